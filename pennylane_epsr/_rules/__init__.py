@@ -1,0 +1,1 @@
+"""Nodes, coefficients and shot counts. Nothing here knows of circuits."""
