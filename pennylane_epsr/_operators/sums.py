@@ -1,0 +1,139 @@
+"""A constant operator, as a sum of Pauli words and matrices."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+from scipy import sparse
+
+from .._frameworks import concrete
+
+# How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
+HERMITIAN_TOL = 1e-6
+
+Block = tuple[sparse.csr_matrix, tuple[Hashable, ...]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OperatorSum:
+    """Weighted Pauli words, plus a matrix on some wires for each part that is not one."""
+
+    words: Mapping[PauliWord, Any] = field(default_factory=dict)
+    blocks: tuple[Block, ...] = ()
+
+    @classmethod
+    def of(cls, op: Operator) -> "OperatorSum":
+        """The present value of a PennyLane operator."""
+        what = f"The operator {op.name}"
+        if op.pauli_rep is not None:
+            return cls({word: complex(concrete(c, what)) for word, c in op.pauli_rep.items()})
+        matrix = op.sparse_matrix() if isinstance(op, qml.SparseHamiltonian) else qml.matrix(op)
+        return cls(blocks=((sparse.csr_matrix(concrete(matrix, what)), tuple(op.wires)),))
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple[complex, "OperatorSum"]]) -> "OperatorSum":
+        """Σ weight · operator."""
+        words: dict[PauliWord, Any] = defaultdict(float)
+        blocks: list[Block] = []
+        for weight, operator in terms:
+            for word, coefficient in operator.words.items():
+                words[word] += weight * coefficient
+            blocks += [(weight * matrix, wires) for matrix, wires in operator.blocks]
+        return cls(dict(words), tuple(blocks))
+
+    def __rmul__(self, weight: complex) -> "OperatorSum":
+        return self.total([(weight, self)])
+
+    def __matmul__(self, other: "OperatorSum") -> "OperatorSum":
+        if not self.blocks and not other.blocks:
+            return OperatorSum(dict(PauliSentence(self.words) @ PauliSentence(other.words)))
+        wires = tuple(dict.fromkeys(self.wires + other.wires))
+        return OperatorSum(blocks=((self.matrix(wires) @ other.matrix(wires), wires),))
+
+    def __deepcopy__(self, memo: Any) -> "OperatorSum":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OperatorSum) and self.content == other.content
+
+    def __hash__(self) -> int:
+        return hash(self.content)
+
+    @cached_property
+    def content(self) -> Hashable:
+        """A value that two sums share only if every coefficient is the same."""
+        digests = (
+            (hashlib.sha256(b"".join(a.tobytes() for a in (m.data, m.indices, m.indptr))), m, wires)
+            for m, wires in self.blocks
+        )
+        blocks = tuple((digest.digest(), m.dtype.str, wires) for digest, m, wires in digests)
+        return frozenset(self.words.items()), blocks
+
+    @cached_property
+    def wires(self) -> tuple[Hashable, ...]:
+        """The wires that the sum acts on, in order of appearance."""
+        supports = [*self.words, *(wires for _, wires in self.blocks)]
+        return tuple(dict.fromkeys(wire for support in supports for wire in support))
+
+    def on(self, wire_map: Mapping[Hashable, Hashable]) -> "OperatorSum":
+        """The same operator on other wires."""
+        return OperatorSum(
+            {word.map_wires(wire_map): c for word, c in self.words.items()},
+            tuple((matrix, tuple(map(wire_map.get, wires))) for matrix, wires in self.blocks),
+        )
+
+    def matrix(self, wires: Sequence[Hashable]) -> sparse.csr_matrix:
+        """The sparse matrix on these wires."""
+        parts = [
+            matrix if list(own) == list(wires) else qml.math.expand_matrix(matrix, own, list(wires))
+            for matrix, own in self.blocks
+        ]
+        if self.words or not parts:
+            parts.append(PauliSentence(self.words).to_mat(list(wires), format="csr"))
+        return sparse.csr_matrix(sum(parts[1:], parts[0]))
+
+    def hermitian_part(self) -> "OperatorSum":
+        """(A + A†) / 2."""
+        return OperatorSum(
+            {word: float(np.real(c)) for word, c in self.words.items() if np.real(c) != 0},
+            tuple((sparse.csr_matrix((m + m.conj().T) / 2), wires) for m, wires in self.blocks),
+        )
+
+    def is_hermitian(self) -> bool:
+        """Whether the sum is finite and Hermitian."""
+        parts = [np.array([[*self.words.values(), 0]])]
+        skews = [parts[0].imag]
+        if self.blocks:
+            parts += [matrix for matrix, _ in self.blocks]
+            skews += [matrix - matrix.conj().T for matrix, _ in self.blocks]
+        size = np.max([abs(part).max() for part in parts])
+        return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
+
+
+class WordSet:
+    """Pauli words, indexed by wire so that testing a word against all of them is quick."""
+
+    def __init__(self, words: Iterable[PauliWord] = ()) -> None:
+        self._on_wire: dict[Hashable, set[PauliWord]] = defaultdict(set)
+        self.add(words)
+
+    def add(self, words: Iterable[PauliWord]) -> None:
+        for word in words:
+            for wire in word:
+                self._on_wire[wire].add(word)
+
+    def commutes_with(self, words: Iterable[PauliWord]) -> bool:
+        """Whether each of `words` commutes with each word of the set."""
+        return all(
+            other[wire] == letter or word.commutes_with(other)
+            for word in words
+            for wire, letter in word.items()
+            for other in self._on_wire.get(wire, ())
+        )

@@ -1,0 +1,84 @@
+"""Postselection, moved to the end of the circuit.
+
+A postselected result is a quotient ⟨Π·O·Π⟩ / ⟨Π⟩ of two ordinary expectation values, where Π
+projects onto the kept outcomes. Shift rules hold for each of the two, but not for the quotient.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import Conditional, MeasurementValue, MidMeasure
+from pennylane.pauli import PauliWord
+
+from .._frameworks import concrete
+from .._operators.sums import OperatorSum
+
+# The value that each of some wires must have at the end for a shot to be kept.
+Flags = dict[Hashable, int]
+
+
+def is_postselection(op: Operator) -> bool:
+    """Whether this gate discards shots, before or after `qml.defer_measurements`."""
+    return isinstance(op, qml.Projector) or (
+        isinstance(op, MidMeasure) and op.postselect is not None
+    )
+
+
+def deferred(tape: qml.tape.QuantumScript) -> tuple[list[list[Operator]], Flags]:
+    """The gates that take the place of each of the tape's, and the flags that they leave."""
+    ops = tape.operations
+    if not any(map(is_postselection, ops)):
+        return [[op] for op in ops], {}
+    replaced = [_resolved(op) if isinstance(op, Conditional) else [op] for op in ops]
+    flags: Flags = {}
+    spare = max((wire for wire in tape.wires if isinstance(wire, int)), default=-1) + 1
+    for position, op in enumerate(ops):
+        if not is_postselection(op):
+            continue
+        replaced[position] = []
+        for wire, value in zip(op.wires, _outcomes(op), strict=True):
+            resets = getattr(op, "reset", False) and value == 1
+            if resets or _is_changed(wire, ops[position + 1 :]):
+                replaced[position] += [qml.CNOT([wire, spare]), *[qml.X(wire)] * resets]
+                wire, spare = spare, spare + 1
+            flags[wire] = value
+    return replaced, flags
+
+
+def projector(flags: Flags) -> OperatorSum:
+    """Π, in Pauli words."""
+    total = OperatorSum({PauliWord({}): 1.0})
+    for wire, value in flags.items():
+        total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
+    return total
+
+
+def _outcomes(op: Operator) -> list[int]:
+    if isinstance(op, MidMeasure):
+        return [op.postselect]
+    state = concrete(op.data[0], "The state of a postselection")
+    if len(state) != len(op.wires):
+        raise ValueError(f"Postselection is supported on basis states only, got {op}.")
+    return state.astype(int).tolist()
+
+
+def _is_changed(wire: Hashable, later: Sequence[Operator]) -> bool:
+    return any(wire in op.wires and wire not in getattr(op, "control_wires", ()) for op in later)
+
+
+def _resolved(op: Conditional) -> list[Operator]:
+    """A conditional gate, given that each postselected measurement had its kept outcome."""
+    value = op.meas_val
+    unknown = [m for m in value.measurements if m.postselect is None]
+    if unknown:
+        return [Conditional(MeasurementValue(unknown, partial(_condition, value)), op.base)]
+    return [op.base] if _condition(value) else []
+
+
+def _condition(value: MeasurementValue, *outcomes: Any) -> Any:
+    rest = iter(outcomes)
+    kept = (next(rest) if m.postselect is None else m.postselect for m in value.measurements)
+    return value.processing_fn(*kept)

@@ -1,0 +1,119 @@
+"""Rules that come from no spectrum: a gate's own `grad_recipe`, and those of noise channels."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from pennylane.operation import Channel, Operator
+from pennylane.ops import Conditional
+from pennylane.ops.functions import bind_new_parameters
+
+from .._frameworks import Tensor, concrete, jacobian
+from .._operators.wrappers import describe, layers
+from .._rules.inputs import Floats
+from .._rules.weighted import least_absolute
+from .._spectra.gates import Knob
+from .options import recipe_rows
+from .stencil import UNSHIFTED, Stencil
+
+# Settings of a channel to build its derivative from: probabilities, and multiples of a time.
+SETTINGS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1e3)
+
+# Kraus operators hold square roots padded by 1e-14, which leaves errors of up to 1e-7 in them.
+CHANNEL_TOL = 1e-7
+
+
+def has_recipe(op: Operator) -> bool:
+    """Whether this module has a rule for every parameter of the gate."""
+    return is_channel(op) or all(own_recipe(op, slot) for slot in range(len(op.data)))
+
+
+def is_channel(op: Operator) -> bool:
+    """Whether this is a noise channel with scalar parameters."""
+    return isinstance(_unconditional(op), Channel) and not any(map(np.ndim, op.data))
+
+
+def own_recipe(op: Operator, slot: int) -> Any:
+    """The rows of the gate's `grad_recipe` for one parameter, or None."""
+    recipes = getattr(_unconditional(op), "grad_recipe", None)
+    if not recipes or recipes[slot] is None:
+        return None
+    return recipe_rows([[concrete(x, "A grad_recipe") for x in row] for row in recipes[slot]])
+
+
+def recipe_varies(op: Operator, slot: int) -> bool:
+    """Whether the gate works out its `grad_recipe` from its parameters."""
+    if isinstance(_unconditional(op), Channel):
+        return False
+    elsewhere = bind_new_parameters(op, [x + 0.1 for x in op.data])
+    return bool(own_recipe(elsewhere, slot) != own_recipe(op, slot))
+
+
+def recipe_stencil(rows: Any, knob: Knob, order: int) -> Stencil:
+    """A recipe of rows (coefficient, multiplier, shift), applied `order` times."""
+    stencil = UNSHIFTED
+    for later in reversed(range(order)):
+        # Each later derivative meets the multiplier through the chain rule.
+        stencil = stencil @ Stencil.total(
+            (c * scale**later, Stencil({((knob, scale, shift),): 1.0})) for c, scale, shift in rows
+        )
+    return Stencil(stencil.terms, "recipe")
+
+
+def channel_stencil(op: Operator, knob: Knob, order: int) -> Stencil:
+    """The derivative of a channel, as an exact combination of that channel at other settings.
+
+    A result is linear in the channel's superoperator S. So coefficients with Σ cᵢ S(pᵢ) = S⁽ᵈ⁾(p)
+    give the derivative of any result, and those with the least Σ|cᵢ| give the least variance.
+    """
+    channel, slot = _unconditional(op), knob[1]
+    data = [float(concrete(x, f"The parameter of {channel.name}")) for x in channel.data]
+    superoperator = partial(_superoperator, channel, data, slot)
+    derivative: Any = superoperator
+    for _ in range(order):
+        derivative = partial(lambda inner, p: jacobian(inner, p)[1][:, 0], derivative)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        target = derivative(np.array([data[slot]]))
+        candidates = sorted({*SETTINGS, *(data[slot] * factor for factor in MULTIPLES)})
+        valid = {p: s for p in candidates if (s := _if_valid(superoperator, p)) is not None}
+    settings, matrix = np.array(list(valid), dtype=float), np.array(list(valid.values())).T
+    if np.abs(target).max() < CHANNEL_TOL**2:
+        return Stencil()
+    for sizes in least_absolute(matrix, target) if np.isfinite(target).all() else ():
+        used = sizes > CHANNEL_TOL * sizes.max()
+        weights = np.linalg.lstsq(matrix[:, used], target)[0]
+        error = np.abs(matrix[:, used] @ weights - target).max() / np.abs(target).max()
+        if error < CHANNEL_TOL and np.abs(weights).sum() < 0.1 / CHANNEL_TOL:
+            terms = zip(settings[used].tolist(), weights.tolist(), strict=True)
+            return Stencil({((knob, 0.0, p),): c for p, c in terms}, "channel", float(error))
+    raise ValueError(
+        f"The channel {describe(op)} on wires {op.wires.tolist()} has no shift rule of order "
+        f"{order} at the parameters {data}. Move them away from the edge of their range, or make "
+        "them constants."
+    )
+
+
+def _unconditional(op: Operator) -> Operator:
+    return next(layer for layer in layers(op) if not isinstance(layer, Conditional))
+
+
+def _superoperator(channel: Channel, data: list[float], slot: int, setting: Tensor) -> Tensor:
+    values = [setting[0] if index == slot else x for index, x in enumerate(data)]
+    kraus = bind_new_parameters(channel, values).kraus_matrices()
+    total = anp.ravel(sum(k[:, None, :, None] * anp.conj(k)[None, :, None, :] for k in kraus))
+    return anp.concatenate([anp.real(total), anp.imag(total)])
+
+
+def _if_valid(superoperator: Any, setting: float) -> Floats | None:
+    """The superoperator at a setting, if that setting is a physical channel."""
+    try:
+        entries = np.asarray(superoperator(np.array([setting], dtype=float)))
+    except (ValueError, ZeroDivisionError):
+        return None
+    size = math.isqrt(math.isqrt(entries.size // 2))
+    trace = np.einsum("iijk->jk", entries[: size**4].reshape([size] * 4))
+    return entries if np.allclose(trace, np.eye(size), atol=CHANNEL_TOL, rtol=0) else None

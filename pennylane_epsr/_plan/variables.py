@@ -1,0 +1,114 @@
+"""What a derivative is taken with respect to: a tape's parameters, or a QNode's arguments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pennylane.operation import Operation, Operator
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
+
+from .._frameworks import Tensor, concrete
+from .._rules.inputs import Floats
+from .options import PER_PARAMETER, Options
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One scalar, the slope with which it moves each tape parameter, and its user's choices."""
+
+    slopes: dict[int, float]
+    is_argument: bool = False
+    frequencies: tuple[float, ...] | None = None
+    shifts: tuple[float, ...] | None = None
+    gradient_recipes: Any = None
+
+
+class Arguments(Operation):
+    """A gate that does nothing, and brings a QNode's scalar arguments onto a tape.
+
+    Its parameters are those scalars, then the Jacobian of the tape parameters numbered `rows`.
+    `choices` holds the per-parameter options of each scalar. A framework then asks for
+    derivatives in the scalars, and not in each gate's parameter.
+    """
+
+    grad_method = None
+
+    def __init__(self, *data: Tensor, wires: Any = (), rows: Any, choices: Any) -> None:
+        super().__init__(*data, wires=wires)
+        self.hyperparameters.update(rows=rows, choices=choices)
+
+    @staticmethod
+    def compute_decomposition(*_: Any, **__: Any) -> list[Operator]:
+        return []
+
+
+@bind_new_parameters.register
+def _(op: Arguments, params: Sequence[Tensor]) -> Arguments:
+    return Arguments(*params, **op.hyperparameters)
+
+
+def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
+    """The non-zero entries of a column over the tape parameters numbered `rows`."""
+    if not np.isfinite(column).all():
+        raise ValueError("The QNode's classical processing has no finite derivative at this point.")
+    return {rows[row]: float(column[row]) for row in np.flatnonzero(column)}
+
+
+def choices(options: Options, counts: Sequence[int], chosen: Sequence[int]) -> list[dict[str, Any]]:
+    """The per-parameter options of each of `counts[0]` variables.
+
+    An option holds an entry for each of them, for the first few as another of `counts` says, or,
+    as in `param_shift`, for each one that is `chosen`.
+    """
+    entries: list[dict[str, Any]] = [{} for _ in range(counts[0])]
+    for name in PER_PARAMETER:
+        if (given := getattr(options, name)) is None:
+            continue
+        if len(given) not in (*counts, len(chosen) or None):
+            raise ValueError(
+                f"`{name}` must hold one entry for each of the {counts[0]} trainable parameters, "
+                f"got {len(given)}: {given}. An entry is a collection, or None for automatic."
+            )
+        owners = range(len(given)) if len(given) in counts else sorted(chosen)
+        for index, entry in zip(owners, given, strict=True):
+            entries[index][name] = entry
+    return entries
+
+
+def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
+    """The indices that `argnum` picks among `count`."""
+    if argnum is None:
+        return list(range(count))
+    picked = np.atleast_1d(list(argnum) if isinstance(argnum, (set, range)) else argnum)
+    if picked.dtype == bool and picked.shape == (count,):
+        return np.flatnonzero(picked).tolist()
+    valid = picked.ndim == 1 and picked.dtype.kind in "iu"
+    if picked.size and not (valid and -count <= picked.min() and picked.max() < count):
+        raise ValueError(f"`{name}` must hold indices below {count}, got {argnum!r}.")
+    return list(dict.fromkeys(index % count for index in picked.tolist()))
+
+
+def tape_variables(
+    tape: QuantumScript, chosen: Sequence[int], options: Options
+) -> tuple[QuantumScript, list[Variable]]:
+    """A variable for each trainable parameter, and the tape without its `Arguments`."""
+    trainable = list(tape.trainable_params)
+    size = sum(len(op.data) for op in tape.operations)
+    picks = choices(options, (len(trainable), sum(index < size for index in trainable)), chosen)
+    if not (tape.operations and isinstance(carrier := tape.operations[-1], Arguments)):
+        return tape, [Variable({i: 1.0}, **own) for i, own in zip(trainable, picks, strict=True)]
+    start = size - len(carrier.data)
+    jacobian = concrete(carrier.data[-1], "The Jacobian of the QNode's classical processing")
+    rows, own = carrier.hyperparameters["rows"], carrier.hyperparameters["choices"]
+
+    def variable(index: int) -> Variable:
+        if index == size - 1:  # the Jacobian, which has no effect on the result
+            return Variable({})
+        if start <= index < size:
+            return Variable(along(rows, jacobian[:, index - start]), True, **own[index - start])
+        return Variable({index if index < start else index - len(carrier.data): 1.0})
+
+    bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
+    return bare, list(map(variable, trainable))

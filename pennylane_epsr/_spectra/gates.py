@@ -1,0 +1,192 @@
+"""The spectrum of a gate, and of many gates that move together."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pennylane.exceptions import OperatorPropertyUndefined
+from pennylane.operation import Operation, Operator
+from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp
+
+from .._operators.exponential import Exponent, Exponential
+from .._operators.sums import OperatorSum, WordSet
+from .._operators.terms import polynomial
+from .._operators.wrappers import core, describe, layers, power
+from .._rules.inputs import real_array
+from .levels import levels
+from .spectrum import CONSTANT, Spectrum, hermitian
+
+# A parameter of a circuit, as (position of the gate, slot in its data), and a direction in the
+# space of them, as the slope of each parameter that moves.
+Knob = tuple[int, int]
+Direction = Mapping[Knob, float]
+
+# Declared frequencies are often typed to 8 digits; this close to a generator's gap, they mean it.
+DECLARED_TOL = 1e-6
+
+
+def has_spectrum(op: Operator) -> bool:
+    """Whether the frequencies of this gate's parameters can be found."""
+    if any(power(layer) != int(power(layer)) for layer in layers(op)):
+        return False  # a principal root is no trigonometric polynomial
+    gate = core(op)
+    return isinstance(gate, Exponential) or _has_generator(gate) or _declared(op) is not None
+
+
+def spectrum_along(ops: Sequence[Operator], direction: Direction, limit: int) -> Spectrum:
+    """The spectrum of a circuit along `direction`, listing at most `limit` frequencies.
+
+    Gates that commute, with nothing in their way, act as one gate whose generator is the sum of
+    theirs. That has fewer frequencies and often a narrower band than the gates one by one.
+    """
+    slopes: dict[int, dict[int, float]] = defaultdict(dict)
+    for (position, slot), slope in direction.items():
+        slopes[position][slot] = slope
+    if len(slopes) == 1:
+        return _gate_spectrum(ops[min(slopes)], slopes[min(slopes)], limit)
+    parts: list[Spectrum] = []
+    groups: list[list[tuple[complex, OperatorSum]]] = []
+    passed, blocked = WordSet(), set()
+    for position in range(min(slopes, default=0), max(slopes, default=-1) + 1):
+        op = ops[position]
+        if position not in slopes or (rotation := _rotation(op, slopes[position])) is None:
+            blocked.update(op.wires)
+            parts += [_gate_spectrum(op, slopes[position], limit)] if position in slopes else []
+            continue
+        moved, whole = rotation
+        if not groups or blocked.intersection(moved.wires) or not passed.commutes_with(moved.words):
+            groups.append([])
+            passed, blocked = WordSet(), set()
+        groups[-1].append((1, moved))
+        passed.add(whole)
+    parts += [Spectrum.gaps(levels(OperatorSum.total(group)), limit) for group in groups]
+    total = CONSTANT
+    for part in parts:
+        total = total.joined(part, limit)
+    return total
+
+
+def _gate_spectrum(op: Operator, slopes: Mapping[int, float], limit: int) -> Spectrum:
+    gate, declared = core(op), _declared(op)
+    if not isinstance(gate, Exponential) and not _has_generator(gate):
+        total = CONSTANT
+        for slot, slope in slopes.items():
+            values = real_array(f"{op.name}.parameter_frequencies", (declared or ())[slot])
+            total = total.joined(Spectrum.of(slope * values, limit), limit)
+        return total
+    generator, scale, periodic = _generator(op, slopes)
+    controlled = any(isinstance(layer, Controlled) for layer in layers(op))
+    spectrum = _gaps(generator, controlled, limit if periodic else -1).scaled(scale)
+    if declared is None or _is_built_in(gate):
+        return spectrum
+    # A subclass may change its matrix and its frequencies but inherit a generator: cover both.
+    known = np.array(spectrum.frequencies or [spectrum.bandwidth])
+    values = np.abs(slopes[0] * real_array(f"{op.name}.parameter_frequencies", declared[0]))
+    new = values[~np.isclose(values[:, None], known, rtol=DECLARED_TOL, atol=0).any(axis=1)]
+    return Spectrum.of(np.append(known, new), limit if spectrum.frequencies is not None else -1)
+
+
+@lru_cache(maxsize=512)
+def _gaps(generator: OperatorSum, controlled: bool, limit: int) -> Spectrum:
+    found = levels(generator)
+    return Spectrum.gaps(found.controlled() if controlled else found, limit)
+
+
+def _generator(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, float, bool]:
+    """G and a, where a step s along `slopes` adds i·s·a·G to the exponent of the gate's core.
+
+    The third value says whether G commutes with the rest of the exponent. If it does not, the
+    dependence on s has no discrete frequencies, only the bandwidth of G.
+    """
+    gate = core(op)
+    scale = math.prod(map(power, layers(op)))
+    if not isinstance(gate, Exponential):
+        return _own_generator(gate), scale * slopes[0], True
+    weight, exponent = gate.steps[0].weight, gate.steps[0].exponent
+    terms = [exponent.monomials.index((slot,)) for slot in slopes]
+    periodic = _commuting_terms(exponent).issuperset(terms)
+    moved = [(s, exponent.generators[t]) for s, t in zip(slopes.values(), terms, strict=True)]
+    slope, generator = moved[0] if len(moved) == 1 else (1.0, OperatorSum.total(moved))
+    return generator, -scale * weight * slope, periodic
+
+
+@lru_cache(maxsize=64)
+def _commuting_terms(exponent: Exponent) -> frozenset[int]:
+    """The terms of an exponent that plainly commute with all others."""
+    generators = exponent.generators
+    if len(generators) == 1 or any(generator.blocks for generator in generators):
+        return frozenset([0] if len(generators) == 1 else [])
+    commuting = set(range(len(generators)))
+    for order in (list(commuting), sorted(commuting, reverse=True)):
+        earlier = WordSet()
+        for term in order:
+            if not earlier.commutes_with(generators[term].words):
+                commuting.discard(term)
+            earlier.add(generators[term].words)
+    return frozenset(commuting)
+
+
+def _rotation(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, list[Any]] | None:
+    """For a gate made of Pauli words: the generator along `slopes`, and all the gate's words."""
+    gate = core(op)
+    if any(isinstance(layer, (Conditional, Controlled)) for layer in layers(op)):
+        return None
+    if not isinstance(gate, Exponential) and not (_has_generator(gate) and _is_built_in(gate)):
+        return None
+    generator, scale, periodic = _generator(op, slopes)
+    if generator.blocks or not periodic:
+        return None
+    wires, generators = list(gate.wires), [generator]
+    if isinstance(gate, Exponential):
+        wires = [wires[position] for position in gate.steps[0].positions]
+        generators = list(gate.steps[0].exponent.generators)
+    labels = dict(enumerate(wires))
+    return scale * generator.on(labels), [w.map_wires(labels) for g in generators for w in g.words]
+
+
+def _is_built_in(gate: Operator) -> bool:
+    return type(gate).__module__.startswith("pennylane.")
+
+
+def _has_generator(gate: Operator) -> bool:
+    return len(gate.data) == 1 and gate.has_generator and _is_scalar_gate(gate)
+
+
+def _is_scalar_gate(gate: Operator) -> bool:
+    return not any(gate.ndim_params)
+
+
+# Asking a gate for its generator takes longer than shifting it, and those of PennyLane's gates
+# without hyperparameters never change.
+_PLAIN_GENERATORS: dict[tuple[type, int], OperatorSum] = {}
+
+
+def _own_generator(gate: Operator) -> OperatorSum:
+    """An ordinary gate's generator, on the wires 0, 1, ...."""
+    key = (type(gate), len(gate.wires))
+    if (known := _PLAIN_GENERATORS.get(key)) is not None:
+        return known
+    terms = polynomial(gate.generator(), ()).get((), OperatorSum())
+    generator = hermitian(
+        terms, f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
+    )
+    generator = generator.on({wire: index for index, wire in enumerate(gate.wires)})
+    if _is_built_in(gate) and not gate.hyperparameters:
+        _PLAIN_GENERATORS[key] = generator
+    return generator
+
+
+def _declared(op: Operator) -> Any:
+    """The frequencies that a gate states for itself, where PennyLane does not derive them."""
+    op = next(layer for layer in layers(op) if not isinstance(layer, (Adjoint, Conditional)))
+    stated = getattr(type(op), "parameter_frequencies", None)
+    derived = (None, Operation.parameter_frequencies, ControlledOp.parameter_frequencies)
+    if "parameter_frequencies" not in vars(op) and any(stated is other for other in derived):
+        return None
+    try:
+        return op.parameter_frequencies if _is_scalar_gate(op) else None
+    except OperatorPropertyUndefined:
+        return None

@@ -1,0 +1,1 @@
+"""The public transforms, each a thin user of a plan."""

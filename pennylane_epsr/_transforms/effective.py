@@ -1,0 +1,132 @@
+"""Which of an argument's possible frequencies really occur, given the state and the observable."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from .._compat import pipeline
+from .._frameworks import as_input, concrete
+from .._plan.batch import Batch
+from .._plan.chain import Chain
+from .._plan.chooser import Chooser
+from .._plan.circuit import Circuit
+from .._plan.options import Options
+from .._plan.readout import Readout
+from .._plan.variables import Variable, along
+from .._rules.inputs import Floats, distinct_positive
+from .._spectra.gates import Direction
+from .by_argument import variables_of
+from .inputs import Inputs
+from .routed import require_qnode
+from .trace import Trace
+
+# An amplitude is analytic in the other arguments, so one random point shows it almost surely.
+# Three keep it from being small by chance.
+POINTS = 3
+
+# Probing takes four circuits for each possible frequency, at each point.
+MAX_CANDIDATES = 256
+
+# An amplitude is absent below this share of the largest result, or below the rounding floor.
+ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
+
+Found = tuple[float, ...] | None
+
+
+def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
+    """The frequencies with which a QNode really depends on each of its trainable scalars.
+
+    The generators give the frequencies that can occur. This measures their amplitudes on a
+    simulator without shots, at several random values of all trainable arguments. The QNode's own
+    device runs nothing. The result holds for the present values of the other arguments.
+
+    Args:
+        qnode: the QNode.
+
+    Returns:
+        A function of the QNode's arguments. It returns a list for `by_argument`, with a tuple of
+        frequencies for each scalar in flattened order. An entry is None, for automatic, if the
+        scalar enters non-linearly or has more than 256 possible frequencies.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def circuit(t):
+        ...     qml.Hadamard(0)
+        ...     qml.CRX(t, [0, 1])  # can have the frequencies 0.5 and 1
+        ...     return qml.expval(qml.Z(1))
+        >>> pe.effective_frequencies(circuit)(0.0)
+        [(1.0,)]
+    """
+    require_qnode(qnode, "effective_frequencies")
+
+    def find(*args: Any, **kwargs: Any) -> list[Found]:
+        inputs = variables_of(args, kwargs)
+        inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
+        rng = np.random.default_rng(0)
+        traces = list(_random_traces(qnode, inputs, rng))
+        found: list[Found] = []
+        for index in range(len(inputs.x)):
+            first, *others = (concrete(trace.jacobian)[:, index] for trace in traces)
+            linear = all(c.shape == first.shape and np.allclose(c, first, 1e-12, 0) for c in others)
+            found.append(_occurring(traces[1:], index, rng) if linear else None)
+        return found
+
+    return find
+
+
+def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -> Iterator[Trace]:
+    """The QNode at the given point, then at random ones."""
+    x = concrete(inputs.x, "An argument of effective_frequencies")
+
+    def at(point: Floats) -> Trace:
+        return Trace(qnode, pipeline(qnode), inputs, as_input(point, inputs.x))
+
+    yield at(x)
+    for _ in range(POINTS):
+        try:
+            yield at(x + rng.uniform(-np.pi, np.pi, x.size))
+        except ValueError:  # an argument is a probability
+            yield at(rng.uniform(0.1, 0.4, x.size))
+
+
+def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Found:
+    present: list[float] = []
+    for trace in traces:
+        for tape, rows in zip(trace.tapes, trace.rows, strict=True):
+            variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
+            circuit = Circuit(tape, set(variable.slopes))
+            chooser = Chooser(circuit, Options(tol=0), with_shots=False)
+            direction = Chain(circuit, chooser, [variable], {}, 1).direction((0,))
+            spectrum = chooser.spectrum(direction)
+            candidates = spectrum and spectrum.frequencies
+            if candidates is None or len(candidates) > MAX_CANDIDATES:
+                return None
+            if candidates:
+                present += _probe(tape, circuit, direction, np.array(candidates), rng)
+    return tuple(distinct_positive(np.array(present)).tolist())
+
+
+def _probe(
+    tape: QuantumScript, circuit: Circuit, direction: Direction, candidates: Floats, rng: Any
+) -> list[float]:
+    """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
+    span = 2 * np.pi / np.diff(candidates, prepend=0).min()
+    shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
+    readout = Readout(tape.measurements, circuit)
+    moves = [tuple((k, 1.0, slope * s) for k, slope in direction.items()) for s in shifts.tolist()]
+    batch = Batch(circuit, readout.probes, moves, None, broadcast=False)
+    noisy = any(isinstance(op, qml.operation.Channel) for op in circuit.ops)
+    simulator = qml.device("default.mixed" if noisy else "default.qubit")
+    (results,) = batch.unpack(qml.execute(batch.tapes, simulator))
+    stacks = [np.array(list(map(concrete, column))) for column in zip(*results, strict=True)]
+    values = np.hstack([read(stacks).reshape(shifts.size, -1) for read in readout.readings])
+    phases = np.outer(shifts, candidates)
+    fit = np.linalg.lstsq(np.hstack([np.cos(phases), np.sin(phases), phases[:, :1] ** 0]), values)[
+        0
+    ]
+    amplitudes = np.hypot(*np.split(fit[:-1], 2))
+    floor = np.maximum(ABSENT * np.abs(values).max(axis=0), ROUNDING_FLOOR)
+    return candidates[(amplitudes > floor).any(axis=1)].tolist()

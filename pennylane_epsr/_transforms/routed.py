@@ -1,0 +1,61 @@
+"""A QNode that builds its tapes with its arguments in hand, which no tape transform has."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from .._plan.prepare import Batch
+
+Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
+
+
+class RoutedQNode(qml.QNode):
+    """A QNode whose calls go to `route`, also after `qml.set_shots`, `update` or a transform."""
+
+    route: Route
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.route(qml.QNode.__copy__(self), args, kwargs)
+
+    def __copy__(self) -> "RoutedQNode":
+        return routed(self, self.route)
+
+    def update(self, **kwargs: Any) -> "RoutedQNode":
+        return routed(super().update(**kwargs), self.route)
+
+
+def routed(qnode: qml.QNode, route: Route) -> RoutedQNode:
+    """A copy of `qnode` whose calls go to `route`, with a plain copy as the first argument."""
+    copy = qml.QNode.__copy__(qnode)
+    copy.__class__, copy.route = RoutedQNode, route
+    return copy
+
+
+def require_qnode(qnode: Any, caller: str) -> None:
+    """Refuse anything else in the place of a QNode."""
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"`{caller}` takes a QNode, got {qnode!r}.")
+
+
+def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:
+    """Call `qnode`, with `batch` in the place of its own transformed tape."""
+    own = {"interface": qnode.interface, "diff_method": qnode.diff_method, **qnode.execute_kwargs}
+    runner = qml.QNode(qnode.func, qnode.device, shots=qnode.shots, **{**own, **settings})
+    return _instead(runner, batch)(*args, **kwargs)
+
+
+@qml.transform
+def _instead(_: QuantumScript, batch: Batch) -> Batch:
+    return batch
+
+
+def concatenated(batches: Sequence[Batch], finish: Callable[[list[Any]], Any]) -> Batch:
+    """Several batches as one, with `finish` applied to the list of their outcomes."""
+
+    def combine(results: Sequence[Any]) -> Any:
+        rest = iter(results)
+        return finish([own([next(rest) for _ in tapes]) for tapes, own in batches])
+
+    return [tape for tapes, _ in batches for tape in tapes], combine

@@ -1,0 +1,87 @@
+import pickle
+
+import numpy as np
+import pennylane as qml
+import pytest
+from cases import CASES, POINT
+from dask.distributed import LocalCluster
+from numpy.testing import assert_allclose
+from pennylane import Z
+from qiskit_aer import AerSimulator
+from support import evaluate, jacobian, qnode, reference, tape_of
+
+import pennylane_epsr as pe
+
+
+def controlled(t):
+    qml.Hadamard(0)
+    qml.CRX(t, [0, 1])
+    return qml.expval(Z(1))
+
+
+@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
+@pytest.mark.parametrize("name", CASES)
+def test_simulators(device, name):
+    node = qnode(CASES[name], qml.device(device, wires=5))
+    if name.startswith("postselected"):
+        node = pe.epsr(node)  # their forward pass is the device's business, and it has none
+        found = node(qml.numpy.array(POINT))
+    else:
+        found = jacobian("autograd", node, POINT)
+    assert_allclose(found, reference(CASES[name], POINT), atol=1e-8)
+
+
+def test_qiskit_runs_each_circuit_with_its_own_shots(monkeypatch):
+    shots, run = [], AerSimulator.run
+
+    def recording(self, circuits, **options):
+        job = run(self, circuits, **options)
+        shots.extend(result.shots for result in job.result().results)
+        return job
+
+    monkeypatch.setattr(AerSimulator, "run", recording)
+    node = qnode(controlled, qml.device("qiskit.aer", wires=2, seed_simulator=1), shots=1000)
+    assert jacobian("autograd", node, 0.4) == pytest.approx(-np.sin(0.4) / 2, abs=0.05)
+    assert shots == [1000, 1707, 1707, 293, 293]
+
+
+@pytest.mark.parametrize("name", ["commuting", "ctrl", "var-word"])
+def test_qiskit_runs_composite_gates(name):
+    node = qnode(CASES[name], qml.device("qiskit.aer", wires=3, seed_simulator=1), shots=3000)
+    assert_allclose(
+        jacobian("autograd", pe.by_argument(node), POINT), reference(CASES[name], POINT), atol=0.1
+    )
+
+
+@pytest.mark.parametrize("name", ["evolve-coefficients", "ctrl", "trotter", "var-hermitian"])
+def test_tapes_pickle(name):
+    tapes, combine = pe.epsr(tape_of(CASES[name], POINT))
+    restored = pickle.loads(pickle.dumps(tapes))
+    assert_allclose(evaluate((restored, combine)), evaluate((tapes, combine)))
+
+
+def test_one_gradient_is_one_batch_on_a_running_dask_cluster():
+    settings = {"host": "127.0.0.1", "processes": False, "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **settings) as cluster:
+
+        class OnCluster(qml.concurrency.executors.get_executor("dask")):
+            def __init__(self, max_workers):
+                super().__init__(max_workers, client_provider=cluster.scheduler_address)
+
+            def shutdown(self):
+                """Leave the cluster running."""
+
+        device = qml.device("default.qubit", max_workers=2)
+        node = qml.QNode(CASES["evolve"], device, diff_method="epsr", executor_backend=OnCluster)
+        with qml.Tracker(device) as tracker:
+            found = jacobian("autograd", node, POINT)
+        tasks = cluster.scheduler.n_tasks
+    assert_allclose(found, reference(CASES["evolve"], POINT), atol=1e-8)
+    assert (tracker.totals["batches"], tracker.totals["simulations"], tasks) == (2, 29, 29)
+
+
+def test_pennylane_starts_its_own_dask_cluster():
+    dask = qml.concurrency.executors.get_executor("dask")
+    device = qml.device("default.qubit", max_workers=2)
+    node = qml.QNode(controlled, device, diff_method="epsr", executor_backend=dask)
+    assert pe.epsr(node)(qml.numpy.array(0.4)) == pytest.approx(-np.sin(0.4) / 2)

@@ -1,0 +1,91 @@
+"""The name "epsr", and life without it."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pennylane as qml
+import pytest
+from support import FRAMEWORKS, jacobian
+
+import pennylane_epsr as pe
+
+PROGRAM = """
+import pennylane as qml
+def circuit(c, t):
+    qml.evolve(qml.X(0) * c, t)
+    return qml.expval(qml.Z(0))
+def gradient(method, *args):
+    return qml.grad(qml.QNode(circuit, qml.device("default.qubit"), diff_method=method))(*args)
+value = qml.numpy.array(0.4)
+"""
+
+
+def run(code):
+    done = subprocess.run([sys.executable, "-c", PROGRAM + code], capture_output=True, text=True)
+    return done.stdout, done.stderr
+
+
+def circuit(t):
+    qml.evolve(0.7 * qml.X(0), t)
+    return qml.expval(qml.Z(0))
+
+
+@pytest.mark.parametrize("method", ["epsr", pe.epsr])
+def test_by_name_and_by_object(method):
+    device = qml.device("default.qubit")
+
+    def executed(t):
+        return qml.execute([qml.tape.make_qscript(circuit)(t)], device, diff_method=method)[0]
+
+    direct = qml.QNode(circuit, device, diff_method=method)
+    for function in (direct, qml.QNode(circuit, device).update(diff_method=method), executed):
+        assert jacobian("autograd", function, 0.4) == pytest.approx(-1.4 * np.sin(0.56))
+    assert "Evolution" in qml.draw(direct, level="gradient")(qml.numpy.array(0.4))
+
+
+def test_other_names_mean_what_they_did():
+    device = qml.device("default.qubit")
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match="not recognized"):
+        qml.QNode(circuit, device, diff_method="epsrr")
+    with pytest.raises(IndexError):
+        jacobian("autograd", qml.QNode(circuit, device, diff_method="parameter-shift"), 0.4)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_hidden_coefficients_in_a_later_tape(framework):
+    def second(weight):
+        gates = [qml.evolve(qml.X(0) * c, 1.0) for c in (0.3, weight)]
+        tapes = [qml.tape.QuantumScript([gate], [qml.expval(qml.Z(0))], 10_000) for gate in gates]
+        return qml.execute(tapes, qml.device("default.qubit", seed=1), diff_method="epsr")[1]
+
+    assert jacobian(framework, second, 0.4) == pytest.approx(-2 * np.sin(0.8), abs=0.05)
+
+
+def test_a_second_import():
+    output, errors = run("""
+import sys, pennylane_epsr
+for name in [name for name in sys.modules if name.startswith("pennylane_epsr")]:
+    del sys.modules[name]
+import pennylane_epsr
+hook = sys.modules["pennylane.workflow.qnode"]._validate_diff_method
+print(round(gradient("epsr", 0.7, value), 6), hasattr(hook.without_epsr, "without_epsr"))
+""")
+    assert (output, errors) == ("-0.743661 False\n", "")
+
+
+def test_moved_hook_points():
+    output, errors = run("""
+import sys
+modules = sys.modules["pennylane.workflow.qnode"], sys.modules["pennylane.workflow.execution"]
+names = "_validate_diff_method", "_resolve_execution_config"
+functions = [vars(module).pop(name) for module, name in zip(modules, names)]
+import pennylane_epsr as pe
+for module, name, function in zip(modules, names, functions):
+    setattr(module, name, function)
+print(round(gradient(pe.epsr, 0.7, value), 6))
+gradient(pe.epsr, value, 0.7)
+""")
+    assert output == "-0.743661\n"
+    assert "diff_method=pennylane_epsr.epsr works" in errors
+    assert "coefficients of the Hamiltonian" in errors and "qml.exp(H, -1j * t)" in errors

@@ -1,0 +1,134 @@
+"""Where there is no right number, an error names the cause."""
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+from pennylane import X, Z
+from support import FRAMEWORKS, jacobian, nested_hessian, qnode, tape_of
+
+import pennylane_epsr as pe
+
+
+class OnlyMatrix(qml.operation.Operation):
+    @staticmethod
+    def compute_matrix(t):
+        return qml.RX.compute_matrix(t)
+
+
+class Skew(OnlyMatrix):
+    def generator(self):
+        return 1j * X(self.wires)
+
+
+class Forgetful(qml.operation.Operation):
+    @staticmethod
+    def compute_decomposition(t, wires):
+        return [qml.RX(0.4, wires)]
+
+
+def circuit_of(gate=lambda t: qml.RY(t, 0), measure=lambda: qml.expval(Z(0))):
+    def circuit(t):
+        gate(t)
+        qml.CNOT([0, 1])
+        return measure()
+
+    return circuit
+
+
+@pytest.mark.parametrize(
+    ("name", "measure"),
+    [
+        ("purity", lambda: qml.purity(0)),
+        ("vn_entropy", lambda: qml.vn_entropy(0)),
+        ("mutual_info", lambda: qml.mutual_info(0, 1)),
+        ("density_matrix", lambda: qml.density_matrix(0)),
+        ("state", qml.state),
+        ("sample", qml.sample),
+        ("counts", qml.counts),
+    ],
+)
+def test_measurements(name, measure):
+    circuit, shots = circuit_of(measure=measure), 10 if name in ("sample", "counts") else None
+    assert qnode(circuit, shots=shots)(qml.numpy.array(0.4)) is not None
+    with pytest.raises(ValueError, match=f"measurement {name} "):
+        pe.epsr(tape_of(circuit, 0.4, shots=shots))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize(
+    ("gate", "message"),
+    [
+        (lambda t: OnlyMatrix(t, 0), "OnlyMatrix.*no finite-difference fallback"),
+        (lambda t: Skew(t, 0), "generator of Skew.*not Hermitian"),
+        (lambda t: Forgetful(t, 0), "Forgetful.*constants"),
+        (lambda t: qml.exp(X(0), t), "real exponent"),
+        (lambda t: qml.exp(X(0), (0.1 - 1j) * t), "real exponent|not imaginary"),
+        (lambda t: qml.evolve(X(0) + 1j * Z(0), t), "not Hermitian"),
+        (lambda t: qml.evolve(qml.Hermitian(qml.math.diag([t, -t]), 0), 1.0), "Hermitian.*qml.dot"),
+        (lambda t: qml.RX(t * np.nan, 0), "RX.*nan"),
+    ],
+)
+def test_gates(framework, gate, message):
+    with pytest.raises(Exception, match=message):
+        jacobian(framework, qnode(circuit_of(gate)), 0.4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"total_shot": 5}, "total_shot=5.*`total_shots`"),
+        ({"allocation": "equal"}, "allocation.*'equal'"),
+        ({"total_shots": 0}, "total_shots.*0"),
+        ({"total_shots": 2.5}, r"total_shots.*2\.5"),
+        ({"total_shots": 100}, "total_shots.*100.*no shots"),
+        ({"tol": -1}, "tol.*-1"),
+        ({"max_shift": np.inf}, "max_shift.*inf"),
+        ({"seed": "a"}, "seed.*'a'"),
+        ({"broadcast": "yes"}, "broadcast.*'yes'"),
+        ({"argnum": 3}, "argnum.*3"),
+        ({"frequencies": 2}, "frequencies.*one entry for each"),
+        ({"frequencies": [[1], [2]]}, "frequencies.*1 trainable.*got 2"),
+        ({"shifts": [[1, 2]]}, "shifts.*must hold 1 values"),
+    ],
+)
+def test_options(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pe.epsr(tape_of(circuit_of(), 0.4), **options)
+    with pytest.raises((ValueError, TypeError), match=message):
+        jacobian("autograd", qnode(circuit_of()).update(gradient_kwargs=options), 0.4)
+
+
+def test_frequencies_rescue_a_gate_without_a_generator():
+    node = qnode(circuit_of(lambda t: OnlyMatrix(t, 0)), frequencies=[[1]])
+    assert jacobian("autograd", node, 0.4) == pytest.approx(-np.sin(0.4))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_a_derivative_beyond_max_diff_is_no_silent_zero(framework):
+    with pytest.raises(ValueError, match="max_diff"):
+        nested_hessian(framework, qnode(circuit_of()), 0.4)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_a_channel_rule_is_not_differentiated_again(framework):
+    node = qnode(circuit_of(lambda t: qml.AmplitudeDamping(t, 0)), "default.mixed", max_diff=2)
+    with pytest.raises(ValueError, match="cannot be differentiated again"):
+        nested_hessian(framework, node, 0.4)
+
+
+def test_a_traced_generator_under_jit():
+    def circuit(t, matrix):
+        qml.evolve(qml.Hermitian(matrix, 0), t)
+        return qml.expval(Z(0))
+
+    with pytest.raises(ValueError, match=r"Hermitian.*traced"):
+        jax.jit(jax.grad(qnode(circuit)))(0.4, np.eye(2))
+
+
+def test_postselection_that_cannot_be_estimated():
+    circuit = circuit_of(lambda t: [qml.RY(t, 0), qml.measure(2, postselect=1)])
+    with pytest.raises(ValueError, match="passed the postselection"):
+        pe.epsr(qnode(circuit))(qml.numpy.array(0.4))
+    with pytest.raises(ValueError, match="under postselection each"):
+        pe.epsr(tape_of(circuit, 0.4, shots=5), total_shots=2)
