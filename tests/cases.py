@@ -47,19 +47,12 @@ class WithOnlyDecomposition(qml.operation.Operation):
         return [qml.RX(t**2, wires[0]), qml.CRY(3 * t, wires)]
 
 
-class FasterRX(qml.RX):
-    """Inherits a generator that no longer fits."""
-
+class WithStaleGenerator(WithGenerator):
     parameter_frequencies = ((3,),)
-    has_decomposition = True
 
     @staticmethod
-    def compute_matrix(theta):
-        return qml.RX.compute_matrix(3 * theta)
-
-    @staticmethod
-    def compute_decomposition(phi, wires):
-        return [qml.RX(3 * phi, wires)]
+    def compute_decomposition(t, wires):
+        return [qml.RX(3 * t, wires)]
 
 
 def sparse():
@@ -124,7 +117,7 @@ GATES = {
     ),
     "custom": both(lambda t: WithGenerator(t, 0), lambda t: WithFrequencies(t, 1)),
     "custom-recipe": both(lambda t: WithRecipe(t, 0), lambda t: qml.PSWAP(t, [0, 1])),
-    "custom-other": both(lambda t: WithOnlyDecomposition(t, [0, 1]), lambda t: FasterRX(t, 1)),
+    "custom-other": both(lambda t: WithOnlyDecomposition(t, [0, 1]), lambda t: WithStaleGenerator(t, 1)),
     "trotter": both(
         lambda t: qml.TrotterProduct(ising(2, 0.7), t, n=2, order=2),
         lambda t: qml.TrotterProduct(X(0) + 0.5 * Z(0), t),
