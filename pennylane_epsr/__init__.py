@@ -4,13 +4,13 @@ Importing this package makes `diff_method="epsr"` known to PennyLane.
 """
 
 from . import _compat
-from ._report.explain import explain
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
 from ._spectra.spectrum import frequencies
 from ._transforms.by_argument import by_argument
 from ._transforms.effective import effective_frequencies
+from ._transforms.explain import explain
 from ._transforms.public import epsr, epsr_derivative, epsr_hessian
 
 __version__ = "0.1.0"

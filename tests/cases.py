@@ -117,7 +117,9 @@ GATES = {
     ),
     "custom": both(lambda t: WithGenerator(t, 0), lambda t: WithFrequencies(t, 1)),
     "custom-recipe": both(lambda t: WithRecipe(t, 0), lambda t: qml.PSWAP(t, [0, 1])),
-    "custom-other": both(lambda t: WithOnlyDecomposition(t, [0, 1]), lambda t: WithStaleGenerator(t, 1)),
+    "custom-other": both(
+        lambda t: WithOnlyDecomposition(t, [0, 1]), lambda t: WithStaleGenerator(t, 1)
+    ),
     "trotter": both(
         lambda t: qml.TrotterProduct(ising(2, 0.7), t, n=2, order=2),
         lambda t: qml.TrotterProduct(X(0) + 0.5 * Z(0), t),

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -93,6 +94,19 @@ def test_a_budget_below_the_number_of_circuits_is_unbiased():
     assert (error > 0).all()
     assert (np.abs(draws.mean(axis=0) - reference(controlled, POINT)) < 4 * error).all()
     assert_allclose(without_noise(pe.epsr(tape, total_shots=3, seed=7)), draws[7])
+
+
+def test_jit_never_freezes_a_draw_of_circuits():
+    def circuit(x):
+        qml.RX(x[0], 0)
+        qml.RX(x[1], 0)
+        return qml.expval(Z(0))
+
+    node = qnode(circuit, shots=1, total_shots=1, seed=np.random.default_rng(0))
+    x, gradient = jax.numpy.array([0.3, 0.4]), jax.jit(jax.grad(node))
+    assert {np.abs(gradient(x)).argmax() for _ in range(20)} == {0, 1}
+    with pytest.raises(ValueError, match="repeat one draw"):
+        jax.jit(pe.epsr(node))(x)
 
 
 def test_a_fixed_seed_samples_other_circuits_as_training_moves():

@@ -61,7 +61,12 @@ def test_tapes_pickle(name):
 
 
 def test_one_gradient_is_one_batch_on_a_running_dask_cluster():
-    settings = {"host": "127.0.0.1", "processes": False, "protocol": "tcp", "dashboard_address": None}
+    settings = {
+        "host": "127.0.0.1",
+        "processes": False,
+        "protocol": "tcp",
+        "dashboard_address": None,
+    }
     with LocalCluster(n_workers=2, **settings) as cluster:
 
         class OnCluster(qml.concurrency.executors.get_executor("dask")):

@@ -18,7 +18,7 @@ SETTINGS = {"pauli_word": "XY", "dim": 3}
 
 
 def maker(cls):
-    """The number of a gate's angles and wires and a function that builds it, if it is such a gate."""
+    """The number of a gate's angles and wires and a function that builds it, or None."""
     required = [
         p.name for p in inspect.signature(cls.__init__).parameters.values() if p.default is p.empty
     ]

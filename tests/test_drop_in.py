@@ -249,7 +249,9 @@ def test_mid_circuit_measurements(method):
         outcome = qml.measure(0)
         qml.cond(outcome, qml.CRY, qml.CRX)(x[1], [0, 1])
         # PennyLane's tree traversal cannot return statistics of an outcome without shots.
-        return qml.expval(Z(1)), qml.expval(Z(0)) if method == "tree-traversal" else qml.var(outcome)
+        return qml.expval(Z(1)), qml.expval(Z(0)) if method == "tree-traversal" else qml.var(
+            outcome
+        )
 
     node = qnode(circuit, shots=None if method != "one-shot" else 600).update(mcm_method=method)
     found = jacobian("autograd", lambda x: qml.math.stack(node(x)), [1.9, 1.2])

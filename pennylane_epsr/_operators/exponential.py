@@ -87,6 +87,7 @@ class Exponential(Operation):
 
     def raised(self, z: float) -> "Exponential":
         """The gate to the power z."""
+        steps: tuple[Step, ...]
         if len(self.steps) == 1:
             steps = (replace(self.steps[0], weight=z * self.steps[0].weight),)
         elif z == int(z):
@@ -117,10 +118,8 @@ class Exponential(Operation):
     def decomposition(self) -> list[Operator]:
         gates = [gate for step in self.steps for gate in self._gates(step)]
         # A device without fixed wires orders its results by the wires' first use.
-        if (
-            len(self.steps) == 1
-            and qml.wires.Wires.all_wires([g.wires for g in gates]) != self.wires
-        ):
+        used = qml.wires.Wires.all_wires([gate.wires for gate in gates])
+        if len(self.steps) == 1 and used != self.wires:
             gates[:0] = [qml.Identity(wire) for wire in self.wires]
         return gates
 

@@ -18,6 +18,9 @@ from .._frameworks import concrete
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6
 
+# PennyLane's default for building a sparse matrix is a gigabyte, however small the matrix.
+BUFFER_BYTES = 2**24
+
 Block = tuple[sparse.csr_matrix, tuple[Hashable, ...]]
 
 
@@ -82,7 +85,7 @@ class OperatorSum:
         supports = [*self.words, *(wires for _, wires in self.blocks)]
         return tuple(dict.fromkeys(wire for support in supports for wire in support))
 
-    def on(self, wire_map: Mapping[Hashable, Hashable]) -> "OperatorSum":
+    def on(self, wire_map: Mapping[Any, Hashable]) -> "OperatorSum":
         """The same operator on other wires."""
         return OperatorSum(
             {word.map_wires(wire_map): c for word, c in self.words.items()},
@@ -96,7 +99,8 @@ class OperatorSum:
             for matrix, own in self.blocks
         ]
         if self.words or not parts:
-            parts.append(PauliSentence(self.words).to_mat(list(wires), format="csr"))
+            sentence = PauliSentence(self.words)
+            parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
         return sparse.csr_matrix(sum(parts[1:], parts[0]))
 
     def hermitian_part(self) -> "OperatorSum":

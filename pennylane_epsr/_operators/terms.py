@@ -49,7 +49,8 @@ def substituted(
     """The polynomial with each parameter replaced by a number times other parameters."""
 
     def term(monomial: Monomial, operator: OperatorSum) -> Term:
-        weight, factors = complex(1), ()  # type: tuple[complex, Monomial]
+        weight = complex(1)
+        factors: Monomial = ()
         for scale, symbols in map(replace, monomial):
             weight, factors = weight * scale, factors + symbols
         return factors, weight if weight.imag else weight.real, operator

@@ -1,5 +1,7 @@
 """How many shots each circuit of a plan gets."""
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,9 +12,34 @@ from scipy.sparse.csgraph import connected_components
 
 from .._rules.inputs import Floats
 from .._rules.shots import apportion, sample
+from .jets import Entry
 from .options import Options
+from .requests import Circuits, Requests, merged
 
 Integers = NDArray[np.int64]
+
+
+def importance(
+    requests: Requests, circuits: Circuits, entries: Sequence[Entry]
+) -> sparse.csr_matrix:
+    """The coefficient of each circuit (a column) in each request (a row), scaled by its use.
+
+    A supporting value, such as the mean in a variance, multiplies the wanted derivatives. Its
+    weight depends on results that are not known yet, so it gets half of their joint size.
+    """
+    stencils = {request: merged(terms) for request, terms in requests.items()}
+    sizes = {r: sum(map(abs, stencil.terms.values())) for r, stencil in stencils.items()}
+    wanted = {(0, entry) for entry in entries}
+    support = [request for request in sizes if request not in wanted]
+    joint = math.hypot(*(sizes[request] for request in wanted if request in sizes)) or 1.0
+    scales = {r: joint / (2 * math.sqrt(len(support)) * (sizes[r] or 1.0)) for r in support}
+    cells = [
+        (row, circuits[request[0], moves], scales.get(request, 1.0) * coefficient)
+        for row, (request, stencil) in enumerate(stencils.items())
+        for moves, coefficient in stencil.terms.items()
+    ]
+    rows, columns, values = zip(*cells, strict=True)
+    return sparse.csr_matrix((values, (rows, columns)), (len(stencils), len(circuits)))
 
 
 def budget(
@@ -21,7 +48,7 @@ def budget(
     """The shots of each circuit, and the factor on its result, for each entry of a shot vector.
 
     Args:
-        matrix: the coefficient of each circuit (a column) in each output (a row).
+        matrix: the circuits' `importance`.
         copies: for each circuit, the one of two independent estimates that it belongs to.
         shots: the entries of the tape's shot vector.
         options: `allocation` and `total_shots` count here.
@@ -41,12 +68,12 @@ def budget(
     if options.total_shots < len(shots) * len(groups):
         raise ValueError(
             f"`total_shots` is {options.total_shots}, but an unbiased result needs at least "
-            f"{len(shots) * len(groups)}: one for each entry of the shot vector, two for a variance."
+            f"{len(shots) * len(groups)}: one for each entry of the shot vector, and two for a "
+            "variance."
         )
     generator = None
-    for entry, total in enumerate(
-        _at_least(len(groups), np.array(shots, float), options.total_shots)
-    ):
+    totals = _at_least(len(groups), np.array(shots, float), options.total_shots)
+    for entry, total in enumerate(totals):
         if total >= weights.size:
             counts[entry] = apportion(weights, total)
             continue

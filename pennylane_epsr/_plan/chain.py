@@ -48,7 +48,7 @@ class Chain:
                 self._moving[entry][monomial] = coefficient
 
     def terms(self, entry: Entry, by_gate: bool = False) -> Terms:
-        """The derivative for one entry. `by_gate` keeps a second derivative from moving gates together."""
+        """The derivative for one entry. With `by_gate`, a second one takes gates pair by pair."""
         if not entry:
             return [(1.0, UNSHIFTED)]
         first, second = self.variables[entry[0]], self.variables[entry[-1]]
@@ -108,5 +108,5 @@ def not_linear(order: int) -> ValueError:
     """The refusal of a high order through non-linear processing."""
     return ValueError(
         f"A derivative of order {order} needs gate parameters that are linear in the argument, but "
-        "the QNode's classical processing is non-linear. Orders 1 and 2 work through any processing."
+        "the QNode's classical processing is non-linear. Orders 1 and 2 work through any."
     )

@@ -63,7 +63,8 @@ class Chooser:
             return Stencil.total([(slope**order, self._alone(knob, order))])
         if variable.shifts is not None or len(direction) == 1 or order > 2:
             return self._whole(direction, order, variable)
-        candidates, errors = [], []
+        candidates: list[Stencil] = []
+        errors = []
         for build in (self._whole, self._by_term):
             if order == 2 and candidates and math.comb(len(direction), 2) > len(candidates[0]):
                 break  # each pair of knobs would take circuits of its own
@@ -90,19 +91,15 @@ class Chooser:
         left, right = self.pure(u, 1, first), self.pure(v, 1, second)
         if single and min(u)[0] == min(v)[0] and min(u)[0] in self._local:
             raise self._no_rule(min(u), "for a mixed derivative in two of its parameters")
-        candidates, size = [], len(left) * len(right)
-        if (
-            smooth
-            and size > BAND_CIRCUITS * (1 + self.with_shots)
-            and not (first.shifts or second.shifts)
-        ):
+        across, size = None, len(left) * len(right)
+        is_large = size > BAND_CIRCUITS * (1 + self.with_shots)
+        if smooth and is_large and not (first.shifts or second.shifts):
             with suppress(ValueError):  # `max_shift` or `tol` may rule the diagonal out
                 diagonal, added = self._diagonal(u, v, first, second)
-                candidates, size = ([diagonal], added) if added < size else ([], size)
-        candidates = candidates or [left @ right]
+                across, size = (diagonal, added) if added < size else (None, size)
         if not single and len(u) * len(v) < size and len(pairs := self.by_pairs(u, v)) < size:
             return pairs
-        return candidates[0]
+        return across or left @ right
 
     def by_pairs(self, u: Direction, v: Direction) -> Stencil:
         """The second derivative along two directions, from those in each pair of knobs."""
@@ -117,10 +114,8 @@ class Chooser:
     def _cheapest(self, candidates: list[Stencil], by_variance: bool) -> Stencil:
         variances = [candidate.variance(self.options.allocation) for candidate in candidates]
         ceiling = CLOSE_VARIANCE * min(variances) if by_variance else math.inf
-        ranked = (
-            (len(c), v, i) for i, (c, v) in enumerate(zip(candidates, variances, strict=True))
-        )
-        return candidates[min(rank for rank in ranked if rank[1] <= ceiling)[2]]
+        close = [index for index, variance in enumerate(variances) if variance <= ceiling]
+        return candidates[min(close, key=lambda index: (len(candidates[index]), variances[index]))]
 
     def _by_term(self, direction: Direction, order: int, _: Variable) -> Stencil:
         if order == 2:
@@ -134,9 +129,8 @@ class Chooser:
             raise self._no_rule(knob, f"of order {order}")
         if spectrum.bandwidth == 0:
             return Stencil()
-        longest = self.options.max_shift and self.options.max_shift / max(
-            map(abs, direction.values())
-        )
+        steepest = max(map(abs, direction.values()))
+        longest = self.options.max_shift and self.options.max_shift / steepest
         if spectrum.frequencies is not None:
             allocation = self.options.allocation
             rule = exact_rule(spectrum.frequencies, order, variable.shifts, allocation, longest)
@@ -150,9 +144,8 @@ class Chooser:
                 f"`shifts` to get the band rule, which takes {BAND_CIRCUITS} circuits."
             )
         tol = self.options.band_tol(self.with_shots)
-        return Stencil.of(
-            limited_band_rule(spectrum.bandwidth, order, tol, longest), direction, "band"
-        )
+        rule = limited_band_rule(spectrum.bandwidth, order, tol, longest)
+        return Stencil.of(rule, direction, "band")
 
     def _diagonal(
         self, u: Direction, v: Direction, first: Variable, second: Variable

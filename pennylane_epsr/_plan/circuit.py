@@ -1,5 +1,6 @@
 """A tape's gates, laid out so that each thing that can be shifted is one plain parameter."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Set
@@ -7,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Exp
 from pennylane.ops.functions import bind_new_parameters
@@ -19,6 +21,10 @@ from .._operators.terms import Monomial, substituted
 from .._operators.wrappers import core, describe, rewrapped
 from .._spectra.gates import Knob
 from .postselection import deferred
+
+# These gates take longer to check their wires than a shift takes in all, and derive nothing from
+# their parameters. So a copy with new data stands in for a new gate.
+COPIED = (qml.CRX, qml.CRY, qml.CRZ, qml.CRot, qml.ControlledPhaseShift)
 
 
 class Circuit:
@@ -66,7 +72,7 @@ class Circuit:
             data[slot] = (value if scale == 1 else scale * value) + shift if scale else shift
         ops = list(self.ops)
         for position, data in changed.items():
-            ops[position] = bind_new_parameters(ops[position], data)
+            ops[position] = _rebound(ops[position], data)
         return ops
 
     def _add(self, op: Operator, moved: Set[int]) -> None:
@@ -118,9 +124,8 @@ class Circuit:
     def _light_cone(self, measurements: list[Any]) -> set[int]:
         """The positions of the gates that can affect a measurement."""
         # A leftover `Exp` may not be unitary, and then any gate can change the norm.
-        if any(not mp.wires for mp in measurements) or any(
-            isinstance(core(op), Exp) for op in self.ops
-        ):
+        leftover = any(isinstance(core(op), Exp) for op in self.ops)
+        if leftover or not all(mp.wires for mp in measurements):
             return set(range(len(self.ops)))
         wires = {wire for mp in measurements for wire in mp.wires}.union(self.flags)
         cone = set()
@@ -139,6 +144,14 @@ class Circuit:
         return [starts[position] + slot for position, slot in knobs]
 
 
+def _rebound(op: Operator, data: list[Tensor]) -> Operator:
+    if type(op) not in COPIED or not all(type(x) is float for x in data):
+        return bind_new_parameters(op, data)
+    op = copy.copy(op)
+    op.data = tuple(data)
+    return op
+
+
 def _instead(new: Operator, _: Operator) -> Operator:
     return new
 
@@ -148,11 +161,9 @@ def _is_numpy(value: Tensor) -> bool:
 
 
 def _check_finite(op: Operator, value: Tensor) -> None:
-    if (
-        not is_traced(value)
-        and getattr(value, "ndim", 0) < 2
-        and not np.isfinite(concrete(value)).all()
-    ):
+    if is_traced(value) or getattr(value, "ndim", 0) > 1:
+        return
+    if not np.isfinite(concrete(value)).all():
         raise ValueError(
             f"A parameter of {describe(op)} on wires {op.wires.tolist()} is {concrete(value)}, "
             "which is not finite. Under jax.jit, that also stands for a real exponent in qml.exp."

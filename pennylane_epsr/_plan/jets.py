@@ -62,7 +62,7 @@ def quotient(f: Jet, g: Jet) -> Jet:
 
 def expanded(factors: Sequence[Mapping[Entry, Tensor]], order: int) -> dict[Entry, Tensor]:
     """The non-zero Taylor coefficients of a product, up to `order`, from those of its factors."""
-    result = dict(factors[0]) if factors else {(): 1.0}
+    result: dict[Entry, Tensor] = dict(factors[0]) if factors else {(): 1.0}
     for factor in factors[1:]:
         previous, result = result, {}
         for (first, a), (second, b) in product(previous.items(), factor.items()):

@@ -124,9 +124,8 @@ class _Preparer:
         if not any(idle):
             return op, flags
         data = [concrete(x) if off else x for x, off in zip(op.data, idle, strict=True)]
-        return bind_new_parameters(op, data), [
-            f and not i for f, i in zip(flags, idle, strict=True)
-        ]
+        kept = [flag and not off for flag, off in zip(flags, idle, strict=True)]
+        return bind_new_parameters(op, data), kept
 
     def _rewritten(self, op: Operator, flags: list[bool]) -> Flagged:
         data = all_data(op)
@@ -174,6 +173,6 @@ def _check_still_traced(op: Operator, parts: list[Operator]) -> None:
     data = [x for part in parts for x in (*part.data, *_hidden(part))]
     if data and any(map(is_traced, op.data)) and not any(map(is_traced, data)):
         raise ValueError(
-            f"{describe(op)} on wires {op.wires.tolist()} is trainable, but its decomposition turns "
-            "its parameters into constants. Write it with gates that have generators."
+            f"{describe(op)} on wires {op.wires.tolist()} is trainable, but its decomposition "
+            "turns its parameters into constants. Write it with gates that have generators."
         )

@@ -73,7 +73,7 @@ class Readout:
         def linear(moment: Moment, copy: int) -> Jet:
             def read(reading: Reading, offset: float, entry: Entry) -> Tensor | None:
                 value = source(reading, copy, entry)
-                return value + offset if offset and not entry else value
+                return jets.total([value, offset]) if offset and not entry else value
 
             parts = [
                 jets.times(monomial(m), partial(read, r, c)) if m else partial(read, r, c)
@@ -132,7 +132,7 @@ class Readout:
         return self._moment(terms)
 
     def _moment(self, terms: Polynomial) -> Moment:
-        moment = []
+        moment: Moment = []
         for monomial, operator in terms.items():
             operator = operator.hermitian_part()
             parts = [(OperatorSum({word: 1.0}), c) for word, c in operator.words.items() if word]

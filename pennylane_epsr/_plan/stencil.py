@@ -28,14 +28,8 @@ class Stencil:
     def of(cls, rule: ShiftRule, direction: Direction, kind: str) -> "Stencil":
         """A rule, applied along a direction."""
         slopes = sorted(direction.items())
-        terms = {
-            tuple((knob, 1.0, slope * shift) for knob, slope in slopes)
-            if shift
-            else (): coefficient
-            for shift, coefficient in zip(
-                rule.shifts.tolist(), rule.coefficients.tolist(), strict=True
-            )
-        }
+        pairs = zip(rule.shifts.tolist(), rule.coefficients.tolist(), strict=True)
+        terms = {tuple((knob, 1.0, slope * s) for knob, slope in slopes if s): c for s, c in pairs}
         return cls(terms, kind, rule.error)
 
     @classmethod

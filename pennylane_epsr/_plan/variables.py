@@ -53,7 +53,7 @@ def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
     """The non-zero entries of a column over the tape parameters numbered `rows`."""
     if not np.isfinite(column).all():
         raise ValueError("The QNode's classical processing has no finite derivative at this point.")
-    return {rows[row]: float(column[row]) for row in np.flatnonzero(column)}
+    return {rows[row]: float(column[row]) for row in np.flatnonzero(column).tolist()}
 
 
 def choices(options: Options, counts: Sequence[int], chosen: Sequence[int]) -> list[dict[str, Any]]:

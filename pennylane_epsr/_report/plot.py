@@ -4,18 +4,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from .rows import Row
+
 # A figure with more panels than this cannot be read. The rules with the most circuits are shown.
 MAX_PANELS = 6
 
 
-def draw(rows: Sequence[Any]) -> Any:
+def draw(rows: Sequence[Row]) -> Any:
     """A row of panels for each distinct rule: its coefficients, and its shots, over its shifts."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "`plot()` needs matplotlib. Install the extra pennylane-epsr[plot]; in a clone, that is "
-            '`pip install ".[plot]"`.'
+            "`plot()` needs matplotlib. Install the extra pennylane-epsr[plot]; in a clone, that "
+            'is `pip install ".[plot]"`.'
         ) from error
     rules = defaultdict(list)
     for row in rows:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .plot import draw
+from .rows import Row
 
 # The heading and the width of each column. With a space between them they fill 80 characters.
 COLUMNS = {
@@ -20,44 +21,6 @@ COLUMNS = {
 }
 TEXT_COLUMNS = ("parameter", "frequencies", "rule")
 LEGEND = "shift: the longest one.  var: the variance over its limit."
-
-
-@dataclass(frozen=True)
-class Row:
-    """One parameter's rule. `shifts`, `coefficients` and `shots` have an entry for each circuit."""
-
-    parameter: str
-    rule: str
-    frequencies: tuple[float, ...] | None
-    bandwidth: float | None
-    shifts: tuple[float, ...]
-    coefficients: tuple[float, ...]
-    shots: tuple[int, ...] | None
-    error: float
-    variance_ratio: float | None
-
-    def cells(self) -> list[str]:
-        """The row's entries under `COLUMNS`, after its number."""
-        used = bool(self.shifts)
-        return [
-            self.parameter,
-            self._spectrum(),
-            self.rule,
-            str(len(self.shifts) if self.shots is None else sum(map(bool, self.shots))),
-            "-" if self.shots is None else _fitted(sum(self.shots), COLUMNS["shots"], "d"),
-            _fitted(max(map(abs, self.shifts)), COLUMNS["shift"], ".3g") if used else "-",
-            f"{self.error:.0e}" if self.error else "0" if used else "-",
-            _fitted(self.variance_ratio, COLUMNS["var"], ".2f") if self.variance_ratio else "-",
-        ]
-
-    def _spectrum(self) -> str:
-        if not self.bandwidth:
-            return "-"
-        if self.frequencies is None:
-            return f"<= {self.bandwidth:.4g}"
-        listed = ", ".join(f"{value:.4g}" for value in self.frequencies)
-        short = f"{len(self.frequencies)} <= {self.bandwidth:.3g}"
-        return listed if len(listed) <= COLUMNS["frequencies"] else short
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +61,7 @@ class Report:
         return draw(self.rows)
 
     def _table(self) -> list[list[str]]:
-        return [[str(index), *row.cells()] for index, row in enumerate(self.rows)]
+        return [[str(index), *_cells(row)] for index, row in enumerate(self.rows)]
 
     def _totals(self) -> list[str]:
         shots = "no shots" if self.total_shots is None else f"{self.total_shots:,} shots"
@@ -109,6 +72,31 @@ class Report:
             total,
             f"Measurement groups and batches make that {self.num_executions:,} executions.",
         ]
+
+
+def _cells(row: Row) -> list[str]:
+    """The row's entries under `COLUMNS`, after its number."""
+    used = bool(row.shifts)
+    return [
+        row.parameter,
+        _spectrum(row),
+        row.rule,
+        str(len(row.shifts) if row.shots is None else sum(map(bool, row.shots))),
+        "-" if row.shots is None else _fitted(sum(row.shots), COLUMNS["shots"], "d"),
+        _fitted(max(map(abs, row.shifts)), COLUMNS["shift"], ".3g") if used else "-",
+        f"{row.error:.0e}" if row.error else "0" if used else "-",
+        _fitted(row.variance_ratio, COLUMNS["var"], ".2f") if row.variance_ratio else "-",
+    ]
+
+
+def _spectrum(row: Row) -> str:
+    if not row.bandwidth:
+        return "-"
+    if row.frequencies is None:
+        return f"<= {row.bandwidth:.4g}"
+    listed = ", ".join(f"{value:.4g}" for value in row.frequencies)
+    short = f"{len(row.frequencies)} <= {row.bandwidth:.3g}"
+    return listed if len(listed) <= COLUMNS["frequencies"] else short
 
 
 def _fitted(value: float, width: int, style: str) -> str:

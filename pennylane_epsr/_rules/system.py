@@ -23,7 +23,7 @@ def equations(frequencies: Floats, nodes: Floats, order: int) -> tuple[Floats, F
 
 def solve(frequencies: Floats, nodes: Floats, order: int) -> Floats:
     """The weights on these nodes that come closest to an exact rule."""
-    return np.linalg.lstsq(*equations(frequencies, nodes, order), rcond=1e-15)[0]
+    return np.linalg.lstsq(*equations(frequencies, nodes, order), rcond=1e-15)[0].astype(float)
 
 
 def peaks(count: int, order: int) -> Floats:

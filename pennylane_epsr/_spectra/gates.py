@@ -170,10 +170,8 @@ def _own_generator(gate: Operator) -> OperatorSum:
     if (known := _PLAIN_GENERATORS.get(key)) is not None:
         return known
     terms = polynomial(gate.generator(), ()).get((), OperatorSum())
-    generator = hermitian(
-        terms, f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
-    )
-    generator = generator.on({wire: index for index, wire in enumerate(gate.wires)})
+    name = f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
+    generator = hermitian(terms, name).on({wire: index for index, wire in enumerate(gate.wires)})
     if _is_built_in(gate) and not gate.hyperparameters:
         _PLAIN_GENERATORS[key] = generator
     return generator

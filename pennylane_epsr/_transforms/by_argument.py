@@ -96,7 +96,7 @@ class ByArgument:
 
 
 def variables_of(args: Any, kwargs: Any) -> Inputs:
-    """All that a framework could differentiate a call in. JAX marks nothing, so its arrays count."""
+    """All that a call could be differentiated in. JAX marks nothing, so all its arrays count."""
 
     def pick(_: int | None, leaf: Any) -> bool:
         return is_real(leaf) and (is_trainable(leaf) or qml.math.get_interface(leaf) == "jax")

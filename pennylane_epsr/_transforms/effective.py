@@ -101,7 +101,7 @@ def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Fou
             chooser = Chooser(circuit, Options(tol=0), with_shots=False)
             direction = Chain(circuit, chooser, [variable], {}, 1).direction((0,))
             spectrum = chooser.spectrum(direction)
-            candidates = spectrum and spectrum.frequencies
+            candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:
@@ -124,9 +124,8 @@ def _probe(
     stacks = [np.array(list(map(concrete, column))) for column in zip(*results, strict=True)]
     values = np.hstack([read(stacks).reshape(shifts.size, -1) for read in readout.readings])
     phases = np.outer(shifts, candidates)
-    fit = np.linalg.lstsq(np.hstack([np.cos(phases), np.sin(phases), phases[:, :1] ** 0]), values)[
-        0
-    ]
+    basis = np.column_stack([np.cos(phases), np.sin(phases), np.ones(shifts.size)])
+    fit = np.linalg.lstsq(basis, values)[0]
     amplitudes = np.hypot(*np.split(fit[:-1], 2))
     floor = np.maximum(ABSENT * np.abs(values).max(axis=0), ROUNDING_FLOOR)
     return candidates[(amplitudes > floor).any(axis=1)].tolist()

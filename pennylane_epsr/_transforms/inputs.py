@@ -66,9 +66,9 @@ class Inputs:
         everything = all_tensors and "torch" in interfaces and any(map(is_trainable, leaves))
 
         def pick(position: int | None, leaf: Any) -> bool:
-            if (position is None and not (keywords and is_trainable(leaf))) or not (
-                is_real(leaf) or is_trainable(leaf)
-            ):
+            if position is None and not (keywords and is_trainable(leaf)):
+                return False
+            if not (is_real(leaf) or is_trainable(leaf)):
                 return False
             if interfaces == {"numpy"} and not any(map(is_trainable, leaves)):
                 return plain

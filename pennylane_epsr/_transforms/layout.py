@@ -36,9 +36,8 @@ def _offset(join: Callable[[Any], Any], results: list[Any]) -> Any:
     rng = np.random.default_rng(0)
     probe = tree_map(lambda stack: rng.uniform(0.1, 0.4, stack.shape[1:]), results)
     outputs = [join(tree_map(lambda value, k=k: k * value, probe)) for k in (0, 1, 2)]
-    for zero, once, twice in zip(
-        *(qml.pytrees.flatten(output)[0] for output in outputs), strict=True
-    ):
+    leaves = [qml.pytrees.flatten(output)[0] for output in outputs]
+    for zero, once, twice in zip(*leaves, strict=True):
         if is_traced(once) or not qml.math.allclose(twice + zero, 2 * once, rtol=LINEAR_TOL):
             raise ValueError(
                 "A transform on this QNode combines its results non-linearly, or with trainable "
@@ -66,7 +65,7 @@ def gradient_layout(result: Any, inputs: Inputs, guard: Tensor, argnums: Any) ->
 def hessian_layout(
     result: Any, inputs: Inputs, entries: list[Entry], guard: Tensor, argnums: Any, shots: Any
 ) -> Any:
-    """[shot entry][argument][measurement], each of the argument's shape twice, then the result's."""
+    """[shot entry][argument][measurement], in the argument's shape twice, then the result's."""
     if shots and shots.has_partitioned_shots:
         return tuple(hessian_layout(own, inputs, entries, guard, argnums, None) for own in result)
     place = {entry: index for index, entry in enumerate(entries)}

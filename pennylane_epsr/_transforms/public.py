@@ -39,7 +39,8 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         tape: a tape or a QNode.
         argnum: the trainable tape parameters to differentiate. The others get zeros.
         **options: `allocation`, `total_shots`, `frequencies`, `shifts`, `tol`, `max_shift`,
-            `broadcast`, `f0`, `seed` and `gradient_recipes`; on a QNode also `argnums` and `hybrid`.
+            `broadcast`, `f0`, `seed` and `gradient_recipes`. On a QNode, also `argnums` and
+            `hybrid`.
 
     Returns:
         What `qml.gradients.param_shift` returns: for a tape, the shifted tapes and the function

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
@@ -21,10 +20,11 @@ from .._plan.plan import Plan
 from .._plan.prepare import Batch
 from .._plan.variables import Variable, along, choices, selection
 from .by_argument import ByArgument
+from .gatewise import through_gates
 from .inputs import Inputs
 from .layout import gradient_layout, hessian_layout, joined_linearly
 from .routed import concatenated, routed, run
-from .tapes import Wanted, differentiate, nested, tape_plan
+from .tapes import Wanted, differentiate, nested
 from .trace import Trace
 
 NON_LINEAR = (
@@ -47,7 +47,7 @@ def derivative_qnode(
 
 
 def inherited_options(qnode: qml.QNode, positional: bool) -> dict[str, Any]:
-    """The options that a QNode with this `diff_method` carries, with or without those by position."""
+    """The options of a QNode that uses this method, with or without those by position."""
     own = ("f0",) if positional else ("f0", "argnum", *PER_PARAMETER)
     options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
     return {name: value for name, value in options.items() if name not in own}
@@ -128,7 +128,12 @@ class Derivative:
         entries = [entry for span in inputs.ranges for entry in self.wanted.entries(span)]
         guard = None
         if self.by_gate or is_abstract(trace.jacobian):
-            batches = self._through_gates(trace, entries)
+            if not self.by_gate and any(getattr(self.wanted.options, n) for n in PER_PARAMETER):
+                raise ValueError(
+                    "Under jax.jit, `frequencies` and `shifts` for a QNode's arguments need linear "
+                    "classical processing with constant slopes."
+                )
+            batches = through_gates(trace, self.wanted, entries)
         else:
             batches = [
                 (p.tapes, partial(nested, p, arrange=_stacked)) for p in self.plans(trace, entries)
@@ -145,7 +150,7 @@ class Derivative:
         return concatenated(batches, finish)
 
     def _bends(self, trace: Trace, entries: list[Entry]) -> dict[Entry, Any]:
-        """The curvature of the tapes' parameters, where the wanted order needs it and can use it."""
+        """The curvature of the tapes' parameters, where the order needs it and can use it."""
         order = self.wanted.order
         if order < 2 or is_abstract(trace.x):  # a Jacobian that is known under jax.jit is constant
             return {}
@@ -162,68 +167,9 @@ class Derivative:
             raise not_linear(order)
         return {}
 
-    def _through_gates(self, trace: Trace, entries: list[Entry]) -> list[Batch]:
-        """Derivatives in the gates' parameters, and the chain rule with slopes that may be traced."""
-        wanted = self.wanted
-        if wanted.order not in (1, 2):
-            raise not_linear(wanted.order)
-        if not self.by_gate and any(getattr(wanted.options, name) for name in PER_PARAMETER):
-            raise ValueError(
-                "Under jax.jit, `frequencies` and `shifts` for a QNode's arguments need linear "
-                "classical processing with constant slopes."
-            )
-        bends = qml.math.stack(trace.curvatures(entries, trace.x)) if wanted.order == 2 else None
-        batches = []
-        for tape, rows in zip(trace.tapes, trace.rows, strict=True):
-            plan = tape_plan(tape, wanted) if bends is None else _first_and_second(tape, wanted)
-            chain = partial(
-                _chain_rule,
-                plan,
-                entries,
-                trace.jacobian[rows],
-                None if bends is None else bends[:, rows],
-            )
-            batches.append((plan.tapes, partial(nested, plan, arrange=chain)))
-        return batches
-
 
 def _is_affine(trace: Trace) -> bool:
     return is_abstract(trace.x) or trace.holds_nearby(lambda x: not trace.is_curved(x))
-
-
-def _first_and_second(tape: QuantumScript, wanted: Wanted) -> Plan:
-    chosen = selection(wanted.argnum, len(tape.trainable_params))
-    entries = [(i,) for i in chosen] + replace(wanted, is_hessian=True).entries(chosen)
-    return Plan(tape, [Variable({i: 1.0}) for i in tape.trainable_params], entries, wanted.options)
-
-
-def _chain_rule(
-    plan: Plan,
-    entries: list[Entry],
-    jacobian: Tensor,
-    bends: Tensor,
-    values: list[Tensor],
-    zeros: Tensor,
-) -> Tensor:
-    """The derivatives for `entries` along a leading axis, from those for the plan's entries."""
-    if not values:
-        return qml.math.stack([zeros] * len(entries))
-    if bends is None:
-        weights = qml.math.transpose(jacobian[np.array([m for (m,) in plan.entries])])
-    else:
-        i, j = np.array(entries).T
-        weights = qml.math.stack(
-            [
-                bends[:, e[0]]
-                if len(e) == 1
-                else (jacobian[e[0], i] * jacobian[e[1], j] + jacobian[e[1], i] * jacobian[e[0], j])
-                / (1 + (e[0] == e[1]))
-                for e in plan.entries
-            ],
-            axis=1,
-        )
-    stack = as_input(_stacked(values, zeros), weights)
-    return qml.math.tensordot(weights, stack, axes=[[1], [0]])
 
 
 def _stacked(values: list[Tensor], _: Tensor) -> Tensor:
@@ -231,7 +177,7 @@ def _stacked(values: list[Tensor], _: Tensor) -> Tensor:
 
 
 def _settings(qnode: qml.QNode, tapes: Sequence[QuantumScript]) -> dict[str, Any]:
-    """How to run shifted tapes, so that the derivative can be differentiated again if it is traced."""
+    """How to run shifted tapes, so that a traced derivative can be differentiated again."""
     traced = [op for tape in tapes for op in tape.operations if any(map(is_traced, op.data))]
     if not traced:
         return {"diff_method": None, "device_vjp": False, "grad_on_execution": "best"}

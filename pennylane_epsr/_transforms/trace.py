@@ -96,9 +96,8 @@ class Trace:
         """Whether `test` holds at the present point and at a random one close to it."""
         here = as_input(concrete(self.x), self.x)
         offset = NEARBY * np.random.default_rng(1).uniform(0.5, 1.5, len(here))
-        return test(here) and test(
-            here + as_input(offset * np.where(concrete(here) > 0.5, -1, 1), here)
-        )
+        inwards = np.where(concrete(here) > 0.5, -1, 1)  # an argument may be a probability
+        return test(here) and test(here + as_input(offset * inwards, here))
 
     def _second(self, x: Tensor, direction: Tensor) -> Callable[[Tensor], Tensor]:
         def parameters(point: Tensor) -> Tensor:
@@ -120,7 +119,7 @@ def _build(
     transformed, combine = transforms((raw,))
     if _has_traced_observable([raw]) and not _has_traced_observable(transformed):
         raise Untraceable(
-            "A transform on this QNode moves its observable's trainable coefficients into classical "
+            "A transform on this QNode moves its observable's trainable coefficients into its "
             "postprocessing. Differentiate it with diff_method='epsr' and your framework instead."
         )
     batches = [prepare(_remarked(tape), keep_numbering) for tape in transformed]
@@ -159,7 +158,7 @@ def _constant(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _eagerly(x: Tensor) -> ExitStack:
-    """Under `jax.jit`, compute at once all that does not depend on `x`, such as a constant slope."""
+    """Under `jax.jit`, compute at once what does not depend on `x`, such as a constant slope."""
     stack = ExitStack()
     if is_abstract(x):
         import jax

@@ -1,6 +1,7 @@
 """What a gradient will cost, read off its plan."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,12 @@ import pennylane as qml
 
 from .._compat import executions
 from .._operators.wrappers import describe
-from .._plan.plan import Plan
-from .._plan.stencil import Moves
-from .._transforms.inputs import Inputs
-from .._transforms.qnodes import Derivative, inherited_options
-from .._transforms.routed import require_qnode
-from .._transforms.tapes import Wanted, tape_plan
-from .report import Report, Row
+from .._report.report import Report
+from .._report.rows import rows_of
+from .inputs import Inputs
+from .qnodes import Derivative, inherited_options
+from .routed import require_qnode
+from .tapes import Wanted, tape_plan
 
 
 def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
@@ -56,14 +56,10 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             plans = route.plans(trace, route.wanted.entries(range(len(inputs.x))))
             names = [inputs.names(qnode.func)] * len(plans)
         tapes = [tape for plan in plans for tape in plan.tapes]
-        counts = (
-            np.array([executions(tape) for tape in tapes], dtype=int).reshape(-1, 2).sum(axis=0)
-        )
-        rows = tuple(
-            row for plan, own in zip(plans, names, strict=True) for row in _rows(plan, own)
-        )
+        runs, shots = np.sum([(0, 0), *map(executions, tapes)], axis=0).tolist()
+        rows = tuple(chain.from_iterable(map(rows_of, plans, names)))
         has_shots = any(tape.shots for tape in trace.tapes)
-        return Report(rows, len(tapes), int(counts[0]), int(counts[1]) if has_shots else None)
+        return Report(rows, len(tapes), runs, shots if has_shots else None)
 
     return report
 
@@ -73,43 +69,3 @@ def _gate_names(tape: qml.tape.QuantumScript) -> Iterator[str]:
         op = tape.get_operation(index)[0]
         name = describe(op) if any(op is gate for gate in tape.operations) else "observable"
         yield f"{name}({', '.join(map(str, op.wires))})"
-
-
-def _rows(plan: Plan, names: list[str]) -> Iterator[Row]:
-    for entry in plan.entries:
-        stencil, variable = plan.stencil(entry), plan.chain.variables[entry[0]]
-        direction = plan.chain.direction(entry)
-        spectrum = plan.chain.chooser.spectrum(direction, variable)
-        coefficients = np.array(list(stencil.terms.values()))
-        shots, variance = None, stencil.variance(plan.options.allocation)
-        if plan.shots is not None:
-            shots = plan.shots[:, [plan.circuits[0, moves] for moves in stencil.terms]].sum(axis=0)
-            if shots.all():
-                variance = float(shots.sum() * (coefficients**2 / shots).sum())
-        measured = (
-            not direction
-            and (0, ()) in plan.circuits
-            and max(variable.slopes, default=-1) >= plan.circuit.size
-        )
-        yield Row(
-            parameter=names[entry[0]],
-            rule="measured" if measured else stencil.kind,
-            frequencies=spectrum and spectrum.frequencies,
-            bandwidth=spectrum and spectrum.bandwidth,
-            shifts=tuple(_shift(plan, moves) for moves in stencil.terms),
-            coefficients=tuple(coefficients.tolist()),
-            shots=None if shots is None else tuple(shots.tolist()),
-            error=stencil.error,
-            variance_ratio=variance / spectrum.bandwidth**2
-            if spectrum and spectrum.bandwidth
-            else None,
-        )
-
-
-def _shift(plan: Plan, moves: Moves) -> float:
-    """The largest change to a gate's parameter in one circuit."""
-    changes = (
-        shift if scale == 1 else shift + (scale - 1) * float(plan.circuit.ops[position].data[slot])
-        for (position, slot), scale, shift in moves
-    )
-    return max(changes, key=abs, default=0.0)

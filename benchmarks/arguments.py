@@ -1,0 +1,96 @@
+"""Arguments that drive many gates, and Hessians, beside PennyLane's transforms."""
+
+import numpy as np
+import pennylane as qml
+from common import (
+    DEVICE,
+    SHOTS,
+    complete_graph,
+    cost,
+    embedded,
+    seconds,
+    single_shot_variances,
+    table,
+)
+
+import pennylane_epsr as pe
+
+ANGLES = qml.numpy.array([0.3, 0.5, 0.6, 0.2])
+
+
+def qaoa(nodes):
+    edges, weights = complete_graph(nodes)
+    cut = qml.dot(weights, [qml.Z(a) @ qml.Z(b) for a, b in edges])
+
+    def circuit(angles):
+        for wire in range(nodes):
+            qml.Hadamard(wire)
+        for layer in range(2):
+            for weight, edge in zip(weights, edges, strict=True):
+                qml.IsingZZ(weight * angles[2 * layer], edge)
+            for wire in range(nodes):
+                qml.RX(2 * angles[2 * layer + 1], wire)
+        return qml.expval(cut)
+
+    return qml.QNode(circuit, DEVICE, diff_method="parameter-shift")
+
+
+class Replay(qml.devices.Device):
+    """Answers a batch with given numbers, to read off how a QNode combines its circuits."""
+
+    def execute(self, circuits, execution_config=None):
+        self.tapes = circuits
+        return tuple(self.answer(len(circuits)))
+
+
+def shots_for_unit_variance(derivative_of, qnode):
+    """The circuits, and total shots × summed variance, of `derivative_of(qnode)`."""
+    device = Replay()
+    derivative = derivative_of(qml.QNode(qnode.func, device, shots=SHOTS, diff_method="epsr"))
+    # With each circuit's result a unit vector, the derivative is the matrix of coefficients.
+    device.answer = np.eye
+    matrix = np.asarray(derivative(ANGLES))
+    size = len(device.tapes)
+    squares = (np.moveaxis(matrix, matrix.shape.index(size), 0).reshape(size, -1) ** 2).sum(axis=1)
+    shots = np.array([tape.shots.total_shots for tape in device.tapes])
+    return size, shots.sum() * np.sum(single_shot_variances(device.tapes) * squares / shots)
+
+
+def compared(name, theirs, ours):
+    return name, theirs[0], ours[0], f"{theirs[1] / ours[1]:.3g}"
+
+
+def on_tape(name, gate):
+    tape = embedded(lambda t: [gate(t, range(4)), qml.CNOT([1, 2]), gate(t + 0.3, range(2, 6))], 6)
+    batches = qml.gradients.param_shift_hessian(tape), pe.epsr_hessian(tape)
+    return compared(name, *((len(batch[0]), cost(batch)) for batch in batches))
+
+
+def through_arguments(name, theirs, ours, qnode):
+    return compared(name, *(shots_for_unit_variance(method, qnode) for method in (theirs, ours)))
+
+
+large = qaoa(12)
+times = [seconds(lambda q=q: qml.grad(q)(ANGLES)) for q in (large, pe.by_argument(large))]
+table(
+    ["`qml.grad`, QAOA on K12, no shots", "parameter-shift", "`by_argument`", "Ratio"],
+    [["Wall time", f"{times[0]:.2f} s", f"{times[1]:.2f} s", f"{times[1] / times[0]:.2f}"]],
+)
+table(
+    ["Derivative", "Circuits: PennyLane", "epsr", "Its variance over ours, equal shots"],
+    [
+        through_arguments(
+            "Gradient, QAOA on K12",
+            qml.gradients.param_shift,
+            lambda q: pe.epsr(pe.by_argument(q)),
+            large,
+        ),
+        through_arguments(
+            "Hessian, QAOA on K6", qml.gradients.param_shift_hessian, pe.epsr_hessian, qaoa(6)
+        ),
+        on_tape("Hessian, two `MultiRZ`", qml.MultiRZ),
+        on_tape("Hessian, two `DoubleExcitation`", qml.DoubleExcitation),
+        on_tape("Hessian, two `OrbitalRotation`", qml.OrbitalRotation),
+    ],
+)
+print(f"The Hessian on K12 takes {shots_for_unit_variance(pe.epsr_hessian, large)[0]} circuits.")

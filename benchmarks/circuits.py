@@ -1,0 +1,90 @@
+"""Circuits, shots and wall time for large generators, beside parameter-shift and Hadamard tests."""
+
+import warnings
+
+import networkx
+import numpy as np
+import pennylane as qml
+from common import DEVICE, complete_graph, cost, embedded, ising, marked, seconds, table
+
+import pennylane_epsr as pe
+
+warnings.simplefilter("ignore")  # parameter-shift warns that its linear systems are singular
+
+MAX_CUT = qml.qaoa.maxcut(networkx.complete_graph(6))[0]
+EDGES, WEIGHTS = complete_graph(10)
+WEIGHTED = qml.dot(WEIGHTS, [qml.Z(a) @ qml.Z(b) for a, b in EDGES])
+CASES = {
+    "`evolve`, 2-qubit Ising chain": (lambda t: qml.evolve(ising(2), t), 2),
+    "`evolve`, 5-qubit Ising chain": (lambda t: qml.evolve(ising(5), t), 5),
+    "`evolve`, 6-qubit Ising chain": (lambda t: qml.evolve(ising(6), t), 6),
+    "QAOA cost layer, MaxCut on K6": (lambda t: qml.qaoa.cost_layer(t, MAX_CUT), 6),
+    "QAOA cost layer, weighted K10": (lambda t: qml.qaoa.cost_layer(t, WEIGHTED), 10),
+    "`ApproxTimeEvolution`, 6 qubits, 5 steps": (
+        lambda t: qml.ApproxTimeEvolution(ising(6, 0.7), t, 5),
+        6,
+    ),
+}
+
+
+def hadamard(tape):
+    return qml.gradients.hadamard_grad(tape, aux_wire="ancilla", mode="standard")
+
+
+def through_chain_rule(method, gate, size):
+    """The method's batch for d/dt. PennyLane's methods return a derivative for each inner gate."""
+    expand = qml.gradients.param_shift.expand_transform
+
+    def angles(t):
+        return np.array(
+            expand(embedded(lambda _: gate(qml.numpy.array(t)), size))[0][0].get_parameters()
+        )
+
+    tapes, combine = method(embedded(gate, size))
+    slopes = np.ones(1) if method is pe.epsr else angles(1.0) - angles(0.0)
+    return tapes, lambda results: slopes @ np.ravel(combine(results))
+
+
+def row(name, gate, size):
+    methods = (qml.gradients.param_shift, pe.epsr, hadamard)
+    batches = [through_chain_rule(method, gate, size) for method in methods]
+    theirs, ours, ancilla = map(cost, batches)
+    return (
+        name,
+        *(len(tapes) for tapes, _ in batches),
+        f"{theirs / ours:.3g}",
+        f"{ancilla / ours:.3g}",
+    )
+
+
+def wall_time(method):
+    def gradient():
+        ops = [qml.evolve(ising(6), qml.numpy.array(0.4))]
+        tapes, combine = method(marked(qml.tape.QuantumScript(ops, [qml.expval(qml.Z(0))])))
+        return combine(qml.execute(tapes, DEVICE))
+
+    return seconds(gradient, 1), seconds(gradient), float(gradient())
+
+
+table(
+    [
+        "Parameter",
+        "Circuits: parameter-shift",
+        "epsr",
+        "hadamard",
+        "Saving over parameter-shift",
+        "over hadamard",
+    ],
+    (row(name, *case) for name, case in CASES.items()),
+)
+theirs, ours = wall_time(qml.gradients.param_shift), wall_time(pe.epsr)
+table(
+    ["6-qubit `evolve`, no shots", "parameter-shift", "epsr", "Ratio"],
+    [
+        *(
+            [name, f"{theirs[i]:.3g} s", f"{ours[i]:.3g} s", f"{theirs[i] / ours[i]:.0f}"]
+            for i, name in enumerate(["First call", "Later calls"])
+        ),
+        ["Result", f"{theirs[2]:.9f}", f"{ours[2]:.9f}", ""],
+    ],
+)

@@ -1,0 +1,102 @@
+"""The classical cost: building tapes, bounding bandwidths and fitting band rules."""
+
+import tracemalloc
+
+import numpy as np
+import pennylane as qml
+from common import ising, marked, seconds, table
+
+import pennylane_epsr as pe
+
+rng = np.random.default_rng(0)
+
+
+def build_and_combine(method, make):
+    ops = []
+    for index, angle in enumerate(rng.normal(size=1000)):
+        ops += make(angle, index % 10, (index + 1) % 10)
+    measurement = qml.expval(qml.prod(*map(qml.Z, range(10))))
+
+    def run():
+        tapes, combine = method(qml.tape.QuantumScript(ops, [measurement], shots=1000))
+        combine(tuple(np.array(0.5) for _ in tapes))
+
+    return seconds(run, 5)
+
+
+def timing(name, make):
+    theirs, ours = (build_and_combine(m, make) for m in (qml.gradients.param_shift, pe.epsr))
+    return name, f"{theirs:.3f} s", f"{ours:.3f} s", f"{ours / theirs:.2f}"
+
+
+def chain_tape(size):
+    """A chain with fresh random weights, so that no cached spectrum helps."""
+    terms = ising(size).operands
+    evolution = qml.evolve(qml.dot(rng.uniform(0.5, 1.5, len(terms)), terms), qml.numpy.array(0.4))
+    return marked(qml.tape.QuantumScript([evolution], [qml.expval(qml.Z(0))]))
+
+
+def chain_cost(size):
+    tapes = [chain_tape(size) for _ in range(4)]
+    time = seconds(lambda: pe.epsr(tapes.pop()))
+    tracemalloc.start()
+    pe.epsr(tapes.pop())
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    return time, peak
+
+
+def bandwidth(hamiltonian):
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(t):
+        qml.evolve(hamiltonian, t)
+        return qml.expval(qml.Z(0))
+
+    return pe.explain(circuit)(0.4).rows[0].bandwidth
+
+
+def ising_width(size):
+    """By free fermions."""
+    return 2 * np.linalg.svd(np.eye(size) + np.eye(size, k=1), compute_uv=False).sum()
+
+
+def band(order, tol):
+    rule = pe.band_rule(1, order, tol=tol)
+    return f"{len(rule.shifts)} circuits, {rule.variance():.3f}"
+
+
+table(
+    ["1000 parameters", "parameter-shift", "epsr", "Ratio"],
+    [
+        timing("`RY` and `CNOT`", lambda x, a, b: [qml.RY(x, a), qml.CNOT([a, b])]),
+        timing("`CRX`", lambda x, a, b: [qml.CRX(x, [a, b])]),
+    ],
+)
+pe.band_rule(1)
+short, long = chain_cost(60), chain_cost(600)
+table(
+    ["Tapes for a random Ising chain", "60 qubits", "600 qubits", "Ratio"],
+    [
+        ["Time", f"{short[0]:.3f} s", f"{long[0]:.3f} s", f"{long[0] / short[0]:.1f}"],
+        ["Peak memory", f"{short[1]:.1f} MB", f"{long[1]:.1f} MB", f"{long[1] / short[1]:.1f}"],
+    ],
+)
+heisenberg = qml.sum(*(P(i) @ P(i + 1) for i in range(199) for P in (qml.X, qml.Y, qml.Z)))
+table(
+    ["Generator", "Bandwidth over the true width"],
+    [
+        *(
+            [f"Ising chain, {n} qubits", f"{bandwidth(ising(n)) / ising_width(n):.4f}"]
+            for n in (10, 14, 60)
+        ),
+        # The Bethe ansatz gives a width of 4 ln 2 a bond for long chains; open ends add to it.
+        [
+            "Heisenberg chain, 200 qubits",
+            f"under {bandwidth(heisenberg) / (199 * 4 * np.log(2)):.4f}",
+        ],
+    ],
+)
+table(
+    ["Band rule: order", "`tol=1e-5`", "`tol=1e-10`"],
+    ([order, band(order, 1e-5), band(order, 1e-10)] for order in (1, 2, 3, 4, 6, 8)),
+)
