@@ -48,7 +48,7 @@ def test_totals_equal_the_tracker(wrap, name, shots, options):
 def test_rows(framework):
     report = pe.explain(qnode(sampler, shots=1000))(tensor(framework, [0.1, 0.2, 0.3, 0.4]))
     rows = [line.split() for line in str(report).splitlines()[2:6]]
-    assert rows[1][:8] == ["1", "CRX(0,", "1)", "0.5,", "1", "exact", "4", "4000"]
+    assert rows[1][:7] == ["1", "CRX(0,1)", "0.5,", "1", "exact", "4", "4000"]
     assert rows[2][-7:-3] == ["12.05", "band", "32", "32000"]
     assert rows[3][-6:-3] == ["none", "0", "0"]
     assert report.rows[1].shots == (1707, 1707, 293, 293)

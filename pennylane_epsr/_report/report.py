@@ -7,18 +7,8 @@ from typing import Any
 from .plot import draw
 from .rows import Row
 
-# The heading and the width of each column. With a space between them they fill 80 characters.
-COLUMNS = {
-    "#": 4,
-    "parameter": 18,
-    "frequencies": 13,
-    "rule": 8,
-    "circuits": 8,
-    "shots": 7,
-    "shift": 5,
-    "error": 5,
-    "var": 4,
-}
+WIDTH = 80  # of a terminal. The parameter's name gets what the other columns leave.
+HEADINGS = ["#", "parameter", "frequencies", "rule", "circuits", "shots", "shift", "error", "var"]
 TEXT_COLUMNS = ("parameter", "frequencies", "rule")
 LEGEND = "shift: the longest one.  var: the variance over its limit."
 
@@ -41,9 +31,9 @@ class Report:
     total_shots: int | None
 
     def __repr__(self) -> str:
-        rule = "-" * (sum(COLUMNS.values()) + len(COLUMNS) - 1)
-        lines = [_line(cells) for cells in self._table()]
-        return "\n".join([_line(list(COLUMNS)), rule, *lines, rule, *self._totals(), LEGEND])
+        heading, *lines = _aligned([HEADINGS, *self._table()])
+        rule = "-" * len(heading)
+        return "\n".join([heading, rule, *lines, rule, *self._totals(), LEGEND])
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
@@ -52,7 +42,7 @@ class Report:
         body = "".join(line("td", cells) for cells in self._table())
         return (
             '<div style="max-height: 30em; overflow: auto"><table>'
-            f"<thead>{line('th', list(COLUMNS))}</thead><tbody>{body}</tbody></table></div>"
+            f"<thead>{line('th', HEADINGS)}</thead><tbody>{body}</tbody></table></div>"
             f"<p>{'<br>'.join([*self._totals(), LEGEND])}</p>"
         )
 
@@ -75,17 +65,17 @@ class Report:
 
 
 def _cells(row: Row) -> list[str]:
-    """The row's entries under `COLUMNS`, after its number."""
+    """The row's entries under `HEADINGS`, after its number."""
     used = bool(row.shifts)
     return [
         row.parameter,
         _spectrum(row),
         row.rule,
         str(len(row.shifts) if row.shots is None else sum(map(bool, row.shots))),
-        "-" if row.shots is None else _fitted(sum(row.shots), COLUMNS["shots"], "d"),
-        _fitted(max(map(abs, row.shifts)), COLUMNS["shift"], ".3g") if used else "-",
+        "-" if row.shots is None else _fitted(sum(row.shots), 7, "d"),
+        _fitted(max(map(abs, row.shifts)), 5, ".3g") if used else "-",
         f"{row.error:.0e}" if row.error else "0" if used else "-",
-        _fitted(row.variance_ratio, COLUMNS["var"], ".2f") if row.variance_ratio else "-",
+        _fitted(row.variance_ratio, 4, ".2f") if row.variance_ratio else "-",
     ]
 
 
@@ -93,10 +83,10 @@ def _spectrum(row: Row) -> str:
     if not row.bandwidth:
         return "-"
     if row.frequencies is None:
-        return f"<= {row.bandwidth:.4g}"
+        return f"up to {row.bandwidth:.4g}"
     listed = ", ".join(f"{value:.4g}" for value in row.frequencies)
-    short = f"{len(row.frequencies)} <= {row.bandwidth:.3g}"
-    return listed if len(listed) <= COLUMNS["frequencies"] else short
+    short = f"{len(row.frequencies)} up to {row.bandwidth:.3g}"
+    return listed if len(listed) <= 14 else short
 
 
 def _fitted(value: float, width: int, style: str) -> str:
@@ -106,16 +96,19 @@ def _fitted(value: float, width: int, style: str) -> str:
     return next((form for form in forms if len(form) <= width), forms[-1])
 
 
-def _line(cells: list[str]) -> str:
-    parts = []
-    for cell, (heading, width) in zip(cells, COLUMNS.items(), strict=True):
-        cell = " ".join(cell.split())
-        cell = cell if len(cell) <= width else _shortened(cell, width)
-        parts.append(cell.ljust(width) if heading in TEXT_COLUMNS else cell.rjust(width))
-    return " ".join(parts)
+def _aligned(table: list[list[str]]) -> list[str]:
+    columns = []
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for heading, width, *cells in zip(HEADINGS, widths, *table, strict=True):
+        if heading == "parameter":
+            width = min(width, WIDTH - (sum(widths) - width) - (len(widths) - 1))
+            cells = [_shortened(" ".join(cell.split()), width) for cell in cells]
+        justified = str.ljust if heading in TEXT_COLUMNS else str.rjust
+        columns.append([justified(cell, width) for cell in cells])
+    return list(map(" ".join, zip(*columns, strict=True)))
 
 
 def _shortened(text: str, width: int) -> str:
     """The start and the end of a long name, which hold its gate and its last wires."""
     tail = width // 3
-    return f"{text[: width - tail - 1]}~{text[-tail:]}"
+    return text if len(text) <= width else f"{text[: width - tail - 1]}~{text[-tail:]}"

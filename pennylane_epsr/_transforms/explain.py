@@ -66,6 +66,6 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
 
 def _gate_names(tape: qml.tape.QuantumScript) -> Iterator[str]:
     for index in range(len(tape.trainable_params)):
-        op = tape.get_operation(index)[0]
+        op, _, slot = tape.get_operation(index)
         name = describe(op) if any(op is gate for gate in tape.operations) else "observable"
-        yield f"{name}({', '.join(map(str, op.wires))})"
+        yield f"{name}({','.join(map(str, op.wires))})" + (f"[{slot}]" if len(op.data) > 1 else "")
