@@ -74,7 +74,7 @@ def test_one_gradient_is_one_batch_on_a_running_dask_cluster():
                 super().__init__(max_workers, client_provider=cluster.scheduler_address)
 
             def shutdown(self):
-                """Leave the cluster running."""
+                self._client.close()
 
         device = qml.device("default.qubit", max_workers=2)
         node = qml.QNode(CASES["evolve"], device, diff_method="epsr", executor_backend=OnCluster)

@@ -300,7 +300,7 @@ def test_trainable_coefficients_moved_out_by_a_transform():
     node = qml.transforms.split_non_commuting(qnode(circuit))
     for form in (node, pe.by_argument(node)):
         assert_allclose(jacobian("torch", form, [0.4, 0.9]), reference(circuit, [0.4, 0.9]))
-    with pytest.raises(ValueError, match="trainable coefficients into classical postprocessing"):
+    with pytest.raises(ValueError, match="trainable coefficients into its postprocessing"):
         pe.epsr(node)(qml.numpy.array([0.4, 0.9]))
 
 

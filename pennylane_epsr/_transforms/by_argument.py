@@ -47,7 +47,7 @@ def by_argument(qnode: qml.QNode, frequencies: Any = None) -> qml.QNode:
         >>> with qml.Tracker(device) as tracker:
         ...     gradient = qml.grad(circuit)(qml.numpy.array(0.4))
         >>> print(f"{gradient:.6f} from {tracker.totals['executions'] - 1} circuits")
-        -4.541957 from 2 circuits
+        -4.541980 from 2 circuits
     """
     require_qnode(qnode, "by_argument")
     route = ByArgument(None if frequencies is None else per_parameter("frequencies", frequencies))
