@@ -74,6 +74,17 @@ def test_gates(framework, gate, message):
         jacobian(framework, qnode(circuit_of(gate)), 0.4)
 
 
+def test_continuous_variable_gates():
+    """Squeezing's recipe holds for a quadrature. For a photon number it is 0.5% off."""
+
+    def circuit(t):
+        qml.Squeezing(t, 0.0, 0)
+        return qml.expval(qml.NumberOperator(0))
+
+    with pytest.raises(ValueError, match="Squeezing is a continuous-variable gate"):
+        jacobian("autograd", qnode(circuit, qml.device("default.gaussian", wires=1)), 0.4)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

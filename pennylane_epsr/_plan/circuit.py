@@ -79,6 +79,11 @@ class Circuit:
         slots = [slot for slot in range(len(op.data)) if self.size + slot in self.free]
         for slot in slots:
             _check_finite(op, op.data[slot])
+        if slots and isinstance(core(op), qml.operation.CV):
+            raise ValueError(
+                f"{describe(op)} is a continuous-variable gate, whose shift rule depends on the "
+                "observable. Use diff_method='parameter-shift' for this circuit."
+            )
         if slots and isinstance(core(op), Exponential):
             self._add_steps(op)
             return
