@@ -29,12 +29,15 @@ def test_examples_print_what_the_page_says(page, capsys):
 
 def test_links_lead_somewhere():
     links = [
-        page.parent / link
+        (page.parent / file, anchor)
         for page in PAGES
-        for link in re.findall(r"]\((?!http)(.*?)\)", page.read_text("utf-8"))
+        for file, anchor in re.findall(r"]\((?!http)(.*?)(?:#(.*?))?\)", page.read_text("utf-8"))
     ]
     assert links
-    assert [link for link in links if not link.exists()] == []
+    for file, anchor in links:
+        assert file.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in file.read_text("utf-8").lower()
 
 
 @pytest.mark.parametrize("name", pe.__all__)

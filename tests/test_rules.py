@@ -97,7 +97,8 @@ def test_analytic_gradient_of_the_uniform_variance(order, nodes):
 
 
 @pytest.mark.parametrize("allocation", ["weighted", "uniform"])
-@pytest.mark.parametrize(("order", "limit"), itertools.product([1, 2, 3], [1.5, 2.5, 50]))
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("limit", [1.5, 2.5, 50])
 def test_max_shift_is_honoured(allocation, order, limit):
     frequencies = [1, 1.3, 2, 3.1]
     rule = pe.shift_rule(frequencies, order, allocation=allocation, max_shift=limit)
