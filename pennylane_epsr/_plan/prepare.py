@@ -8,14 +8,15 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.operation import Operator
-from pennylane.ops import Conditional, Controlled, Evolution
+from pennylane.ops import Evolution
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .._frameworks import Tensor, concrete, is_traced, is_trainable
+from .._operators.decompose import parts_of
 from .._operators.exponential import Exponential
 from .._operators.rewrite import EXPONENTIALS, all_data, needs_rewrite, rewrite
-from .._operators.wrappers import WRAPPERS, core, describe, power, with_base
+from .._operators.wrappers import core, describe
 from .._spectra.gates import has_spectrum
 from .postselection import is_postselection
 from .recipes import has_recipe
@@ -88,20 +89,25 @@ def _needs_scalars(op: Operator) -> bool:
 class _Preparer:
     def __init__(self, has_tensors: bool, freeze: bool) -> None:
         self.has_tensors, self.freeze = has_tensors, freeze
+        self.used: set[Any] = set()  # the wires that earlier gates act on
 
     def gate(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
+        yield from self._shiftable(op, flags)
+        self.used.update(op.wires.labels)
+
+    def _shiftable(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
         if not op.data or isinstance(op, Arguments):
             yield op, flags
             return
         trainable = any(map(is_trainable, op.data))
         rewritable = needs_rewrite(op, trainable or any(flags))
         # A trainable power that has a decomposition means that decomposition, as on the devices.
-        if rewritable and not (trainable and _is_plain(op) and _parts(op) is not None):
+        if rewritable and not (trainable and _is_plain(op) and parts_of(op) is not None):
             yield self._rewritten(op, flags)
             return
         hidden = list(_hidden(op))
         stuck = rewritable or hidden or (trainable and not (has_spectrum(op) or has_recipe(op)))
-        if stuck and (parts := _parts(op)) is not None:
+        if stuck and (parts := parts_of(op, self.used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
             for part in parts:
                 yield from self.gate(part, [any(flags) and is_trainable(x) for x in part.data])
@@ -153,20 +159,6 @@ def _is_constant_matrix(value: Tensor) -> bool:
 
 def _is_batch(value: Tensor) -> bool:
     return len(getattr(value, "shape", ())) == 1 and "int" not in str(value.dtype)
-
-
-def _parts(op: Operator) -> list[Operator] | None:
-    """The gate's decomposition, or None. PennyLane has none for conditions and negative powers."""
-    if not isinstance(op, Conditional) and op.has_decomposition:
-        return list(op.decomposition())
-    if not isinstance(op, WRAPPERS) or power(op) != int(power(op)):
-        return None
-    if (parts := _parts(op.base)) is None:
-        return None
-    if isinstance(op, (Conditional, Controlled)):
-        return [with_base(op, part) for part in parts]
-    inverse = [qml.adjoint(part) for part in reversed(parts)]
-    return (parts if power(op) > 0 else inverse) * abs(int(power(op)))
 
 
 def _check_still_traced(op: Operator, parts: list[Operator]) -> None:

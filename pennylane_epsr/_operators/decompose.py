@@ -1,0 +1,119 @@
+"""Decompositions that keep the derivative.
+
+PennyLane turns a state or a matrix into angles that are singular at special values, such as the
+identity or a zero amplitude, and it leaves out gates whose angle is zero. The circuit is right, but
+its derivative is zero or NaN. So a trainable array is first turned to a generic value by a fixed
+rotation, which constant gates undo. Where that is not possible, it is refused.
+"""
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import Conditional, Controlled
+from scipy.stats import unitary_group
+
+from .._frameworks import Tensor, concrete, is_abstract, is_traced, like
+from .wrappers import WRAPPERS, core, power, with_base
+
+STATES = (
+    "AmplitudeEmbedding",
+    "MottonenStatePreparation",
+    "MultiplexerStatePreparation",
+    "StatePrep",
+)
+
+# PennyLane takes an arccosine for these angles, which leaves half the digits near zero.
+SINGULAR_SINE = 1e-6
+
+# In float32, an amplitude 3e-4 times its neighbour is already lost. This keeps a margin.
+SMALL_AMPLITUDE = 1e-2
+
+
+def parts_of(op: Operator, fresh: bool = False) -> list[Operator] | None:
+    """The gate's decomposition, or None. `fresh` says that its wires are still in |0⟩."""
+    if core(op).name in (*STATES, *MATRICES) and any(map(is_traced, op.data)):
+        if isinstance(op, WRAPPERS):
+            return _unwrapped(op)
+        return _of_state(op, fresh) if op.name in STATES else MATRICES[op.name](op)
+    if not isinstance(op, Conditional) and op.has_decomposition:
+        return list(op.decomposition())
+    # PennyLane has no decomposition for conditions and negative powers.
+    return _unwrapped(op) if isinstance(op, WRAPPERS) else None
+
+
+def _unwrapped(op: Operator) -> list[Operator] | None:
+    if power(op) != int(power(op)) or (parts := parts_of(op.base)) is None:
+        return None
+    if isinstance(op, (Conditional, Controlled)):
+        return [with_base(op, part) for part in parts]
+    inverse = [qml.adjoint(part) for part in reversed(parts)]
+    return (parts if power(op) > 0 else inverse) * abs(int(power(op)))
+
+
+def _of_state(op: Operator, fresh: bool) -> list[Operator]:
+    (state,) = op.data
+    if fresh and (is_abstract(state) or _has_small_amplitude(state)):
+        return _of_turned_state(state, op.wires)
+    parts = list(op.decomposition())
+    if _is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
+        parts.append(qml.DiagonalQubitUnitary(state / qml.math.abs(state), op.wires))
+    return parts
+
+
+def _of_turned_state(state: Tensor, wires: qml.wires.Wires) -> list[Operator]:
+    # Equal angles would leave the Bell states as they are.
+    angles, shape = np.random.default_rng(0).uniform(0.6, 1, len(wires)), state.shape
+    for angle in angles[::-1]:  # turn the last wire, then move it to the front
+        state = qml.math.reshape(state, (-1, shape[-1] // 2, 2))
+        state = qml.math.transpose(_times(state, qml.RY.compute_matrix(angle).real), (0, 2, 1))
+    turned = qml.MottonenStatePreparation(qml.math.reshape(state, shape), wires)
+    return [*turned.decomposition(), *map(qml.RY, angles, wires)]
+
+
+def _of_unitary(op: Operator) -> list[Operator]:
+    turn = unitary_group.rvs(2 ** len(op.wires), random_state=0)
+    turned = qml.QubitUnitary(_times(op.data[0] + 0j, turn.conj().T), op.wires)
+    try:
+        return [qml.QubitUnitary(turn, op.wires), *turned.decomposition()]
+    except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
+        raise _no_derivative(op, "in this framework", "qml.exp or qml.SpecialUnitary") from error
+
+
+def _of_basis_rotation(op: Operator) -> list[Operator]:
+    """It cannot be turned: PennyLane's real and complex rotations do not compose alike."""
+    if is_abstract(op.data[0]):
+        raise _no_derivative(op, "under jax.jit or jax.vmap", "qml.SingleExcitation")
+    parts, size = list(op.decomposition()), len(op.wires)
+    angles = [concrete(part.data[0]) for part in parts if part.name == "SingleExcitation"]
+    needed = size**2 if _is_complex(op.data[0]) else size * (size - 1) // 2
+    if len(parts) < needed or np.isclose(np.sin(angles), 0, atol=SINGULAR_SINE).any():
+        raise _no_derivative(op, "at this value", "qml.SingleExcitation")
+    return parts
+
+
+def _of_fable(op: Operator) -> list[Operator]:
+    """A negative tolerance keeps the rotations by zero."""
+    return op.compute_decomposition(*op.data, op.wires, op.hyperparameters["tol"] or -1)
+
+
+MATRICES = {"QubitUnitary": _of_unitary, "BasisRotation": _of_basis_rotation, "FABLE": _of_fable}
+
+
+def _no_derivative(op: Operator, where: str, way_out: str) -> ValueError:
+    return ValueError(
+        f"{op.name} on wires {op.wires.tolist()} has a trainable matrix, and PennyLane's "
+        f"decomposition of it cannot be differentiated {where}. Write it with {way_out}."
+    )
+
+
+def _has_small_amplitude(state: Tensor) -> bool:
+    sizes = np.abs(concrete(state))
+    return sizes.min() < SMALL_AMPLITUDE * sizes.max()
+
+
+def _is_complex(array: Tensor) -> bool:
+    return "complex" in str(array.dtype)
+
+
+def _times(array: Tensor, matrix: np.ndarray) -> Tensor:
+    return array @ qml.math.cast_like(like(matrix, array), array)

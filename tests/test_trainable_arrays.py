@@ -1,0 +1,137 @@
+"""Trainable states and matrices, at values where PennyLane's decompositions lose the derivative."""
+
+from itertools import product
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from pennylane.math import cos, exp, sin, stack
+from support import call, jacobian, qnode, reference, reference_hessian, simulated
+
+import pennylane_epsr as pe
+
+
+def rotation(t):
+    return stack([stack([cos(t), -sin(t)]), stack([sin(t), cos(t)])])
+
+
+def unitary(t):
+    return qml.QubitUnitary(rotation(t) * exp(0.7j * t), 0)
+
+
+def amplitudes(t):
+    return stack([0.6 * cos(t), sin(t), 0.64 * cos(t), 0.48 * cos(t)])
+
+
+def with_phases(t):
+    return stack([0.5 * exp(1j * k * t) for k in (0, 1, 3, -1)])
+
+
+def entangled(gate):
+    def gates(t):
+        qml.Rot(0.3, 0.9, 0.2, 0)
+        qml.CRot(1.3, 0.5, 0.7, [0, 1])
+        gate(t)
+
+    return gates
+
+
+def measured(gates):
+    def circuit(t):
+        gates(t)
+        qml.RY(0.7, 1)
+        qml.CRX(0.3, [1, 0])
+        return qml.expval(X(1) + 0.3 * Y(0) @ X(1) + Z(0) + X(0))
+
+    return circuit
+
+
+AT_ZERO = {
+    "unitary": entangled(unitary),
+    "real-unitary": entangled(lambda t: qml.QubitUnitary(rotation(t), 0)),
+    "adjoint": entangled(lambda t: qml.adjoint(unitary(t))),
+    "power": entangled(lambda t: qml.pow(unitary(t), 2)),
+    "phase-estimation": entangled(lambda t: qml.QuantumPhaseEstimation(unitary(t), None, [1])),
+    "fable": entangled(lambda t: qml.FABLE(0.5 * sin(rotation(t) * t), [0, 1, 2])),
+    "state": lambda t: qml.StatePrep(amplitudes(t), [0, 1]),
+    "bell-state": lambda t: qml.StatePrep(stack([1 + t, t, 2 * t, 1 - t]), [0, 1], normalize=True),
+    "padded": lambda t: qml.AmplitudeEmbedding(stack([1 + t, t, 2 - t]), [1, 0], pad_with=0),
+    "phases": lambda t: qml.MottonenStatePreparation(with_phases(t), [0, 1]),
+    "state-on-used-wires": entangled(
+        lambda t: qml.MottonenStatePreparation(amplitudes(t + 0.4), [0, 1])
+    ),
+    "multiplexer": lambda t: qml.MultiplexerStatePreparation(with_phases(t), [0, 1]),
+}
+
+
+@pytest.mark.parametrize("name", AT_ZERO)
+def test_the_circuit_is_unchanged(name):
+    circuit = measured(AT_ZERO[name])
+    assert_allclose(call("torch", qnode(circuit), 0.0), simulated(circuit)(np.array(0.0)))
+
+
+@pytest.mark.parametrize(
+    ("name", "framework"),
+    [
+        *product(AT_ZERO, ["autograd", "torch"]),
+        *product(["unitary", "fable", "state"], ["jax", "jit"]),
+    ],
+)
+def test_special_values(name, framework):
+    circuit = measured(AT_ZERO[name])
+    expected = reference(circuit, 0.0)
+    assert abs(expected) > 0.01
+    assert_allclose(jacobian(framework, qnode(circuit), 0.0), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+@pytest.mark.parametrize("name", ["unitary", "state"])
+def test_the_other_transforms(name, framework):
+    circuit = measured(AT_ZERO[name])
+    node, expected = qnode(circuit), reference(circuit, 0.0)
+    assert_allclose(call(framework, pe.epsr(node), 0.0), expected, atol=1e-8)
+    assert_allclose(jacobian(framework, pe.by_argument(node), 0.0), expected, atol=1e-8)
+    hessian = call(framework, pe.epsr_hessian(node), 0.0)
+    assert_allclose(hessian, reference_hessian(circuit, 0.0), atol=1e-6)
+
+
+def test_a_batch_of_states():
+    circuit = measured(lambda t: qml.StatePrep(stack([amplitudes(t), amplitudes(t + 1)]), [0, 1]))
+    assert_allclose(jacobian("torch", qnode(circuit), 0.0), reference(circuit, 0.0), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("gate", "point"),
+    [
+        (lambda t: qml.ctrl(unitary(t), 1), 0.0),
+        (lambda t: qml.QubitUnitary(qml.IsingXX.compute_matrix(t), [0, 1]), 0.0),
+        (lambda t: qml.BasisRotation([0, 1], rotation(t)), 0.4),
+    ],
+)
+def test_two_wires_under_jax(gate, point):
+    circuit = measured(entangled(gate))
+    assert_allclose(jacobian("jax", qnode(circuit), point), reference(circuit, point), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("gate", "framework", "message"),
+    [
+        (lambda t: qml.BasisRotation([0, 1], rotation(t)), "jax", "BasisRotation.*this value"),
+        (lambda t: qml.BasisRotation([0, 1], rotation(t + 1)), "jit", "BasisRotation.*jax.jit"),
+        (
+            lambda t: qml.BasisRotation([0, 1], qml.Rot.compute_matrix(t, 0.8, 0.0)),
+            "jax",
+            "BasisRotation.*this value",
+        ),
+        (
+            lambda t: qml.QubitUnitary(qml.IsingXX.compute_matrix(t), [0, 1]),
+            "autograd",
+            "QubitUnitary.*this framework",
+        ),
+    ],
+)
+def test_refusals(gate, framework, message):
+    with pytest.raises(ValueError, match=message):
+        jacobian(framework, qnode(measured(gate)), 0.0)
