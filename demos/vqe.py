@@ -18,7 +18,7 @@ import pennylane as qml
 
 import pennylane_epsr  # noqa: F401  (makes diff_method="epsr" known)
 
-SEEDS, STEPS = (2, 4) if "--quick" in sys.argv else (12, 15)
+SEEDS, STEPS = (2, 4) if "--quick" in sys.argv else (10, 12)
 SHOTS = 100
 
 ##############################################################################
