@@ -50,6 +50,16 @@ def is_abstract(value: Any) -> bool:
     return is_traced(value) and qml.math.is_abstract(value)
 
 
+def is_numpy(value: Any) -> bool:
+    """Whether this is a plain number or NumPy array, of no framework."""
+    return type(value) is np.ndarray or isinstance(value, (float, int, complex, np.generic))
+
+
+def is_complex(value: Any) -> bool:
+    """Whether this number or array has a complex type, whatever its value."""
+    return "complex" in str(getattr(value, "dtype", type(value)))
+
+
 def concrete(value: Any, what: str = "A value") -> Any:
     """The plain NumPy or SciPy form of a value. `what` names it if it has none yet."""
     if issparse(value):

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled
 from scipy.stats import unitary_group
 
-from .._frameworks import Tensor, concrete, is_abstract, is_traced, like
+from .._frameworks import Tensor, as_input, concrete, is_abstract, is_complex, is_traced
 from .wrappers import WRAPPERS, core, power, with_base
 
 STATES = (
@@ -55,7 +55,7 @@ def _of_state(op: Operator, fresh: bool) -> list[Operator]:
     if fresh and (is_abstract(state) or _has_small_amplitude(state)):
         return _of_turned_state(state, op.wires)
     parts = list(op.decomposition())
-    if _is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
+    if is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
         parts.append(qml.DiagonalQubitUnitary(state / qml.math.abs(state), op.wires))
     return parts
 
@@ -65,14 +65,16 @@ def _of_turned_state(state: Tensor, wires: qml.wires.Wires) -> list[Operator]:
     angles, shape = np.random.default_rng(0).uniform(0.6, 1, len(wires)), state.shape
     for angle in angles[::-1]:  # turn the last wire, then move it to the front
         state = qml.math.reshape(state, (-1, shape[-1] // 2, 2))
-        state = qml.math.transpose(_times(state, qml.RY.compute_matrix(angle).real), (0, 2, 1))
+        turn = as_input(qml.RY.compute_matrix(angle).real, state)
+        state = qml.math.transpose(state @ turn, (0, 2, 1))
     turned = qml.MottonenStatePreparation(qml.math.reshape(state, shape), wires)
     return [*turned.decomposition(), *map(qml.RY, angles, wires)]
 
 
 def _of_unitary(op: Operator) -> list[Operator]:
     turn = unitary_group.rvs(2 ** len(op.wires), random_state=0)
-    turned = qml.QubitUnitary(_times(op.data[0] + 0j, turn.conj().T), op.wires)
+    matrix = op.data[0] + 0j
+    turned = qml.QubitUnitary(matrix @ as_input(turn.conj().T, matrix), op.wires)
     try:
         return [qml.QubitUnitary(turn, op.wires), *turned.decomposition()]
     except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
@@ -85,7 +87,7 @@ def _of_basis_rotation(op: Operator) -> list[Operator]:
         raise _no_derivative(op, "under jax.jit or jax.vmap", "qml.SingleExcitation")
     parts, size = list(op.decomposition()), len(op.wires)
     angles = [concrete(part.data[0]) for part in parts if part.name == "SingleExcitation"]
-    needed = size**2 if _is_complex(op.data[0]) else size * (size - 1) // 2
+    needed = size**2 if is_complex(op.data[0]) else size * (size - 1) // 2
     if len(parts) < needed or np.isclose(np.sin(angles), 0, atol=SINGULAR_SINE).any():
         raise _no_derivative(op, "at this value", "qml.SingleExcitation")
     return parts
@@ -109,11 +111,3 @@ def _no_derivative(op: Operator, where: str, way_out: str) -> ValueError:
 def _has_small_amplitude(state: Tensor) -> bool:
     sizes = np.abs(concrete(state))
     return sizes.min() < SMALL_AMPLITUDE * sizes.max()
-
-
-def _is_complex(array: Tensor) -> bool:
-    return "complex" in str(array.dtype)
-
-
-def _times(array: Tensor, matrix: np.ndarray) -> Tensor:
-    return array @ qml.math.cast_like(like(matrix, array), array)

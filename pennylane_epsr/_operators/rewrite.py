@@ -10,7 +10,7 @@ from pennylane.ops.qubit.special_unitary import pauli_basis_strings
 from pennylane.pauli import PauliWord
 from scipy import sparse
 
-from .._frameworks import Tensor, concrete, is_abstract
+from .._frameworks import Tensor, concrete, is_abstract, is_complex
 from .exponential import Exponent, Exponential, Step
 from .sums import OperatorSum
 from .terms import Polynomial, collect, polynomial, substituted
@@ -134,7 +134,7 @@ def _in_real_parameters(
 
 def _phase(value: Tensor) -> complex | None:
     """1 for a real value, −i for an imaginary one, and None if it could be either."""
-    if "complex" not in str(getattr(value, "dtype", type(value))):
+    if not is_complex(value):
         return 1
     if is_abstract(value) or not (array := concrete(value)).any():
         return None
@@ -142,7 +142,7 @@ def _phase(value: Tensor) -> complex | None:
 
 
 def _real(value: Tensor, phase: complex, op: Operator) -> Tensor:
-    if "complex" not in str(getattr(value, "dtype", type(value))):
+    if not is_complex(value):
         return value
     turned = value / phase
     kept, dropped = qml.math.real(turned), qml.math.imag(turned)

@@ -14,7 +14,7 @@ from pennylane.ops import Conditional, Exp
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from .._frameworks import Tensor, concrete, is_traced, like, widened
+from .._frameworks import Tensor, concrete, is_numpy, is_traced, like, widened
 from .._operators.exponential import Exponent, Exponential, Step
 from .._operators.rewrite import needs_rewrite, rewrite
 from .._operators.terms import Monomial, substituted
@@ -91,7 +91,7 @@ class Circuit:
             rewrite(op, own)  # `prepare` could not, and this says why
         for slot in slots:
             self._monomials[len(self.ops), slot] = (self.size + slot,)
-        if any(not _is_numpy(x) and not is_traced(x) for x in op.data):
+        if any(not is_numpy(x) and not is_traced(x) for x in op.data):
             # Once here, and not once more for each circuit on its way to the device.
             op = bind_new_parameters(op, [x if is_traced(x) else concrete(x) for x in op.data])
         self.ops.append(op)
@@ -159,10 +159,6 @@ def _rebound(op: Operator, data: list[Tensor]) -> Operator:
 
 def _instead(new: Operator, _: Operator) -> Operator:
     return new
-
-
-def _is_numpy(value: Tensor) -> bool:
-    return type(value) is np.ndarray or isinstance(value, (float, int, complex, np.generic))
 
 
 def _check_finite(op: Operator, value: Tensor) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from .._frameworks import Tensor, like
+from .._frameworks import Tensor, is_numpy, like
 from .._rules.inputs import Floats
 from .jets import Entry, factorial, total
 from .readout import Reading, Source
@@ -51,13 +51,9 @@ def stacked(results: Sequence[Any]) -> list[Tensor]:
     """
     filler = next((result for result in results if result is not None), ())
     columns = zip(*(filler if result is None else result for result in results), strict=True)
-    return [np.array(c) if all(map(_is_plain, c)) else qml.math.stack(c) for c in columns]
+    return [np.array(c) if all(map(is_numpy, c)) else qml.math.stack(c) for c in columns]
 
 
 def scaled(factor: Tensor, value: Tensor) -> Tensor:
     """factor · value, with no operation for a framework to trace if the factor is 1."""
     return value if isinstance(factor, (int, float)) and factor == 1 else factor * value
-
-
-def _is_plain(value: Tensor) -> bool:
-    return type(value) is np.ndarray or isinstance(value, (float, np.generic))

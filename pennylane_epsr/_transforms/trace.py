@@ -14,6 +14,7 @@ from .._frameworks import (
     as_input,
     concrete,
     is_abstract,
+    is_complex,
     is_traced,
     is_trainable,
     jacobian,
@@ -143,7 +144,7 @@ def _parameters(tapes: Sequence[QuantumScript], x: Tensor) -> Tensor:
     values = []
     for tape in tapes:
         for index, value in enumerate(tape.get_parameters()):
-            if qml.math.ndim(value) or "complex" in str(value.dtype):
+            if qml.math.ndim(value) or is_complex(value):
                 op = tape.get_operation(index)[0]
                 raise Untraceable(
                     f"{describe(op)} on wires {op.wires.tolist()} has a trainable array or complex "
