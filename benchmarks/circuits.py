@@ -57,6 +57,20 @@ def row(name, gate, size):
     )
 
 
+def coefficient_circuits(diff_method):
+    @qml.qnode(DEVICE, diff_method=diff_method)
+    def circuit(c):
+        qml.exp(qml.dot([c, 0.9], [qml.X(0), qml.Z(0)]), -0.8j)
+        return qml.expval(qml.Z(0))
+
+    try:
+        with qml.Tracker(DEVICE) as tracker:
+            qml.grad(circuit)(qml.numpy.array(0.4))
+    except IndexError:
+        return "IndexError"
+    return tracker.totals["simulations"] - 1
+
+
 def wall_time(method):
     def gradient():
         ops = [qml.evolve(ising(6), qml.numpy.array(0.4))]
@@ -87,4 +101,8 @@ table(
         ),
         ["Result", f"{theirs[2]:.9f}", f"{ours[2]:.9f}", ""],
     ],
+)
+table(
+    ["Parameter", "Circuits: parameter-shift", "epsr"],
+    [["A coefficient inside `qml.exp`", *map(coefficient_circuits, ["parameter-shift", "epsr"])]],
 )

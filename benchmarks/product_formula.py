@@ -2,7 +2,7 @@
 
 import numpy as np
 import pennylane as qml
-from common import ising, table
+from common import cost, embedded, ising, table
 from scipy.linalg import expm
 
 import pennylane_epsr as pe
@@ -52,3 +52,7 @@ table(
     ],
 )
 print(f"No exact rule can save more than {THEIR_VARIANCE / TRUE_BAND**2:.2f}.")
+tape = embedded(lambda t: qml.ApproxTimeEvolution(ising(QUBITS, FIELD), t, STEPS), QUBITS)
+batch = pe.epsr(tape, tol=0)
+saving = THEIR_VARIANCE / cost(batch, true_variances=False)
+print(f"With tol=0, {len(batch[0])} circuits save {saving:.2f}.")

@@ -22,6 +22,10 @@ def saving(gate, true_variances):
     return f"{theirs / ours:.4g}"
 
 
+def circuits(gate):
+    return [len(method(embedded(gate, 6))[0]) for method in METHODS]
+
+
 def sampled(method, rounds=2000):
     tapes, combine = batch = method(embedded(GATES["`OrbitalRotation`"], 6, shots=125))
     repeated = [tape.copy(shots=[tape.shots.total_shots] * rounds) for tape in tapes]
@@ -35,7 +39,10 @@ def sampled(method, rounds=2000):
 
 
 table(
-    ["Gate", "Saving, true variances", "Saving, equal variances"],
-    ([name, saving(gate, True), saving(gate, False)] for name, gate in GATES.items()),
+    ["Gate", "Circuits: parameter-shift", "epsr", "Saving, true variances", "Equal variances"],
+    (
+        [name, *circuits(gate), saving(gate, True), saving(gate, False)]
+        for name, gate in GATES.items()
+    ),
 )
 table(["`OrbitalRotation`, 1000 shots", "N·Var computed", "N·Var sampled"], map(sampled, METHODS))
