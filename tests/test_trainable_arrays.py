@@ -135,3 +135,35 @@ def test_two_wires_under_jax(gate, point):
 def test_refusals(gate, framework, message):
     with pytest.raises(ValueError, match=message):
         jacobian(framework, qnode(measured(gate)), 0.0)
+
+
+def coefficients(t):
+    hamiltonian = qml.ops.LinearCombination(list(amplitudes(t + 1))[:3], [X(0), Z(0), X(1)])
+    qml.PrepSelPrep(hamiltonian, control=[2, 3])
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jax"])
+@pytest.mark.parametrize(
+    "gates",
+    [
+        entangled(lambda t: qml.MottonenStatePreparation(amplitudes(t), [0, 1])),
+        entangled(lambda t: qml.MultiplexerStatePreparation(amplitudes(t), [0, 1])),
+        entangled(lambda t: qml.StatePrep(amplitudes(t + np.pi), [0, 1])),
+        entangled(lambda t: qml.StatePrep(stack([t + 1e-17] * 2 + [0.5**0.5 + t] * 2), [0, 1])),
+        lambda t: qml.adjoint(qml.MottonenStatePreparation(amplitudes(t), [0, 1])),
+        coefficients,
+    ],
+    ids=["mottonen", "multiplexer", "float-dust", "empty-half", "adjoint", "prep-sel-prep"],
+)
+def test_a_zero_amplitude_that_cannot_be_turned_is_refused(gates, framework):
+    with pytest.raises(ValueError, match="zero amplitude"):
+        jacobian(framework, qnode(measured(gates)), 0.0)
+
+
+def test_a_small_amplitude_among_larger_ones_on_used_wires():
+    def tail(t):
+        state = qml.math.kron(stack([1 + t, 1e-4 + 0 * t]), stack([1 - t, 1e-4 * (1 + t)]))
+        qml.StatePrep(state, [0, 1], normalize=True)
+
+    circuit = measured(entangled(tail))
+    assert_allclose(jacobian("torch", qnode(circuit), 0.0), reference(circuit, 0.0), rtol=1e-4)

@@ -54,6 +54,12 @@ def _of_state(op: Operator, fresh: bool) -> list[Operator]:
     (state,) = op.data
     if fresh and (is_abstract(state) or _has_small_amplitude(state)):
         return _of_turned_state(state, op.wires)
+    if not is_abstract(state) and _has_singular_angle(state):
+        raise ValueError(
+            f"{op.name} on wires {op.wires.tolist()} has a trainable state with a zero amplitude. "
+            "Its decomposition has no derivative there on used wires, under ctrl or adjoint, or "
+            "inside PrepSelPrep. Prepare the state first, or write it with rotations."
+        )
     parts = list(op.decomposition())
     if is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
         parts.append(qml.DiagonalQubitUnitary(state / qml.math.abs(state), op.wires))
@@ -111,3 +117,14 @@ def _no_derivative(op: Operator, where: str, way_out: str) -> ValueError:
 def _has_small_amplitude(state: Tensor) -> bool:
     sizes = np.abs(concrete(state))
     return sizes.min() < SMALL_AMPLITUDE * sizes.max()
+
+
+def _has_singular_angle(state: Tensor) -> bool:
+    """Each angle splits a block of amplitudes in two, and is singular if a half is empty."""
+    sizes = np.abs(concrete(state))
+    while sizes.shape[-1] > 1:
+        halves = sizes.reshape(*sizes.shape[:-1], -1, 2)
+        sizes = np.linalg.norm(halves, axis=-1)
+        if (halves.min(axis=-1) <= SINGULAR_SINE * sizes).any():
+            return True
+    return False
