@@ -2,13 +2,14 @@
 
 from itertools import product
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane.math import cos, exp, sin, stack
-from support import call, jacobian, qnode, reference, reference_hessian, simulated
+from support import call, jacobian, qnode, reference, reference_hessian, simulated, slope
 
 import pennylane_epsr as pe
 
@@ -167,3 +168,46 @@ def test_a_small_amplitude_among_larger_ones_on_used_wires():
 
     circuit = measured(entangled(tail))
     assert_allclose(jacobian("torch", qnode(circuit), 0.0), reference(circuit, 0.0), rtol=1e-4)
+
+
+def small_first(t):
+    qml.StatePrep(stack([sin(t), cos(t)]), 0)
+
+
+def small_last(t):
+    qml.StatePrep(stack([cos(t), sin(t)]), 0)
+
+
+def complex_basis(t):
+    qml.BasisRotation([0, 1], qml.Rot.compute_matrix(0.5 + t, 2 * t, 0.3 - t) * np.exp(0.2j))
+
+
+def in_float32(circuit, point):
+    with jax.experimental.disable_x64():
+        return jacobian("jax", qnode(circuit), point)
+
+
+@pytest.mark.parametrize(
+    ("gate", "message"), [(small_first, "zero amplitude"), (complex_basis, "this value")]
+)
+def test_angles_that_float32_loses_are_refused(gate, message):
+    circuit = measured(entangled(gate))
+    with pytest.raises(ValueError, match=message):
+        in_float32(circuit, 3e-4)
+    expected = slope(simulated(circuit), 3e-4, step=5e-5)
+    assert_allclose(jacobian("jax", qnode(circuit), 3e-4), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gate", "point"),
+    [
+        (small_first, 0.03),
+        (complex_basis, 0.03),
+        (small_last, 3e-4),
+        (lambda t: qml.BasisRotation([0, 1], rotation(t)), 3e-4),
+    ],
+)
+def test_angles_that_float32_keeps(gate, point):
+    circuit = measured(entangled(gate))
+    expected = slope(simulated(circuit), point, step=5e-5)
+    assert_allclose(in_float32(circuit, point), expected, atol=1e-4)

@@ -54,11 +54,12 @@ def _of_state(op: Operator, fresh: bool) -> list[Operator]:
     (state,) = op.data
     if fresh and (is_abstract(state) or _has_small_amplitude(state)):
         return _of_turned_state(state, op.wires)
-    if not is_abstract(state) and _has_singular_angle(state):
+    if not fresh and not is_abstract(state) and _has_singular_angle(state):
         raise ValueError(
-            f"{op.name} on wires {op.wires.tolist()} has a trainable state with a zero amplitude. "
-            "Its decomposition has no derivative there on used wires, under ctrl or adjoint, or "
-            "inside PrepSelPrep. Prepare the state first, or write it with rotations."
+            f"{op.name} on wires {op.wires.tolist()} has a trainable state with a zero amplitude, "
+            "or one too small for its precision. Its decomposition has no derivative there on "
+            "used wires, under ctrl or adjoint, or inside PrepSelPrep. Prepare the state first, "
+            "or write it with rotations."
         )
     parts = list(op.decomposition())
     if is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
@@ -94,7 +95,8 @@ def _of_basis_rotation(op: Operator) -> list[Operator]:
     parts, size = list(op.decomposition()), len(op.wires)
     angles = [concrete(part.data[0]) for part in parts if part.name == "SingleExcitation"]
     needed = size**2 if is_complex(op.data[0]) else size * (size - 1) // 2
-    if len(parts) < needed or np.isclose(np.sin(angles), 0, atol=SINGULAR_SINE).any():
+    least = _least_sine(op.data[0]) if is_complex(op.data[0]) else SINGULAR_SINE
+    if len(parts) < needed or np.isclose(np.sin(angles), 0, atol=least).any():
         raise _no_derivative(op, "at this value", "qml.SingleExcitation")
     return parts
 
@@ -120,11 +122,19 @@ def _has_small_amplitude(state: Tensor) -> bool:
 
 
 def _has_singular_angle(state: Tensor) -> bool:
-    """Each angle splits a block of amplitudes in two, and is singular if a half is empty."""
-    sizes = np.abs(concrete(state))
+    """Each angle splits a block of amplitudes in two, and is singular if a half is empty.
+
+    It is an arcsine of the second half's share, so a small first half also costs digits.
+    """
+    sizes, least = np.abs(concrete(state)), [_least_sine(state), SINGULAR_SINE]
     while sizes.shape[-1] > 1:
         halves = sizes.reshape(*sizes.shape[:-1], -1, 2)
         sizes = np.linalg.norm(halves, axis=-1)
-        if (halves.min(axis=-1) <= SINGULAR_SINE * sizes).any():
+        if (halves <= least * sizes[..., None]).any():
             return True
     return False
+
+
+def _least_sine(array: Tensor) -> float:
+    """The smallest sine that can be recovered from its cosine, in this array's precision."""
+    return SMALL_AMPLITUDE if np.finfo(concrete(array).dtype).bits == 32 else SINGULAR_SINE
