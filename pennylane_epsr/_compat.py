@@ -11,8 +11,8 @@ import pennylane as qml
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
+from ._circuit.prepare import beyond_reach, hidden_coefficients
 from ._frameworks import is_abstract
-from ._plan.prepare import beyond_reach, hidden_coefficients
 
 NAME = "epsr"
 

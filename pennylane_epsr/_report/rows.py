@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._plan.plan import Plan
-from .._plan.stencil import Moves
+from .._calculus.stencil import Moves
+from .._plan import Plan
 
 
 @dataclass(frozen=True)

@@ -106,3 +106,11 @@ def listing(values: Any) -> str:
     """Numbers for a message: '(1, 2)', with the middle of a long list left out."""
     words = [f"{value:.4g}" for value in values]
     return f"({', '.join(words if len(words) <= 8 else [*words[:4], '...', words[-1]])})"
+
+
+def recipe_rows(recipe: Any) -> tuple[tuple[float, ...], ...]:
+    """A gradient recipe as rows of (coefficient, multiplier, shift)."""
+    rows = tuple(tuple(real_array("gradient_recipes", row).tolist()) for row in recipe)
+    if any(len(row) != 3 for row in rows):
+        raise ValueError(f"`gradient_recipes` needs rows [coefficient, multiplier, shift]: {rows}.")
+    return rows

@@ -6,14 +6,14 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .._calculus.variables import choices
 from .._compat import is_epsr, pipeline
 from .._frameworks import concrete, detached, is_abstract, is_traced, is_trainable, tripwire
-from .._plan.options import PER_PARAMETER, Options, per_parameter
-from .._plan.variables import Arguments, choices
-from .inputs import Inputs, is_real
-from .routed import require_qnode, routed, run
-from .tapes import Wanted
-from .trace import Trace, Untraceable
+from .._operators.arguments import Arguments
+from .._options import PER_PARAMETER, Options, Wanted, per_parameter
+from .._qnodes.inputs import Inputs, is_real
+from .._qnodes.routed import require_qnode, routed, run
+from .._qnodes.trace import Trace, Untraceable
 
 SECOND_DERIVATIVE = (
     "A QNode from `by_argument` has first derivatives only. For second derivatives in its "

@@ -7,21 +7,21 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .._calculus.chain import Chain
+from .._calculus.chooser import Chooser
+from .._calculus.readout import Readout
+from .._calculus.variables import Variable, along
+from .._circuit.circuit import Circuit
 from .._compat import pipeline
 from .._frameworks import as_input, concrete
-from .._plan.batch import Batch
-from .._plan.chain import Chain
-from .._plan.chooser import Chooser
-from .._plan.circuit import Circuit
-from .._plan.options import Options
-from .._plan.readout import Readout
-from .._plan.variables import Variable, along
+from .._options import Options
+from .._qnodes.inputs import Inputs
+from .._qnodes.routed import require_qnode
+from .._qnodes.trace import Trace
 from .._rules.inputs import Floats, distinct_positive
+from .._schedule.batch import Batch
 from .._spectra.gates import Direction
 from .by_argument import variables_of
-from .inputs import Inputs
-from .routed import require_qnode
-from .trace import Trace
 
 # An amplitude is analytic in the other arguments, so one random point shows it almost surely.
 # Three keep it from being small by chance.

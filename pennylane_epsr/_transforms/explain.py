@@ -9,12 +9,13 @@ import pennylane as qml
 
 from .._compat import executions
 from .._operators.wrappers import describe
+from .._options import Wanted
+from .._plan import tape_plan
+from .._qnodes.inputs import Inputs
+from .._qnodes.routed import require_qnode
 from .._report.report import Report
 from .._report.rows import rows_of
-from .inputs import Inputs
 from .qnodes import Derivative, inherited_options
-from .routed import require_qnode
-from .tapes import Wanted, tape_plan
 
 
 def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:

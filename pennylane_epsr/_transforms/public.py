@@ -7,10 +7,11 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .._circuit.prepare import Batch, prepare
 from .._compat import require_reach
-from .._plan.prepare import Batch, prepare
+from .._options import Wanted
+from .._plan import differentiate
 from .qnodes import derivative_qnode
-from .tapes import Wanted, differentiate
 
 
 def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], Any]:

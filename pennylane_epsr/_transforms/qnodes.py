@@ -9,23 +9,22 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
+from .._calculus.chain import not_linear
+from .._calculus.jets import Entry
+from .._calculus.variables import Variable, along, choices, selection
+from .._circuit.prepare import Batch
 from .._compat import is_epsr, pipeline
 from .._frameworks import Tensor, as_input, concrete, is_abstract, is_traced, tripwire
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core
-from .._plan.chain import not_linear
-from .._plan.jets import Entry
-from .._plan.options import PER_PARAMETER
-from .._plan.plan import Plan
-from .._plan.prepare import Batch
-from .._plan.variables import Variable, along, choices, selection
+from .._options import PER_PARAMETER, Wanted
+from .._plan import Plan, differentiate, nested
+from .._qnodes.gatewise import through_gates
+from .._qnodes.inputs import Inputs
+from .._qnodes.layout import gradient_layout, hessian_layout, joined_linearly
+from .._qnodes.routed import concatenated, routed, run
+from .._qnodes.trace import Trace
 from .by_argument import ByArgument
-from .gatewise import through_gates
-from .inputs import Inputs
-from .layout import gradient_layout, hessian_layout, joined_linearly
-from .routed import concatenated, routed, run
-from .tapes import Wanted, differentiate, nested
-from .trace import Trace
 
 NON_LINEAR = (
     "This derivative was taken along the present slopes of non-linear classical processing, so it "

@@ -1,26 +1,28 @@
 """One plan for every derivative: gradients, higher orders, Hessians and their cost."""
 
+import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._frameworks import Tensor, concrete, is_abstract, is_traced, like, tripwire
-from .batch import Batch
-from .budget import budget, importance
-from .chain import Bends, Chain
-from .chooser import Chooser
-from .circuit import Circuit
-from .jets import Entry, factorial
-from .linear import LinearMap, scaled, stacked
-from .options import Options
-from .readout import Readout
-from .requests import cheapest_requests, merged, numbered
-from .stencil import UNSHIFTED, Stencil
-from .variables import Variable
+from ._calculus.chain import Bends, Chain
+from ._calculus.chooser import Chooser
+from ._calculus.jets import Entry, factorial
+from ._calculus.readout import Readout
+from ._calculus.requests import cheapest_requests, merged, numbered
+from ._calculus.stencil import UNSHIFTED, Stencil
+from ._calculus.variables import Variable, selection, tape_variables
+from ._circuit.circuit import Circuit
+from ._circuit.prepare import Batch as Tapes
+from ._frameworks import Tensor, concrete, is_abstract, is_traced, like, tripwire
+from ._options import Options, Wanted
+from ._schedule.batch import Batch
+from ._schedule.budget import budget, importance
+from ._schedule.linear import LinearMap, scaled, stacked
 
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
@@ -178,3 +180,59 @@ class Plan:
 def _has_open_shape(mp: Any) -> bool:
     """Whether only the device knows the shape of this measurement's result."""
     return isinstance(mp, qml.measurements.ProbabilityMP) and not mp.wires
+
+
+def tape_plan(tape: QuantumScript, wanted: Wanted) -> Plan:
+    """The plan for derivatives in the trainable parameters of a prepared tape."""
+    count = len(tape.trainable_params)
+    if wanted.is_hessian and np.ndim(wanted.argnum) == 2:
+        mask = np.asarray(wanted.argnum)
+        if mask.dtype != bool or mask.shape != (count, count) or (mask != mask.T).any():
+            raise ValueError(
+                f"A matrix `argnum` must be Boolean, symmetric and {count} by {count}, got {mask}."
+            )
+        chosen = np.flatnonzero(mask.any(axis=0)).tolist()
+        entries = [entry for entry in wanted.entries(chosen) if mask[entry]]
+    else:
+        chosen = selection(wanted.argnum, count)
+        entries = wanted.entries(chosen)
+    if not chosen:
+        warnings.warn(
+            "Attempted to compute the derivative of a tape with no trainable parameters. Mark some "
+            "as trainable in your framework, in `tape.trainable_params` or in `argnum`.",
+            stacklevel=2,
+        )
+    bare, variables = tape_variables(tape, chosen, wanted.options)
+    return Plan(bare, variables, entries, wanted.options)
+
+
+def differentiate(tape: QuantumScript, wanted: Wanted) -> Tapes:
+    """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
+    plan, count = tape_plan(tape, wanted), len(tape.trainable_params)
+
+    def by_parameter(values: list[Tensor], zeros: Tensor) -> Any:
+        found = dict(zip(plan.entries, values, strict=True))
+
+        def entry(*indices: int) -> Tensor:
+            value = found.get(tuple(sorted(indices)))
+            return qml.math.zeros_like(zeros) if value is None else value
+
+        if count == 0:
+            return np.zeros(0)
+        if wanted.is_hessian:
+            return bare([bare([entry(i, j) for j in range(count)]) for i in range(count)])
+        return bare([entry(*[i] * wanted.order) for i in range(count)])
+
+    return plan.tapes, lambda results: nested(plan, results, by_parameter)
+
+
+def nested(
+    plan: Plan, results: Sequence[Any], arrange: Callable[[list[Tensor], Tensor], Any]
+) -> Any:
+    """`arrange(derivatives, zeros)` for each measurement, nested as the tape's own result is."""
+    return bare([bare([arrange(*item) for item in entry]) for entry in plan.evaluate(results)])
+
+
+def bare(items: Sequence[Any]) -> Any:
+    """A tuple of the items, or the only one, as PennyLane drops every level of length 1."""
+    return items[0] if len(items) == 1 else tuple(items)

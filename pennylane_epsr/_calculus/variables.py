@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pennylane.operation import Operation, Operator
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from .._frameworks import Tensor, concrete
+from .._frameworks import concrete
+from .._operators.arguments import Arguments
+from .._options import PER_PARAMETER, Options
 from .._rules.inputs import Floats
-from .options import PER_PARAMETER, Options
 
 
 @dataclass(frozen=True)
@@ -23,30 +22,6 @@ class Variable:
     frequencies: tuple[float, ...] | None = None
     shifts: tuple[float, ...] | None = None
     gradient_recipes: Any = None
-
-
-class Arguments(Operation):
-    """A gate that does nothing, and brings a QNode's scalar arguments onto a tape.
-
-    Its parameters are those scalars, then the Jacobian of the tape parameters numbered `rows`.
-    `choices` holds the per-parameter options of each scalar. A framework then asks for
-    derivatives in the scalars, and not in each gate's parameter.
-    """
-
-    grad_method = None
-
-    def __init__(self, *data: Tensor, wires: Any = (), rows: Any, choices: Any) -> None:
-        super().__init__(*data, wires=wires)
-        self.hyperparameters.update(rows=rows, choices=choices)
-
-    @staticmethod
-    def compute_decomposition(*_: Any, **__: Any) -> list[Operator]:
-        return []
-
-
-@bind_new_parameters.register
-def _(op: Arguments, params: Sequence[Tensor]) -> Arguments:
-    return Arguments(*params, **op.hyperparameters)
 
 
 def along(rows: Sequence[int], column: Floats) -> dict[int, float]:

@@ -5,16 +5,17 @@ from contextlib import suppress
 from functools import cache
 from itertools import product
 
+from .._circuit.circuit import Circuit
+from .._circuit.recipes import is_channel, own_recipe, recipe_varies
 from .._frameworks import Tensor, is_traced
 from .._operators.wrappers import describe
+from .._options import EXACT_UP_TO, Options
 from .._rules.band import limited_band_rule
 from .._rules.exact import exact_rule
 from .._rules.inputs import MAX_FREQUENCIES
 from .._spectra.gates import Direction, Knob, has_spectrum, spectrum_along
 from .._spectra.spectrum import Spectrum
-from .circuit import Circuit
-from .options import EXACT_UP_TO, Options
-from .recipes import channel_stencil, is_channel, own_recipe, recipe_stencil, recipe_varies
+from .recipes import channel_stencil, recipe_stencil
 from .stencil import Stencil
 from .variables import Variable
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import product
 
+from .._circuit.circuit import Circuit
 from .._frameworks import Tensor, concrete, is_abstract, is_traced, widened
 from .._operators.terms import Monomial
 from .._spectra.gates import Direction
 from .chooser import AUTOMATIC, Chooser
-from .circuit import Circuit
 from .jets import Entry, expanded, factorial
 from .stencil import UNSHIFTED, Stencil
 from .variables import Variable

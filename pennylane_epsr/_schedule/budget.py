@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._calculus.jets import Entry
+from .._calculus.requests import Circuits, Requests, merged
+from .._options import Options
 from .._rules.inputs import Floats
 from .._rules.shots import apportion, sample
-from .jets import Entry
-from .options import Options
-from .requests import Circuits, Requests, merged
 
 Integers = NDArray[np.int64]
 

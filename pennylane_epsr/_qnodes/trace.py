@@ -9,6 +9,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .._calculus.jets import Entry
+from .._circuit.prepare import prepare
 from .._frameworks import (
     Tensor,
     as_input,
@@ -23,8 +25,6 @@ from .._frameworks import (
     widened,
 )
 from .._operators.wrappers import describe
-from .._plan.jets import Entry
-from .._plan.prepare import prepare
 from .inputs import Inputs, is_real
 from .routed import concatenated
 

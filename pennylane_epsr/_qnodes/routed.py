@@ -6,7 +6,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._plan.prepare import Batch
+from .._circuit.prepare import Batch
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 

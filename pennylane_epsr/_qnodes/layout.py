@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .._calculus.jets import Entry
 from .._frameworks import Tensor, as_input, is_traced, like
-from .._plan.jets import Entry
+from .._plan import bare
 from .inputs import Inputs
-from .tapes import bare
 
 # How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.
 LINEAR_TOL = 1e-5

@@ -2,18 +2,21 @@
 
 import difflib
 import reprlib
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from .._rules.inputs import (
+from ._rules.inputs import (
     MAX_FREQUENCIES,
     allocation_name,
     frequency_set,
     integer,
     number,
     real_array,
+    recipe_rows,
 )
 
 # An exact rule for this many frequencies takes 32 circuits, as the band rule does.
@@ -82,14 +85,6 @@ def _nodes(entry: Any) -> tuple[float, ...]:
     return tuple(real_array("shifts", entry).tolist())
 
 
-def recipe_rows(recipe: Any) -> tuple[tuple[float, ...], ...]:
-    """A gradient recipe as rows of (coefficient, multiplier, shift)."""
-    rows = tuple(tuple(real_array("gradient_recipes", row).tolist()) for row in recipe)
-    if any(len(row) != 3 for row in rows):
-        raise ValueError(f"`gradient_recipes` needs rows [coefficient, multiplier, shift]: {rows}.")
-    return rows
-
-
 def _flag(value: Any) -> bool:
     if value not in (True, False):
         raise ValueError(f"`broadcast` must be True or False, got {value!r}.")
@@ -105,3 +100,36 @@ _CHECKS: dict[str, Any] = {
     "seed": lambda v: v if isinstance(v, np.random.Generator) else integer("seed", v, minimum=0),
     **{name: lambda entries, name=name: per_parameter(name, entries) for name in PER_PARAMETER},
 }
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The derivatives that a transform was asked for."""
+
+    order: int
+    is_hessian: bool
+    argnum: Any
+    options: Options
+
+    @classmethod
+    def gradient(cls, argnum: Any = None, **options: Any) -> "Wanted":
+        return cls(1, False, argnum, Options.parse(options))
+
+    @classmethod
+    def derivative(cls, order: Any, *, argnum: Any = None, **options: Any) -> "Wanted":
+        return cls(integer("order", order, minimum=0), False, argnum, Options.parse(options))
+
+    @classmethod
+    def hessian(cls, argnum: Any = None, **options: Any) -> "Wanted":
+        return cls(2, True, argnum, Options.parse(options))
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether an option refers to trainable parameters by their position."""
+        return self.argnum is not None or any(getattr(self.options, name) for name in PER_PARAMETER)
+
+    def entries(self, indices: Sequence[int]) -> list[tuple[int, ...]]:
+        """The wanted derivatives among these variables."""
+        if self.is_hessian:
+            return list(combinations_with_replacement(sorted(indices), 2))
+        return [(index,) * self.order for index in indices]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .._calculus.jets import Entry, factorial, total
+from .._calculus.readout import Reading, Source
+from .._calculus.requests import Circuits, Request, Requests
 from .._frameworks import Tensor, is_numpy, like
 from .._rules.inputs import Floats
-from .jets import Entry, factorial, total
-from .readout import Reading, Source
-from .requests import Circuits, Request, Requests
 
 
 class LinearMap:

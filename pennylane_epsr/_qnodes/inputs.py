@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .._calculus.variables import selection
 from .._frameworks import Tensor, as_input, concrete, is_traced, is_trainable
-from .._plan.variables import selection
 
 
 class Inputs:

@@ -15,14 +15,14 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
 from pennylane.pauli import PauliWord
 
+from .._circuit.circuit import Circuit
+from .._circuit.postselection import projector
 from .._frameworks import Tensor, concrete, is_abstract
 from .._operators.sums import OperatorSum
 from .._operators.terms import Monomial, Polynomial, multiplied, polynomial
 from .._spectra.levels import DENSE_QUBITS
 from . import jets
-from .circuit import Circuit
 from .jets import Entry, Jet
-from .postselection import projector
 
 # A linear function of the probes' results, each of which has one leading axis over the circuits.
 Reading = Callable[[list[Tensor]], Tensor]

@@ -9,10 +9,10 @@ from pennylane.measurements import Shots
 from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.tape import QuantumScript
 
+from .._calculus.stencil import Moves
+from .._circuit.circuit import Circuit
 from .._operators.exponential import Exponential
 from .budget import Integers
-from .circuit import Circuit
-from .stencil import Moves
 
 
 class Batch:

@@ -7,13 +7,13 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .._calculus.chain import not_linear
+from .._calculus.jets import Entry
+from .._calculus.variables import Variable, selection
+from .._circuit.prepare import Batch
 from .._frameworks import Tensor, as_input
-from .._plan.chain import not_linear
-from .._plan.jets import Entry
-from .._plan.plan import Plan
-from .._plan.prepare import Batch
-from .._plan.variables import Variable, selection
-from .tapes import Wanted, nested, tape_plan
+from .._options import Wanted
+from .._plan import Plan, nested, tape_plan
 from .trace import Trace
 
 

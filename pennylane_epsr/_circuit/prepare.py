@@ -13,6 +13,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .._frameworks import Tensor, concrete, is_traced, is_trainable
+from .._operators.arguments import Arguments
 from .._operators.decompose import parts_of
 from .._operators.exponential import Exponential
 from .._operators.rewrite import EXPONENTIALS, all_data, needs_rewrite, rewrite
@@ -20,7 +21,6 @@ from .._operators.wrappers import core, describe
 from .._spectra.gates import has_spectrum
 from .postselection import is_postselection
 from .recipes import has_recipe
-from .variables import Arguments
 
 Flagged = tuple[Any, list[bool]]  # a gate or a measurement, and which parameters are trainable
 Batch = tuple[Sequence[QuantumScript], Callable[[Any], Any]]

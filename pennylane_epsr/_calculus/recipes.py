@@ -8,15 +8,14 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from pennylane.operation import Channel, Operator
-from pennylane.ops import Conditional
 from pennylane.ops.functions import bind_new_parameters
 
+from .._circuit.recipes import unconditional
 from .._frameworks import Tensor, concrete, jacobian
-from .._operators.wrappers import describe, layers
+from .._operators.wrappers import describe
 from .._rules.inputs import Floats
 from .._rules.weighted import least_absolute
 from .._spectra.gates import Knob
-from .options import recipe_rows
 from .stencil import UNSHIFTED, Stencil
 
 # Settings of a channel to build its derivative from: probabilities, and multiples of a time.
@@ -24,32 +23,6 @@ SETTINGS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1
 
 # Kraus operators hold square roots padded by 1e-14, which leaves errors of up to 1e-7 in them.
 CHANNEL_TOL = 1e-7
-
-
-def has_recipe(op: Operator) -> bool:
-    """Whether this module has a rule for every parameter of the gate."""
-    return is_channel(op) or all(own_recipe(op, slot) for slot in range(len(op.data)))
-
-
-def is_channel(op: Operator) -> bool:
-    """Whether this is a noise channel with scalar parameters."""
-    return isinstance(_unconditional(op), Channel) and not any(map(np.ndim, op.data))
-
-
-def own_recipe(op: Operator, slot: int) -> Any:
-    """The rows of the gate's `grad_recipe` for one parameter, or None."""
-    recipes = getattr(_unconditional(op), "grad_recipe", None)
-    if not recipes or recipes[slot] is None:
-        return None
-    return recipe_rows([[concrete(x, "A grad_recipe") for x in row] for row in recipes[slot]])
-
-
-def recipe_varies(op: Operator, slot: int) -> bool:
-    """Whether the gate works out its `grad_recipe` from its parameters."""
-    if isinstance(_unconditional(op), Channel):
-        return False
-    elsewhere = bind_new_parameters(op, [x + 0.1 for x in op.data])
-    return bool(own_recipe(elsewhere, slot) != own_recipe(op, slot))
 
 
 def recipe_stencil(rows: Any, knob: Knob, order: int) -> Stencil:
@@ -69,7 +42,7 @@ def channel_stencil(op: Operator, knob: Knob, order: int) -> Stencil:
     A result is linear in the channel's superoperator S. So coefficients with Σ cᵢ S(pᵢ) = S⁽ᵈ⁾(p)
     give the derivative of any result, and those with the least Σ|cᵢ| give the least variance.
     """
-    channel, slot = _unconditional(op), knob[1]
+    channel, slot = unconditional(op), knob[1]
     data = [float(concrete(x, f"The parameter of {channel.name}")) for x in channel.data]
     superoperator = partial(_superoperator, channel, data, slot)
     derivative: Any = superoperator
@@ -95,10 +68,6 @@ def channel_stencil(op: Operator, knob: Knob, order: int) -> Stencil:
         f"{order} at the parameters {data}. Move them away from the edge of their range, or make "
         "them constants."
     )
-
-
-def _unconditional(op: Operator) -> Operator:
-    return next(layer for layer in layers(op) if not isinstance(layer, Conditional))
 
 
 def _superoperator(channel: Channel, data: list[float], slot: int, setting: Tensor) -> Tensor:

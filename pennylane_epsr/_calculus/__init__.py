@@ -1,0 +1,1 @@
+"""Which weighted sum of shifted terms is each derivative?"""

@@ -1,0 +1,1 @@
+"""Which gates can move, and which terms does each reach?"""

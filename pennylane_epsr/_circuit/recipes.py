@@ -1,0 +1,43 @@
+"""Gates that can move without a spectrum: those with a `grad_recipe`, and noise channels."""
+
+from typing import Any
+
+import numpy as np
+from pennylane.operation import Channel, Operator
+from pennylane.ops import Conditional
+from pennylane.ops.functions import bind_new_parameters
+
+from .._frameworks import concrete
+from .._operators.wrappers import layers
+from .._rules.inputs import recipe_rows
+
+
+def has_recipe(op: Operator) -> bool:
+    """Whether a recipe or a channel's rule covers every parameter of the gate."""
+    return is_channel(op) or all(own_recipe(op, slot) for slot in range(len(op.data)))
+
+
+def is_channel(op: Operator) -> bool:
+    """Whether this is a noise channel with scalar parameters."""
+    return isinstance(unconditional(op), Channel) and not any(map(np.ndim, op.data))
+
+
+def own_recipe(op: Operator, slot: int) -> Any:
+    """The rows of the gate's `grad_recipe` for one parameter, or None."""
+    recipes = getattr(unconditional(op), "grad_recipe", None)
+    if not recipes or recipes[slot] is None:
+        return None
+    return recipe_rows([[concrete(x, "A grad_recipe") for x in row] for row in recipes[slot]])
+
+
+def recipe_varies(op: Operator, slot: int) -> bool:
+    """Whether the gate works out its `grad_recipe` from its parameters."""
+    if isinstance(unconditional(op), Channel):
+        return False
+    elsewhere = bind_new_parameters(op, [x + 0.1 for x in op.data])
+    return bool(own_recipe(elsewhere, slot) != own_recipe(op, slot))
+
+
+def unconditional(op: Operator) -> Operator:
+    """The gate under all its conditions."""
+    return next(layer for layer in layers(op) if not isinstance(layer, Conditional))

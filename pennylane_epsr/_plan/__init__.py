@@ -1,1 +1,0 @@
-"""The circuits to run, and the map from their results to the derivatives."""

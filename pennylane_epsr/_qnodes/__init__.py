@@ -1,0 +1,1 @@
+"""How do a QNode's tapes depend on its arguments?"""

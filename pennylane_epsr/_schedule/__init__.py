@@ -1,0 +1,1 @@
+"""Which executions, with how many shots, in which tapes?"""
