@@ -1,18 +1,21 @@
 """What the package asks of autograd, torch and JAX. The last two load only when met."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 import autograd
 import numpy as np
 import pennylane as qml
-from autograd.tracer import getval, isbox, trace_stack
+from autograd.tracer import getval, isbox, new_box, trace_stack
 from scipy.sparse import issparse
 
 Tensor = Any
 Function = Callable[[Tensor], Tensor]
+
+# With more inputs than this, it pays to test first whether a Jacobian has one entry in each row.
+PROBED_FROM = 16
 
 
 def is_traced(value: Any) -> bool:
@@ -76,6 +79,23 @@ def concrete(value: Any, what: str = "A value") -> Any:
     return np.asarray(value.to_concrete_value() if is_traced(value) else value)
 
 
+def plain(value: Any) -> Any:
+    """`concrete`, with scalars as Python's: PennyLane's cache tells 0.4 from `array(0.4)`."""
+    array = concrete(value)
+    return array if issparse(array) or array.ndim else array.item()
+
+
+def ended_trace(values: Sequence[Any]) -> Tensor | None:
+    """A zero of the autograd trace whose backward pass is running, if another trace is open.
+
+    PennyLane strips one box from each gradient, and takes it to be of the trace that has ended.
+    """
+    with trace_stack.new_trace() as next_trace:
+        ended = [x for x in values if isbox(x) and x._trace >= next_trace > 0]
+    top = max(ended, key=lambda x: x._trace, default=None)
+    return None if top is None else new_box(0.0, top._trace, type(top._node).new_root())
+
+
 def detached(value: Tensor) -> Tensor:
     """The same value in the same framework, with no derivative flowing through it."""
     return getval(value) if isbox(value) else qml.math.detach(value)
@@ -97,7 +117,7 @@ def widened(value: Tensor) -> Tensor:
 
 def like(array: Any, tensor: Tensor) -> Tensor:
     """A NumPy array in a form that can be multiplied with `tensor`."""
-    if qml.math.get_interface(tensor) == "torch":
+    if tensor is not None and qml.math.get_interface(tensor) == "torch":
         return qml.math.convert_like(array, tensor)
     return array
 
@@ -115,6 +135,18 @@ def as_input(array: Any, x: Tensor) -> Tensor:
         return jax.numpy.asarray(array, x.dtype)
     array = array if isbox(array) else np.asarray(array)
     return array if array.dtype == x.dtype else array.astype(x.dtype)
+
+
+def bare(items: Sequence[Any]) -> Any:
+    """A tuple of the items, or the only one, as PennyLane drops every level of length 1."""
+    return items[0] if len(items) == 1 else tuple(items)
+
+
+def tree_map(function: Callable[..., Any], *trees: Any) -> Any:
+    """Apply a function to the matching leaves of nested tuples and lists."""
+    if isinstance(trees[0], (tuple, list)):
+        return tuple(tree_map(function, *items) for items in zip(*trees, strict=True))
+    return function(*trees)
 
 
 def vjp(function: Function, x: Tensor) -> tuple[Tensor, Function]:
@@ -171,9 +203,27 @@ def jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     y, pull = vjp(function, x)
     if len(y) == 0:
         return y, as_input(np.zeros((0, len(x))), x)
+    if (
+        len(x) > PROBED_FROM
+        and not is_traced(y)
+        and (found := _if_selection(pull, y, x)) is not None
+    ):
+        return y, as_input(found, x)
     if len(y) <= len(x):
         return y, _on_unit_vectors(pull, y)
     return y, qml.math.transpose(_on_unit_vectors(transposed(pull, y), x))
+
+
+def _if_selection(pull: Function, y: Tensor, x: Tensor) -> Any:
+    """The Jacobian from three passes, if each output depends on at most one input."""
+    push, size = transposed(pull, y), len(x)
+    directions = np.ones(size), np.arange(size), np.random.default_rng(0).uniform(1, 2, size)
+    slopes, scaled, check = (concrete(push(as_input(own, x))) for own in directions)
+    columns = np.nan_to_num(scaled / np.where(slopes, slopes, 1)).round().clip(0, size - 1)
+    found = np.zeros((len(y), size))
+    found[np.arange(len(y)), columns.astype(int)] = slopes
+    rounding = 16 * np.finfo(check.dtype).eps
+    return found if np.allclose(found @ directions[2], check, rtol=rounding, atol=0) else None
 
 
 def _on_unit_vectors(linear: Function, vector: Tensor) -> Tensor:
@@ -183,6 +233,16 @@ def _on_unit_vectors(linear: Function, vector: Tensor) -> Tensor:
 
         return jax.vmap(linear)(units)
     return qml.math.stack([linear(unit) for unit in units])
+
+
+def batched_jvp(jacobian: Any, tangents: Sequence[Tensor], measurements: int) -> Any:
+    """Jacobian · tangents for a batched tape, where entry b of a parameter moves only result b."""
+
+    def product(own: Any) -> Tensor:
+        pairs = zip(own if len(tangents) > 1 else [own], tangents, strict=True)
+        return sum(d * t.reshape(t.shape + (1,) * (d.ndim - t.ndim)) for d, t in pairs)
+
+    return tuple(map(product, jacobian)) if measurements > 1 else product(jacobian)
 
 
 def tripwire(values: list[Tensor], order: int, message: str) -> Tensor:

@@ -170,3 +170,38 @@ CASES |= {
     f"postselected-{name}": _circuit(postselected, MEASUREMENTS[name])
     for name in ("probs", "var-sum", "expval-coefficients")
 }
+
+
+HAMILTONIAN = qml.Hamiltonian([0.5, 1.0, -0.3, 0.2], [Z(0), Z(0) @ Z(1), X(0) @ X(1), Y(2)])
+
+# More circuits on which parameter-shift is right in some framework, to compare the two methods on.
+STOCK_GATES = {
+    "evolve-words": both(lambda t: qml.evolve(X(0), t), lambda t: qml.evolve(Z(0) @ Y(1), t)),
+    "evolve-sum": both(lambda t: qml.evolve(ising(2), t), lambda t: qml.RY(t, 0)),
+    "evolve-wrapped": both(
+        lambda t: qml.ctrl(qml.evolve(X(1), t), 0), lambda t: qml.adjoint(qml.evolve(Y(0), t))
+    ),
+    "trotter-words": both(
+        lambda t: qml.TrotterProduct(ising(2), t, n=2, order=2),
+        lambda t: qml.ctrl(qml.TrotterProduct(X(1) + Z(1) + qml.I(1), t), 0),
+    ),
+    "approx-wrapped": both(
+        lambda t: qml.adjoint(qml.ApproxTimeEvolution(ising(2, 0.7), t, 2)),
+        lambda t: qml.ctrl(qml.ApproxTimeEvolution(0.3 * X(1) + Z(2), t, 1), 0),
+    ),
+    "constants": lambda x: [
+        qml.RX(x[0], 0),
+        qml.exp(X(0) + Z(1), -0.3j),
+        qml.evolve(ising(3), 0.2),
+        qml.RY(x[1], 1),
+    ],
+    "excitations": both(
+        lambda t: qml.SingleExcitation(t, [0, 1]), lambda t: qml.DoubleExcitation(t, range(4))
+    ),
+    "unitary": lambda x: qml.QubitUnitary(qml.Rot.compute_matrix(x[0], x[1], 0.3), 0),
+    "state": lambda x: [qml.AmplitudeEmbedding(x + 1, 3, normalize=True), qml.CNOT([3, 0])],
+}
+STOCK_CASES = {
+    name: _circuit(gates, lambda x: qml.expval(OBSERVABLE)) for name, gates in STOCK_GATES.items()
+}
+STOCK_CASES["hamiltonian"] = _circuit(GATES["rotations"], lambda x: qml.expval(HAMILTONIAN))

@@ -33,7 +33,9 @@ def test_qaoa_loops(framework, shots, tolerance):
     with qml.Tracker(node.device) as tracker:
         found = jacobian(framework, node, ANGLES)
     assert_allclose(found, reference(circuit, ANGLES), atol=tolerance)
-    assert tracker.totals["simulations"] == 1 + 2 * (32 + 14)
+    assert (
+        tracker.totals["simulations"] == 1 + 2 * 32 + 14 + 4
+    )  # a term feels 2 gates of the last mixer
 
 
 def test_gate_by_gate_is_kept_where_cheaper():
@@ -51,7 +53,7 @@ def test_the_cap_holds_with_a_tight_tol_and_options_survive_update():
     node = node.update(gradient_kwargs={"total_shots": 5000})
     with qml.Tracker(node.device) as tracker:
         qml.grad(node)(tensor("autograd", ANGLES[:2]))
-    assert (tracker.totals["simulations"], tracker.totals["shots"]) == (1 + 32 + 14, 10 + 5000)
+    assert (tracker.totals["simulations"], tracker.totals["shots"]) == (1 + 32 + 4, 10 + 5000)
 
 
 @pytest.mark.parametrize("optimiser", [qml.GradientDescentOptimizer, qml.AdamOptimizer])

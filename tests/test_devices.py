@@ -42,7 +42,7 @@ def test_qiskit_runs_each_circuit_with_its_own_shots(monkeypatch):
     monkeypatch.setattr(AerSimulator, "run", recording)
     node = qnode(controlled, qml.device("qiskit.aer", wires=2, seed_simulator=1), shots=1000)
     assert jacobian("autograd", node, 0.4) == pytest.approx(-np.sin(0.4) / 2, abs=0.05)
-    assert shots == [1000, 1707, 1707, 293, 293]
+    assert shots == [1000, 293, 293, 1707, 1707]
 
 
 @pytest.mark.parametrize("name", ["commuting", "ctrl", "var-word"])

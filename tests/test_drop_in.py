@@ -1,6 +1,7 @@
 """Programs written for parameter-shift."""
 
 import copy
+import warnings
 
 import jax
 import numpy as np
@@ -321,3 +322,92 @@ def test_the_tape_is_left_as_it_was():
     with pytest.raises(ValueError):
         pe.epsr(tape, frequencies=[[1], [2]])
     qml.assert_equal(tape, before)
+
+
+def test_a_batched_tape_keeps_its_parameters_first():
+    gates = [qml.RY(qml.numpy.array([0.2, 1.1]), 0), qml.RX(0.5, 0), qml.RX(0.9, 1)]
+    tape = qml.tape.QuantumScript(gates, [qml.expval(Z(0) @ Z(1))], trainable_params=[1, 2])
+    found = evaluate(pe.epsr(tape))
+    assert type(found) is tuple
+    assert_allclose(found, [[-0.2921, -0.1352], [-0.6737, -0.3118]], atol=1e-4)
+    assert_allclose(evaluate(qml.gradients.vjp(tape, np.ones(2), pe.epsr)), np.sum(found, axis=1))
+    tape.trainable_params = [0, 1, 2]
+    assert_allclose(evaluate(pe.epsr(tape))[1:], found)
+
+
+@pytest.mark.parametrize("max_diff", [1, 2])
+def test_a_batch_of_counts(max_diff):
+    def circuit(x):
+        qml.RX(x, 0)
+        return qml.counts(wires=0, all_outcomes=True)
+
+    node = qnode(circuit, shots=5, max_diff=max_diff)
+    found = (
+        jax.jit(node)(jax.numpy.array([0, np.pi]))
+        if max_diff == 1
+        else node(tensor("autograd", [0, np.pi]))
+    )
+    assert list(found) == [{"0": 5, "1": 0}, {"0": 0, "1": 5}]
+
+
+class Doubled(qml.IsingXX):
+    grad_method = None
+    has_generator = has_matrix = False
+
+    @staticmethod
+    def compute_decomposition(x, wires):
+        return [qml.IsingXX(2 * x, wires)]
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_subclass_that_voids_its_frequencies(framework):
+    def circuit(x):
+        Doubled(x, [0, 1])
+        return qml.expval(Z(0))
+
+    assert jacobian(framework, qnode(circuit), 0.4) == pytest.approx(-1.434712, abs=1e-6)
+    with pytest.raises(ValueError, match=r"Doubled.*no shift rule"):
+        pe.epsr(qml.tape.make_qscript(circuit)(0.4))
+
+
+def test_a_bare_frequency_that_leaves_one_out():
+    tape = tape_of(circuit_measuring("one"), [0.3, 0.6])
+    with pytest.warns(UserWarning, match=r"CRX.*only \(.*but it has \(0.5, 1\)") as caught:
+        assert len(pe.epsr(tape, frequencies=[0.5, 1])[0]) == 4
+    assert len(caught) == 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pe.epsr(tape, frequencies=[[1], [1]])
+        pe.epsr(tape_of(rotation, 0.3), frequencies=[1])
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda: qml.var(qml.GellMann(0, 3)),
+        lambda: qml.var(qml.THermitian(np.diag([1.0, 2, 4]), 0)),
+        lambda: qml.expval(qml.GellMann(0, 3) + 0.5 * qml.GellMann(1, 8)),
+        lambda: qml.probs(1),
+    ],
+)
+def test_qutrits(measure):
+    def circuit(t):
+        qml.TRX(t, 0)
+        qml.TRY(2 * t, 0, subspace=(1, 2))
+        qml.TAdd([0, 1])
+        return measure()
+
+    device = qml.device("default.qutrit", wires=2)
+    expected = slope(qml.QNode(circuit, device, diff_method=None), 0.4)
+    assert_allclose(jacobian("autograd", qnode(circuit, device), 0.4), expected, atol=1e-9)
+
+
+def test_gates_whose_data_is_read_only(monkeypatch):
+    """As in PennyLane's next release, which has no continuous-variable gates either."""
+    tape = tape_of(circuit_measuring("one"), [0.3, 0.6])
+    expected = evaluate(param_shift(tape))
+    monkeypatch.setattr(qml.CRX, "data", property(qml.CRX.data.fget))
+    monkeypatch.delattr(qml.operation, "CV")
+    batch = pe.epsr(tape)
+    monkeypatch.undo()
+    assert_allclose(evaluate(batch), expected)

@@ -17,6 +17,8 @@ from support import (
     reference_hessian,
     simulated,
     tape_of,
+    tensor,
+    to_numpy,
     without_noise,
     xxz,
 )
@@ -192,3 +194,103 @@ def test_hessian_of_channels():
     assert_allclose(
         pe.epsr_hessian(qnode(circuit, "default.mixed"))(np.array([0.9, 0.4])), expected, atol=1e-6
     )
+
+
+def in_gates(a, b):
+    qml.RX(a, 0)
+    qml.RY(b, 0)
+    return qml.expval(Z(0))
+
+
+def in_observable(a, b):
+    qml.RX(a, 0)
+    return qml.expval(Z(0) * qml.math.cos(b))
+
+
+@pytest.mark.parametrize("circuit", [in_gates, in_observable])
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_mixed_derivatives_across_autograd_arguments(circuit, order):
+    mixed = qml.grad(qml.grad(qnode(circuit, max_diff=2), argnums=order[0]), argnums=order[1])
+    assert mixed(0.7, 0.3) == pytest.approx(0.190379, abs=1e-6)
+
+
+def test_a_second_argument_outside_the_circuit_and_one_beyond_max_diff():
+    node = qnode(rotated_by(lambda t: t))
+    outside = qml.grad(qml.grad(lambda a, b: node(a) * b**2, argnums=0), argnums=1)
+    assert outside(0.7, 0.3) == pytest.approx(-0.6 * np.sin(0.7))
+    with pytest.raises(ValueError, match="max_diff"):
+        qml.grad(qml.grad(qnode(in_gates), argnums=0), argnums=1)(0.7, 0.3)
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_nested_autograd_hessian_of_several_measurements(is_split):
+    def circuit(x):
+        qml.RX(x[0], 0)
+        qml.CRY(x[1], [0, 1])
+        return qml.expval(Z(0) + Z(1)) if is_split else (qml.expval(Z(0)), qml.expval(Z(1)))
+
+    node = qnode(circuit, max_diff=2)
+    cost = qml.transforms.split_non_commuting(node) if is_split else lambda x: sum(node(x))
+    expected = [[-1.172697, -0.173526], [-0.173526, -0.017903]]
+    assert_allclose(qml.jacobian(qml.grad(cost))(qml.numpy.array([0.4, 1.1])), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "typed", [[1.0, 0.4], (1.0, 0.4), [1, 0.4], (np.int64(1), np.float64(0.4))]
+)
+def test_lists_and_tuples_are_arrays(typed):
+    node, array = qnode(lambda x: in_gates(*x)), np.array([1.0, 0.4])
+    assert_allclose(pe.epsr_hessian(node)(typed), reference_hessian(node.func, array), atol=1e-8)
+    assert_allclose(pe.epsr_derivative(node, 3)(typed), pe.epsr_derivative(node, 3)(array))
+    assert pe.effective_frequencies(node)(typed) == [(1.0,), (1.0,)]
+    assert pe.explain(node)(typed).rows == pe.explain(node)(array).rows
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_list_of_a_frameworks_scalars_has_a_whole_hessian(framework):
+    hessian = pe.epsr_hessian(qnode(lambda x: in_gates(*x)))
+    found = (jax.jit(hessian) if framework == "jit" else hessian)(
+        [tensor(framework, v) for v in (1.0, 0.4)]
+    )
+    assert_allclose(to_numpy(found), hessian(np.array([1.0, 0.4])))
+
+
+def test_whole_numbers_are_variables_only_if_nothing_else_is():
+    def circuit(t, wires):
+        qml.CRX(t, wires)
+        qml.RY(t, wires[0])
+        return qml.expval(Z(0))
+
+    assert pe.epsr_hessian(qnode(circuit))(0.4, [0, 1]) == pytest.approx(-np.cos(0.4))
+    node = qnode(lambda x: in_gates(*x))
+    assert_allclose(pe.epsr_hessian(node)([1, 2]), pe.epsr_hessian(node)([1.0, 2.0]))
+
+
+def angles_of(tapes):
+    return {tuple(np.round(np.array(t.get_parameters(), float) % (4 * np.pi), 9)) for t in tapes}
+
+
+def test_shifts_of_the_hessian_are_those_of_parameter_shift():
+    def circuit(x):
+        qml.RX(x[0], 0)
+        qml.CRY(x[1], [0, 1])
+        return qml.expval(Z(0) + Z(1))
+
+    options = {"diagonal_shifts": [(0.6,), (0.5, 1.2)], "off_diagonal_shifts": [(0.9,), (0.7, 2.0)]}
+    tape, point = tape_of(circuit, [0.4, 1.1]), qml.numpy.array([0.4, 1.1])
+    ours, theirs = (way(tape, **options) for way in (pe.epsr_hessian, param_shift_hessian))
+    assert angles_of(ours[0]) == angles_of(theirs[0])
+    expected = reference_hessian(circuit, point)
+    assert_allclose(evaluate(ours), expected, atol=1e-8)
+    assert_allclose(
+        pe.epsr_hessian(qnode(circuit), None, *options.values())(point), expected, atol=1e-8
+    )
+    with pytest.raises(ValueError, match=r"diagonal_shifts.*2 parameters.*got 1"):
+        pe.epsr_hessian(tape, diagonal_shifts=[(0.6,)])
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_boolean_matrix_as_argnum_on_a_qnode(framework):
+    mask, point = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1]], bool), [0.4, 0.9, -0.3]
+    found = call(framework, pe.epsr_hessian(qnode(several), argnum=mask), point)
+    assert_allclose(found, reference_hessian(several, point) * mask, atol=1e-8)

@@ -41,7 +41,8 @@ def test_by_name_and_by_object(method):
     direct = qml.QNode(circuit, device, diff_method=method)
     for function in (direct, qml.QNode(circuit, device).update(diff_method=method), executed):
         assert jacobian("autograd", function, 0.4) == pytest.approx(-1.4 * np.sin(0.56))
-    assert "Evolution" in qml.draw(direct, level="gradient")(qml.numpy.array(0.4))
+    drawn = qml.draw(direct, level="gradient")(qml.numpy.array(0.4))
+    assert drawn == qml.draw(circuit)(0.4)
 
 
 def test_other_names_mean_what_they_did():

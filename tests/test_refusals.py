@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pennylane as qml
 import pytest
+from numpy.testing import assert_allclose
 from pennylane import X, Z
 from support import FRAMEWORKS, jacobian, nested_hessian, qnode, tape_of
 
@@ -51,8 +52,9 @@ def circuit_of(gate=lambda t: qml.RY(t, 0), measure=lambda: qml.expval(Z(0))):
 def test_measurements(name, measure):
     circuit, shots = circuit_of(measure=measure), 10 if name in ("sample", "counts") else None
     assert qnode(circuit, shots=shots)(qml.numpy.array(0.4)) is not None
-    with pytest.raises(ValueError, match=f"measurement {name} "):
+    with pytest.raises(ValueError, match=f"measurement {name} ") as caught:
         pe.epsr(tape_of(circuit, 0.4, shots=shots))
+    assert ("backprop" in str(caught.value)) == (shots is None)
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -94,6 +96,14 @@ def test_continuous_variable_gates():
         ({"total_shots": 2.5}, r"total_shots.*2\.5"),
         ({"total_shots": 100}, "total_shots.*100.*no shots"),
         ({"tol": -1}, "tol.*-1"),
+        ({"tol": "1e-5"}, "`tol` must be a non-negative number, got '1e-5'"),
+        ({"shots": 100}, "set_shots.*`budget`"),
+        ({"budget": 100}, "budget.*100.*no shots"),
+        ({"budget": 5, "total_shots": 5}, "only one can hold"),
+        ({"cones": "none"}, "cones.*'commuting'.*'none'"),
+        ({"shot_range": (10, 5)}, r"shot_range.*rising order, got \(10, 5\)"),
+        ({"shot_range": 100}, r"shot_range.*\(least, most\)"),
+        ({"diagonal_shifts": [[1]]}, "Only `epsr_hessian`"),
         ({"max_shift": np.inf}, "max_shift.*inf"),
         ({"seed": "a"}, "seed.*'a'"),
         ({"broadcast": "yes"}, "broadcast.*'yes'"),
@@ -143,3 +153,73 @@ def test_postselection_that_cannot_be_estimated():
         pe.epsr(qnode(circuit))(qml.numpy.array(0.4))
     with pytest.raises(ValueError, match="under postselection each"):
         pe.epsr(tape_of(circuit, 0.4, shots=5), total_shots=2)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(pe.epsr_hessian, {}), (pe.epsr_derivative, {"order": 2}), (pe.epsr_derivative, {"order": 0})],
+)
+def test_other_orders_as_a_diff_method(method, options):
+    with pytest.raises(ValueError, match="must give first derivatives"):
+        jacobian(
+            "autograd", qnode(circuit_of()).update(diff_method=method, gradient_kwargs=options), 0.4
+        )
+
+
+def test_the_first_order_as_a_diff_method():
+    node = qnode(circuit_of()).update(diff_method=pe.epsr_derivative, gradient_kwargs={"order": 1})
+    assert jacobian("autograd", node, 0.4) == pytest.approx(-np.sin(0.4))
+
+
+def test_messages_point_the_way():
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match="Allowed options.*'epsr'"):
+        qnode(circuit_of()).update(diff_method="espr")
+    with pytest.raises(ValueError, match=r"is a gate.*generator\(\)"):
+        pe.frequencies(qml.RX(0.3, 0))
+    for target in (qnode(circuit_of()), tape_of(circuit_of(), 0.4)):
+        with pytest.raises(TypeError, match="^`epsr_derivative` needs an `order`"):
+            pe.epsr_derivative(target)
+        with pytest.raises(TypeError, match="^`epsr` takes options after `argnum` only by name"):
+            pe.epsr(target, None, [[1]])
+
+
+@pytest.mark.parametrize(
+    ("gate", "measure", "message"),
+    [
+        (lambda t: qml.evolve(qml.GellMann(0, 1), t), lambda: qml.probs(0), "Evolution.*qutrits"),
+        (
+            lambda t: qml.TRX(t, 0),
+            lambda: qml.var(qml.GellMann(0, 3) + qml.GellMann(1, 3)),
+            "qutrit.*`var`",
+        ),
+    ],
+)
+def test_qutrits(gate, measure, message):
+    with pytest.raises(ValueError, match=message):
+        pe.epsr(tape_of(lambda t: [gate(t), measure()], 0.4))
+
+
+@pytest.mark.parametrize(
+    "public",
+    [
+        pe.epsr,
+        pe.epsr_hessian,
+        lambda node: pe.epsr_derivative(node, 2),
+        pe.by_argument,
+        pe.effective_frequencies,
+        pe.explain,
+    ],
+)
+@pytest.mark.parametrize("is_made_before", [False, True])
+def test_program_capture(public, is_made_before):
+    node = qnode(circuit_of(), qml.device("default.qubit", wires=2))
+    made = public(node) if is_made_before else None
+    qml.capture.enable()
+    try:
+        with pytest.raises(NotImplementedError, match="program capture"):
+            (made or public(node))(jax.numpy.array(0.4))
+        with pytest.raises(NotImplementedError, match="epsr"):
+            jax.grad(node)(0.4)
+        assert_allclose(pe.frequencies(np.diag([0.0, 1, 3])), [1, 2, 3])
+    finally:
+        qml.capture.disable()

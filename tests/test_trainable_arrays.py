@@ -9,7 +9,16 @@ import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane.math import cos, exp, sin, stack
-from support import call, jacobian, qnode, reference, reference_hessian, simulated, slope
+from support import (
+    FRAMEWORKS,
+    call,
+    jacobian,
+    qnode,
+    reference,
+    reference_hessian,
+    simulated,
+    slope,
+)
 
 import pennylane_epsr as pe
 
@@ -108,7 +117,7 @@ def test_a_batch_of_states():
     [
         (lambda t: qml.ctrl(unitary(t), 1), 0.0),
         (lambda t: qml.QubitUnitary(qml.IsingXX.compute_matrix(t), [0, 1]), 0.0),
-        (lambda t: qml.BasisRotation([0, 1], rotation(t)), 0.4),
+        (lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t)), 0.4),
     ],
 )
 def test_two_wires_under_jax(gate, point):
@@ -119,17 +128,30 @@ def test_two_wires_under_jax(gate, point):
 @pytest.mark.parametrize(
     ("gate", "framework", "message"),
     [
-        (lambda t: qml.BasisRotation([0, 1], rotation(t)), "jax", "BasisRotation.*this value"),
-        (lambda t: qml.BasisRotation([0, 1], rotation(t + 1)), "jit", "BasisRotation.*jax.jit"),
         (
-            lambda t: qml.BasisRotation([0, 1], qml.Rot.compute_matrix(t, 0.8, 0.0)),
+            lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t)),
             "jax",
             "BasisRotation.*this value",
         ),
         (
-            lambda t: qml.QubitUnitary(qml.IsingXX.compute_matrix(t), [0, 1]),
-            "autograd",
-            "QubitUnitary.*this framework",
+            lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t + 1)),
+            "jit",
+            "BasisRotation.*jax.jit",
+        ),
+        (
+            lambda t: qml.BasisRotation(
+                wires=[0, 1], unitary_matrix=qml.Rot.compute_matrix(t, 0.8, 0.0)
+            ),
+            "jax",
+            "BasisRotation.*this value",
+        ),
+        *(
+            (
+                lambda t: qml.QubitUnitary(qml.IsingXX.compute_matrix(t), [0, 1]),
+                framework,
+                "QubitUnitary.*this framework",
+            )
+            for framework in ("autograd", "torch")
         ),
     ],
 )
@@ -139,7 +161,7 @@ def test_refusals(gate, framework, message):
 
 
 def coefficients(t):
-    hamiltonian = qml.ops.LinearCombination(list(amplitudes(t + 1))[:3], [X(0), Z(0), X(1)])
+    hamiltonian = qml.ops.LinearCombination(list(amplitudes(t))[:3], [X(0), Z(0), X(1)])
     qml.PrepSelPrep(hamiltonian, control=[2, 3])
 
 
@@ -179,7 +201,9 @@ def small_last(t):
 
 
 def complex_basis(t):
-    qml.BasisRotation([0, 1], qml.Rot.compute_matrix(0.5 + t, 2 * t, 0.3 - t) * np.exp(0.2j))
+    qml.BasisRotation(
+        wires=[0, 1], unitary_matrix=qml.Rot.compute_matrix(0.5 + t, 2 * t, 0.3 - t) * np.exp(0.2j)
+    )
 
 
 def in_float32(circuit, point):
@@ -204,10 +228,50 @@ def test_angles_that_float32_loses_are_refused(gate, message):
         (small_first, 0.03),
         (complex_basis, 0.03),
         (small_last, 3e-4),
-        (lambda t: qml.BasisRotation([0, 1], rotation(t)), 3e-4),
+        (lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t)), 3e-4),
     ],
 )
 def test_angles_that_float32_keeps(gate, point):
     circuit = measured(entangled(gate))
     expected = slope(simulated(circuit), point, step=5e-5)
     assert_allclose(in_float32(circuit, point), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_prep_sel_prep_is_not_refused_for_its_padding(framework):
+    def circuit(x):
+        qml.PrepSelPrep(qml.dot(x, [Z(2), X(3) @ X(2), Y(3)]), control=[0, 1])
+        return qml.expval(Z(0))
+
+    found = jacobian(framework, qnode(circuit), [0.3, 0.6, 0.2])
+    assert_allclose(found, [0.420736, 0.420736, -1.893313], atol=1e-6)
+
+
+def test_prep_sel_prep_with_a_whole_block_of_padding_and_a_negative_coefficient():
+    def circuit(x):
+        qml.RY(0.4, 3)
+        qml.PrepSelPrep(qml.dot(x, [Z(3), X(3), Y(3), X(4), Z(3) @ Y(4)]), control=[0, 1, 2])
+        return qml.probs([0, 1, 2])
+
+    point = [0.3, -0.6, 0.2, 0.5, 0.4]
+    assert_allclose(jacobian("torch", qnode(circuit), point), reference(circuit, point), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        lambda: qml.StatePrep(jax.numpy.array([0, 1]), 0),
+        lambda: qml.AmplitudeEmbedding(jax.numpy.array([0, 3]), 0, normalize=True),
+        lambda: qml.MottonenStatePreparation(jax.numpy.array([0, 1]), 0),
+        lambda: qml.BasisState(jax.numpy.array([1]), 0),
+        lambda: qml.QubitUnitary(jax.numpy.array([[0, 1], [1, 0]]), 0),
+    ],
+)
+def test_integer_arrays_under_jit(prepare):
+    def circuit(t):
+        prepare()
+        qml.RX(t, 0)
+        return qml.expval(Z(0))
+
+    found = jax.jit(jax.value_and_grad(qnode(circuit)))(0.4)
+    assert_allclose(found, [-0.921061, 0.389418], atol=1e-6)

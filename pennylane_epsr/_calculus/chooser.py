@@ -1,31 +1,35 @@
 """For each derivative along a direction, the cheapest way to get it."""
 
 import math
+import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
-from .._circuit.circuit import Circuit
+import numpy as np
+
+from .._circuit.cones import EVERYTHING
 from .._circuit.recipes import is_channel, own_recipe, recipe_varies
 from .._frameworks import Tensor, is_traced
 from .._operators.wrappers import describe
-from .._options import EXACT_UP_TO, Options
+from .._options import EXACT_UP_TO, Bare, Options
 from .._rules.band import limited_band_rule
-from .._rules.exact import exact_rule
-from .._rules.inputs import MAX_FREQUENCIES
-from .._spectra.gates import Direction, Knob, has_spectrum, spectrum_along
+from .._rules.exact import exact_rule, iterated
+from .._rules.inputs import MAX_FREQUENCIES, listing
+from .._spectra.gates import Angle, Direction, has_spectrum
 from .._spectra.spectrum import Spectrum
+from .baseline import Baseline
+from .reach import Reach
 from .recipes import channel_stencil, recipe_stencil
-from .stencil import Stencil
-from .variables import Variable
+from .stencil import Point, Stencil
+from .variables import AUTOMATIC, Variable
 
 # Under shots, variances within this ratio count as equal, and the fewer circuits win.
 CLOSE_VARIANCE = 1.25
 
 # The size of a band rule: the most that an argument may cost, and what one diagonal costs.
 BAND_CIRCUITS = 2 * EXACT_UP_TO
-
-AUTOMATIC = Variable({})
 
 
 class Chooser:
@@ -36,65 +40,74 @@ class Chooser:
             result in them would miss that dependence.
     """
 
-    def __init__(self, circuit: Circuit, options: Options, with_shots: bool) -> None:
-        self.ops, self.options, self.with_shots = circuit.ops, options, with_shots
+    def __init__(self, reach: Reach, options: Options, with_shots: bool) -> None:
+        self.ops, self.reach, self.options, self.with_shots = reach.ops, reach, options, with_shots
+        self.baseline = Baseline(reach.ops)
         self.frozen: list[Tensor] = []
         self._local: set[int] = set()  # gates whose rule holds only at their present parameters
         self._alone = cache(self._alone_uncached)
 
     def spectrum(self, direction: Direction, variable: Variable = AUTOMATIC) -> Spectrum | None:
         """The spectrum along a direction, or None if one of its gates has none."""
-        limit = MAX_FREQUENCIES if variable.shifts else self.options.frequency_limit
+        has_nodes = variable.shifts or variable.diagonal_shifts
+        limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
         if (given := variable.frequencies) is not None:
-            return Spectrum(max(given, default=0.0), given if len(given) <= limit else None)
-        if all(has_spectrum(self.ops[position]) for position, _ in direction):
-            return spectrum_along(self.ops, direction, limit)
+            return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
+        if all(has_spectrum(self.ops[angle.gate]) for angle in direction):
+            return self.reach.spectrum(direction, limit)
         return None
 
     def pure(self, direction: Direction, order: int, variable: Variable = AUTOMATIC) -> Stencil:
         """The derivative of this order along one direction."""
-        if not direction:
-            return Stencil()
-        if variable.gradient_recipes is not None:
+        if direction and variable.gradient_recipes is not None:
             if len(direction) > 1 or variable.is_argument:
                 raise ValueError("`gradient_recipes` apply to the parameters of single gates only.")
-            return recipe_stencil(variable.gradient_recipes, next(iter(direction)), order)
-        if len(direction) == 1 and variable.frequencies is None and variable.shifts is None:
-            ((knob, slope),) = direction.items()
-            return Stencil.total([(slope**order, self._alone(knob, order))])
-        if variable.shifts is not None or len(direction) == 1 or order > 2:
+            return recipe_stencil(variable.gradient_recipes, min(direction), EVERYTHING, order)
+        if not (direction := self._felt(direction)):
+            return Stencil()
+        if isinstance(variable.frequencies, Bare):
+            self._warn_if_short(direction, variable.frequencies)
+        has_nodes = variable.shifts is not None or (order == 2 and variable.diagonal_shifts)
+        if len(direction) == 1 and variable.frequencies is None and not has_nodes:
+            ((angle, slope),) = direction.items()
+            return Stencil.total([(slope**order, self._alone(angle, order))])
+        if has_nodes or len(direction) == 1 or order > 2:
             return self._whole(direction, order, variable)
         candidates: list[Stencil] = []
         errors = []
         for build in (self._whole, self._by_term):
             if order == 2 and candidates and math.comb(len(direction), 2) > len(candidates[0]):
-                break  # each pair of knobs would take circuits of its own
+                break  # each pair of angles would take circuits of its own
             try:
                 candidates.append(build(direction, order, variable))
             except ValueError as error:
                 errors.append(error)
         if not candidates:
             raise errors[-1]
-        if variable.is_argument:
-            candidates = [c for c in candidates if len(c) <= BAND_CIRCUITS] or candidates
-        return self._cheapest(candidates, by_variance=self.with_shots and order == 1)
+        return self._cheapest(candidates, direction, order, variable)
 
     def mixed(
         self, u: Direction, v: Direction, first: Variable = AUTOMATIC, second: Variable = AUTOMATIC
     ) -> Stencil:
         """The second derivative along two directions."""
-        if not u or not v:
+        if not self.reach.terms(u) & self.reach.terms(v):
             return Stencil()
+        u, v = self._felt(u), self._felt(v)
+        first, second = (
+            replace(own, shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
+            for own in (first, second)
+        )
         single = len(u) == len(v) == 1
-        smooth = all(self._is_smooth(knob) for knob in (*u, *v))
+        smooth = all(self._is_smooth(angle) for angle in (*u, *v))
         if (single and u.keys() == v.keys()) or not (single or smooth):
             return self.by_pairs(u, v)
         left, right = self.pure(u, 1, first), self.pure(v, 1, second)
-        if single and min(u)[0] == min(v)[0] and min(u)[0] in self._local:
+        if single and min(u).gate == min(v).gate and min(u).gate in self._local:
             raise self._no_rule(min(u), "for a mixed derivative in two of its parameters")
+        if first.shifts or second.shifts:
+            return left @ right
         across, size = None, len(left) * len(right)
-        is_large = size > BAND_CIRCUITS * (1 + self.with_shots)
-        if smooth and is_large and not (first.shifts or second.shifts):
+        if smooth and size > BAND_CIRCUITS * (1 + self.with_shots):
             with suppress(ValueError):  # `max_shift` or `tol` may rule the diagonal out
                 diagonal, added = self._diagonal(u, v, first, second)
                 across, size = (diagonal, added) if added < size else (None, size)
@@ -103,50 +116,76 @@ class Chooser:
         return across or left @ right
 
     def by_pairs(self, u: Direction, v: Direction) -> Stencil:
-        """The second derivative along two directions, from those in each pair of knobs."""
+        """The second derivative along two directions, from those in each pair of angles."""
 
-        def pair(k: Knob, m: Knob) -> Stencil:
+        def pair(k: Angle, m: Angle) -> Stencil:
             if k == m:
                 return self._alone(k, 2)
             return self.mixed({min(k, m): 1.0}, {max(k, m): 1.0})
 
-        return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in product(u, v))
+        pairs = product(self._felt(u), self._felt(v))
+        return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
 
-    def _cheapest(self, candidates: list[Stencil], by_variance: bool) -> Stencil:
-        variances = [candidate.variance(self.options.allocation) for candidate in candidates]
-        ceiling = CLOSE_VARIANCE * min(variances) if by_variance else math.inf
-        close = [index for index, variance in enumerate(variances) if variance <= ceiling]
-        return candidates[min(close, key=lambda index: (len(candidates[index]), variances[index]))]
+    def _felt(self, direction: Direction) -> Direction:
+        """The direction without the angles that reach no term."""
+        reach = self.reach.cones.reach
+        return {angle: slope for angle, slope in direction.items() if reach[angle.gate]}
+
+    def _cheapest(
+        self, candidates: list[Stencil], direction: Direction, order: int, variable: Variable
+    ) -> Stencil:
+        if len(candidates) == 1:
+            return candidates[0]
+        costs = [self.reach.estimate(own, self.options.allocation) for own in candidates]
+        kept = costs
+        if variable.is_argument:
+            kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
+        if self.with_shots and order == 1:
+            # Shifting term by term is never worse than parameter-shift. Shifting whole can be.
+            most = self.baseline.circuits(direction, 1)
+            worst = most * self.baseline.first(direction) * (1 + 1e-9)
+            kept = [c for c in kept if c.circuits <= most and c.variance <= worst] or kept
+            kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
+            ceiling = CLOSE_VARIANCE * min(cost.variance for cost in kept)
+            kept = [cost for cost in kept if cost.variance <= ceiling]
+        return candidates[costs.index(min(kept))]
 
     def _by_term(self, direction: Direction, order: int, _: Variable) -> Stencil:
         if order == 2:
             return self.by_pairs(direction, direction)
-        return Stencil.total((slope, self._alone(knob, 1)) for knob, slope in direction.items())
+        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in direction.items())
 
     def _whole(self, direction: Direction, order: int, variable: Variable = AUTOMATIC) -> Stencil:
         spectrum = self.spectrum(direction, variable)
         if spectrum is None:
-            knob = next(knob for knob in direction if not has_spectrum(self.ops[knob[0]]))
-            raise self._no_rule(knob, f"of order {order}")
+            angle = next(angle for angle in direction if not has_spectrum(self.ops[angle.gate]))
+            raise self._no_rule(angle, f"of order {order}")
         if spectrum.bandwidth == 0:
             return Stencil()
-        steepest = max(map(abs, direction.values()))
+        reads, steepest = self.reach.terms(direction), max(map(abs, direction.values()))
         longest = self.options.max_shift and self.options.max_shift / steepest
-        if spectrum.frequencies is not None:
+        twice = variable.diagonal_shifts if order == 2 else None
+        if (listed := spectrum.frequencies) is not None:
             allocation = self.options.allocation
-            rule = exact_rule(spectrum.frequencies, order, variable.shifts, allocation, longest)
-            return Stencil.of(rule, direction, "exact")
-        if self.options.tol == 0 or variable.shifts:
-            op = self.ops[min(direction)[0]]
+            if twice:
+                rule = iterated(
+                    exact_rule(listed, 1, twice, allocation, longest and longest / 2), listed
+                )
+            else:
+                rule = exact_rule(listed, order, variable.shifts, allocation, longest)
+            return Stencil.of(rule, direction, reads, "exact")
+        if self.options.tol == 0 or variable.shifts or twice:
+            op = self.ops[min(direction).gate]
+            cause = "tol=0 asks" if self.options.tol == 0 else "`shifts` ask"
             raise ValueError(
-                f"{'`shifts` ask' if variable.shifts else 'tol=0 asks'} for an exact rule, but the "
+                f"{cause} for an exact rule, but the "
                 f"parameter of {describe(op)} on wires {op.wires.tolist()} has more than "
                 f"{MAX_FREQUENCIES} frequencies, or none that can be listed. Leave out `tol` and "
                 f"`shifts` to get the band rule, which takes {BAND_CIRCUITS} circuits."
             )
         tol = self.options.band_tol(self.with_shots)
         rule = limited_band_rule(spectrum.bandwidth, order, tol, longest)
-        return Stencil.of(rule, direction, "band")
+        return Stencil.of(rule, direction, reads, "band")
 
     def _diagonal(
         self, u: Direction, v: Direction, first: Variable, second: Variable
@@ -160,43 +199,58 @@ class Chooser:
 
         if self.with_shots:  # two diagonals have a fifth of the variance of one
             both = Stencil.total((sign / (4 * a * b), diagonal(sign)) for sign in (1, -1))
-            return both, len(both)
+            common = Stencil({Point((), self.reach.terms(u) & self.reach.terms(v)): 1.0})
+            return both @ common, len(both)
         rising = diagonal(1)
         sides = [(-a / b / 2, self.pure(u, 2, first)), (-b / a / 2, self.pure(v, 2, second))]
         return Stencil.total([(1 / (2 * a * b), rising), *sides]), len(rising)
 
-    def _is_smooth(self, knob: Knob) -> bool:
-        op = self.ops[knob[0]]
-        return has_spectrum(op) and own_recipe(op, knob[1]) is None
+    def _is_smooth(self, angle: Angle) -> bool:
+        op = self.ops[angle.gate]
+        return has_spectrum(op) and own_recipe(op, angle.slot) is None
 
-    def _alone_uncached(self, knob: Knob, order: int) -> Stencil:
+    def _alone_uncached(self, angle: Angle, order: int) -> Stencil:
         """The derivative in one gate parameter."""
-        op, slot = self.ops[knob[0]], knob[1]
-        recipe = own_recipe(op, slot)
+        op, reads = self.ops[angle.gate], self.reach.terms([angle])
+        recipe = own_recipe(op, angle.slot)
         limit = self.options.max_shift or math.inf
         if recipe and not is_channel(op) and order * max(abs(row[2]) for row in recipe) > limit:
             if not has_spectrum(op):
-                raise self._no_rule(knob, f"within max_shift={limit:g}")
+                raise self._no_rule(angle, f"within max_shift={limit:g}")
         elif recipe and (order == 1 or not has_spectrum(op)):
-            if recipe_varies(op, slot):
+            if recipe_varies(op, angle.slot):
                 if order > 1:
-                    raise self._no_rule(knob, f"of order {order}")
-                self._hold(knob)
-            return recipe_stencil(recipe, knob, order)
+                    raise self._no_rule(angle, f"of order {order}")
+                self._hold(angle)
+            return recipe_stencil(recipe, angle, reads, order)
         elif is_channel(op):
-            self._hold(knob)
-            return channel_stencil(op, knob, order)
-        return self._whole({knob: 1.0}, order)
+            self._hold(angle)
+            return channel_stencil(op, angle, reads, order)
+        return self._whole({angle: 1.0}, order)
 
-    def _hold(self, knob: Knob) -> None:
-        self._local.add(knob[0])
-        self.frozen += filter(is_traced, self.ops[knob[0]].data)
+    def _hold(self, angle: Angle) -> None:
+        self._local.add(angle.gate)
+        self.frozen += filter(is_traced, self.ops[angle.gate].data)
 
-    def _no_rule(self, knob: Knob, which: str) -> ValueError:
-        op = self.ops[knob[0]]
+    def _warn_if_short(self, direction: Direction, given: Bare) -> None:
+        """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
+        own = self.spectrum(direction)
+        found = () if own is None else own.frequencies
+        if found is None or not np.isclose(found, given or 0.0).all():
+            op = self.ops[min(direction).gate]
+            warnings.warn(
+                f"`frequencies` gives {describe(op)} on wires {op.wires.tolist()} only "
+                f"{listing(given)}, but it has {listing(found) if found else 'many more'}, so its "
+                "derivative may be wrong. Each entry is for one parameter: write [(0.5, 1), ...] "
+                "to give it several.",
+                stacklevel=2,
+            )
+
+    def _no_rule(self, angle: Angle, which: str) -> ValueError:
+        op = self.ops[angle.gate]
         way_out = (
             "Pass the parameter as a trainable tensor, so that the gate is decomposed"
-            if op.has_decomposition and not is_channel(op) and not own_recipe(op, knob[1])
+            if op.has_decomposition and not is_channel(op) and not own_recipe(op, angle.slot)
             else "Give the gate a generator or `parameter_frequencies`, pass `frequencies`"
         )
         return ValueError(

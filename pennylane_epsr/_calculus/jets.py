@@ -36,6 +36,12 @@ def total(values: Iterable[Tensor | None]) -> Tensor | None:
     return sum(present[1:], present[0]) if present else None
 
 
+def scaled(factor: Tensor, value: Tensor | None) -> Tensor | None:
+    """factor · value, with no operation for a framework to trace if the factor is 1."""
+    is_one = isinstance(factor, (int, float)) and factor == 1
+    return value if value is None or is_one else factor * value
+
+
 def term(f: Jet, first: Entry, g: Jet, second: Entry) -> Tensor | None:
     """f(first) · g(second), without asking `g` if `f` is zero."""
     if (left := f(first)) is None or (right := g(second)) is None:

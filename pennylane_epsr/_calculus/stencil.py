@@ -3,73 +3,106 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import numpy as np
+from .._circuit.circuit import Move
+from .._circuit.cones import EVERYTHING, Terms
+from .._rules.rule import ShiftRule
+from .._spectra.gates import Direction
 
-from .._rules.rule import ShiftRule, variance
-from .._spectra.gates import Direction, Knob
-
-# One circuit: each knob that is changed, from x to scale · x + shift, in the order of the knobs.
-Moves = tuple[tuple[Knob, float, float], ...]
+# One circuit: its moves, in the order of their angles.
+Moves = tuple[Move, ...]
 
 # What is left of coefficients that cancel, relative to the largest one.
 CANCELLED = 1e-15
 
 
+class Point(NamedTuple):
+    """A circuit, and the terms to read from it. The others would cancel."""
+
+    moves: Moves
+    reads: Terms
+
+
 @dataclass(frozen=True)
 class Stencil:
-    """The coefficient of each circuit, the kind of rule behind them, and that rule's error."""
+    """The coefficient of each point, the kind of rule behind them, and that rule's error."""
 
-    terms: dict[Moves, float] = field(default_factory=dict)
+    points: dict[Point, float] = field(default_factory=dict)
     kind: str = "none"
     error: float = 0.0
 
     @classmethod
-    def of(cls, rule: ShiftRule, direction: Direction, kind: str) -> "Stencil":
+    def of(cls, rule: ShiftRule, direction: Direction, reads: Terms, kind: str) -> "Stencil":
         """A rule, applied along a direction."""
         slopes = sorted(direction.items())
-        pairs = zip(rule.shifts.tolist(), rule.coefficients.tolist(), strict=True)
-        terms = {tuple((knob, 1.0, slope * s) for knob, slope in slopes if s): c for s, c in pairs}
-        return cls(terms, kind, rule.error)
+        points = {}
+        for shift, coefficient in zip(
+            rule.shifts.tolist(), rule.coefficients.tolist(), strict=True
+        ):
+            moves = tuple([Move(angle, 1.0, slope * shift) for angle, slope in slopes if shift])
+            points[Point(moves, reads)] = coefficient
+        return cls(points, kind, rule.error)
 
     @classmethod
     def total(cls, parts: Iterable[tuple[float, "Stencil"]]) -> "Stencil":
-        """Σ weight · stencil, with each distinct circuit once."""
-        parts = [(weight, part) for weight, part in parts if weight and part.terms]
+        """Σ weight · stencil, with each distinct point once."""
+        parts = [(weight, part) for weight, part in parts if weight and part.points]
         if len(parts) == 1 and parts[0][0] == 1:
             return parts[0][1]
-        terms: dict[Moves, float] = defaultdict(float)
-        for weight, part in parts:
-            for moves, coefficient in part.terms.items():
-                terms[moves] += weight * coefficient
-        floor = CANCELLED * max(map(abs, terms.values()), default=0.0)
+        weighted = (
+            (point, weight * c) for weight, part in parts for point, c in part.points.items()
+        )
         kind = "by term" if len(parts) > 1 else parts[0][1].kind if parts else "none"
-        error = max((part.error for _, part in parts), default=0.0)
-        return cls({moves: c for moves, c in terms.items() if abs(c) > floor}, kind, error)
+        return cls(_collected(weighted), kind, max((part.error for _, part in parts), default=0.0))
+
+    def __bool__(self) -> bool:
+        return bool(self.points)
 
     def __len__(self) -> int:
-        return len(self.terms)
+        """The number of circuits, before any are shared."""
+        return len({point.moves for point in self.points})
 
     def __matmul__(self, other: "Stencil") -> "Stencil":
-        """One derivative after the other."""
+        """One derivative after the other. It is zero for a term that only one of them reaches."""
         products = (
-            (a * b, Stencil({_composed(first, second): 1.0}, error=self.error + other.error))
-            for first, a in self.terms.items()
-            for second, b in other.terms.items()
+            (Point(_composed(first.moves, second.moves), first.reads & second.reads), a * b)
+            for first, a in self.points.items()
+            for second, b in other.points.items()
+            if first.reads & second.reads
         )
-        return Stencil.total(products)
+        return Stencil(_collected(products), "by term", self.error + other.error)
 
-    def variance(self, allocation: str) -> float:
-        """N·Var/σ² of the sum."""
-        return variance(np.array(list(self.terms.values())), allocation)
+    @property
+    def reads(self) -> Terms:
+        """The terms that any point reads."""
+        total = 0
+        for point in self.points:
+            total |= point.reads
+        return total
+
+    def circuits(self) -> dict[Moves, float]:
+        """The coefficient of each circuit, for a term that all points read."""
+        total: dict[Moves, float] = defaultdict(float)
+        for point, coefficient in self.points.items():
+            total[point.moves] += coefficient
+        return total
 
 
-UNSHIFTED = Stencil({(): 1.0}, "measured")
+UNSHIFTED = Stencil({Point((), EVERYTHING): 1.0}, "measured")
+
+
+def _collected(weighted: Iterable[tuple[Point, float]]) -> dict[Point, float]:
+    points: dict[Point, float] = defaultdict(float)
+    for point, coefficient in weighted:
+        points[point] += coefficient
+    floor = CANCELLED * max(map(abs, points.values()), default=0.0)
+    return {point: c for point, c in points.items() if abs(c) > floor}
 
 
 def _composed(first: Moves, second: Moves) -> Moves:
-    moves = {knob: (scale, shift) for knob, scale, shift in first}
-    for knob, scale, shift in second:
-        old_scale, old_shift = moves.get(knob, (1.0, 0.0))
-        moves[knob] = (scale * old_scale, scale * old_shift + shift)
-    return tuple((knob, *move) for knob, move in sorted(moves.items()) if move != (1.0, 0.0))
+    moves = {move.angle: move for move in first}
+    for angle, scale, shift in second:
+        old = moves.get(angle, Move(angle, 1.0, 0.0))
+        moves[angle] = Move(angle, scale * old.scale, scale * old.shift + shift)
+    return tuple(move for move in sorted(moves.values()) if (move.scale, move.shift) != (1.0, 0.0))

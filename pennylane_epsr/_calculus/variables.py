@@ -1,7 +1,7 @@
 """What a derivative is taken with respect to: a tape's parameters, or a QNode's arguments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 
 from .._frameworks import concrete
 from .._operators.arguments import Arguments
-from .._options import PER_PARAMETER, Options
+from .._options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Wanted
 from .._rules.inputs import Floats
 
 
@@ -22,6 +22,11 @@ class Variable:
     frequencies: tuple[float, ...] | None = None
     shifts: tuple[float, ...] | None = None
     gradient_recipes: Any = None
+    diagonal_shifts: tuple[float, ...] | None = None
+    off_diagonal_shifts: tuple[float, ...] | None = None
+
+
+AUTOMATIC = Variable({})
 
 
 def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
@@ -65,6 +70,20 @@ def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
     return list(dict.fromkeys(index % count for index in picked.tolist()))
 
 
+def chosen_entries(wanted: Wanted, count: int) -> tuple[list[int], list[tuple[int, ...]]]:
+    """The parameters among `count` that `argnum` picks, and the wanted derivatives in them."""
+    if not (wanted.is_hessian and np.ndim(wanted.argnum) == 2):
+        chosen = selection(wanted.argnum, count)
+        return chosen, wanted.entries(chosen)
+    mask = np.asarray(wanted.argnum)
+    if mask.dtype != bool or mask.shape != (count, count) or (mask != mask.T).any():
+        raise ValueError(
+            f"A matrix `argnum` must be Boolean, symmetric and {count} by {count}, got {mask}."
+        )
+    chosen = np.flatnonzero(mask.any(axis=0)).tolist()
+    return chosen, [entry for entry in wanted.entries(chosen) if mask[entry]]
+
+
 def tape_variables(
     tape: QuantumScript, chosen: Sequence[int], options: Options
 ) -> tuple[QuantumScript, list[Variable]]:
@@ -72,18 +91,40 @@ def tape_variables(
     trainable = list(tape.trainable_params)
     size = sum(len(op.data) for op in tape.operations)
     picks = choices(options, (len(trainable), sum(index < size for index in trainable)), chosen)
-    if not (tape.operations and isinstance(carrier := tape.operations[-1], Arguments)):
+    if not (tape.operations and isinstance(gate := tape.operations[-1], Arguments)):
         return tape, [Variable({i: 1.0}, **own) for i, own in zip(trainable, picks, strict=True)]
-    start = size - len(carrier.data)
-    jacobian = concrete(carrier.data[-1], "The Jacobian of the QNode's classical processing")
-    rows, own = carrier.hyperparameters["rows"], carrier.hyperparameters["choices"]
+    start = size - len(gate.data)
+    jacobian = concrete(gate.data[-1], "The Jacobian of the QNode's classical processing")
+    rows, own = gate.hyperparameters["rows"], gate.hyperparameters["choices"]
 
     def variable(index: int) -> Variable:
         if index == size - 1:  # the Jacobian, which has no effect on the result
             return Variable({})
         if start <= index < size:
             return Variable(along(rows, jacobian[:, index - start]), True, **own[index - start])
-        return Variable({index if index < start else index - len(carrier.data): 1.0})
+        return Variable({index if index < start else index - len(gate.data): 1.0})
 
     bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
     return bare, list(map(variable, trainable))
+
+
+def with_hessian_shifts(
+    variables: list[Variable], entries: Sequence[tuple[int, ...]], options: Options
+) -> list[Variable]:
+    """As in `param_shift_hessian`, each option has shifts for each variable that needs them."""
+    on_diagonal = sorted(
+        {entry[0] for entry in entries if len(entry) == 2 and entry[0] == entry[1]}
+    )
+    off_diagonal = sorted({index for entry in entries if len(set(entry)) == 2 for index in entry})
+    variables = list(variables)
+    for name, owners in zip(HESSIAN_SHIFTS, (on_diagonal, off_diagonal), strict=True):
+        if (given := getattr(options, name)) is None:
+            continue
+        if len(given) != len(owners):
+            raise ValueError(
+                f"`{name}` must hold one entry for each of the {len(owners)} parameters that have "
+                f"such entries in the Hessian, got {len(given)}: {given}."
+            )
+        for index, shifts in zip(owners, given, strict=True):
+            variables[index] = replace(variables[index], **{name: shifts})
+    return variables

@@ -8,7 +8,7 @@ from pennylane.ops import Conditional
 from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks import concrete
-from .._operators.wrappers import layers
+from .._operators.wrappers import by_class, is_disowned
 from .._rules.inputs import recipe_rows
 
 
@@ -17,6 +17,7 @@ def has_recipe(op: Operator) -> bool:
     return is_channel(op) or all(own_recipe(op, slot) for slot in range(len(op.data)))
 
 
+@by_class
 def is_channel(op: Operator) -> bool:
     """Whether this is a noise channel with scalar parameters."""
     return isinstance(unconditional(op), Channel) and not any(map(np.ndim, op.data))
@@ -25,7 +26,7 @@ def is_channel(op: Operator) -> bool:
 def own_recipe(op: Operator, slot: int) -> Any:
     """The rows of the gate's `grad_recipe` for one parameter, or None."""
     recipes = getattr(unconditional(op), "grad_recipe", None)
-    if not recipes or recipes[slot] is None:
+    if not recipes or recipes[slot] is None or is_disowned(unconditional(op), "grad_recipe"):
         return None
     return recipe_rows([[concrete(x, "A grad_recipe") for x in row] for row in recipes[slot]])
 
@@ -40,4 +41,6 @@ def recipe_varies(op: Operator, slot: int) -> bool:
 
 def unconditional(op: Operator) -> Operator:
     """The gate under all its conditions."""
-    return next(layer for layer in layers(op) if not isinstance(layer, Conditional))
+    while type(op) is Conditional:
+        op = op.base
+    return op

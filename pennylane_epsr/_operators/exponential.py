@@ -1,23 +1,23 @@
-"""The gate that stands in for PennyLane's exponentials and product formulas."""
+"""The gate that holds an exponential's trainable numbers, where PennyLane's own cannot."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from autograd.tracer import getval, isbox
+from autograd.tracer import isbox
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from .._frameworks import Tensor, concrete, is_abstract, is_traced, like, tripwire
+from .._frameworks import Tensor, concrete, is_abstract, is_traced, like
+from .evolution import Evolution, autograd_guard, rotations
 from .sums import OperatorSum, WordSet
 from .terms import Monomial
 
-# Up to this many wires, a simulator applies one matrix faster than several Pauli rotations.
-SMALL_GATE = 3
+# PennyLane runs the steps of these as Pauli rotations, and those of all others as evolutions.
+AS_ROTATIONS = ("ApproxTimeEvolution", "CommutingEvolution")
 
 
 @dataclass(frozen=True)
@@ -27,20 +27,6 @@ class Exponent:
     monomials: tuple[Monomial, ...]
     generators: tuple[OperatorSum, ...]
     size: int
-
-    @cached_property
-    def is_rotations(self) -> bool:
-        """Whether it is a sum of commuting Pauli words, so a product of rotations."""
-        words = [word for generator in self.generators for word in generator.words]
-        return not any(g.blocks for g in self.generators) and WordSet(words).commutes_with(words)
-
-    @cached_property
-    def matrices(self) -> list[Any]:
-        return [generator.matrix(range(self.size)).toarray() for generator in self.generators]
-
-    @cached_property
-    def eigensystem(self) -> Any:
-        return np.linalg.eigh(self.matrices[0])
 
     def __deepcopy__(self, memo: Any) -> "Exponent":
         return self
@@ -58,26 +44,29 @@ class Step:
 class Exponential(Operation):
     """A product of steps exp(−i Σ monomial · generator), with monomials of real parameters.
 
-    PennyLane's own gates of this kind hide parameters, hold complex ones, or cannot be rebound.
-    This one holds every trainable number as real data, and all else as constants. A device that
-    takes no matrix gets Pauli rotations, or a `QubitUnitary` if the terms do not commute.
+    PennyLane's own gates of this kind hide coefficients or hold complex parameters. This one holds
+    every trainable number as real data, and all else as constants. It reaches no device: each step
+    decomposes into the evolution or the rotation that its `source` stands for.
     """
 
     grad_method = None
+    has_decomposition = True
 
     def __init__(self, *data: Tensor, wires: Any, steps: tuple[Step, ...], source: str) -> None:
         super().__init__(*data, wires=wires)
         self.hyperparameters.update(steps=steps, source=source)
-        self.steps, self.source = steps, source
+        # Devices take gates by name, so it cannot have that of its source.
+        self.steps, self.source, self.name = steps, source, f"Trainable({source})"
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
         return (0,) * len(self.data)
 
-    @property
-    def hash(self) -> int:
+    def __hash__(self) -> int:
         values = tuple(id(x) if is_abstract(x) else concrete(x).tobytes() for x in self.data)
         return hash((self.wires, self.steps, values))
+
+    hash = property(__hash__)  # what PennyLane asks for before 0.46
 
     def __repr__(self) -> str:
         return f"{self.source}({', '.join(map(str, self.data))}, wires={self.wires.tolist()})"
@@ -97,34 +86,33 @@ class Exponential(Operation):
             raise ValueError(f"{self.source} to the power {z} has no circuit. Scale its time.")
         return Exponential(*self.data, wires=self.wires, steps=steps, source=self.source)
 
-    @property
-    def has_matrix(self) -> bool:
-        if len(self.steps) != 1:
-            return False
-        return len(self.wires) <= SMALL_GATE or not self.steps[0].exponent.is_rotations
-
-    def matrix(self, wire_order: Any = None) -> Tensor:
-        if not self.has_matrix:
-            circuit = qml.tape.QuantumScript([qml.Identity(self.wires), *self.decomposition()])
-            return qml.matrix(circuit, wire_order=wire_order or self.wires)
-        step = self.steps[0]
-        unitary = sum(self._autograd_guard(), start=self._unitary(step))
-        return qml.math.expand_matrix(unitary, self._wires_of(step), wire_order or self.wires)
-
-    @property
-    def has_decomposition(self) -> bool:
-        return True
-
     def decomposition(self) -> list[Operator]:
-        gates = [gate for step in self.steps for gate in self._gates(step)]
-        # A device without fixed wires orders its results by the wires' first use.
-        used = qml.wires.Wires.all_wires([gate.wires for gate in gates])
-        if len(self.steps) == 1 and used != self.wires:
-            gates[:0] = [qml.Identity(wire) for wire in self.wires]
-        return gates
+        return [gate for step in self.steps for gate in self._gates(step)]
 
-    def _wires_of(self, step: Step) -> list[Hashable]:
-        return [self.wires[position] for position in step.positions]
+    def as_evolution(self) -> Operator:
+        """The evolution with the same parameters, if there is one, and else this gate."""
+        if len(self.steps) != 1 or self.steps[0].exponent.monomials not in (((),), ((0,),)):
+            return self
+        (step,) = self.steps
+        wires = [self.wires[position] for position in step.positions]
+        hamiltonian = step.weight * step.exponent.generators[0].on(dict(enumerate(wires)))
+        return Evolution(hamiltonian.operator(self.wires), *self.data)
+
+    def _gates(self, step: Step) -> list[Operator]:
+        wires = [self.wires[position] for position in step.positions]
+        generators = [g.on(dict(enumerate(wires))) for g in step.exponent.generators]
+        angles = self._angles(step)
+        if self.source in AS_ROTATIONS:  # its generators are multiples of one word
+            ((word, _),) = generators[0].words.items()
+            angle = sum(a * g.words[word] for a, g in zip(angles, generators, strict=True))
+            return rotations(OperatorSum({word: 1.0}), angle)
+        order = self.wires if len(self.steps) == 1 else wires
+        if len(angles) == 1:
+            return [Evolution(generators[0].operator(order), angles[0])]
+        if any(is_traced(angle) and not isbox(angle) for angle in angles):
+            return _traceable(angles, generators, wires)
+        total = OperatorSum.total(zip(map(float, map(concrete, angles)), generators, strict=True))
+        return [Evolution(total.operator(order), 1.0 + autograd_guard(self.data))]
 
     def _angles(self, step: Step) -> list[Tensor]:
         data = [x if is_traced(x) else concrete(x).astype(float) for x in self.data]
@@ -135,38 +123,19 @@ class Exponential(Operation):
         monomials = step.exponent.monomials
         return [math.prod((data[index] for index in m), start=step.weight) for m in monomials]
 
-    def _gates(self, step: Step) -> list[Operator]:
-        wires = self._wires_of(step)
-        if not step.exponent.is_rotations:
-            guards = map(qml.GlobalPhase, self._autograd_guard())
-            return [qml.QubitUnitary(self._unitary(step), wires), *guards]
-        return [
-            qml.PauliRot(2 * c * angle, "".join(word.values()), [wires[w] for w in word])
-            if word
-            else qml.GlobalPhase(c * angle)
-            for angle, generator in zip(self._angles(step), step.exponent.generators, strict=True)
-            for word, c in generator.words.items()
-        ]
 
-    def _autograd_guard(self) -> list[Tensor]:
-        """Autograd cannot follow a matrix exponential: a zero that says so if it is asked to."""
-        boxes = [x for x in self.data if isbox(x) and is_traced(x)]
-        message = f"Autograd cannot backpropagate through {self.source}. Use diff_method='epsr'."
-        return [tripwire(boxes, 0, message)] if boxes else []
-
-    def _unitary(self, step: Step) -> Tensor:
-        angles = list(map(getval, self._angles(step)))
-        tensor = next(filter(is_traced, angles), None)
-
-        def times(angle: Tensor, array: Any) -> Tensor:
-            angle = angle if is_traced(angle) else like(np.asarray(angle), tensor)
-            return angle[(..., *[None] * array.ndim)] * like(-1j * array, tensor)
-
-        if len(angles) > 1:
-            return qml.math.expm(sum(map(times, angles, step.exponent.matrices)))
-        values, vectors = step.exponent.eigensystem
-        phases = qml.math.exp(times(angles[0], values))
-        return (phases[..., None, :] * like(vectors, tensor)) @ like(vectors.conj().T, tensor)
+def _traceable(angles: list[Tensor], generators: list[OperatorSum], wires: Any) -> list[Operator]:
+    """exp(−i Σ angle · generator), in gates through which torch and JAX follow each angle."""
+    words = [word for generator in generators for word in generator.words]
+    if not any(g.blocks for g in generators) and WordSet(words).commutes_with(words):
+        return [gate for gates in map(rotations, generators, angles) for gate in gates]
+    tensor = next(filter(is_traced, angles))
+    exponent = sum(
+        (angle if is_traced(angle) else float(angle))
+        * like(-1j * g.matrix(wires).toarray(), tensor)
+        for angle, g in zip(angles, generators, strict=True)
+    )
+    return [qml.QubitUnitary(qml.math.expm(exponent), wires)]
 
 
 @bind_new_parameters.register

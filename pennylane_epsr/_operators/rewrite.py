@@ -40,6 +40,11 @@ def needs_rewrite(op: Operator, trainable: bool) -> bool:
     )
 
 
+def time_slot(gate: Operator) -> int:
+    """Where an exponential or a product formula holds its time."""
+    return 0 if isinstance(gate, (Exp, qml.CommutingEvolution)) else len(gate.data) - 1
+
+
 def rewrite(op: Operator, free: Set[int]) -> tuple[Operator, list[int]]:
     """The same gate as an `Exponential`, and the index in `all_data(op)` of each new parameter.
 
@@ -63,6 +68,12 @@ def rewrite(op: Operator, free: Set[int]) -> tuple[Operator, list[int]]:
 
 def _gate(op: Operator, data: Sequence[Tensor], formula: Formula) -> Exponential:
     exponents, schedule = formula
+    blocks = (block for terms in exponents for g in terms.values() for block in g.blocks)
+    if any(matrix.shape[0] != 2 ** len(wires) for matrix, wires in blocks):
+        raise ValueError(
+            f"{op.name} on wires {op.wires.tolist()} acts on qutrits, where no device runs an "
+            "exponential. Write it with TRX, TRY and TRZ."
+        )
     position = {wire: index for index, wire in enumerate(op.wires)}
     shapes = []
     for terms in exponents:
@@ -78,7 +89,7 @@ def _gate(op: Operator, data: Sequence[Tensor], formula: Formula) -> Exponential
 def _formula(op: Operator, free: Set[int]) -> Formula:
     """The steps of the circuit that PennyLane runs for this gate."""
     time_first = isinstance(op, (Exp, qml.CommutingEvolution))
-    index = 0 if time_first else len(op.data) - 1
+    index = time_slot(op)
     time = 1 if index in free else complex(concrete(op.data[index], f"The time of {op.name}"))
     scale = time * (1j if isinstance(op, Exp) and not isinstance(op, Evolution) else 1)
 

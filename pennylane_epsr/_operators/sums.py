@@ -21,6 +21,9 @@ HERMITIAN_TOL = 1e-6
 # PennyLane's default for building a sparse matrix is a gigabyte, however small the matrix.
 BUFFER_BYTES = 2**24
 
+# Up to this many qubits, a dense matrix is diagonalised in under a second.
+DENSE_QUBITS = 10
+
 Block = tuple[sparse.csr_matrix, tuple[Hashable, ...]]
 
 
@@ -92,8 +95,18 @@ class OperatorSum:
             tuple((matrix, tuple(map(wire_map.get, wires))) for matrix, wires in self.blocks),
         )
 
+    def numbered(self) -> "OperatorSum":
+        """The same operator on the wires 0, 1, ..., so that equal ones are solved once."""
+        return self.on({wire: index for index, wire in enumerate(self.wires)})
+
     def matrix(self, wires: Sequence[Hashable]) -> sparse.csr_matrix:
         """The sparse matrix on these wires."""
+        for matrix, own in self.blocks:
+            if matrix.shape[0] == 3 ** len(own) and list(own) != list(wires):
+                raise ValueError(
+                    f"A qutrit operator on wires {list(own)} meets one on other wires, as in `var` "
+                    "of a sum. Only qubits support that. Write the observable as one THermitian."
+                )
         parts = [
             matrix if list(own) == list(wires) else qml.math.expand_matrix(matrix, own, list(wires))
             for matrix, own in self.blocks
@@ -102,6 +115,20 @@ class OperatorSum:
             sentence = PauliSentence(self.words)
             parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
         return sparse.csr_matrix(sum(parts[1:], parts[0]))
+
+    def operator(self, wires: Sequence[Hashable] = ()) -> Operator:
+        """The Hermitian sum as PennyLane's operator, on `wires` and in their order if given."""
+        terms = [
+            (c, word_operator(word, [*wires, *self.wires, 0][0])) for word, c in self.words.items()
+        ]
+        terms += [(1, _observable(*block)) for block in self.blocks]
+        if wires and qml.wires.Wires.all_wires([op.wires for _, op in terms]).tolist() != list(
+            wires
+        ):
+            # A device without fixed wires orders its results by the wires' first use.
+            terms[:0] = [(0.0, qml.Identity(wire)) for wire in wires]
+        operands = [op if c == 1 else qml.s_prod(c, op) for c, op in terms]
+        return operands[0] if len(operands) == 1 else qml.sum(*operands)
 
     def hermitian_part(self) -> "OperatorSum":
         """(A + A†) / 2."""
@@ -119,6 +146,19 @@ class OperatorSum:
             skews += [matrix - matrix.conj().T for matrix, _ in self.blocks]
         size = np.max([abs(part).max() for part in parts])
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
+
+
+def word_operator(word: PauliWord, idle: Hashable = 0) -> Operator:
+    """A Pauli word as an operator. The empty one is the identity on the wire `idle`."""
+    return word.operation() if word else qml.Identity([idle])
+
+
+def _observable(matrix: sparse.csr_matrix, wires: tuple[Hashable, ...]) -> Operator:
+    if matrix.shape[0] == 3 ** len(wires):
+        return qml.THermitian(matrix.toarray(), wires)
+    if len(wires) <= DENSE_QUBITS:
+        return qml.Hermitian(matrix.toarray(), wires)
+    return qml.SparseHamiltonian(matrix, wires)
 
 
 class WordSet:

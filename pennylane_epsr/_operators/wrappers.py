@@ -1,6 +1,8 @@
 """Seeing through `qml.ctrl`, `qml.adjoint`, `qml.pow` and `qml.cond`."""
 
 from collections.abc import Callable, Iterator
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Pow
@@ -8,17 +10,57 @@ from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Pow
 WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 
 
+# The gates of these modules that have a fixed number of wires differ only in wires and parameters.
+PLAIN_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_ops")
+
+Result = TypeVar("Result")
+
+
+def by_class(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache a function of a gate that ignores its wires and parameters, for gates such as `RX`.
+
+    Asking a gate about itself takes longer than shifting it.
+    """
+    known: dict[Any, Result] = {}
+
+    @wraps(function)
+    def cached(op: Operator, *args: Any) -> Result:
+        if not is_plain(op):
+            return function(op, *args)
+        key = type(op), *args
+        if key not in known:
+            known[key] = function(op, *args)
+        return known[key]
+
+    return cached
+
+
+def is_plain(op: Operator) -> bool:
+    """Whether a gate's class says all about it, but for its wires and parameters."""
+    return _is_plain(type(op)) and "parameter_frequencies" not in vars(op)
+
+
+@cache
+def _is_plain(kind: Any) -> bool:
+    return kind.__module__.startswith(PLAIN_MODULES) and isinstance(kind.num_wires, int)
+
+
+@cache
+def _wraps(kind: Any) -> bool:
+    return issubclass(kind, WRAPPERS)
+
+
 def layers(op: Operator) -> Iterator[Operator]:
     """The operator and each one that it wraps, outermost first."""
     yield op
-    while isinstance(op, WRAPPERS):
+    while _wraps(type(op)):
         op = op.base
         yield op
 
 
 def core(op: Operator) -> Operator:
     """The gate inside all wrappers."""
-    while isinstance(op, WRAPPERS):
+    while _wraps(type(op)):
         op = op.base
     return op
 
@@ -28,16 +70,18 @@ def power(op: Operator) -> float:
     return -1 if isinstance(op, Adjoint) else op.z if isinstance(op, Pow) else 1
 
 
-def with_base(op: Conditional | Controlled, base: Operator) -> Operator:
-    """Another gate under the same condition or controls."""
+def with_base(op: Conditional | Controlled | Adjoint, base: Operator) -> Operator:
+    """Another gate under the same condition, controls or adjoint."""
+    if isinstance(op, Adjoint):
+        return Adjoint(base)
     if isinstance(op, Conditional):
         return Conditional(op.meas_val, base)
     return ControlledOp(base, op.control_wires, op.control_values, op.work_wires, op.work_wire_type)
 
 
 def rewrapped(op: Operator, change: Callable[[Operator], Operator]) -> Operator:
-    """`op`, with `change` applied to the gate under all its conditions and controls."""
-    if isinstance(op, (Conditional, Controlled)):
+    """`op`, with `change` applied to the gate under all its conditions, controls and adjoints."""
+    if isinstance(op, (Conditional, Controlled, Adjoint)):
         return with_base(op, rewrapped(op.base, change))
     return change(op)
 
@@ -46,3 +90,18 @@ def describe(op: Operator) -> str:
     """A gate's name as its user knows it."""
     gate = core(op)
     return str(op.name).replace(gate.name, getattr(gate, "source", gate.name))
+
+
+def is_built_in(gate: Operator) -> bool:
+    """Whether the gate's class is PennyLane's or this package's, so that it is what it says."""
+    return type(gate).__module__.startswith(("pennylane.", "pennylane_epsr."))
+
+
+def is_disowned(gate: Operator, attribute: str) -> bool:
+    """Whether a subclass inherits this attribute, but voids it by `grad_method = None`."""
+    for kind in type(gate).__mro__:
+        if attribute in vars(kind) or attribute in vars(gate):
+            return False
+        if "grad_method" in vars(kind):
+            return gate.grad_method is None and not is_built_in(gate)
+    return False

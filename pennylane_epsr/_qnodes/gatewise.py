@@ -9,11 +9,11 @@ from pennylane.tape import QuantumScript
 
 from .._calculus.chain import not_linear
 from .._calculus.jets import Entry
-from .._calculus.variables import Variable, selection
+from .._calculus.variables import Variable, chosen_entries
 from .._circuit.prepare import Batch
 from .._frameworks import Tensor, as_input
 from .._options import Wanted
-from .._plan import Plan, nested, tape_plan
+from .._plan import Plan, make_plan, tape_plan
 from .trace import Trace
 
 
@@ -21,43 +21,47 @@ def through_gates(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Ba
     """For each tape, the batch that gives the derivatives for `entries` along a leading axis."""
     if wanted.order not in (1, 2):
         raise not_linear(wanted.order)
-    bends = qml.math.stack(trace.curvatures(entries, trace.x)) if wanted.order == 2 else None
+    is_curved = wanted.order == 2 and not trace.is_affine()
+    curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
     batches: list[Batch] = []
     for tape, rows in zip(trace.tapes, trace.rows, strict=True):
-        plan = tape_plan(tape, wanted) if bends is None else _first_and_second(tape, wanted)
-        own_bends = None if bends is None else bends[:, rows]
-        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own_bends)
-        batches.append((plan.tapes, partial(nested, plan, arrange=chain)))
+        plan = (
+            tape_plan(tape, wanted) if wanted.order == 1 else _second_order(tape, wanted, is_curved)
+        )
+        own = None if curvatures is None else curvatures[:, rows]
+        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own)
+        batches.append((plan.schedule.tapes, partial(plan.nested, arrange=chain)))
     return batches
 
 
-def _first_and_second(tape: QuantumScript, wanted: Wanted) -> Plan:
-    chosen = selection(wanted.argnum, len(tape.trainable_params))
-    entries: list[Entry] = [(i,) for i in chosen]
-    entries += replace(wanted, is_hessian=True).entries(chosen)
-    return Plan(tape, [Variable({i: 1.0}) for i in tape.trainable_params], entries, wanted.options)
+def _second_order(tape: QuantumScript, wanted: Wanted, with_gradient: bool) -> Plan:
+    chosen, entries = chosen_entries(replace(wanted, is_hessian=True), len(tape.trainable_params))
+    gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
+    variables = [Variable({index: 1.0}) for index in tape.trainable_params]
+    return make_plan(tape, variables, gradient + entries, wanted.options)
 
 
 def _chain_rule(
     plan: Plan,
     entries: list[Entry],
     jacobian: Tensor,
-    bends: Tensor | None,
+    curvatures: Tensor,
     values: list[Tensor],
     zeros: Tensor,
 ) -> Tensor:
     if not values:
         return qml.math.stack([zeros] * len(entries))
-    if bends is None:
-        weights = qml.math.transpose(jacobian[np.array([m for (m,) in plan.entries])])
+    in_gates = plan.expansion.entries
+    if len(entries[0]) == 1:
+        weights = qml.math.transpose(jacobian[np.array([m for (m,) in in_gates])])
     else:
         i, j = np.array(entries).T
 
         def weight(m: int, n: int | None = None) -> Tensor:
             if n is None:
-                return bends[:, m]
+                return curvatures[:, m]
             one_way = jacobian[m, i] * jacobian[n, j]
             return one_way if m == n else one_way + jacobian[n, i] * jacobian[m, j]
 
-        weights = qml.math.stack([weight(*entry) for entry in plan.entries], axis=1)
+        weights = qml.math.stack([weight(*entry) for entry in in_gates], axis=1)
     return qml.math.tensordot(weights, as_input(qml.math.stack(values), weights), axes=[[1], [0]])

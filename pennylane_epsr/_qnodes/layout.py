@@ -7,19 +7,11 @@ import numpy as np
 import pennylane as qml
 
 from .._calculus.jets import Entry
-from .._frameworks import Tensor, as_input, is_traced, like
-from .._plan import bare
+from .._frameworks import Tensor, as_input, bare, is_traced, like, tree_map
 from .inputs import Inputs
 
 # How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.
 LINEAR_TOL = 1e-5
-
-
-def tree_map(function: Callable[..., Any], *trees: Any) -> Any:
-    """Apply a function to the matching leaves of nested tuples and lists."""
-    if isinstance(trees[0], (tuple, list)):
-        return tuple(tree_map(function, *items) for items in zip(*trees, strict=True))
-    return function(*trees)
 
 
 def joined_linearly(join: Callable[[Any], Any], results: list[Any], is_transformed: bool) -> Any:

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
 from .._calculus.jets import Entry
-from .._circuit.prepare import prepare
+from .._circuit.prepare import Batch
 from .._frameworks import (
     Tensor,
     as_input,
@@ -37,50 +39,64 @@ class Untraceable(ValueError):
     """The QNode depends on its arguments in a way that no shift of a gate can follow."""
 
 
+class Built(NamedTuple):
+    """The tapes of one call, before and after they are prepared, and the way to its result."""
+
+    originals: Sequence[QuantumScript]
+    tapes: Sequence[QuantumScript]
+    join: Callable[[Any], Any]
+    shots: Shots
+
+
+@dataclass(frozen=True)
 class Trace:
     """The prepared tapes of a QNode call, and the Jacobian of their trainable parameters.
 
-    Args:
-        qnode: the QNode.
-        transforms: the transforms to apply to its tape.
-        inputs: the call.
-        x: the point. The tapes hold traced parameters only as far as it is traced.
-        keep_numbering: as in `prepare`.
-
     Attributes:
-        tapes: the tapes.
-        join: from their results to the QNode's result.
+        x: the point.
+        built: the call's tapes, as they were while the Jacobian was taken.
+        tapes: the prepared ones, which hold traced parameters only as far as `x` is traced.
         jacobian: a row for each trainable parameter of each tape, a column for each scalar of `x`.
         rows: each tape's rows.
+        build: builds the tapes at any point.
     """
 
-    def __init__(
-        self,
+    x: Tensor
+    built: Built
+    tapes: Sequence[QuantumScript]
+    jacobian: Tensor
+    rows: Sequence[slice]
+    build: Callable[[Tensor], Built]
+
+    @classmethod
+    def of(
+        cls,
         qnode: qml.QNode,
         transforms: Any,
+        prepare: Callable[[QuantumScript], Batch],
         inputs: Inputs,
         x: Tensor,
-        keep_numbering: bool = False,
-    ) -> None:
-        self.x = x
-        self._build = partial(_build, qnode, transforms, inputs, keep_numbering)
-        built = []
+    ) -> "Trace":
+        """The call `inputs` at the point `x`, after `transforms` and `prepare`."""
+        build = partial(_build, qnode, transforms, prepare, inputs)
+        calls = []
 
         def recorded(point: Tensor) -> Tensor:
-            built.append(self._build(point))
-            return _parameters(built[0][0], point)
+            calls.append(build(point))
+            return _parameters(calls[0].tapes, point)
 
         with _eagerly(x):
-            values, self.jacobian = jacobian(recorded, x) if len(x) else _constant(recorded(x))
-        tapes, self.join, self.shots = built[0]
-        ends = np.cumsum([0, *(len(tape.trainable_params) for tape in tapes)]).tolist()
-        self.rows = list(map(slice, ends, ends[1:]))
+            values, slopes = jacobian(recorded, x) if len(x) else _constant(recorded(x))
+        built = calls[0]
+        ends = np.cumsum([0, *(len(tape.trainable_params) for tape in built.tapes)]).tolist()
+        rows = list(map(slice, ends, ends[1:]))
         values = list(widened(values)) if is_traced(values) else widened(values).tolist()
         with qml.QueuingManager.stop_recording():
-            self.tapes = [
-                tape.bind_new_parameters(values[rows], tape.trainable_params)
-                for tape, rows in zip(tapes, self.rows, strict=True)
+            tapes = [
+                tape.bind_new_parameters(values[own], tape.trainable_params)
+                for tape, own in zip(built.tapes, rows, strict=True)
             ]
+        return cls(x, built, tapes, slopes, rows, build)
 
     def curvatures(self, entries: Sequence[Entry], x: Tensor) -> list[Tensor]:
         """The second derivative of all parameters at `x`, for each pair of scalars."""
@@ -93,6 +109,12 @@ class Trace:
         direction = as_input(np.random.default_rng(0).uniform(0.5, 1.5, len(x)), x)
         return bool(concrete(self._second(x, direction)(direction)).any())
 
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is constant. Under jax.jit it is known only if it is."""
+        if is_abstract(self.x):
+            return not is_abstract(self.jacobian)
+        return self.holds_nearby(lambda x: not self.is_curved(x))
+
     def holds_nearby(self, test: Callable[[Tensor], bool]) -> bool:
         """Whether `test` holds at the present point and at a random one close to it."""
         here = as_input(concrete(self.x), self.x)
@@ -102,7 +124,7 @@ class Trace:
 
     def _second(self, x: Tensor, direction: Tensor) -> Callable[[Tensor], Tensor]:
         def parameters(point: Tensor) -> Tensor:
-            return _parameters(self._build(point)[0], point)
+            return _parameters(self.build(point).tapes, point)
 
         def slope(point: Tensor) -> Tensor:
             values, pull = vjp(parameters, point)
@@ -113,8 +135,12 @@ class Trace:
 
 
 def _build(
-    qnode: qml.QNode, transforms: Any, inputs: Inputs, keep_numbering: bool, x: Tensor
-) -> tuple[list[QuantumScript], Callable[[Any], Any], Any]:
+    qnode: qml.QNode,
+    transforms: Any,
+    prepare: Callable[[QuantumScript], Batch],
+    inputs: Inputs,
+    x: Tensor,
+) -> Built:
     args, kwargs = inputs.call(x)
     raw = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
     transformed, combine = transforms((raw,))
@@ -123,9 +149,9 @@ def _build(
             "A transform on this QNode moves its observable's trainable coefficients into its "
             "postprocessing. Differentiate it with diff_method='epsr' and your framework instead."
         )
-    batches = [prepare(_remarked(tape), keep_numbering) for tape in transformed]
+    batches = [prepare(_remarked(tape)) for tape in transformed]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
-    return list(tapes), join, raw.shots
+    return Built(transformed, tapes, join, raw.shots)
 
 
 def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:

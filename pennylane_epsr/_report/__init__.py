@@ -1,1 +1,1 @@
-"""Tables and plots of a plan."""
+"""What a gradient will cost, beside parameter-shift: as numbers, a table and a figure."""

@@ -1,17 +1,17 @@
-"""The rules of a gradient as a figure."""
+"""The rules of a gradient, and the circuits that its parameters share, as a figure."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from .rows import Row
+from .table import grouped, label
 
-# A figure with more panels than this cannot be read. The rules with the most circuits are shown.
+# A figure with more panels than this cannot be read. The rules with the most shifts are shown.
 MAX_PANELS = 6
 
 
 def draw(rows: Sequence[Row]) -> Any:
-    """A row of panels for each distinct rule: its coefficients, and its shots, over its shifts."""
+    """Panels for each rule's coefficients and shots, and one for the shared circuits."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -19,25 +19,38 @@ def draw(rows: Sequence[Row]) -> Any:
             "`plot()` needs matplotlib. Install the extra pennylane-epsr[plot]; in a clone, that "
             'is `pip install ".[plot]"`.'
         ) from error
-    rules = defaultdict(list)
-    for row in rows:
-        if row.shifts:
-            rules[row.shifts, row.coefficients].append(row)
-    shown = sorted(rules.values(), key=lambda group: -len(group[0].shifts))[:MAX_PANELS]
-    size = max(len(shown), 1)
-    figure, axes = pyplot.subplots(
-        size, 2, figsize=(9, 2.2 * size + 0.3), squeeze=False, layout="constrained"
-    )
-    for (left, right), (row, *others) in zip(axes, shown, strict=False):
-        total = sum(map(abs, row.coefficients))
-        left.stem(row.shifts, row.coefficients, basefmt="0.7")
-        right.stem(
-            row.shifts, row.shots or [abs(c) / total for c in row.coefficients], "C1", basefmt="0.7"
-        )
-        title = f"{row.parameter[:40]}{f' and {len(others)} more' if others else ''}: {row.rule}"
-        left.set_title(title, loc="left", fontsize="medium", parse_math=False)
-        left.set(xlabel="shift", ylabel="coefficient")
-        right.set(xlabel="shift", ylabel="shots" if row.shots else "best share of shots")
+    rules = grouped([row for row in rows if row.shifts])
+    shown = sorted(rules, key=lambda group: -len(group[0].shifts))[:MAX_PANELS]
+    figure = pyplot.figure(figsize=(9, 2.2 * len(shown) + 3.3), layout="constrained")
+    grid = figure.add_gridspec(len(shown) + 1, 2, height_ratios=[1] * len(shown) + [1.6])
+    for index, group in enumerate(shown):
+        _draw_rule(figure.add_subplot(grid[index, 0]), figure.add_subplot(grid[index, 1]), group)
+    _draw_sharing(figure.add_subplot(grid[-1, :]), rows)
     if len(rules) != len(shown) or not rules:
         figure.suptitle(f"{len(shown)} of {len(rules)} distinct rules")
     return figure
+
+
+def _draw_rule(left: Any, right: Any, group: Sequence[Row]) -> None:
+    row = group[0]
+    total = sum(map(abs, row.coefficients))
+    left.stem(row.shifts, row.coefficients, basefmt="0.7")
+    right.stem(
+        row.shifts, row.shots or [abs(c) / total for c in row.coefficients], "C1", basefmt="0.7"
+    )
+    left.set_title(
+        f"{label(group)[:40]} ({row.rule})", loc="left", fontsize="medium", parse_math=False
+    )
+    left.set(xlabel="shift", ylabel="coefficient")
+    right.set(xlabel="shift", ylabel="shots" if row.shots else "best share of shots")
+
+
+def _draw_sharing(axis: Any, rows: Sequence[Row]) -> None:
+    marks = [(index, circuit) for index, row in enumerate(rows) for circuit in row._circuits]
+    size = min(7, max(1.5, 300 / max(len(rows), 1)))
+    axis.plot(
+        [index for index, _ in marks], [circuit for _, circuit in marks], "s", markersize=size
+    )
+    axis.set_title("Parameters on one line share that circuit", loc="left", fontsize="medium")
+    axis.set(xlabel="parameter, as numbered in the report's rows", ylabel="circuit")
+    axis.locator_params(integer=True)

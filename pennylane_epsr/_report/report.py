@@ -1,16 +1,24 @@
-"""The cost of a gradient as a table, for a terminal or a notebook."""
+"""The cost of a gradient beside parameter-shift's, for a terminal or a notebook."""
 
 import html
-from dataclasses import dataclass
+import math
+import textwrap
+from dataclasses import dataclass, field
 from typing import Any
 
+from .bill import Bill
 from .plot import draw
 from .rows import Row
+from .table import HEADINGS, LEGEND, WIDTH, aligned, as_html, lines
 
-WIDTH = 80  # of a terminal. The parameter's name gets what the other columns leave.
-HEADINGS = ["#", "parameter", "frequencies", "rule", "circuits", "shots", "shift", "error", "var"]
-TEXT_COLUMNS = ("parameter", "frequencies", "rule")
-LEGEND = "shift: the longest one.  var: the variance over its limit."
+# A saving within this factor of 1 is none.
+NO_GAIN = 1.05
+
+BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
+BILL_LEGEND = [
+    "execution: one circuit in one basis. job: one submission to the device.",
+    "noise: the length of the gradient's error, if each term has variance 1.",
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,96 +27,86 @@ class Report:
 
     Attributes:
         rows: one for each parameter.
-        num_circuits: the circuits sent to the device, `qml.Tracker`'s "simulations".
-        num_executions: those, counted once for each group of commuting observables and each entry
-            of a batch, `qml.Tracker`'s "executions".
-        total_shots: the shots of all executions, `qml.Tracker`'s "shots", or None without shots.
+        num_circuits: the tapes sent to the device.
+        num_executions: the circuits that it runs, once for each basis and batch entry.
+        total_shots: the shots of all executions, or None without shots.
+        num_jobs: the jobs or tasks that they go in.
+        min_shots: the fewest shots of an execution, or None.
+        max_shots: the most.
+        saving: parameter-shift's shots over ours at equal model variance. None if parameter-shift
+            fails on the circuit.
     """
 
     rows: tuple[Row, ...]
     num_circuits: int
     num_executions: int
     total_shots: int | None
+    num_jobs: int
+    min_shots: int | None
+    max_shots: int | None
+    saving: float | None
+    _ours: Bill = field(compare=False)
+    _theirs: Bill | str = field(compare=False)  # or why there is none
 
     def __repr__(self) -> str:
-        heading, *lines = _aligned([HEADINGS, *self._table()])
-        rule = "-" * len(heading)
-        return "\n".join([heading, rule, *lines, rule, *self._totals(), LEGEND])
+        heading, *body = aligned([HEADINGS, *lines(self.rows)])
+        verdict = textwrap.wrap(self._verdict(), WIDTH)
+        bills = aligned([BILL_HEADINGS, *self._bills()])
+        return "\n".join(
+            [*verdict, "", *bills, "", heading, "-" * len(heading), *body, "", *self._notes()]
+        )
 
     def _repr_html_(self) -> str:
-        def line(tag: str, cells: list[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        body = "".join(line("td", cells) for cells in self._table())
         return (
-            '<div style="max-height: 30em; overflow: auto"><table>'
-            f"<thead>{line('th', HEADINGS)}</thead><tbody>{body}</tbody></table></div>"
-            f"<p>{'<br>'.join([*self._totals(), LEGEND])}</p>"
+            f"<p><strong>{html.escape(self._verdict())}</strong></p>"
+            f"{as_html(BILL_HEADINGS, self._bills())}{as_html(HEADINGS, lines(self.rows))}"
+            f"<p><small>{'<br>'.join(map(html.escape, self._notes()))}</small></p>"
         )
 
     def plot(self) -> Any:
-        """A matplotlib figure of each distinct rule's coefficients and shots over its shifts."""
+        """A matplotlib figure of each rule's coefficients and shots, and of who shares circuits."""
         return draw(self.rows)
 
-    def _table(self) -> list[list[str]]:
-        return [[str(index), *_cells(row)] for index, row in enumerate(self.rows)]
+    def _verdict(self) -> str:
+        if isinstance(self._theirs, str):
+            return f"No comparison: parameter-shift {self._theirs}."
+        assert self.saving is not None
+        if not self.num_executions:
+            return "No parameter reaches a measurement, so epsr runs nothing."
+        if 1 / NO_GAIN <= self.saving <= NO_GAIN:
+            return "Nothing to gain: epsr and parameter-shift need the same shots here."
+        start = "With shots, for" if self.total_shots is None else "For"
+        times = f"{_short(max(self.saving, 1 / self.saving))} times"
+        if self.saving < 1:
+            return f"Nothing to gain: at equal noise, epsr needs {times} the shots."
+        return f"{start} the same noise, parameter-shift needs {times} epsr's shots."
 
-    def _totals(self) -> list[str]:
-        shots = "no shots" if self.total_shots is None else f"{self.total_shots:,} shots"
-        total = f"Total: {len(self.rows):,} parameters, {self.num_circuits:,} circuits, {shots}."
-        if self.num_executions == self.num_circuits:
-            return [total]
-        return [
-            total,
-            f"Measurement groups and batches make that {self.num_executions:,} executions.",
-        ]
+    def _bills(self) -> list[list[str]]:
+        def cells(bill: Bill | str) -> list[str]:
+            if isinstance(bill, str):
+                return ["-"] * 4
+            shots = "-" if bill.shots is None else f"{bill.shots:,}"
+            noise = "-" if bill.variance is None else f"{math.sqrt(bill.variance):.3g}"
+            return [f"{bill.executions:,}", f"{bill.jobs:,}", shots, noise]
 
+        return [["parameter-shift", *cells(self._theirs)], ["epsr", *cells(self._ours)]]
 
-def _cells(row: Row) -> list[str]:
-    """The row's entries under `HEADINGS`, after its number."""
-    used = bool(row.shifts)
-    return [
-        row.parameter,
-        _spectrum(row),
-        row.rule,
-        str(len(row.shifts) if row.shots is None else sum(map(bool, row.shots))),
-        "-" if row.shots is None else _fitted(sum(row.shots), 7, "d"),
-        _fitted(max(map(abs, row.shifts)), 5, ".3g") if used else "-",
-        f"{row.error:.0e}" if row.error else "0" if used else "-",
-        _fitted(row.variance_ratio, 4, ".2f") if row.variance_ratio else "-",
-    ]
-
-
-def _spectrum(row: Row) -> str:
-    if not row.bandwidth:
-        return "-"
-    if row.frequencies is None:
-        return f"up to {row.bandwidth:.4g}"
-    listed = ", ".join(f"{value:.4g}" for value in row.frequencies)
-    short = f"{len(row.frequencies)} up to {row.bandwidth:.3g}"
-    return listed if len(listed) <= 14 else short
-
-
-def _fitted(value: float, width: int, style: str) -> str:
-    """A number in at most `width` characters, with as many digits as fit."""
-    forms = [format(value, style), *(f"{value:.{digits}g}" for digits in (3, 2, 1))]
-    forms = [form.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-") for form in forms]
-    return next((form for form in forms if len(form) <= width), forms[-1])
+    def _notes(self) -> list[str]:
+        notes = [*BILL_LEGEND, *LEGEND]
+        if self.min_shots is not None:
+            span = f"{self.min_shots:,}" + f" to {self.max_shots:,}" * (
+                self.max_shots != self.min_shots
+            )
+            notes.insert(0, f"Each execution takes {span} shots.")
+        shifts = sum(len(row.shifts) for row in self.rows)
+        shots = sum(count for row in self.rows for count in row.shots or ())
+        if (shifts, shots) != (self.num_executions, self.total_shots or 0):
+            notes += [
+                "Rows do not add up to the totals: shifts share executions, and a shift runs",
+                "in each basis and batch entry. An unshifted circuit may be in no row.",
+            ]
+        return notes
 
 
-def _aligned(table: list[list[str]]) -> list[str]:
-    columns = []
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for heading, width, *cells in zip(HEADINGS, widths, *table, strict=True):
-        if heading == "parameter":
-            width = min(width, WIDTH - (sum(widths) - width) - (len(widths) - 1))
-            cells = [_shortened(" ".join(cell.split()), width) for cell in cells]
-        justified = str.ljust if heading in TEXT_COLUMNS else str.rjust
-        columns.append([justified(cell, width) for cell in cells])
-    return list(map(" ".join, zip(*columns, strict=True)))
-
-
-def _shortened(text: str, width: int) -> str:
-    """The start and the end of a long name, which hold its gate and its last wires."""
-    tail = width // 3
-    return text if len(text) <= width else f"{text[: width - tail - 1]}~{text[-tail:]}"
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -1,17 +1,21 @@
 """What a plan does for each parameter."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._calculus.jets import Entry
 from .._calculus.stencil import Moves
 from .._plan import Plan
+from .._spectra.gates import has_spectrum, spectrum_along
+from .._spectra.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
 class Row:
-    """One parameter's rule. `shifts`, `coefficients` and `shots` have an entry for each circuit."""
+    """One parameter's rule. `shifts`, `coefficients` and `shots` have an entry for each shift."""
 
     parameter: str
     rule: str
@@ -22,40 +26,80 @@ class Row:
     shots: tuple[int, ...] | None
     error: float
     variance_ratio: float | None
+    _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
 
 
-def rows_of(plan: Plan, names: list[str]) -> Iterator[Row]:
-    """A row for each entry of a gradient's plan, whose variables have these names."""
-    for entry in plan.entries:
-        stencil, variable = plan.stencil(entry), plan.chain.variables[entry[0]]
-        direction = plan.chain.direction(entry)
-        spectrum = plan.chain.chooser.spectrum(direction, variable)
-        bandwidth = None if spectrum is None else spectrum.bandwidth
-        coefficients = np.array(list(stencil.terms.values()))
-        shots, variance = None, stencil.variance(plan.options.allocation)
-        if plan.shots is not None:
-            shots = plan.shots[:, [plan.circuits[0, moves] for moves in stencil.terms]].sum(axis=0)
-            if shots.all():
-                variance = float(shots.sum() * (coefficients**2 / shots).sum())
-        in_observable = max(variable.slopes, default=-1) >= plan.circuit.size
-        measured = in_observable and not direction and (0, ()) in plan.circuits
-        yield Row(
-            parameter=names[entry[0]],
-            rule="measured" if measured else stencil.kind,
-            frequencies=None if spectrum is None else spectrum.frequencies,
-            bandwidth=bandwidth,
-            shifts=tuple(_shift(plan, moves) for moves in stencil.terms),
-            coefficients=tuple(coefficients.tolist()),
-            shots=None if shots is None else tuple(shots.tolist()),
-            error=stencil.error,
-            variance_ratio=variance / bandwidth**2 if bandwidth else None,
+def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
+    """A row for each entry of some gradients' plans, whose variables have these names."""
+    numbers: dict[tuple[int, tuple[int, ...]], int] = {}
+    for index, (plan, own_names) in enumerate(zip(plans, names, strict=True)):
+        layout, circuits = plan.schedule.layout, defaultdict(set)
+        shots: dict[Moves, int] = defaultdict(int)
+        spent = sum(own.counts * own.repeats for own in plan.schedule.allocations)
+        for execution, count in zip(layout.executions, np.atleast_1d(spent).tolist(), strict=True):
+            number = numbers.setdefault((index, execution.shifts), len(numbers))
+            for shift in map(layout.demand.shifts.__getitem__, execution.shifts):
+                if shift.replica == 0:
+                    shots[shift.moves] += count
+                    circuits[shift.moves].add(number)
+        for entry in plan.expansion.entries:
+            yield _row(plan, entry, own_names[entry[0]], shots, circuits)
+
+
+def _row(
+    plan: Plan, entry: Entry, name: str, spent: dict[Moves, int], circuits: dict[Moves, set[int]]
+) -> Row:
+    chain, stencil = plan.expansion.chain, plan.expansion.stencil(entry)
+    points = stencil.circuits()
+    coefficients = np.array(list(points.values()))
+    shots = np.array([spent[moves] for moves in points], dtype=int)
+    if plan.tape.shots and shots.all() and stencil.kind != "by term":
+        variance = float(shots.sum() * (coefficients**2 / shots).sum())
+    else:
+        reach = chain.chooser.reach
+        variance = reach.estimate(stencil, plan.options.allocation).variance / (
+            reach.share(stencil.reads) or 1
         )
+    spectrum = _spectrum(plan, entry)
+    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.circuit.size
+    return Row(
+        parameter=name,
+        rule="measured" if in_observable and not points and () in circuits else stencil.kind,
+        frequencies=None if spectrum is None else spectrum.frequencies,
+        bandwidth=None if spectrum is None else spectrum.bandwidth,
+        shifts=tuple(_shift(plan, moves) for moves in points),
+        coefficients=tuple(coefficients.tolist()),
+        shots=tuple(shots.tolist()) if plan.tape.shots else None,
+        error=stencil.error,
+        variance_ratio=variance / spectrum.bandwidth**2
+        if spectrum and spectrum.bandwidth
+        else None,
+        _circuits=tuple(sorted({number for moves in points for number in circuits.get(moves, ())})),
+    )
+
+
+def _spectrum(plan: Plan, entry: Entry) -> Spectrum | None:
+    """The spectrum that the terms feel or, if they feel none, that of the gates."""
+    chain, ops = plan.expansion.chain, plan.circuit.ops
+    direction = chain.direction(entry)
+    if chain.chooser.reach.terms(direction) or not all(
+        has_spectrum(ops[a.gate]) for a in direction
+    ):
+        return chain.chooser.spectrum(direction, chain.variables[entry[0]])
+    return spectrum_along(
+        dict(enumerate(ops)) if len(direction) > 1 else {a.gate: ops[a.gate] for a in direction},
+        direction,
+        plan.options.frequency_limit,
+        True,
+    )
 
 
 def _shift(plan: Plan, moves: Moves) -> float:
     """The largest change to a gate's parameter in one circuit."""
     changes = (
-        shift if scale == 1 else shift + (scale - 1) * float(plan.circuit.ops[position].data[slot])
-        for (position, slot), scale, shift in moves
+        shift
+        if scale == 1
+        else shift + (scale - 1) * float(plan.circuit.ops[angle.gate].data[angle.slot])
+        for angle, scale, shift in moves
     )
     return max(changes, key=abs, default=0.0)

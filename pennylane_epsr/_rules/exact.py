@@ -72,6 +72,17 @@ def exact_rule(
     return rule
 
 
+def iterated(rule: ShiftRule, frequencies: tuple[float, ...]) -> ShiftRule:
+    """A rule applied twice. Shifts that are a period apart are one circuit."""
+    shifts = np.add.outer(rule.shifts, rule.shifts).ravel()
+    weights = np.outer(rule.coefficients, rule.coefficients).ravel()
+    phases = np.exp(1j * np.outer(shifts, frequencies)).round(10)
+    _, first, circuit = np.unique(phases, axis=0, return_index=True, return_inverse=True)
+    return ShiftRule(
+        shifts[first], np.bincount(circuit, weights).astype(float), 2 * rule.order, 2 * rule.error
+    )
+
+
 def warn_if_costly(rule: ShiftRule, bandwidth: float, cause: str) -> None:
     """Tell the user when the option `cause` has pushed a rule far above the variance limit."""
     excess = rule.variance() / bandwidth ** (2 * rule.order)

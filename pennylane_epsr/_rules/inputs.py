@@ -50,7 +50,10 @@ def _to_numpy(values: Any) -> NDArray[Any]:
 
 def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """One positive real number."""
-    array = real_array(name, value)
+    try:
+        array = real_array(name, value)
+    except ValueError:
+        array = np.zeros(0)
     if array.size != 1 or array[0] < 0 or (array[0] == 0 and not allow_zero):
         kind = "non-negative" if allow_zero else "positive"
         raise ValueError(f"`{name}` must be a {kind} number, got {reprlib.repr(value)}.")

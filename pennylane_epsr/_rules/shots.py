@@ -7,14 +7,21 @@ import numpy as np
 from .inputs import Floats
 
 
-def apportion(weights: Floats, total: int) -> list[int]:
-    """The positive integers n with sum `total` that minimise the variance Σ weight² / n.
+def filled(weights: Floats, total: float, least: int) -> Floats:
+    """Real shares of `total` in proportion to `weights`, except that none is below `least`."""
+    largest = np.cumsum(np.sort(weights)[::-1])
+    raised = least * np.arange(len(weights))[::-1]
+    return np.maximum(least, weights * np.min((total - raised) / largest))
+
+
+def apportion(weights: Floats, total: int, least: int = 1) -> list[int]:
+    """The integers n ≥ `least` with sum `total` that minimise the variance Σ weight² / n.
 
     The variance is convex in each n, so it is optimal to start below the optimum and hand out the
     remaining shots one by one, each where it gains most.
     """
     shares = weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
-    counts = [max(1, int(share * (total - len(shares)))) for share in shares.tolist()]
+    counts = filled(shares, total - len(shares), least).astype(int).tolist()
     squares = (shares**2).tolist()
 
     def entry(index: int) -> tuple[float, int]:
@@ -28,15 +35,13 @@ def apportion(weights: Floats, total: int) -> list[int]:
     return counts
 
 
-def sample(weights: Floats, total: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Random counts with sum `total`, and the factor on each result that keeps the sum unbiased.
+def sample(expected: Floats, total: int, rng: np.random.Generator) -> Floats:
+    """Random counts with sum `total`, whose means are `expected`.
 
     The draw is systematic, so each count is within one of its expectation. The order is shuffled
     so that circuits are not picked in step with the rules' alternating signs.
     """
-    expected = total * weights / weights.sum()
-    order = rng.permutation(len(weights))
+    order = rng.permutation(len(expected))
     edges = np.cumsum(expected[order])
     picks = np.searchsorted(edges[:-1], rng.random() + np.arange(total), side="right")
-    counts = np.bincount(order[picks], minlength=len(weights)).astype(float)
-    return counts, counts / np.where(counts > 0, expected, 1.0)
+    return np.bincount(order[picks], minlength=len(expected)).astype(float)

@@ -2,32 +2,40 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Mapping
+from functools import lru_cache, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 from pennylane.exceptions import OperatorPropertyUndefined
 from pennylane.operation import Operation, Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp
+from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution
 
 from .._operators.exponential import Exponent, Exponential
 from .._operators.sums import OperatorSum, WordSet
 from .._operators.terms import polynomial
-from .._operators.wrappers import core, describe, layers, power
+from .._operators.wrappers import by_class, core, describe, is_built_in, is_disowned, layers, power
 from .._rules.inputs import real_array
 from .levels import levels
 from .spectrum import CONSTANT, Spectrum, hermitian
 
-# A parameter of a circuit, as (position of the gate, slot in its data), and a direction in the
-# space of them, as the slope of each parameter that moves.
-Knob = tuple[int, int]
-Direction = Mapping[Knob, float]
+
+class Angle(NamedTuple):
+    """One scalar parameter of one gate: the gate's position, and the slot in its data."""
+
+    gate: int
+    slot: int
+
+
+# A direction in the space of angles: the slope of each one that moves.
+Direction = Mapping[Angle, float]
 
 # Declared frequencies are often typed to 8 digits; this close to a generator's gap, they mean it.
 DECLARED_TOL = 1e-6
 
 
+@by_class
 def has_spectrum(op: Operator) -> bool:
     """Whether the frequencies of this gate's parameters can be found."""
     if any(power(layer) != int(power(layer)) for layer in layers(op)):
@@ -36,24 +44,30 @@ def has_spectrum(op: Operator) -> bool:
     return isinstance(gate, Exponential) or _has_generator(gate) or _declared(op) is not None
 
 
-def spectrum_along(ops: Sequence[Operator], direction: Direction, limit: int) -> Spectrum:
-    """The spectrum of a circuit along `direction`, listing at most `limit` frequencies.
+@by_class
+def spectrum_of(op: Operator, slot: int, limit: int) -> Spectrum:
+    """The spectrum in one parameter of one gate."""
+    return _gate_spectrum(op, {slot: 1.0}, limit)
 
-    Gates that commute, with nothing in their way, act as one gate whose generator is the sum of
-    theirs. That has fewer frequencies and often a narrower band than the gates one by one.
+
+def spectrum_along(
+    ops: Mapping[int, Operator], direction: Direction, limit: int, merge: bool
+) -> Spectrum:
+    """The spectrum along `direction` of the gates `ops`, listing at most `limit` frequencies.
+
+    With `merge`, gates that commute, with nothing in their way, act as one gate whose generator is
+    the sum of theirs. That has fewer frequencies and often a narrower band than they have apart.
     """
     slopes: dict[int, dict[int, float]] = defaultdict(dict)
     for (position, slot), slope in direction.items():
         slopes[position][slot] = slope
-    if len(slopes) == 1:
-        return _gate_spectrum(ops[min(slopes)], slopes[min(slopes)], limit)
     parts: list[Spectrum] = []
     groups: list[list[tuple[complex, OperatorSum]]] = []
     passed, blocked = WordSet(), set()
-    for position in range(min(slopes, default=0), max(slopes, default=-1) + 1):
-        op = ops[position]
-        if position not in slopes or (rotation := _rotation(op, slopes[position])) is None:
-            blocked.update(op.wires)
+    for position, op in ops.items():
+        can_merge = merge and len(slopes) > 1 and position in slopes
+        if (rotation := _rotation(op, slopes[position]) if can_merge else None) is None:
+            blocked.update(op.wires.labels)
             parts += [_gate_spectrum(op, slopes[position], limit)] if position in slopes else []
             continue
         moved, whole = rotation
@@ -62,11 +76,8 @@ def spectrum_along(ops: Sequence[Operator], direction: Direction, limit: int) ->
             passed, blocked = WordSet(), set()
         groups[-1].append((1, moved))
         passed.add(whole)
-    parts += [Spectrum.gaps(levels(OperatorSum.total(group)), limit) for group in groups]
-    total = CONSTANT
-    for part in parts:
-        total = total.joined(part, limit)
-    return total
+    parts += [_gaps(OperatorSum.total(group).numbered(), False, limit) for group in groups]
+    return reduce(partial(Spectrum.joined, limit=limit), parts or [CONSTANT])
 
 
 def _gate_spectrum(op: Operator, slopes: Mapping[int, float], limit: int) -> Spectrum:
@@ -80,7 +91,7 @@ def _gate_spectrum(op: Operator, slopes: Mapping[int, float], limit: int) -> Spe
     generator, scale, periodic = _generator(op, slopes)
     controlled = any(isinstance(layer, Controlled) for layer in layers(op))
     spectrum = _gaps(generator, controlled, limit if periodic else -1).scaled(scale)
-    if declared is None or _is_built_in(gate):
+    if declared is None or is_built_in(gate):
         return spectrum
     # A subclass may change its matrix and its frequencies but inherit a generator: cover both.
     known = np.array(spectrum.frequencies or [spectrum.bandwidth])
@@ -134,7 +145,7 @@ def _rotation(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, l
     gate = core(op)
     if any(isinstance(layer, (Conditional, Controlled)) for layer in layers(op)):
         return None
-    if not isinstance(gate, Exponential) and not (_has_generator(gate) and _is_built_in(gate)):
+    if not isinstance(gate, Exponential) and not (_has_generator(gate) and is_built_in(gate)):
         return None
     generator, scale, periodic = _generator(op, slopes)
     if generator.blocks or not periodic:
@@ -147,32 +158,33 @@ def _rotation(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, l
     return scale * generator.on(labels), [w.map_wires(labels) for g in generators for w in g.words]
 
 
-def _is_built_in(gate: Operator) -> bool:
-    return type(gate).__module__.startswith("pennylane.")
+def built_in_generator(gate: Operator) -> OperatorSum | None:
+    """The generator of one of PennyLane's gates, on the wires 0, 1, ..., if it has one."""
+    return _own_generator(gate) if is_built_in(gate) and _has_generator(gate) else None
 
 
 def _has_generator(gate: Operator) -> bool:
-    return len(gate.data) == 1 and gate.has_generator and _is_scalar_gate(gate)
-
-
-def _is_scalar_gate(gate: Operator) -> bool:
-    return not any(gate.ndim_params)
+    if isinstance(gate, Evolution):  # its own answer needs the time's value
+        return True
+    is_stated = len(gate.data) == 1 and gate.has_generator and not is_disowned(gate, "generator")
+    return is_stated and not any(gate.ndim_params)
 
 
 # Asking a gate for its generator takes longer than shifting it, and those of PennyLane's gates
-# without hyperparameters never change.
-_PLAIN_GENERATORS: dict[tuple[type, int], OperatorSum] = {}
+# depend on nothing but the gate's kind.
+_PLAIN_GENERATORS: LRUCache[Any, OperatorSum] = LRUCache(1024)
 
 
 def _own_generator(gate: Operator) -> OperatorSum:
     """An ordinary gate's generator, on the wires 0, 1, ...."""
-    key = (type(gate), len(gate.wires))
+    key = (type(gate), len(gate.wires), gate.hyperparameters.get("pauli_word"))
     if (known := _PLAIN_GENERATORS.get(key)) is not None:
         return known
-    terms = polynomial(gate.generator(), ()).get((), OperatorSum())
+    stated = -1 * gate.base if isinstance(gate, Evolution) else gate.generator()
+    terms = polynomial(stated, ()).get((), OperatorSum())
     name = f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
     generator = hermitian(terms, name).on({wire: index for index, wire in enumerate(gate.wires)})
-    if _is_built_in(gate) and not gate.hyperparameters:
+    if is_built_in(gate) and gate.hyperparameters.keys() <= {"pauli_word"}:
         _PLAIN_GENERATORS[key] = generator
     return generator
 
@@ -184,7 +196,9 @@ def _declared(op: Operator) -> Any:
     derived = (None, Operation.parameter_frequencies, ControlledOp.parameter_frequencies)
     if "parameter_frequencies" not in vars(op) and any(stated is other for other in derived):
         return None
+    if is_disowned(op, "parameter_frequencies"):
+        return None
     try:
-        return op.parameter_frequencies if _is_scalar_gate(op) else None
+        return None if any(op.ndim_params) else op.parameter_frequencies
     except OperatorPropertyUndefined:
         return None

@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import eigsh
 
-from .._operators.sums import OperatorSum
+from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._rules.inputs import MERGE_TOL, Floats, merge
 
-# The largest connected parts, in qubits, for each method. Each takes under a second at its limit.
-DENSE_QUBITS, LANCZOS_QUBITS, DIAGONAL_QUBITS = 10, 14, 20
+# The largest connected parts, in qubits, for the methods that need no dense matrix.
+LANCZOS_QUBITS, DIAGONAL_QUBITS = 14, 20
 
 # Clusters of this many qubits bound a long Ising or Heisenberg chain within 5%.
 CLUSTER_QUBITS = 7
@@ -73,9 +73,7 @@ def levels(operator: OperatorSum) -> Levels:
 
 
 def _joined(terms: list[OperatorSum]) -> OperatorSum:
-    """The sum on the wires 0, 1, ..., so that equal parts of a large operator are solved once."""
-    total = OperatorSum.total((1, term) for term in terms)
-    return total.on({wire: index for index, wire in enumerate(total.wires)})
+    return OperatorSum.total((1, term) for term in terms).numbered()
 
 
 def _wire_graph(terms: list[OperatorSum]) -> tuple[list[list[int]], sparse.csr_matrix]:

@@ -10,10 +10,10 @@ from pennylane.operation import Operator
 from scipy import sparse
 
 from .._frameworks import concrete
-from .._operators.sums import OperatorSum
+from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._operators.terms import polynomial
 from .._rules.inputs import Floats, distinct_positive
-from .levels import DENSE_QUBITS, DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
+from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class Spectrum:
     def scaled(self, factor: float) -> "Spectrum":
         """The spectrum in a parameter that moves the gate `factor` times as fast."""
         size = abs(float(factor))
+        if size == 1:
+            return self
         if size == 0 or self.bandwidth == 0:
             return CONSTANT
         listed = self.frequencies and tuple(size * value for value in self.frequencies)
@@ -55,6 +57,12 @@ class Spectrum:
             return Spectrum(self.bandwidth + other.bandwidth)
         theirs = np.array([0, *other.frequencies])
         return Spectrum.of(np.add.outer([0, *self.frequencies], [theirs, -theirs]), limit)
+
+    def union(self, other: "Spectrum", limit: int) -> "Spectrum":
+        """The spectrum of a sum of two results."""
+        if self.frequencies is None or other.frequencies is None:
+            return Spectrum(max(self.bandwidth, other.bandwidth))
+        return Spectrum.of(np.array([*self.frequencies, *other.frequencies]), limit)
 
 
 CONSTANT = Spectrum(0.0, ())
@@ -82,6 +90,10 @@ def frequencies(generator: Any) -> Floats:
     """
     name = f"`generator` {reprlib.repr(generator)}"
     if isinstance(generator, Operator):
+        if generator.has_generator and len(generator.data) == 1:
+            raise ValueError(
+                f"{name} is a gate. Pass its generator: frequencies(gate.generator())."
+            )
         with qml.QueuingManager.stop_recording():
             operator = polynomial(generator, ()).get((), OperatorSum())
     else:

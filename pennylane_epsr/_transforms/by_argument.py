@@ -1,18 +1,20 @@
 """Shifting a QNode's arguments, however many gates each of them drives."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from .._calculus.variables import choices
+from .._circuit.prepare import prepare
 from .._compat import is_epsr, pipeline
 from .._frameworks import concrete, detached, is_abstract, is_traced, is_trainable, tripwire
 from .._operators.arguments import Arguments
 from .._options import PER_PARAMETER, Options, Wanted, per_parameter
 from .._qnodes.inputs import Inputs, is_real
-from .._qnodes.routed import require_qnode, routed, run
+from .._qnodes.routed import require_qnode, routed, run, target_of
 from .._qnodes.trace import Trace, Untraceable
 
 SECOND_DERIVATIVE = (
@@ -68,7 +70,7 @@ class ByArgument:
         return replace(options, frequencies=options.frequencies or self.frequencies)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
-        inputs = Inputs(args, kwargs, lambda _, leaf: is_traced(leaf) and is_real(leaf))
+        inputs = Inputs.of(args, kwargs, lambda _, leaf: is_traced(leaf) and is_real(leaf))
         if not inputs.leaves or not is_epsr(qnode.diff_method):
             return qnode(*args, **kwargs)
         wanted = Wanted.gradient(**qnode.gradient_kwargs)
@@ -76,7 +78,8 @@ class ByArgument:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
         picks = _picks(self.options(wanted.options), inputs)
         try:
-            trace = Trace(qnode, pipeline(qnode), inputs, detached(inputs.x))
+            prepared = partial(prepare, target=target_of(qnode))
+            trace = Trace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
         guarded = [leaf + tripwire([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]
@@ -87,12 +90,12 @@ class ByArgument:
         tapes = []
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             with qml.QueuingManager.stop_recording():
-                carrier = Arguments(
+                gate = Arguments(
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
-            tapes.append(QuantumScript([*tape.operations, carrier], tape.measurements, tape.shots))
+            tapes.append(QuantumScript([*tape.operations, gate], tape.measurements, tape.shots))
         shared = {k: v for k, v in qnode.gradient_kwargs.items() if k not in PER_PARAMETER}
-        return run(qnode, args, kwargs, (tapes, trace.join), gradient_kwargs=shared)
+        return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=shared)
 
 
 def variables_of(args: Any, kwargs: Any) -> Inputs:
@@ -101,7 +104,7 @@ def variables_of(args: Any, kwargs: Any) -> Inputs:
     def pick(_: int | None, leaf: Any) -> bool:
         return is_real(leaf) and (is_trainable(leaf) or qml.math.get_interface(leaf) == "jax")
 
-    return Inputs(args, kwargs, pick)
+    return Inputs.of(args, kwargs, pick)
 
 
 def _picks(options: Options, inputs: Inputs) -> tuple[dict[str, Any], ...]:

@@ -1,25 +1,29 @@
 """Which of an argument's possible frequencies really occur, given the state and the observable."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._calculus.chain import Chain
-from .._calculus.chooser import Chooser
+from .._calculus.expansion import chain_of
 from .._calculus.readout import Readout
 from .._calculus.variables import Variable, along
-from .._circuit.circuit import Circuit
+from .._circuit.circuit import Circuit, Move
+from .._circuit.cones import set_of
+from .._circuit.prepare import prepare
 from .._compat import pipeline
+from .._devices.record import Target
 from .._frameworks import as_input, concrete
 from .._options import Options
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
 from .._qnodes.trace import Trace
 from .._rules.inputs import Floats, distinct_positive
-from .._schedule.batch import Batch
+from .._schedule.layout import Column
+from .._schedule.measurements import of_column
 from .._spectra.gates import Direction
 from .by_argument import variables_of
 
@@ -27,7 +31,7 @@ from .by_argument import variables_of
 # Three keep it from being small by chance.
 POINTS = 3
 
-# Probing takes four circuits for each possible frequency, at each point.
+# The fit takes four circuits for each possible frequency, at each point.
 MAX_CANDIDATES = 256
 
 # An amplitude is absent below this share of the largest result, or below the rounding floor.
@@ -63,6 +67,7 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
     require_qnode(qnode, "effective_frequencies")
 
     def find(*args: Any, **kwargs: Any) -> list[Found]:
+        require_qnode(qnode, "effective_frequencies")
         inputs = variables_of(args, kwargs)
         inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
         rng = np.random.default_rng(0)
@@ -82,7 +87,8 @@ def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
     def at(point: Floats) -> Trace:
-        return Trace(qnode, pipeline(qnode), inputs, as_input(point, inputs.x))
+        prepared = partial(prepare, target=Target())
+        return Trace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)
     for _ in range(POINTS):
@@ -97,32 +103,40 @@ def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Fou
     for trace in traces:
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
-            circuit = Circuit(tape, set(variable.slopes))
-            chooser = Chooser(circuit, Options(tol=0), with_shots=False)
-            direction = Chain(circuit, chooser, [variable], {}, 1).direction((0,))
-            spectrum = chooser.spectrum(direction)
+            circuit = Circuit.of(tape, set(variable.slopes))
+            readout = Readout.of(tape.measurements, circuit)
+            chain = chain_of(circuit, readout, [variable], {}, 1, Options(tol=0), with_shots=False)
+            direction = chain.direction((0,))
+            spectrum = chain.chooser.spectrum(direction)
             candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:
-                present += _probe(tape, circuit, direction, np.array(candidates), rng)
+                present += _fitted(circuit, readout, direction, np.array(candidates), rng)
     return tuple(distinct_positive(np.array(present)).tolist())
 
 
-def _probe(
-    tape: QuantumScript, circuit: Circuit, direction: Direction, candidates: Floats, rng: Any
+def _fitted(
+    circuit: Circuit, readout: Readout, direction: Direction, candidates: Floats, rng: Any
 ) -> list[float]:
     """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
     span = 2 * np.pi / np.diff(candidates, prepend=0).min()
     shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
-    readout = Readout(tape.measurements, circuit)
-    moves = [tuple((k, 1.0, slope * s) for k, slope in direction.items()) for s in shifts.tolist()]
-    batch = Batch(circuit, readout.probes, moves, None, broadcast=False)
+    columns = [Column(k, set_of(own.terms)) for k, own in enumerate(readout.catalogue.observables)]
+    measurements = [
+        of_column(readout.catalogue, own, True).measurement for own in columns if own.reads
+    ]
+    tapes = [
+        QuantumScript(
+            circuit.moved(Move(a, 1.0, slope * s) for a, slope in direction.items()), measurements
+        )
+        for s in shifts.tolist()
+    ]
     noisy = any(isinstance(op, qml.operation.Channel) for op in circuit.ops)
-    simulator = qml.device("default.mixed" if noisy else "default.qubit")
-    (results,) = batch.unpack(qml.execute(batch.tapes, simulator))
-    stacks = [np.array(list(map(concrete, column))) for column in zip(*results, strict=True)]
-    values = np.hstack([read(stacks).reshape(shifts.size, -1) for read in readout.readings])
+    results = qml.execute(tapes, qml.device("default.mixed" if noisy else "default.qubit"))
+    values = np.array(
+        [np.hstack([concrete(v).ravel() for v in qml.pytrees.flatten(r)[0]]) for r in results]
+    )
     phases = np.outer(shifts, candidates)
     basis = np.column_stack([np.cos(phases), np.sin(phases), np.ones(shifts.size)])
     fit = np.linalg.lstsq(basis, values)[0]

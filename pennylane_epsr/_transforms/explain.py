@@ -1,72 +1,120 @@
 """What a gradient will cost, read off its plan."""
 
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from .._compat import executions
-from .._operators.wrappers import describe
+from .._devices.record import Target
+from .._frameworks import concrete, detached
+from .._operators.rewrite import EXPONENTIALS, time_slot
+from .._operators.wrappers import core, describe
 from .._options import Wanted
-from .._plan import tape_plan
+from .._plan import Plan, tape_plan
+from .._qnodes.arguments import argument_plans
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
+from .._qnodes.trace import Trace
+from .._report.bill import our_bill, our_executions, saving, their_bill
+from .._report.objections import objections
 from .._report.report import Report
 from .._report.rows import rows_of
 from .qnodes import Derivative, inherited_options
 
+# A QNode without shots gets its saving from so many that their rounding does not show.
+NOMINAL_SHOTS = 10**6
+
 
 def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
-    """What a QNode's gradient will cost, with no circuit run.
+    """What a QNode's gradient will cost on its device, beside parameter-shift, with no circuit run.
 
     Args:
         qnode: the QNode. If it uses "epsr", its `gradient_kwargs` count too.
         **options: as for `epsr`.
 
     Returns:
-        A function of the QNode's arguments. It returns a report, which prints as a table, renders
-        in a notebook, and has `rows`, `num_circuits`, `num_executions`, `total_shots` and `plot()`.
+        A function of the QNode's arguments. It returns a report, which prints as a table and
+        renders in a notebook. It has `saving`, `num_circuits`, `num_executions`, `num_jobs`,
+        `total_shots`, `min_shots`, `max_shots`, `rows` and `plot()`.
 
     Example:
         >>> @qml.set_shots(1000)
         ... @qml.qnode(qml.device("default.qubit"), diff_method="epsr")
         ... def circuit(x):
-        ...     qml.RY(x[0], 0)
-        ...     qml.CRX(x[1], [0, 1])
-        ...     return qml.expval(qml.Z(1))
-        >>> report = pe.explain(circuit)(qml.numpy.array([0.1, 0.2]))
-        >>> report.num_circuits, report.total_shots
-        (6, 6000)
+        ...     qml.AngleEmbedding(x, range(10))
+        ...     return qml.expval(qml.sum(*map(qml.Z, range(10))))
+        >>> report = pe.explain(circuit)(qml.numpy.ones(10))
+        >>> report.num_executions, report.total_shots, round(report.saving)
+        (2, 2000, 100)
     """
     require_qnode(qnode, "explain")
     if isinstance(getattr(qnode, "route", None), Derivative):
         raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
-    options = {**inherited_options(qnode, positional=True), **options}
+    options = inherited_options(qnode, options, positional=True)
     argnums = options.pop("argnums", None)
     route = Derivative.of(qnode, Wanted.gradient(**options), argnums, is_gradient=True)
 
     def report(*args: Any, **kwargs: Any) -> Report:
+        require_qnode(qnode, "explain")
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
-        trace = route.trace(qnode, inputs)
-        if route.by_gate:
-            plans = [tape_plan(tape, route.wanted) for tape in trace.tapes]
-            names = [list(_gate_names(tape)) for tape in trace.tapes]
-        else:
-            plans = route.plans(trace, route.wanted.entries(range(len(inputs.x))))
-            names = [inputs.names(qnode.func)] * len(plans)
-        tapes = [tape for plan in plans for tape in plan.tapes]
-        runs, shots = np.sum([(0, 0), *map(executions, tapes)], axis=0).tolist()
-        rows = tuple(chain.from_iterable(map(rows_of, plans, names)))
-        has_shots = any(tape.shots for tape in trace.tapes)
-        return Report(rows, len(tapes), runs, shots if has_shots else None)
+        trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
+        arguments = inputs.names(qnode.func)
+        names = _gate_names(trace, arguments) if route.by_gate else [arguments] * len(trace.tapes)
+        plans = _plans(trace, wanted, route.by_gate)
+        ours = our_bill(plans)
+        objection = next(objections(trace.built.originals, plans), None)
+        if objection is None:
+            sampled = (
+                plans
+                if ours.shots is not None
+                else _plans(*_with_shots(trace, wanted), route.by_gate)
+            )
+        counts = [own.total_shots for own in our_executions(plans) if own]
+        return Report(
+            tuple(rows_of(plans, names)),
+            sum(len(plan.schedule.tapes) for plan in plans),
+            ours.executions,
+            ours.shots,
+            ours.jobs,
+            min(counts, default=None),
+            max(counts, default=None),
+            None if objection else saving(their_bill(sampled), our_bill(sampled)),
+            ours,
+            objection or their_bill(plans),
+        )
 
     return report
 
 
-def _gate_names(tape: qml.tape.QuantumScript) -> Iterator[str]:
-    for index in range(len(tape.trainable_params)):
-        op, _, slot = tape.get_operation(index)
-        name = describe(op) if any(op is gate for gate in tape.operations) else "observable"
-        yield f"{name}({','.join(map(str, op.wires))})" + (f"[{slot}]" if len(op.data) > 1 else "")
+def _plans(trace: Trace, wanted: Wanted, by_gate: bool) -> list[Plan]:
+    if by_gate:
+        return [tape_plan(tape, wanted) for tape in trace.tapes]
+    return argument_plans(trace, wanted, wanted.entries(range(len(trace.x))))
+
+
+def _with_shots(trace: Trace, wanted: Wanted) -> tuple[Trace, Wanted]:
+    device = replace(wanted.options.target.device, shot_range=None)
+    options = replace(wanted.options, shot_range=None, target=Target(device))
+    tapes = [tape.copy(shots=NOMINAL_SHOTS) for tape in trace.tapes]
+    return replace(trace, tapes=tapes), replace(wanted, options=options)
+
+
+def _gate_names(trace: Trace, arguments: list[str]) -> list[list[str]]:
+    """For each tape, a name such as 'weights[2, 0]: RY(1)' for each trainable parameter."""
+
+    def name(tape: qml.tape.QuantumScript, index: int, slopes: Any) -> str:
+        op, position, slot = tape.get_operation(index)
+        wires = ",".join(map(str, op.wires)) if len(op.wires) <= 4 else f"{len(op.wires)} wires"
+        gate = f"{describe(op)}({wires})" if position < len(tape.operations) else "observable"
+        is_time = isinstance(core(op), EXPONENTIALS) and slot == time_slot(core(op))
+        gate += f"[{slot}]" if len(op.data) > 1 and not is_time else ""
+        sources = [arguments[column] for column in np.flatnonzero(slopes)[:3].tolist()]
+        return f"{', '.join(sources)}: {gate}" if 0 < len(sources) < 3 else gate
+
+    jacobian = concrete(trace.jacobian)
+    return [
+        [name(tape, index, slopes) for index, slopes in enumerate(jacobian[rows])]
+        for tape, rows in zip(trace.tapes, trace.rows, strict=True)
+    ]

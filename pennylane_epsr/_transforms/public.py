@@ -8,9 +8,10 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from .._circuit.prepare import Batch, prepare
-from .._compat import require_reach
+from .._compat import require_no_capture, require_reach, unknown_target
 from .._options import Wanted
 from .._plan import differentiate
+from .._schedule.spend import check_spend
 from .qnodes import derivative_qnode
 
 
@@ -18,8 +19,11 @@ def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], 
     """Make a PennyLane transform, whose arguments after the tape `read` understands."""
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
+        require_no_capture("pennylane_epsr")
         require_reach(tape)
-        return prepare(tape, read(*args, **kwargs).is_positional)
+        wanted = read(*args, **unknown_target() | kwargs)
+        check_spend(tape.shots, wanted.options)
+        return prepare(tape, wanted.options.target, wanted.is_positional)
 
     def decorate(function: Callable[..., Batch]) -> Any:
         transform = qml.transform(function, expand_transform=expand, final_transform=True)
@@ -33,15 +37,36 @@ def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], 
 def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
     """The gradient, by the extended parameter shift rule.
 
-    Each parameter gets the rule f′(x) = Σ cᵢ f(x + sᵢ) of least variance for the frequencies of its
-    generator, and each circuit gets shots in proportion to |cᵢ|.
+    Each parameter gets the rule f′(x) = Σ cᵢ f(x + sᵢ) of least variance for its gate. Terms that
+    it cannot reach are left out, shifts that reach different terms share a circuit, and the shots
+    go to the shifts and the measurement bases that count most.
 
     Args:
         tape: a tape or a QNode.
         argnum: the trainable tape parameters to differentiate. The others get zeros.
-        **options: `allocation`, `total_shots`, `frequencies`, `shifts`, `tol`, `max_shift`,
-            `broadcast`, `f0`, `seed` and `gradient_recipes`. On a QNode, also `argnums` and
-            `hybrid`.
+        **options: those below. With `diff_method="epsr"`, they go in `gradient_kwargs`.
+
+    Keyword Args:
+        budget: all the shots that the device runs for the derivative of one tape. By default,
+            executions get the tape's shots on average, or more to match parameter-shift's noise.
+        total_shots: like `budget`, but counted once for each measurement group and batch entry.
+        allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
+        shot_range: `(least, most)` shots for one circuit. By default, what the device states.
+        cones: how far a gate is taken to reach. "commuting": not through gates that it commutes
+            with. "wires": through every gate on its wires. "off": nothing is shared or left out.
+            By default "commuting", and "wires" on a device that is seen to add noise.
+        frequencies: for each parameter, the frequencies with which results depend on it, or None
+            to read them from its gate. They are trusted.
+        shifts: for each parameter, one positive shift for each frequency, or None for the best.
+        tol: the error allowed past 16 frequencies: 1e-10, or 1e-5 with shots. 0 is exact.
+        max_shift: the furthest that a gate's parameter may move.
+        seed: an integer or a NumPy generator, for drawing circuits under a small budget.
+        broadcast: whether circuits that shift the same gates with equal shots share a tape.
+        f0: the result of the unshifted circuit, if you have it.
+        gradient_recipes: for each parameter, rows of (coefficient, multiplier, shift), or None.
+        fallback_fn: accepted, and never called. There is no finite-difference fallback.
+        argnums: on a QNode, the positions of the arguments to differentiate.
+        hybrid: on a QNode, False gives the derivatives in the gates' parameters.
 
     Returns:
         What `qml.gradients.param_shift` returns: for a tape, the shifted tapes and the function
@@ -56,7 +81,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         >>> print(f"{qml.grad(circuit)(t):.6f} {pe.epsr(circuit)(t):.6f} {-1.4 * np.sin(0.56):.6f}")
         -0.743661 -0.743661 -0.743661
     """
-    return differentiate(tape, Wanted.gradient(argnum, **options))
+    return differentiate(tape, Wanted.gradient(argnum, **unknown_target() | options))
 
 
 @_transform(Wanted.derivative)
@@ -80,16 +105,25 @@ def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
         >>> print(f"{pe.epsr_derivative(circuit, 3)(0.4):.6f} {np.sin(0.2) / 8:.6f}")
         0.024834 0.024834
     """
-    return differentiate(tape, Wanted.derivative(order, **options))
+    return differentiate(tape, Wanted.derivative(order, **unknown_target() | options))
 
 
 @_transform(Wanted.hessian)
-def epsr_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
+def epsr_hessian(
+    tape: QuantumScript,
+    argnum: Any = None,
+    diagonal_shifts: Any = None,
+    off_diagonal_shifts: Any = None,
+    **options: Any,
+) -> Batch:
     """All second derivatives, with each distinct circuit run once.
 
     Args:
         tape: a tape, to differentiate in its parameters, or a QNode, in its arguments.
-        argnum: as for `epsr`. On a tape, also a symmetric Boolean matrix of the entries to compute.
+        argnum: as for `epsr`, or a symmetric Boolean matrix of the entries to compute.
+        diagonal_shifts: for each gate parameter with a diagonal entry, the shifts of a first-order
+            rule, which is applied twice. By default, the best second-order rule.
+        off_diagonal_shifts: the same for each gate parameter with a mixed entry.
         **options: as for `epsr`.
 
     Returns:
@@ -105,4 +139,5 @@ def epsr_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Bat
         >>> print(f"{pe.epsr_hessian(circuit)(0.4):.6f} {exact:.6f}")
         -0.950462 -0.950462
     """
-    return differentiate(tape, Wanted.hessian(argnum, **options))
+    shifts = diagonal_shifts, off_diagonal_shifts
+    return differentiate(tape, Wanted.hessian(argnum, *shifts, **unknown_target() | options))

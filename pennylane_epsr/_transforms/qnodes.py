@@ -1,4 +1,4 @@
-"""Derivatives in a QNode's arguments."""
+"""A QNode that returns the derivatives of another."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,20 +9,18 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
-from .._calculus.chain import not_linear
-from .._calculus.jets import Entry
-from .._calculus.variables import Variable, along, choices, selection
-from .._circuit.prepare import Batch
-from .._compat import is_epsr, pipeline
-from .._frameworks import Tensor, as_input, concrete, is_abstract, is_traced, tripwire
+from .._circuit.prepare import Batch, prepare
+from .._compat import is_epsr, pipeline, require_no_capture
+from .._frameworks import Tensor, is_abstract, is_traced, tripwire
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core
-from .._options import PER_PARAMETER, Wanted
-from .._plan import Plan, differentiate, nested
+from .._options import PER_PARAMETER, TARGET, Wanted
+from .._plan import differentiate
+from .._qnodes.arguments import argument_plans
 from .._qnodes.gatewise import through_gates
 from .._qnodes.inputs import Inputs
 from .._qnodes.layout import gradient_layout, hessian_layout, joined_linearly
-from .._qnodes.routed import concatenated, routed, run
+from .._qnodes.routed import concatenated, routed, run, target_of
 from .._qnodes.trace import Trace
 from .by_argument import ByArgument
 
@@ -36,20 +34,23 @@ def derivative_qnode(
     read: Callable[..., Wanted], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
 ) -> qml.QNode:
     """`transform(qnode, *args, **kwargs)`, whose arguments `read` understands."""
-    kwargs = {**inherited_options(qnode, positional=False), **kwargs}
+    require_no_capture(transform.__name__)
+    kwargs = inherited_options(qnode, kwargs, positional=False)
     argnums, hybrid = kwargs.pop("argnums", None), kwargs.pop("hybrid", True)
     route = Derivative.of(qnode, read(*args, **kwargs), argnums, is_gradient=is_epsr(transform))
     # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
-    shown = transform.default_qnode_transform(qnode, args, kwargs)
+    shown = transform.default_qnode_transform(qnode, args, {**kwargs, TARGET: target_of(qnode)})
     own = range(len(pipeline(qnode)), len(pipeline(shown)))
     return routed(shown, replace(route, hybrid=hybrid, own_transforms=own))
 
 
-def inherited_options(qnode: qml.QNode, positional: bool) -> dict[str, Any]:
-    """The options of a QNode that uses this method, with or without those by position."""
-    own = ("f0",) if positional else ("f0", "argnum", *PER_PARAMETER)
+def inherited_options(qnode: qml.QNode, given: dict[str, Any], positional: bool) -> dict[str, Any]:
+    """`given`, over the options of a QNode that uses this method, with those by position or not."""
+    own = {"f0"} if positional else {"f0", "argnum", *PER_PARAMETER}
+    if given.get("budget") or given.get("total_shots"):
+        own |= {"budget", "total_shots"}
     options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
-    return {name: value for name, value in options.items() if name not in own}
+    return {name: value for name, value in options.items() if name not in own} | given
 
 
 @dataclass(frozen=True)
@@ -75,47 +76,43 @@ class Derivative:
         route = getattr(qnode, "route", None)
         if isinstance(route, ByArgument):
             wanted = replace(wanted, options=route.options(wanted.options))
-        return cls(wanted, argnums, is_gradient and not isinstance(route, ByArgument), is_gradient)
+        by_gate = wanted.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
+        return cls(wanted, argnums, by_gate, is_gradient)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
         inputs = Inputs.trainable(
-            args, kwargs, self.argnums, all_tensors=True, plain=not self.is_gradient
+            args,
+            kwargs,
+            self.argnums,
+            all_tensors=True,
+            plain=not self.is_gradient,
+            stacks_tensors=self.wanted.is_hessian,
         )
         if not inputs.leaves and self.hybrid:
             raise QuantumFunctionError(
                 "No trainable parameters. Mark a positional argument as trainable in your "
                 "framework, or name it in `argnums`."
             )
-        trace = self.trace(qnode, inputs)
+        trace, wanted = self.trace(qnode, inputs, inputs.x)
         if self.hybrid:
-            batch = self._in_arguments(trace, inputs, len(self._transforms(qnode)) > 0)
+            batch = self._in_arguments(trace, wanted, inputs, len(self._transforms(qnode)) > 0)
         else:
             batch = concatenated(
-                [differentiate(tape, self.wanted) for tape in trace.tapes], trace.join
+                [differentiate(tape, wanted) for tape in trace.tapes], trace.built.join
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
-    def trace(self, qnode: qml.QNode, inputs: Inputs) -> Trace:
-        """The QNode's tapes, before this derivative is taken."""
-        keep_numbering = (
-            self.wanted.is_positional if self.by_gate else self.wanted.argnum is not None
+    def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[Trace, Wanted]:
+        """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
+        wanted = self.wanted
+        is_first_order = (
+            self.by_gate and wanted.order == 1 and self.hybrid and not wanted.is_positional
         )
-        return Trace(qnode, self._transforms(qnode), inputs, inputs.x, keep_numbering)
-
-    def plans(self, trace: Trace, entries: list[Entry]) -> list[Plan]:
-        """For each tape, the plan that shifts whole arguments."""
-        jacobian, wanted = concrete(trace.jacobian), self.wanted
-        bends = self._bends(trace, entries)
-        picks = choices(wanted.options, [jacobian.shape[1]], [])
-        plans = []
-        for tape, rows in zip(trace.tapes, trace.rows, strict=True):
-            chosen = selection(wanted.argnum, len(tape.trainable_params))
-            indices = [tape.trainable_params[index] for index in chosen]
-            columns = zip(jacobian[rows][chosen].T, picks, strict=True)
-            variables = [Variable(along(indices, column), True, **own) for column, own in columns]
-            own_bends = {entry: along(indices, bend[rows][chosen]) for entry, bend in bends.items()}
-            plans.append(Plan(tape, variables, entries, wanted.options, own_bends))
-        return plans
+        target = target_of(qnode, is_first_order and not is_traced(x))
+        keep_numbering = wanted.is_positional if self.by_gate else wanted.argnum is not None
+        prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
+        trace = Trace.of(qnode, self._transforms(qnode), prepared, inputs, x)
+        return trace, replace(wanted, options=replace(wanted.options, target=target))
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
@@ -123,52 +120,35 @@ class Derivative:
             [t for i, t in enumerate(transforms) if i not in self.own_transforms]
         )
 
-    def _in_arguments(self, trace: Trace, inputs: Inputs, is_transformed: bool) -> Batch:
-        entries = [entry for span in inputs.ranges for entry in self.wanted.entries(span)]
+    def _in_arguments(
+        self, trace: Trace, wanted: Wanted, inputs: Inputs, is_transformed: bool
+    ) -> Batch:
+        entries = [entry for span in inputs.ranges for entry in wanted.entries(span)]
         guard = None
         if self.by_gate or is_abstract(trace.jacobian):
-            if not self.by_gate and any(getattr(self.wanted.options, n) for n in PER_PARAMETER):
+            if (wanted.is_in_gates or not self.by_gate) and any(
+                getattr(wanted.options, n) for n in PER_PARAMETER
+            ):
                 raise ValueError(
-                    "Under jax.jit, `frequencies` and `shifts` for a QNode's arguments need linear "
-                    "classical processing with constant slopes."
+                    "`frequencies` and `shifts` for a QNode's arguments do not go with options for "
+                    "its gates' Hessian. Under jax.jit, they need linear classical processing."
                 )
-            batches = through_gates(trace, self.wanted, entries)
+            batches = through_gates(trace, wanted, entries)
         else:
-            batches = [
-                (p.tapes, partial(nested, p, arrange=_stacked)) for p in self.plans(trace, entries)
-            ]
-            if is_traced(trace.x) and not _is_affine(trace):
+            plans = argument_plans(trace, wanted, entries)
+            batches = [(p.schedule.tapes, partial(p.nested, arrange=_stacked)) for p in plans]
+            if is_traced(trace.x) and not trace.is_affine():
                 guard = tripwire([trace.x], 0, NON_LINEAR)
 
         def finish(results: list[Any]) -> Any:
-            joined = joined_linearly(trace.join, results, is_transformed)
-            if self.wanted.is_hessian:
-                return hessian_layout(joined, inputs, entries, guard, self.argnums, trace.shots)
+            joined = joined_linearly(trace.built.join, results, is_transformed)
+            if wanted.is_hessian:
+                return hessian_layout(
+                    joined, inputs, entries, guard, self.argnums, trace.built.shots
+                )
             return gradient_layout(joined, inputs, guard, self.argnums)
 
         return concatenated(batches, finish)
-
-    def _bends(self, trace: Trace, entries: list[Entry]) -> dict[Entry, Any]:
-        """The curvature of the tapes' parameters, where the order needs it and can use it."""
-        order = self.wanted.order
-        if order < 2 or is_abstract(trace.x):  # a Jacobian that is known under jax.jit is constant
-            return {}
-        if order == 2:
-            here = as_input(concrete(trace.x), trace.x)
-            curvatures = trace.curvatures(entries, here) if trace.is_curved(here) else []
-            return dict(zip(entries, map(concrete, curvatures), strict=False))
-        axes = [entry[:2] for entry in entries]
-
-        def is_straight(x: Tensor) -> bool:
-            return not any(concrete(bend).any() for bend in trace.curvatures(axes, x))
-
-        if not (_is_affine(trace) or trace.holds_nearby(is_straight)):
-            raise not_linear(order)
-        return {}
-
-
-def _is_affine(trace: Trace) -> bool:
-    return is_abstract(trace.x) or trace.holds_nearby(lambda x: not trace.is_curved(x))
 
 
 def _stacked(values: list[Tensor], _: Tensor) -> Tensor:
@@ -180,6 +160,6 @@ def _settings(qnode: qml.QNode, tapes: Sequence[QuantumScript]) -> dict[str, Any
     traced = [op for tape in tapes for op in tape.operations if any(map(is_traced, op.data))]
     if not traced:
         return {"diff_method": None, "device_vjp": False, "grad_on_execution": "best"}
-    if any(isinstance(core(op), Exponential) for op in traced):
+    if any(isinstance(core(op), (Exponential, qml.ops.Exp)) for op in traced):
         return {"diff_method": "epsr", "device_vjp": False, "grad_on_execution": "best"}
     return {"gradient_kwargs": qnode.gradient_kwargs}

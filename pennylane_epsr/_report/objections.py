@@ -1,0 +1,55 @@
+"""Why parameter-shift cannot be compared on a circuit."""
+
+from collections.abc import Iterator, Sequence
+
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.measurements import VarianceMP
+from pennylane.operation import Operator
+from pennylane.ops import Evolution, Exp
+from pennylane.tape import QuantumScript
+
+from .._circuit.postselection import is_postselection
+from .._frameworks import is_trainable
+from .._operators.rewrite import all_data, needs_rewrite
+from .._operators.wrappers import core, describe
+from .._plan import Plan
+
+
+def objections(originals: Sequence[QuantumScript], plans: Sequence[Plan]) -> Iterator[str]:
+    """Each completes "Parameter-shift ...". `originals` are the user's tapes behind the plans."""
+    for tape in originals:
+        if any(map(is_postselection, tape.operations)):
+            yield "gives a wrong number under postselection"
+        if any(isinstance(mp, VarianceMP) and not _is_simple(mp.obs) for mp in tape.measurements):
+            yield "gives a wrong number for the variance of this observable"
+        for op in tape.operations:
+            if any(map(is_trainable, all_data(op))) and (reason := _against(op)):
+                yield f"{reason} {describe(op)}"
+    for plan in plans:
+        chain = plan.expansion.chain
+        for angle in sorted(chain.moved_angles()):
+            op = plan.circuit.ops[angle.gate]
+            if flaw := chain.chooser.baseline.cost(angle, 1).flaw:
+                yield f"{flaw} {describe(op)}"
+
+
+def _against(op: Operator) -> str | None:
+    gate = core(op)
+    if isinstance(gate, (Evolution, qml.TrotterProduct)):
+        return "fails on the coefficients in" if len(all_data(op)) > 1 else None
+    if isinstance(gate, Exp):
+        return "fails on"
+    if isinstance(gate, qml.SpecialUnitary):
+        return "fails under autograd on" if isbox(gate.data[0]) else None
+    if op.batch_size is not None:
+        return "fails on the trainable batch in"
+    if not needs_rewrite(gate, False) and getattr(gate, "grad_method", None) == "F":
+        return "takes finite differences for"
+    return None
+
+
+def _is_simple(obs: Operator | None) -> bool:
+    """Parameter-shift takes each observable but these two to square to a constant."""
+    is_squared = obs is not None and obs.name in ("Hermitian", "Projector")
+    return is_squared or (obs is not None and len(obs.pauli_rep or ()) == 1)

@@ -1,0 +1,55 @@
+"""Which shifts run in one circuit."""
+
+import math
+from collections import defaultdict
+from functools import lru_cache
+from typing import NamedTuple
+
+from .._circuit.colouring import colours
+from .._circuit.cones import Terms
+
+# A colouring is redone this often, from its own circuits. That never adds one.
+ROUNDS = 4
+
+
+class Candidate(NamedTuple):
+    """A shift in one basis: the terms that it reads and disturbs, and their squared weight."""
+
+    reads: Terms
+    disturbs: Terms
+    square: float
+
+
+@lru_cache(maxsize=256)
+def share(shifts: tuple[Candidate, ...]) -> list[list[int]]:
+    """The indices of the shifts in each circuit, for few circuits of a low variance."""
+
+    def coloured(order: list[int]) -> list[list[int]]:
+        found = colours([shifts[i].reads for i in order], [shifts[i].disturbs for i in order])
+        circuits = defaultdict(list)
+        for index, colour in zip(order, found, strict=True):
+            circuits[colour].append(index)
+        return list(circuits.values())
+
+    def weight(circuit: list[int]) -> float:
+        return math.sqrt(sum(shifts[index].square for index in circuit))
+
+    def cost(circuits: list[list[int]]) -> float:
+        return len(circuits) * sum(map(weight, circuits)) ** 2
+
+    indices = list(range(len(shifts)))
+    # In a chain, the order of the first terms is that along the chain, where first fit is optimal.
+    along = sorted(indices, key=lambda i: (shifts[i].reads & -shifts[i].reads).bit_length())
+    tries = [coloured(along)]
+    if len(tries[0]) < len(shifts):
+        # Heavy shifts first puts those of similar weight together.
+        tries += [
+            coloured(sorted(along, key=lambda i: -round(shifts[i].square, 9))),
+            coloured(indices),
+        ]
+        latest = min(tries, key=cost)
+        for turn in range(ROUNDS):
+            ordered = sorted(latest, key=weight, reverse=True) if turn % 2 else latest[::-1]
+            latest = coloured([index for circuit in ordered for index in circuit])
+            tries.append(latest)
+    return sorted(map(sorted, min(tries, key=cost)))

@@ -1,0 +1,256 @@
+"""Never worse than parameter-shift: the same gates, and no more executions, shots or noise."""
+
+import warnings
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+from cases import CASES, POINT, STOCK_CASES
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from pennylane.gradients import param_shift, param_shift_hessian
+from standins import Noiseless, model_variance
+from support import (
+    FRAMEWORKS,
+    count_circuits,
+    ising,
+    jacobian,
+    nested_hessian,
+    qnode,
+    reference,
+    tensor,
+)
+
+import pennylane_epsr as pe
+
+TABLE = CASES | STOCK_CASES
+
+# docs/reference.md gives the reason for each. Parameter-shift takes finite differences on these.
+OTHER_GATES = {"custom-other"}
+
+
+def sent(method, name, framework):
+    """The gradient, and the executions behind it. The forward pass is the first."""
+    device = Noiseless()
+    node = qml.QNode(TABLE[name], device, diff_method=method, shots=1000, mcm_method="deferred")
+    return jacobian(framework, node, POINT), device.executions
+
+
+def stock(name, framework, expected):
+    """Parameter-shift's executions, or None where it fails or is wrong."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found, executions = sent("parameter-shift", name, framework)
+    except Exception:
+        return None
+    return executions if np.allclose(found, expected, atol=1e-6) else None
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_wherever_parameter_shift_is_right(name):
+    expected, compared = reference(TABLE[name], POINT), []
+    for framework in FRAMEWORKS:
+        if (theirs := stock(name, framework, expected)) is None:
+            continue
+        found, ours = sent("epsr", name, framework)
+        assert_allclose(found, expected, atol=1e-3)
+        if name not in OTHER_GATES:
+            assert {own.gates for own in ours} <= {own.gates for own in theirs}, framework
+        assert len(ours) <= len(theirs), framework
+        assert sum(own.shots for own in ours) <= sum(own.shots for own in theirs), framework
+        if framework != "jit":  # it takes no shot vector
+            point = tensor(framework, POINT)
+            noises = [model_variance(way, TABLE[name], point) for way in (pe.epsr, param_shift)]
+            assert noises[0] <= 1.001 * noises[1], framework
+        compared.append(framework)
+    if name in STOCK_CASES:
+        assert compared
+    if "autograd" in compared:
+        assert pe.explain(qnode(TABLE[name], shots=1000))(tensor("autograd", POINT)).saving > 0.999
+    elif not compared:
+        assert pe.explain(qnode(TABLE[name], shots=1000))(tensor("autograd", POINT)).saving is None
+
+
+def then_z(gate):
+    def circuit(t):
+        gate(t)
+        return qml.expval(Z(0))
+
+    return circuit
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_an_evolution_meets_the_noise_of_its_decomposition(framework):
+    damping = qml.noise.partial_wires(qml.AmplitudeDamping, 0.3)
+    device = qml.add_noise(
+        qml.device("default.mixed"), qml.NoiseModel({qml.noise.op_eq(qml.RX): damping})
+    )
+    node = qnode(then_z(lambda t: qml.evolve(X(0), t)), device)
+    assert node(tensor(framework, 0.6)).item() == pytest.approx(0.553650, abs=1e-6)
+    assert jacobian(framework, node, 0.6) == pytest.approx(-1.304855, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "constant",
+    [
+        qml.evolve(ising(3, 0.7), 0.3),
+        qml.exp(X(0) + Z(1), -0.3j),
+        qml.TrotterProduct(ising(2, 0.7), 0.3),
+        qml.ApproxTimeEvolution(ising(2, 0.7), 0.3, 2),
+        qml.ctrl(qml.evolve(0.5 * X(1), 0.3), 0),
+        qml.prod(qml.evolve(0.5 * X(1), 0.3), Y(0)),
+    ],
+    ids=lambda op: op.name,
+)
+def test_constant_gates_stay_untouched(constant):
+    tape = qml.tape.QuantumScript(
+        [qml.RY(0.4, 0), constant], [qml.expval(Z(0))], trainable_params=[0]
+    )
+    tapes, _ = pe.epsr(tape)
+    assert len(tapes) == 2 and all(own.operations[1] is constant for own in tapes)
+
+
+@pytest.mark.parametrize(
+    ("gate", "name"),
+    [
+        (lambda t: qml.evolve(0.7 * X(0) + Z(0), t), "Evolution"),
+        (lambda t: qml.exp(X(0) + Z(0), -1j * t), "Evolution"),
+        (lambda t: qml.TrotterProduct(0.7 * X(0) + Z(0), t), "TrotterProduct"),
+        (lambda t: qml.ApproxTimeEvolution(X(0) * t + Z(0), t, 2), "ApproxTimeEvolution"),
+    ],
+)
+def test_specs_show_pennylanes_gates(gate, name):
+    specs = qml.specs(qnode(then_z(gate)), level="gradient")(qml.numpy.array(0.4))
+    assert list(specs["resources"].gate_types) == [name]
+
+
+def test_trainable_coefficients_reach_the_device_as_an_evolution():
+    device = Noiseless()
+    jacobian("autograd", qnode(then_z(lambda c: qml.evolve(X(0) * c + Z(0), 0.8)), device), 0.4)
+    assert {own.gates for own in device.executions} == {(("Evolution", (0,)),)}
+
+
+def test_a_wide_evolution_of_commuting_words_needs_no_matrix():
+    def circuit(t):
+        qml.evolve(qml.sum(*(X(i) @ X(i + 1) for i in range(15))), 0.2)
+        qml.RY(t, 0)
+        return qml.expval(Z(0))
+
+    assert jacobian("autograd", qnode(circuit), 0.4) == pytest.approx(-np.cos(0.4) * np.sin(0.4))
+
+
+def test_an_embedding_under_jit_is_turned_only_if_it_must_be():
+    def circuit(x):
+        qml.AmplitudeEmbedding(x, [0, 1], normalize=True)
+        return qml.expval(Z(0) @ Z(1))
+
+    def noise(method):
+        node = qml.QNode(
+            circuit, qml.device("default.qubit", seed=1), diff_method=method, shots=100
+        )
+        gradient, x = jax.jit(jax.grad(node)), jax.numpy.array([0.4, 0.5, 0.1, 0.3])
+        return np.var([gradient(x) for _ in range(150)], axis=0).sum()
+
+    assert noise("epsr") < 1.5 * noise("parameter-shift")
+    zeros = [0.6, 0.0, 0.8, 0.0]
+    assert_allclose(jacobian("jit", qnode(circuit), zeros), reference(circuit, zeros), atol=1e-8)
+
+
+def embedded(weight, data):
+    qml.RY(data, 0)
+    qml.RX(weight, 0)
+    return qml.expval(Z(0)), qml.probs(0)
+
+
+@pytest.mark.parametrize("jit_inside", [False, True])
+def test_a_batch_of_data_under_jit_stays_one_tape(jit_inside):
+    node, data = qnode(embedded), jax.numpy.linspace(0, 1, 64)
+
+    def loss(weight, data):
+        mean, probs = node(weight, data)
+        return (mean * data).sum() + probs[:, 0].sum()
+
+    def exact(weight, data):
+        mean = jax.numpy.cos(weight) * jax.numpy.cos(data)
+        return (mean * data).sum() + (1 + mean).sum() / 2
+
+    for argnums, tapes in [(0, 3), ((0, 1), 5)]:
+        gradient = (
+            jax.grad(jax.jit(loss), argnums) if jit_inside else jax.jit(jax.grad(loss, argnums))
+        )
+        with qml.Tracker(node.device) as tracker:
+            found = np.hstack(jax.tree.leaves(gradient(0.4, data)))
+        assert_allclose(
+            found, np.hstack(jax.tree.leaves(jax.grad(exact, argnums)(0.4, data))), atol=1e-12
+        )
+        assert tracker.totals["simulations"] == tapes
+
+
+@pytest.mark.parametrize("observable", [Z(0), qml.prod(*map(Z, range(6)))], ids=["local", "global"])
+def test_a_product_formula_is_no_noisier_at_the_same_shots(observable):
+    def circuit(t):
+        qml.ApproxTimeEvolution(ising(6, 0.7), t, 5)
+        qml.StronglyEntanglingLayers(np.ones((2, 6, 3)), range(6))
+        return qml.expval(observable)
+
+    t = qml.numpy.array(0.4)
+    assert model_variance(pe.epsr, circuit, t) <= 1.001 * model_variance(param_shift, circuit, t)
+    assert pe.explain(qnode(circuit, shots=1000))(t).total_shots <= 110 * 1000
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (lambda node: pe.epsr(pe.by_argument(node)), param_shift),
+        (pe.epsr_hessian, param_shift_hessian),
+    ],
+    ids=["gradient", "hessian"],
+)
+def test_whole_arguments_get_the_shots_to_match(ours, theirs):
+    def circuit(x):
+        for k in range(6):
+            qml.RX(x[0], k % 2)
+            qml.IsingXX(x[0] / 2, [0, 1])
+        return qml.probs([0, 1])
+
+    point = qml.numpy.array([0.3])
+    noises = [model_variance(way, circuit, point) for way in (ours, theirs)]
+    assert noises[0] == pytest.approx(noises[1], rel=0.01) or noises[0] < noises[1]
+    shots = []
+    for way in (ours, theirs):
+        device = Noiseless()
+        way(qnode(circuit, device, shots=1000))(point)
+        shots.append(sum(own.shots for own in device.executions))
+    assert shots[0] < shots[1]
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_a_nested_hessian_meets_the_cache(framework):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.SingleExcitation(x[1], [0, 1])
+        return qml.expval(Z(0))
+
+    def circuits(method):
+        node = qml.QNode(circuit, qml.device("default.qubit"), diff_method=method, max_diff=2)
+        return count_circuits(nested_hessian, node.device, framework, node, [0.4, 0.9])
+
+    assert circuits("epsr") <= circuits("parameter-shift")
+
+
+def test_a_channels_rule_is_solved_once(monkeypatch):
+    from pennylane_epsr._calculus import recipes
+
+    def circuit(p):
+        for wire in range(3):
+            X(wire)
+            qml.AmplitudeDamping(p, wire)
+        return qml.expval(Z(0) + Z(1) + Z(2))
+
+    solved, solve = [], recipes.least_absolute
+    monkeypatch.setattr(recipes, "least_absolute", lambda *a: solved.append(a) or solve(*a))
+    for _ in range(2):
+        assert jacobian("autograd", qnode(circuit, "default.mixed"), 0.2718) == pytest.approx(6)
+    assert len(solved) == 1
