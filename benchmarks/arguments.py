@@ -36,19 +36,22 @@ def qaoa(nodes):
 
 
 class Replay(qml.devices.Device):
-    """Answers a batch with given numbers, to read off how a QNode combines its circuits."""
+    """Answers a batch with unit vectors, to read off how a QNode combines its circuits."""
 
     def execute(self, circuits, execution_config=None):
         self.tapes = circuits
-        return tuple(self.answer(len(circuits)))
+        return tuple(np.eye(len(circuits)))
 
 
 def shots_for_unit_variance(derivative_of, qnode):
     """The circuits, and total shots × summed variance, of `derivative_of(qnode)`."""
     device = Replay()
-    derivative = derivative_of(qml.QNode(qnode.func, device, shots=SHOTS, diff_method="epsr"))
+    derivative = derivative_of(
+        qml.QNode(
+            qnode.func, device, shots=SHOTS, diff_method="epsr", gradient_kwargs={"cones": "off"}
+        )
+    )
     # With each circuit's result a unit vector, the derivative is the matrix of coefficients.
-    device.answer = np.eye
     matrix = np.asarray(derivative(ANGLES))
     size = len(device.tapes)
     squares = (np.moveaxis(matrix, matrix.shape.index(size), 0).reshape(size, -1) ** 2).sum(axis=1)

@@ -11,9 +11,9 @@ import pennylane_epsr as pe
 rng = np.random.default_rng(0)
 
 
-def build_and_combine(method, make):
+def build_and_combine(method, make, size):
     ops = []
-    for index, angle in enumerate(rng.normal(size=1000)):
+    for index, angle in enumerate(rng.normal(size=size)):
         ops += make(angle, index % 10, (index + 1) % 10)
     measurement = qml.expval(qml.prod(*map(qml.Z, range(10))))
 
@@ -21,11 +21,11 @@ def build_and_combine(method, make):
         tapes, combine = method(qml.tape.QuantumScript(ops, [measurement], shots=1000))
         combine(tuple(np.array(0.5) for _ in tapes))
 
-    return seconds(run, 5)
+    return seconds(run, 5 if size <= 1000 else 1)
 
 
-def timing(name, make):
-    theirs, ours = (build_and_combine(m, make) for m in (qml.gradients.param_shift, pe.epsr))
+def timing(name, make, size=1000):
+    theirs, ours = (build_and_combine(m, make, size) for m in (qml.gradients.param_shift, pe.epsr))
     return name, f"{theirs:.3f} s", f"{ours:.3f} s", f"{ours / theirs:.2f}"
 
 
@@ -66,10 +66,15 @@ def band(order, tol):
 
 
 table(
-    ["1000 parameters", "parameter-shift", "epsr", "Ratio"],
+    ["Gates", "parameter-shift", "epsr", "Ratio"],
     [
-        timing("`RY` and `CNOT`", lambda x, a, b: [qml.RY(x, a), qml.CNOT([a, b])]),
-        timing("`CRX`", lambda x, a, b: [qml.CRX(x, [a, b])]),
+        timing("1000 `CRX`", lambda x, a, b: [qml.CRX(x, [a, b])]),
+        *(
+            timing(
+                f"{size:,} `RY` and `CNOT`", lambda x, a, b: [qml.RY(x, a), qml.CNOT([a, b])], size
+            )
+            for size in (1000, 10_000)
+        ),
     ],
 )
 pe.band_rule(1)

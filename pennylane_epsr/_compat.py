@@ -17,7 +17,7 @@ from pennylane.exceptions import QuantumFunctionError
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
-from ._circuit.prepare import beyond_reach, hidden_coefficients
+from ._circuit.shiftable import beyond_reach, hidden_coefficients
 from ._devices.jobs import Dispatcher
 from ._devices.record import Device, Target, read
 from ._devices.shots import Marked
@@ -174,7 +174,7 @@ def _configured(original: Any, *args: Any, **kwargs: Any) -> Any:
         import_module(JVP_HOOK.module)
         JVP_HOOK.wrap(_with_batches)
     device = describe_device(_first(qml.devices.Device, arguments))
-    target = Target(device, is_first_order, is_callback and JVP_HOOK.is_set)
+    target = Target(device, is_first_order, is_callback and JVP_HOOK.is_set, has_forward_pass=True)
     return replace(
         config, gradient_keyword_arguments={**config.gradient_keyword_arguments, TARGET: target}
     )

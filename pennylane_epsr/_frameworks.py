@@ -93,7 +93,7 @@ def ended_trace(values: Sequence[Any]) -> Tensor | None:
     with trace_stack.new_trace() as next_trace:
         ended = [x for x in values if isbox(x) and x._trace >= next_trace > 0]
     top = max(ended, key=lambda x: x._trace, default=None)
-    return None if top is None else new_box(0.0, top._trace, type(top._node).new_root())
+    return None if top is None else new_box(np.float64(0), top._trace, type(top._node).new_root())
 
 
 def detached(value: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ def widened(value: Tensor) -> Tensor:
         import jax
 
         return value.astype(jax.dtypes.canonicalize_dtype(float))
-    return value if value.dtype == float else value.astype(float)
+    return value if np.asarray(getval(value)).dtype == float else value.astype(float)
 
 
 def like(array: Any, tensor: Tensor) -> Tensor:

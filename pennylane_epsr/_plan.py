@@ -121,7 +121,7 @@ def make_plan(
     moved = {i for slopes in (*(v.slopes for v in variables), *curvatures.values()) for i in slopes}
     with qml.QueuingManager.stop_recording():
         circuit = Circuit.of(tape, moved)
-        readout = Readout.of(tape.measurements, circuit)
+        readout = Readout.of(tape.measurements, circuit, getattr(tape.shots, "weights", None))
         expansion = expand(
             circuit, readout, variables, curvatures, entries, options, bool(tape.shots)
         )

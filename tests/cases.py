@@ -124,6 +124,10 @@ GATES = {
         lambda t: qml.TrotterProduct(ising(2, 0.7), t, n=2, order=2),
         lambda t: qml.TrotterProduct(X(0) + 0.5 * Z(0), t),
     ),
+    "trotter-words": both(
+        lambda t: qml.TrotterProduct(ising(2), t, n=2),
+        lambda t: qml.ctrl(qml.ApproxTimeEvolution(0.3 * X(1) + Z(2), t, 1), 0),
+    ),
     "trotter-coefficients": lambda x: qml.TrotterProduct(X(0) * x[0] + Z(0) @ Y(1), x[1], n=3),
     "trotter-wrapped": both(
         lambda t: qml.adjoint(qml.TrotterProduct(X(0) + 0.5 * Z(0), t, n=2)),
@@ -181,13 +185,9 @@ STOCK_GATES = {
     "evolve-wrapped": both(
         lambda t: qml.ctrl(qml.evolve(X(1), t), 0), lambda t: qml.adjoint(qml.evolve(Y(0), t))
     ),
-    "trotter-words": both(
-        lambda t: qml.TrotterProduct(ising(2), t, n=2, order=2),
-        lambda t: qml.ctrl(qml.TrotterProduct(X(1) + Z(1) + qml.I(1), t), 0),
-    ),
-    "approx-wrapped": both(
+    "approx-adjoint": both(
         lambda t: qml.adjoint(qml.ApproxTimeEvolution(ising(2, 0.7), t, 2)),
-        lambda t: qml.ctrl(qml.ApproxTimeEvolution(0.3 * X(1) + Z(2), t, 1), 0),
+        lambda t: qml.CommutingEvolution(Z(0) + Z(1) + Z(2), t, frequencies=(2, 4, 6)),
     ),
     "constants": lambda x: [
         qml.RX(x[0], 0),

@@ -73,7 +73,8 @@ def slope(function, x, step=2e-3):
 
 def simulated(function, device="default.qubit"):
     """The circuit's value on a simulator, with no gradient method involved."""
-    return qml.QNode(function, qml.device(device), diff_method=None)
+    device = qml.device(device) if isinstance(device, str) else device
+    return qml.QNode(function, device, diff_method=None)
 
 
 def reference(function, x, device="default.qubit"):
@@ -113,6 +114,20 @@ def count_circuits(function, device, *args):
 def ising(size, field=1.0):
     bonds = [Z(i) @ Z(i + 1) for i in range(size - 1)]
     return qml.sum(*bonds, *(X(i) if field == 1 else field * X(i) for i in range(size)))
+
+
+def layers(size, measure, rotations=(qml.RY,), entangler=qml.CZ):
+    """Rotations on every wire, then twice a brick layer of the entangler and rotations."""
+
+    def circuit(weights):
+        for layer in range(3):
+            for wire in [*range(0, size - 1, 2), *range(1, size - 1, 2)] if layer else ():
+                entangler([wire, wire + 1])
+            for wire, (kind, rotation) in itertools.product(range(size), enumerate(rotations)):
+                rotation(weights[layer, kind, wire], wire)
+        return measure()
+
+    return circuit, np.random.default_rng(size).uniform(0, 2 * np.pi, (3, len(rotations), size))
 
 
 XXZ_ANGLES = np.arange(1, 9) / 10

@@ -335,18 +335,14 @@ def test_a_batched_tape_keeps_its_parameters_first():
     assert_allclose(evaluate(pe.epsr(tape))[1:], found)
 
 
-@pytest.mark.parametrize("max_diff", [1, 2])
-def test_a_batch_of_counts(max_diff):
+@pytest.mark.parametrize("framework", ["jit", "autograd"])
+def test_a_batch_of_counts(framework):
     def circuit(x):
         qml.RX(x, 0)
         return qml.counts(wires=0, all_outcomes=True)
 
-    node = qnode(circuit, shots=5, max_diff=max_diff)
-    found = (
-        jax.jit(node)(jax.numpy.array([0, np.pi]))
-        if max_diff == 1
-        else node(tensor("autograd", [0, np.pi]))
-    )
+    node = qnode(circuit, qml.device("lightning.qubit", wires=1), shots=5)
+    found = (jax.jit(node) if framework == "jit" else node)(tensor(framework, [0, np.pi]))
     assert list(found) == [{"0": 5, "1": 0}, {"0": 0, "1": 5}]
 
 

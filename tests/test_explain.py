@@ -5,6 +5,7 @@ import pennylane as qml
 import pytest
 from cases import CASES, POINT
 from pennylane import Z
+from standins import samplings
 from support import FRAMEWORKS, ising, qnode, tensor
 
 import pennylane_epsr as pe
@@ -25,30 +26,35 @@ def sampler(x):
         ("rotations", None, {}),
         ("rotations", [10, 30], {"broadcast": True}),
         ("rotations", 10, {"total_shots": 3, "seed": 1}),
-        ("approx", 10, {"total_shots": 1234}),
+        ("approx", 10, {"budget": 1234}),
         ("evolve-hidden", 10, {}),
         ("var-coefficients", 10, {}),
         ("template", 10, {"allocation": "uniform"}),
+        ("probs", 10, {"shot_range": (8, 12)}),
     ],
 )
-def test_totals_equal_the_tracker(wrap, name, shots, options):
+def test_totals_equal_what_the_device_runs(wrap, name, shots, options):
     node, point = wrap(qnode(CASES[name], shots=shots, **options)), tensor("autograd", POINT)
     with qml.Tracker(node.device) as idle:
         report = pe.explain(node)(point)
-    with qml.Tracker(node.device) as tracker:
+    with samplings() as forward:
+        node(point)
+    with qml.Tracker(node.device) as tracker, samplings() as drawn:
         qml.grad(lambda x: qml.math.sum(qml.math.stack([node(x)])))(point)
     assert not idle.totals
-    counted = [
-        sum(tracker.history.get(key, [0])[1:]) for key in ("simulations", "executions", "shots")
-    ]
-    assert [report.num_circuits, report.num_executions, report.total_shots or 0] == counted
+    assert (report.num_circuits, report.num_jobs) == (tracker.totals["simulations"] - 1, 1)
+    if shots is None:
+        assert report.num_executions == sum(tracker.history["executions"][1:])
+    else:
+        drawn = drawn[len(forward) :]
+        assert (report.num_executions, report.total_shots) == (len(drawn), sum(drawn))
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS[:3])
 def test_rows(framework):
     report = pe.explain(qnode(sampler, shots=1000))(tensor(framework, [0.1, 0.2, 0.3, 0.4]))
-    rows = [line.split() for line in str(report).splitlines()[2:6]]
-    assert rows[1][:7] == ["1", "CRX(0,1)", "0.5,", "1", "exact", "4", "4000"]
+    rows = [line.split() for line in str(report).splitlines()[8:12]]
+    assert rows[1][:8] == ["1", "x[1]:", "CRX(0,1)", "0.5,", "1", "exact", "4", "4000"]
     assert rows[2][-7:-3] == ["12.05", "band", "32", "32000"]
     assert rows[3][-6:-3] == ["none", "0", "0"]
     assert report.rows[1].shots == (1707, 1707, 293, 293)
@@ -70,8 +76,58 @@ def test_500_parameters_fit_80_columns():
 
     lines = str(pe.explain(qnode(circuit, shots=10**9))(np.ones(500))).splitlines()
     assert max(map(len, lines)) <= 80
-    assert len(lines) == 505
-    assert lines[-2] == "Total: 500 parameters, 4,000 circuits, 4,000,000,000,000 shots."
+    assert len(lines) <= 30
+    assert lines[4].split()[:4] == ["epsr", "4,000", "1", "4,000,000,000,000"]
+    assert lines[8].split()[:4] == ["500", "x[0]", "..", "[499]"]
+
+
+def test_500_distinct_rules_fit_one_screen():
+    def circuit(weights):
+        for index, angle in enumerate(weights.ravel()):
+            qml.evolve((1 + index / 100) * qml.X(index % 2), angle)
+        return qml.expval(Z(0) + Z(1))
+
+    report = pe.explain(qnode(circuit, shots=100))(np.ones((5, 10, 10)))
+    lines = str(report).splitlines()
+    assert len(lines) <= 30 and max(map(len, lines)) <= 80
+    assert report.rows[201].parameter == "weights[2, 0, 1]: Evolution(1)"
+    assert "490 more rules" in str(report) and "shifts share executions" in str(report)
+    legend = str(report).split("execution:")[1]
+    assert all(heading in legend for heading in lines[6].split())
+
+
+def rotation(t):
+    qml.RX(t, 0)
+    return qml.expval(Z(0))
+
+
+@pytest.mark.parametrize("shots", [None, 100])
+@pytest.mark.parametrize(
+    ("circuit", "verdict", "saving"),
+    [
+        (rotation, "Nothing to gain", 1),
+        (lambda t: [qml.RX(t, 1), rotation(t)][1], "Nothing to gain", 1),
+        (
+            lambda t: [qml.evolve(ising(14), t), rotation(t)][1],
+            "would take long even to plan",
+            None,
+        ),
+        (
+            lambda t: [qml.exp(qml.X(0), -1j * t), rotation(t)][1],
+            "parameter-shift fails on Exp",
+            None,
+        ),
+        (
+            lambda t: [qml.RX(t, 1), qml.RX(t, 0), qml.expval(Z(0) + Z(1))][2],
+            "needs 4 times epsr's shots",
+            4,
+        ),
+    ],
+)
+def test_the_verdict_comes_first(circuit, verdict, saving, shots):
+    report = pe.explain(qnode(circuit, shots=shots))(0.4)
+    assert verdict in " ".join(str(report).split("\n\n")[0].split())
+    assert report.saving == (saving and pytest.approx(saving))
 
 
 def test_wire_labels_stay_text_in_html():
@@ -82,7 +138,8 @@ def test_wire_labels_stay_text_in_html():
 def test_plot(monkeypatch):
     report = pe.explain(qnode(sampler, shots=1000))(np.zeros(4))
     axes = report.plot().axes
-    assert len(axes) == 6
+    assert len(axes) == 7
+    assert len(set(axes[-1].lines[0].get_ydata())) == 2 + 4 + 32
     assert list(axes[3].containers[0].markerline.get_ydata()) == [1707, 1707, 293, 293]
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"pennylane-epsr\[plot\]"):

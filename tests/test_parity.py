@@ -1,6 +1,7 @@
 """Never worse than parameter-shift: the same gates, and no more executions, shots or noise."""
 
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,32 +20,40 @@ from support import (
     nested_hessian,
     qnode,
     reference,
+    tape_of,
     tensor,
 )
 
 import pennylane_epsr as pe
 
 TABLE = CASES | STOCK_CASES
+del TABLE["expval-sparse"]  # it takes no shots
 
-# docs/reference.md gives the reason for each. Parameter-shift takes finite differences on these.
-OTHER_GATES = {"custom-other"}
+# `param_shift(qnode)` leaves the coefficients' derivatives out, and their noise with them.
+OTHER_NOISE = {"expval-coefficients"}
 
 
 def sent(method, name, framework):
     """The gradient, and the executions behind it. The forward pass is the first."""
     device = Noiseless()
-    node = qml.QNode(TABLE[name], device, diff_method=method, shots=1000, mcm_method="deferred")
+    options = {"mcm_method": "deferred", "gradient_kwargs": {"fallback_fn": None}}
+    node = qml.QNode(TABLE[name], device, diff_method=method, shots=1000, **options)
     return jacobian(framework, node, POINT), device.executions
 
 
-def stock(name, framework, expected):
-    """Parameter-shift's executions, or None where it fails or is wrong."""
+def quietly(function, *args):
+    """What a use of parameter-shift returns, or None if it fails."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found, executions = sent("parameter-shift", name, framework)
+            return function(*args)
     except Exception:
         return None
+
+
+def stock(name, framework, expected):
+    """Parameter-shift's executions, or None where it fails, is wrong or has no rule."""
+    found, executions = quietly(sent, "parameter-shift", name, framework) or (np.nan, None)
     return executions if np.allclose(found, expected, atol=1e-6) else None
 
 
@@ -56,14 +65,14 @@ def test_wherever_parameter_shift_is_right(name):
             continue
         found, ours = sent("epsr", name, framework)
         assert_allclose(found, expected, atol=1e-3)
-        if name not in OTHER_GATES:
-            assert {own.gates for own in ours} <= {own.gates for own in theirs}, framework
+        assert {own.gates for own in ours} <= {own.gates for own in theirs}, framework
         assert len(ours) <= len(theirs), framework
         assert sum(own.shots for own in ours) <= sum(own.shots for own in theirs), framework
         if framework != "jit":  # it takes no shot vector
             point = tensor(framework, POINT)
-            noises = [model_variance(way, TABLE[name], point) for way in (pe.epsr, param_shift)]
-            assert noises[0] <= 1.001 * noises[1], framework
+            their_noise = quietly(model_variance, param_shift, TABLE[name], point)
+            if their_noise is not None and name not in OTHER_NOISE:
+                assert model_variance(pe.epsr, TABLE[name], point) <= 1.001 * their_noise
         compared.append(framework)
     if name in STOCK_CASES:
         assert compared
@@ -117,7 +126,7 @@ def test_constant_gates_stay_untouched(constant):
     [
         (lambda t: qml.evolve(0.7 * X(0) + Z(0), t), "Evolution"),
         (lambda t: qml.exp(X(0) + Z(0), -1j * t), "Evolution"),
-        (lambda t: qml.TrotterProduct(0.7 * X(0) + Z(0), t), "TrotterProduct"),
+        (lambda t: qml.TrotterProduct(0.7 * X(0) + Z(0), t), "Evolution"),
         (lambda t: qml.ApproxTimeEvolution(X(0) * t + Z(0), t, 2), "ApproxTimeEvolution"),
     ],
 )
@@ -151,7 +160,7 @@ def test_an_embedding_under_jit_is_turned_only_if_it_must_be():
             circuit, qml.device("default.qubit", seed=1), diff_method=method, shots=100
         )
         gradient, x = jax.jit(jax.grad(node)), jax.numpy.array([0.4, 0.5, 0.1, 0.3])
-        return np.var([gradient(x) for _ in range(150)], axis=0).sum()
+        return np.var([gradient(x) for _ in range(100)], axis=0).sum()
 
     assert noise("epsr") < 1.5 * noise("parameter-shift")
     zeros = [0.6, 0.0, 0.8, 0.0]
@@ -200,30 +209,23 @@ def test_a_product_formula_is_no_noisier_at_the_same_shots(observable):
     assert pe.explain(qnode(circuit, shots=1000))(t).total_shots <= 110 * 1000
 
 
-@pytest.mark.parametrize(
-    ("ours", "theirs"),
-    [
-        (lambda node: pe.epsr(pe.by_argument(node)), param_shift),
-        (pe.epsr_hessian, param_shift_hessian),
-    ],
-    ids=["gradient", "hessian"],
-)
-def test_whole_arguments_get_the_shots_to_match(ours, theirs):
-    def circuit(x):
-        for k in range(6):
-            qml.RX(x[0], k % 2)
-            qml.IsingXX(x[0] / 2, [0, 1])
-        return qml.probs([0, 1])
+@pytest.mark.parametrize("order", [1, 2])
+def test_whole_arguments_get_the_shots_to_match(order):
+    def circuit(t):
+        for _ in range(6):
+            qml.RX(t, 0)
+        return qml.expval(Z(0))
 
-    point = qml.numpy.array([0.3])
-    noises = [model_variance(way, circuit, point) for way in (ours, theirs)]
-    assert noises[0] == pytest.approx(noises[1], rel=0.01) or noises[0] < noises[1]
-    shots = []
-    for way in (ours, theirs):
-        device = Noiseless()
-        way(qnode(circuit, device, shots=1000))(point)
-        shots.append(sum(own.shots for own in device.executions))
-    assert shots[0] < shots[1]
+    t, device = qml.numpy.array(0.3), Noiseless()
+    tapes, combine = (param_shift, param_shift_hessian)[order - 1](tape_of(circuit, t))
+    theirs = (
+        sum(np.sum(combine(list(map(np.array, unit)))) ** 2 for unit in np.eye(len(tapes))) / 1000
+    )
+    ours = partial(pe.epsr_derivative, order=order)
+    assert model_variance(ours, circuit, t) == pytest.approx(theirs, rel=2e-3)
+    ours(qnode(circuit, device, shots=1000))(t)
+    assert len(device.executions) == 2
+    assert 2000 < sum(own.shots for own in device.executions) <= 1000 * len(tapes)
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS[:3])

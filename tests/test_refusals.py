@@ -172,14 +172,14 @@ def test_the_first_order_as_a_diff_method():
 
 
 def test_messages_point_the_way():
-    with pytest.raises(qml.exceptions.QuantumFunctionError, match="Allowed options.*'epsr'"):
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match=r"Allowed options.*'epsr'"):
         qnode(circuit_of()).update(diff_method="espr")
     with pytest.raises(ValueError, match=r"is a gate.*generator\(\)"):
         pe.frequencies(qml.RX(0.3, 0))
     for target in (qnode(circuit_of()), tape_of(circuit_of(), 0.4)):
-        with pytest.raises(TypeError, match="^`epsr_derivative` needs an `order`"):
+        with pytest.raises(TypeError, match=r"^`epsr_derivative` needs an `order`"):
             pe.epsr_derivative(target)
-        with pytest.raises(TypeError, match="^`epsr` takes options after `argnum` only by name"):
+        with pytest.raises(TypeError, match=r"^`epsr` takes options after `argnum` only by name"):
             pe.epsr(target, None, [[1]])
 
 
@@ -196,7 +196,9 @@ def test_messages_point_the_way():
 )
 def test_qutrits(gate, measure, message):
     with pytest.raises(ValueError, match=message):
-        pe.epsr(tape_of(lambda t: [gate(t), measure()], 0.4))
+        pe.epsr(qnode(lambda t: [gate(t), measure()][1], qml.device("default.qutrit", wires=2)))(
+            qml.numpy.array(0.4)
+        )
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
 
+from .._circuit.circuit import Circuit
 from .._circuit.recipes import own_recipe
 from .._spectra.gates import Angle, Direction, has_spectrum, spectrum_of
 from .._spectra.spectrum import Spectrum
@@ -24,7 +24,7 @@ WRONG = 1e-4
 class Cost(NamedTuple):
     """A rule's circuits, and Σc², its variance at one shot each. `flaw` says why it is a guess."""
 
-    circuits: int
+    circuits: float
     variance: float
     flaw: str | None = None
 
@@ -32,8 +32,8 @@ class Cost(NamedTuple):
 class Baseline:
     """Parameter-shift on these gates. It shifts each angle alone, and gives all equal shots."""
 
-    def __init__(self, ops: Sequence[Operator]) -> None:
-        self._ops = ops
+    def __init__(self, circuit: Circuit) -> None:
+        self._ops, self._stated = circuit.ops, circuit.stated
         self.cost = cache(self._cost)
 
     def first(self, u: Direction) -> float:
@@ -52,12 +52,16 @@ class Baseline:
         angles = list(angles)
         sizes = [self.cost(angle, 1).circuits for angle in angles]
         if order == 1:
-            return sum(sizes)
+            return round(sum(sizes))
         pairs = (sum(sizes) ** 2 - sum(size**2 for size in sizes)) // 2
-        return pairs + 1 + sum(self.cost(angle, 2).circuits - 1 for angle in angles)
+        return round(pairs + 1 + sum(self.cost(angle, 2).circuits - 1 for angle in angles))
 
     def _cost(self, angle: Angle, order: int) -> Cost:
         op = self._ops[angle.gate]
+        if order == 1 and (stated := self._stated.get(angle)):  # this step's part of one rule
+            whole = _on_spectrum(Spectrum(max(stated.frequencies), stated.frequencies), 1)
+            squares = sum(slope**2 for slope in stated.slopes)
+            return Cost(whole.circuits / len(stated.slopes), whole.variance / squares, whole.flaw)
         if recipe := own_recipe(op, angle.slot):
             return Cost(len(recipe) ** order, sum(row[0] ** 2 for row in recipe) ** order)
         if not has_spectrum(op):

@@ -40,9 +40,11 @@ class Chooser:
             result in them would miss that dependence.
     """
 
-    def __init__(self, reach: Reach, options: Options, with_shots: bool) -> None:
+    def __init__(
+        self, reach: Reach, baseline: Baseline, options: Options, with_shots: bool
+    ) -> None:
         self.ops, self.reach, self.options, self.with_shots = reach.ops, reach, options, with_shots
-        self.baseline = Baseline(reach.ops)
+        self.baseline = baseline
         self.frozen: list[Tensor] = []
         self._local: set[int] = set()  # gates whose rule holds only at their present parameters
         self._alone = cache(self._alone_uncached)

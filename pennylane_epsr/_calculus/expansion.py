@@ -12,6 +12,7 @@ from .._circuit.circuit import Circuit
 from .._circuit.cones import find_cones
 from .._frameworks import Tensor
 from .._options import Options
+from .baseline import Baseline
 from .chain import Chain, Curvatures, typical
 from .chooser import Chooser
 from .demand import Demand, Output, Shift, Summand
@@ -111,7 +112,8 @@ def chain_of(
     cones = find_cones(circuit.ops, supports, "off" if device.reads_measurements else setting)
     merges = setting == "commuting" or (setting == "off" and not device.is_noisy)
     reach = Reach(circuit.ops, cones, merges, squares(readout, scales(readout, circuit)))
-    return Chain.of(circuit, Chooser(reach, options, with_shots), variables, curvatures, order)
+    chooser = Chooser(reach, Baseline(circuit), options, with_shots)
+    return Chain.of(circuit, chooser, variables, curvatures, order)
 
 
 def _expansion(

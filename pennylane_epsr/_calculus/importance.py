@@ -17,6 +17,8 @@ def scales(readout: Readout, circuit: Circuit) -> Floats:
     sizes = np.ones(len(observables))
     for part in readout.parts():
         sizes[part.observable] = math.prod(abs(typical(circuit.values[i])) for i in part.monomial)
+    for formula, weight in zip(readout.formulas, readout.weights or (), strict=False):
+        sizes[[part.observable for part in formula.mean]] *= weight
     for formula in readout.formulas:
         if formula.square is not None:  # the factor is 2⟨O⟩, which is not known yet
             means = [part.observable for part in formula.mean]

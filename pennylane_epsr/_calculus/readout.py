@@ -5,7 +5,7 @@ or an observable with trainable coefficients is a formula in such results.
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -55,15 +55,16 @@ class Readout:
     catalogue: Catalogue
     formulas: list[Formula]
     kept: list[Part] | None
+    weights: Sequence[float] | None = None  # what each measurement will be multiplied with
 
     @classmethod
-    def of(cls, measurements: list[Any], circuit: Circuit) -> "Readout":
+    def of(cls, measurements: list[Any], circuit: Circuit, weights: Any = None) -> "Readout":
         catalogue, formulas, start = Catalogue(), [], circuit.size
         for mp in measurements:
             formulas.append(_formula(mp, start, circuit, catalogue))
             start += len(mp.obs.data) if mp.obs is not None else 0
         kept = _parts({(): projector(circuit.flags)}, {}, catalogue) if circuit.flags else None
-        return cls(catalogue, formulas, kept)
+        return cls(catalogue, formulas, kept, weights)
 
     @property
     def is_linear(self) -> bool:

@@ -22,6 +22,7 @@ from .._operators.exponential import Exponent, Exponential, Step
 from .._operators.rewrite import EXPONENTIALS, needs_rewrite, rewrite, time_slot
 from .._operators.terms import Monomial, substituted
 from .._operators.wrappers import core, describe, is_plain, rewrapped
+from .._rules.inputs import frequency_set
 from .._spectra.gates import Angle, has_spectrum
 from .postselection import Flags, deferred
 
@@ -38,11 +39,19 @@ class Move(NamedTuple):
     shift: Any
 
 
+class Stated(NamedTuple):
+    """The frequencies that a user gave to a product formula, and the slopes of its steps."""
+
+    frequencies: tuple[float, ...]
+    slopes: tuple[float, ...]
+
+
 class Source(NamedTuple):
     """An angle equals slope · the product of the tape parameters in `monomial`."""
 
     monomial: Monomial
     slope: float = 1.0
+    stated: Stated | None = None
 
 
 # A gate, and the source of each of its slots that can move.
@@ -60,6 +69,7 @@ class Circuit:
         ops: the gates.
         angles: for each product of free parameters, the slope of each angle that is a multiple.
         flags: what is left of any postselection.
+        stated: the angles that parameter-shift shifts together, by frequencies of the user's.
     """
 
     values: Sequence[Tensor]
@@ -68,6 +78,7 @@ class Circuit:
     ops: Sequence[Operator]
     angles: Mapping[Monomial, Mapping[Angle, float]]
     flags: Flags
+    stated: Mapping[Angle, Stated]
 
     @classmethod
     def of(cls, tape: QuantumScript, moved: Set[int]) -> "Circuit":
@@ -77,16 +88,18 @@ class Circuit:
         replaced, flags = deferred(tape)
         ops: list[Operator] = []
         angles: dict[Monomial, dict[Angle, float]] = defaultdict(dict)
-        start = 0
+        start, stated = 0, {}
         for original, gates in zip(tape.operations, replaced, strict=True):
             for gate, sources in (
                 laid for op in gates for laid in _laid_out(op, start, free, moved)
             ):
                 for slot, source in sources.items():
                     angles[source.monomial][Angle(len(ops), slot)] = source.slope
+                    if source.stated:
+                        stated[Angle(len(ops), slot)] = source.stated
                 ops.append(gate)
             start += len(original.data)
-        return cls(values, start, free, ops, dict(angles), flags)
+        return cls(values, start, free, ops, dict(angles), flags, stated)
 
     def moved(self, moves: Iterable[Move]) -> list[Operator]:
         """The gates as the device gets them, after these moves."""
@@ -143,9 +156,12 @@ def _product_formula(op: Operator, slots: list[int], start: int) -> Iterator[Lai
         return
     time = widened(op.data[slots[0]])
     unit = [1.0 if slot in slots else plain(x) for slot, x in enumerate(op.data)]
-    for step in _decomposed(bind_new_parameters(op, unit)):
-        slope = float(np.real(step.data[0]))
-        sources = {0: Source((start + slots[0],), slope)} if slope else {}
+    steps = list(_decomposed(bind_new_parameters(op, unit)))
+    slopes = [float(np.real(step.data[0])) for step in steps]
+    given = op.hyperparameters.get("frequencies")
+    stated = None if given is None else Stated(frequency_set(given), tuple(filter(None, slopes)))
+    for step, slope in zip(steps, slopes, strict=True):
+        sources = {0: Source((start + slots[0],), slope, stated)} if slope else {}
         yield bind_new_parameters(step, [slope * time]), sources
 
 

@@ -1,5 +1,6 @@
 """What the package needs to know of a device, read from the device."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,11 +48,13 @@ class Target:
         device: the device.
         is_first_order: whether it is known that no second derivative will be taken.
         keeps_batches: whether a batch that `jax.jit` traces can stay in one tape.
+        has_forward_pass: whether a framework runs the circuit itself, and then asks for gradients.
     """
 
     device: Device = Device()
     is_first_order: bool = False
     keeps_batches: bool = False
+    has_forward_pass: bool = False
 
 
 def read(device: Any) -> Device:
@@ -80,7 +83,7 @@ def read(device: Any) -> Device:
 def _on_braket(record: Device, device: Any, properties: Any) -> Device:
     """Braket charges for each task. Only a program set holds more than one circuit."""
     stated = getattr(properties.service, "shotsRange", None)
-    shot_range = (max(int(stated[0]), 1), int(stated[1])) if stated else None
+    shot_range = (max(int(stated[0]), 1), int(stated[1])) if isinstance(stated, Sequence) else None
     programs = properties.action.get("braket.ir.openqasm.program_set")
     if programs is None or "local" in getattr(device, "short_name", ""):
         counts = FEW_COUNTS if getattr(device, "parallel", False) else None
@@ -114,7 +117,7 @@ def _has_noise_model(device: Any) -> bool:
 
 
 def _runs(device: Any, name: str) -> bool:
-    if isinstance(device, (qml.devices.DefaultQubit, qml.devices.DefaultMixed)):
-        return True  # they take whatever has a matrix
+    if isinstance(device, qml.devices.DefaultQubit):
+        return True  # it takes whatever has a matrix
     stated = getattr(device.capabilities, "operations", None) or getattr(device, "operations", ())
     return name in stated

@@ -13,14 +13,17 @@ class Marked(Shots):
         shots: the counts.
         repeat: tells equal circuits apart, which PennyLane's cache would merge into one run.
         pieces: the number of tapes that one tape of the user's was split into.
+        weights: the size of each measurement's coefficient, if a sum was split into its terms.
     """
 
-    def __new__(cls, shots: Any = None, repeat: int = 0, pieces: int = 1) -> "Marked":
+    def __new__(cls, *args: Any, **kwargs: Any) -> "Marked":
         return object.__new__(cls)
 
-    def __init__(self, shots: Any = None, repeat: int = 0, pieces: int = 1) -> None:
+    def __init__(
+        self, shots: Any = None, repeat: int = 0, pieces: int = 1, weights: Any = None
+    ) -> None:
         if not self._frozen:  # `Shots(marked)` returns the same object, and comes here again
-            self.repeat, self.pieces = repeat, pieces
+            self.repeat, self.pieces, self.weights = repeat, pieces, weights
             super().__init__(list(shots) or None if isinstance(shots, Shots) else shots)
 
     def __iter__(self) -> Iterator[int]:

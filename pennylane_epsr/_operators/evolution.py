@@ -28,6 +28,7 @@ class Evolution(qml.ops.Evolution):
     """exp(−i·t·H) for a constant H."""
 
     has_generator = True
+    has_sparse_matrix = False
     ndim_params = (0,)
 
     def __deepcopy__(self, memo: Any) -> "Evolution":

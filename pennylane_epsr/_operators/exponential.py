@@ -56,7 +56,7 @@ class Exponential(Operation):
         super().__init__(*data, wires=wires)
         self.hyperparameters.update(steps=steps, source=source)
         # Devices take gates by name, so it cannot have that of its source.
-        self.steps, self.source, self.name = steps, source, f"Trainable({source})"
+        self.steps, self.source, self.name = steps, source, f"Trainable{source}"
 
     @property
     def ndim_params(self) -> tuple[int, ...]:

@@ -37,7 +37,7 @@ def by_class(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def is_plain(op: Operator) -> bool:
     """Whether a gate's class says all about it, but for its wires and parameters."""
-    return _is_plain(type(op)) and "parameter_frequencies" not in vars(op)
+    return _is_plain(op.__class__) and "parameter_frequencies" not in vars(op)
 
 
 @cache
@@ -53,14 +53,14 @@ def _wraps(kind: Any) -> bool:
 def layers(op: Operator) -> Iterator[Operator]:
     """The operator and each one that it wraps, outermost first."""
     yield op
-    while _wraps(type(op)):
+    while _wraps(op.__class__):
         op = op.base
         yield op
 
 
 def core(op: Operator) -> Operator:
     """The gate inside all wrappers."""
-    while _wraps(type(op)):
+    while _wraps(op.__class__):
         op = op.base
     return op
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import getval
 
 from .._calculus.variables import selection
 from .._frameworks import Tensor, as_input, concrete, is_traced, is_trainable
@@ -148,7 +149,7 @@ class Inputs:
 
 def is_real(leaf: Any) -> bool:
     """Whether this is a floating-point number or array."""
-    return isinstance(leaf, float) or "float" in str(getattr(leaf, "dtype", ""))
+    return isinstance(getval(leaf), float) or "float" in str(getattr(leaf, "dtype", ""))
 
 
 def _is_whole(leaf: Any) -> bool:

@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.postselection import is_postselection
 from .._frameworks import is_trainable
-from .._operators.rewrite import all_data, needs_rewrite
+from .._operators.rewrite import all_data
 from .._operators.wrappers import core, describe
 from .._plan import Plan
 
@@ -36,7 +36,7 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[Plan]) -> Ite
 
 def _against(op: Operator) -> str | None:
     gate = core(op)
-    if isinstance(gate, (Evolution, qml.TrotterProduct)):
+    if isinstance(gate, Evolution):
         return "fails on the coefficients in" if len(all_data(op)) > 1 else None
     if isinstance(gate, Exp):
         return "fails on"
@@ -44,12 +44,15 @@ def _against(op: Operator) -> str | None:
         return "fails under autograd on" if isbox(gate.data[0]) else None
     if op.batch_size is not None:
         return "fails on the trainable batch in"
-    if not needs_rewrite(gate, False) and getattr(gate, "grad_method", None) == "F":
+    if getattr(gate, "grad_method", None) == "F":
         return "takes finite differences for"
     return None
 
 
 def _is_simple(obs: Operator | None) -> bool:
-    """Parameter-shift takes each observable but these two to square to a constant."""
-    is_squared = obs is not None and obs.name in ("Hermitian", "Projector")
-    return is_squared or (obs is not None and len(obs.pauli_rep or ()) == 1)
+    """Parameter-shift can square these two kinds. It takes all others to square to a constant."""
+    if isinstance(obs, qml.ops.Prod):
+        return all(map(_is_simple, obs.operands))
+    return obs is not None and (
+        obs.name in ("Hermitian", "Projector") or len(obs.pauli_rep or ()) == 1
+    )

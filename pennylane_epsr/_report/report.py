@@ -72,7 +72,7 @@ class Report:
             return f"No comparison: parameter-shift {self._theirs}."
         assert self.saving is not None
         if not self.num_executions:
-            return "No parameter reaches a measurement, so epsr runs nothing."
+            return "No gate's parameter reaches a measurement, so epsr runs nothing."
         if 1 / NO_GAIN <= self.saving <= NO_GAIN:
             return "Nothing to gain: epsr and parameter-shift need the same shots here."
         start = "With shots, for" if self.total_shots is None else "For"

@@ -44,6 +44,8 @@ def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
                     circuits[shift.moves].add(number)
         for entry in plan.expansion.entries:
             yield _row(plan, entry, own_names[entry[0]], shots, circuits)
+        for name in own_names[len(plan.expansion.chain.variables) :]:  # left to the forward pass
+            yield Row(name, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None)
 
 
 def _row(

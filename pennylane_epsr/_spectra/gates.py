@@ -10,7 +10,7 @@ import numpy as np
 from cachetools import LRUCache
 from pennylane.exceptions import OperatorPropertyUndefined
 from pennylane.operation import Operation, Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution
+from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution, Exp
 
 from .._operators.exponential import Exponent, Exponential
 from .._operators.sums import OperatorSum, WordSet
@@ -164,8 +164,8 @@ def built_in_generator(gate: Operator) -> OperatorSum | None:
 
 
 def _has_generator(gate: Operator) -> bool:
-    if isinstance(gate, Evolution):  # its own answer needs the time's value
-        return True
+    if isinstance(gate, Exp):  # only an evolution's parameter is real
+        return isinstance(gate, Evolution)
     is_stated = len(gate.data) == 1 and gate.has_generator and not is_disowned(gate, "generator")
     return is_stated and not any(gate.ndim_params)
 

@@ -15,7 +15,7 @@ from .._circuit.circuit import Circuit, Move
 from .._circuit.cones import set_of
 from .._circuit.prepare import prepare
 from .._compat import pipeline
-from .._devices.record import Target
+from .._devices.record import Device, Target
 from .._frameworks import as_input, concrete
 from .._options import Options
 from .._qnodes.inputs import Inputs
@@ -87,7 +87,7 @@ def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
     def at(point: Floats) -> Trace:
-        prepared = partial(prepare, target=Target())
+        prepared = partial(prepare, target=Target(Device(exponentials=frozenset())))
         return Trace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)

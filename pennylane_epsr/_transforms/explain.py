@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from .._devices.record import Target
+from .._calculus.variables import Variable
+from .._circuit.prepare import has_separable_coefficients
+from .._compat import is_epsr
 from .._frameworks import concrete, detached
 from .._operators.rewrite import EXPONENTIALS, time_slot
 from .._operators.wrappers import core, describe
 from .._options import Wanted
-from .._plan import Plan, tape_plan
+from .._plan import Plan, make_plan, tape_plan
 from .._qnodes.arguments import argument_plans
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
@@ -62,15 +65,14 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
         arguments = inputs.names(qnode.func)
         names = _gate_names(trace, arguments) if route.by_gate else [arguments] * len(trace.tapes)
-        plans = _plans(trace, wanted, route.by_gate)
+        plans_of = partial(
+            _plans, by_gate=route.by_gate, has_forward_pass=is_epsr(qnode.diff_method)
+        )
+        plans = plans_of(trace, wanted)
         ours = our_bill(plans)
         objection = next(objections(trace.built.originals, plans), None)
-        if objection is None:
-            sampled = (
-                plans
-                if ours.shots is not None
-                else _plans(*_with_shots(trace, wanted), route.by_gate)
-            )
+        needs_shots = objection is None and ours.shots is None
+        sampled = plans_of(*_with_shots(trace, wanted)) if needs_shots else plans
         counts = [own.total_shots for own in our_executions(plans) if own]
         return Report(
             tuple(rows_of(plans, names)),
@@ -88,15 +90,27 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     return report
 
 
-def _plans(trace: Trace, wanted: Wanted, by_gate: bool) -> list[Plan]:
-    if by_gate:
-        return [tape_plan(tape, wanted) for tape in trace.tapes]
-    return argument_plans(trace, wanted, wanted.entries(range(len(trace.x))))
+def _plans(trace: Trace, wanted: Wanted, by_gate: bool, has_forward_pass: bool) -> list[Plan]:
+    if not by_gate:
+        return argument_plans(trace, wanted, wanted.entries(range(len(trace.x))))
+    plans = []
+    for tape, traced in zip(trace.tapes, trace.built.tapes, strict=True):
+        if has_forward_pass and not wanted.is_positional and has_separable_coefficients(traced):
+            size = sum(len(op.data) for op in tape.operations)  # the coefficients cost no circuit
+            variables = [Variable({index: 1.0}) for index in tape.trainable_params if index < size]
+            plans.append(
+                make_plan(tape, variables, wanted.entries(range(len(variables))), wanted.options)
+            )
+        else:
+            plans.append(tape_plan(tape, wanted))
+    return plans
 
 
 def _with_shots(trace: Trace, wanted: Wanted) -> tuple[Trace, Wanted]:
     device = replace(wanted.options.target.device, shot_range=None)
-    options = replace(wanted.options, shot_range=None, target=Target(device))
+    options = replace(
+        wanted.options, shot_range=None, target=replace(wanted.options.target, device=device)
+    )
     tapes = [tape.copy(shots=NOMINAL_SHOTS) for tape in trace.tapes]
     return replace(trace, tapes=tapes), replace(wanted, options=options)
 

@@ -1,0 +1,160 @@
+"""Wide, shallow circuits: executions and shots beside parameter-shift and SPSA."""
+
+import numpy as np
+import pennylane as qml
+from common import ising, table
+from problems import angles, heisenberg, layers, qaoa
+from variances import (
+    cost,
+    in_arguments,
+    model_variances,
+    ours,
+    plan_of,
+    sampled_cost,
+    tape_of,
+    theirs,
+    true_variances,
+)
+
+import pennylane_epsr as pe
+from pennylane_epsr._circuit.cones import members
+
+STOCK = qml.gradients.param_shift
+SPSA = {"h": 0.1, "num_directions": 10}
+
+
+def entangling(weights):
+    qml.StronglyEntanglingLayers(weights, range(12))
+    return qml.expval(qml.Z(0))
+
+
+def lower_bound(layout):
+    """In each basis, the shifts in one term's cone all need circuits of their own."""
+    sizes = np.bincount(layout.cell_columns)
+    return sum(sizes[members(basis.owns)].max() for basis in layout.bases) or sizes.max()
+
+
+def row(name, problem, qubits=None, has_chain=False):
+    """With `qubits`, the variances are the true ones."""
+    tape = tape_of(problem)
+    plan = plan_of(tape)
+    chains = [in_arguments(method, problem) if has_chain else None for method in (STOCK, pe.epsr)]
+    both = theirs(tape, chains[0]), ours(plan, chains[1])
+    costs = [
+        cost(own, true_variances(own, qubits) if qubits else model_variances(own)) for own in both
+    ]
+    bound = lower_bound(plan.schedule.layout) if plan.schedule.layout.bases else len(both[1])
+    return name, *map(len, both), bound, f"{costs[0] / costs[1]:.3g}"
+
+
+def in_light_cone(operations, word):
+    """The gates that wires connect to a word. This knows nothing of the package's cones."""
+    wires, kept = set(word.wires), []
+    for op in reversed(operations):
+        if not wires.isdisjoint(op.wires):
+            wires.update(op.wires)
+            kept.append(op)
+    return kept[::-1]
+
+
+def exact_gradient(problem):
+    """Term by term, by backpropagation through the term's light cone."""
+    tape, device = tape_of(problem, None), qml.device("default.qubit")
+    places = {id(op): k for k, op in enumerate(op for op in tape.operations if op.data)}
+    gradient = np.zeros(len(places))
+    for weight, word in zip(*tape.measurements[0].obs.terms(), strict=True):
+        gates = in_light_cone(tape.operations, word)
+        part = qml.tape.QuantumScript(gates, [qml.expval(word)])
+
+        def value(x, part=part):
+            moved = part.bind_new_parameters(list(x), range(len(x)))
+            return qml.execute([moved], device, "backprop")[0]
+
+        own = [places[id(op)] for op in gates if op.data]
+        gradient[own] += weight * qml.grad(value)(qml.numpy.array(part.get_parameters()))
+    return gradient
+
+
+def by_light_cones(problem):
+    """Our gradient, with each term of each circuit simulated on its own light cone."""
+    tapes, combine = pe.epsr(tape_of(problem))
+    device = qml.device("default.qubit")
+
+    def value(tape, mp):
+        return device.execute(qml.tape.QuantumScript(in_light_cone(tape.operations, mp.obs), [mp]))
+
+    return np.array(combine([[value(tape, mp) for mp in tape.measurements] for tape in tapes]))
+
+
+def spsa_row(name, problem, gradient):
+    """At 1000 shots, under the model variance. A random direction adds (P − 1)·|gradient|²."""
+    tape = tape_of(problem, 1000)
+    stock = theirs(tape)
+    executions = 2 * len(qml.gradients.spsa_grad(tape, **SPSA)[0])
+    squares = np.sum(np.square(tape.measurements[0].obs.terms()[0]))
+    noise = gradient.size * squares / (2 * SPSA["h"] ** 2 * 1000)
+    variance = ((gradient.size - 1) * gradient @ gradient + noise) / SPSA["num_directions"]
+    saving = cost(stock, model_variances(stock)) / (1000 * executions * variance)
+    return name, len(stock), executions, "", f"{saving:.3g}"
+
+
+def on_mps(method, problem, exact, argnum):
+    """Total shots × summed squared error, from one gradient in the parameters `argnum`."""
+    device = qml.device("qiskit.aer", wires=60, method="matrix_product_state", seed_simulator=0)
+    tape = tape_of(problem, 500)
+    tapes, combine = method(tape, argnum)
+    squares = (np.array(combine(qml.execute(tapes, device))) - exact)[argnum] ** 2
+    total = 500 * (4 * exact.size if method is STOCK else len(tapes)) * exact.size
+    return total * squares.mean(), total * squares.std(ddof=1) / np.sqrt(len(squares))
+
+
+def sampled_row(name, stock, own):
+    saving = stock[0] / own[0]
+    return name, f"{saving:.3g} ± {saving * np.hypot(stock[1] / stock[0], own[1] / own[0]):.2g}"
+
+
+def rows():
+    yield row("Layers of RY and CZ, Ising chain, 12 qubits", layers(12), 12)
+    yield row("The same, 60 qubits", layers(60))
+    yield row("The same, 100 qubits", layers(100))
+    tape = tape_of(layers(1000))
+    layout = plan_of(tape).schedule.layout
+    stock = 2 * len(STOCK(tape)[0])
+    yield "The same, 1000 qubits", stock, len(layout.executions), lower_bound(layout), ""
+    yield spsa_row("`spsa` in place of epsr, 12 qubits", layers(12), exact_gradient(layers(12)))
+    yield spsa_row("`spsa` in place of epsr, 100 qubits", layers(100), GRADIENT)
+    chain = layers(100, (qml.RY, qml.RZ), qml.CNOT, heisenberg(100))
+    yield row("Layers of RY, RZ and CNOT, Heisenberg chain, 100 qubits", chain)
+    for depth in (1, 2):
+        yield row(
+            f"QAOA, depth {depth}, cubic graph of 100 nodes, as loops",
+            qaoa(100, depth, True),
+            has_chain=True,
+        )
+        yield row("The same as `qml.qaoa` layers", qaoa(100, depth, False), has_chain=True)
+    ladder = layers(12, entangler=qml.CNOT, observable=ising(12, 0.8), ladder=True)
+    yield row("Layers of RY and a CNOT ladder, Ising chain, 12 qubits", ladder, 12)
+    yield row(
+        "`StronglyEntanglingLayers`, 3 layers, one output, 12 qubits",
+        (entangling, angles(3, 12, 3)),
+        12,
+    )
+
+
+GRADIENT = exact_gradient(layers(100))
+table(
+    ["Circuit and observable", "Executions: parameter-shift", "epsr", "Lower bound", "Saving"],
+    rows(),
+)
+miss = np.abs(by_light_cones(layers(100)) - GRADIENT).max()
+print(f"The 100-qubit gradient is within {miss:.1e} of backpropagation through each term.\n")
+small = [sampled_cost(method, layers(12), 100, 40) for method in (STOCK, pe.epsr)]
+exact = exact_gradient(layers(60))
+large = (
+    on_mps(STOCK, layers(60), exact, list(range(0, 180, 5))),
+    on_mps(pe.epsr, layers(60), exact, list(range(180))),
+)
+table(
+    ["Layers of RY and CZ", "Saving, sampled"],
+    [sampled_row("12 qubits", *small), sampled_row("60 qubits", *large)],
+)

@@ -1,0 +1,221 @@
+"""What the plugins submit: right numbers, few jobs, and no count outside a range."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from providers import Refused, braket, ibm, ionq
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+import pennylane_epsr as pe
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+H2, _ = qml.qchem.molecular_hamiltonian(
+    qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
+)
+
+WAYS = {
+    "diff_method": lambda node: qml.grad(node),
+    "transform": lambda node: pe.epsr(node),
+    "by_argument": lambda node: qml.grad(pe.by_argument(node)),
+}
+
+
+def hydrogen(x):
+    qml.AllSinglesDoubles(x, range(4), np.array([1, 1, 0, 0]), [[0, 2], [1, 3]], [[0, 1, 2, 3]])
+    return qml.expval(H2)
+
+
+def rotations(x):
+    for index, angle in enumerate(x[:-1]):
+        qml.RY(angle, index % 2)
+        qml.CNOT([index % 2, 1 - index % 2])
+    qml.CRX(x[-1], [0, 1])
+    return qml.expval(Z(0) @ Z(1))
+
+
+def excitation(t):
+    X(0), X(1)
+    qml.DoubleExcitation(t, range(4))
+    return qml.expval(Z(0))
+
+
+def evolution(t):
+    qml.evolve(0.3 * X(0) + 0.7 * X(1) + 1.1 * X(0) @ X(1), t)
+    return qml.expval(Z(0) + Z(1))
+
+
+def point(size):
+    return qml.numpy.array(np.random.default_rng(0).uniform(0.2, 1, size))
+
+
+def exact(circuit, x):
+    plain = qml.QNode(circuit, qml.device("default.qubit"), diff_method=None)
+    x, steps = np.array(x), 1e-5 * np.eye(np.size(x)).reshape(-1, *np.shape(x))
+    return np.reshape([(plain(x + step) - plain(x - step)) / 2e-5 for step in steps], x.shape)
+
+
+def node(circuit, device, shots=1000, **options):
+    return qml.QNode(circuit, device, diff_method="epsr", shots=shots, gradient_kwargs=options)
+
+
+def assert_explained(qnode, x, ledger):
+    report = pe.explain(qnode)(x)
+    counts = ledger.counts
+    assert (report.num_jobs, report.num_executions) == (len(ledger.jobs), len(counts))
+    assert (report.total_shots, report.min_shots, report.max_shots) == (
+        sum(counts),
+        min(counts),
+        max(counts),
+    )
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("provider", [braket, ionq])
+def test_a_molecule_takes_at_most_four_jobs(provider, way):
+    with provider(4) as (device, ledger):
+        found = WAYS[way](node(hydrogen, device))(point(3))
+    jobs = ledger.jobs[way != "transform" :]  # without the forward pass
+    assert_allclose(found, exact(hydrogen, point(3)), atol=0.03)
+    assert 1 < len(jobs) <= 4
+    assert sum(map(len, jobs)) <= 60 and sum(map(sum, jobs)) <= 60_000
+
+
+@pytest.mark.parametrize("provider", [braket, ionq])
+def test_one_job_where_weighting_gains_little(provider):
+    with provider(2) as (device, ledger):
+        found = pe.epsr(node(rotations, device))(point(21))
+    assert ledger.jobs == [[1000] * 44]
+    assert_explained(node(rotations, device), point(21), ledger)
+    assert_allclose(found, exact(rotations, point(21)), atol=0.09)
+
+
+@pytest.mark.parametrize(("total_shots", "sizes"), [(10**9, [5, 5, 2]), (40, [4, 4, 4])])
+def test_batches_are_cut_to_program_sets(total_shots, sizes):
+    with braket(2, executables=5, total_shots=total_shots) as (device, ledger):
+        qnode = node(rotations, device, shots=10, cones="off", allocation="uniform")
+        pe.epsr(qnode)(point(5))
+    assert list(map(len, ledger.jobs)) == sizes
+    assert_explained(qnode, point(5), ledger)
+
+
+def test_other_methods_batches_are_left_as_they_are():
+    tapes = [qml.tape.QuantumScript([X(0)], [qml.expval(Z(0))], shots) for shots in (30, 10, 30)]
+    with ionq(1) as (device, ledger):
+        qml.execute(tapes, device, diff_method="parameter-shift")
+    assert ledger.jobs == [[30], [10], [30]]
+
+
+@pytest.mark.parametrize("executables", [100, None])
+@pytest.mark.parametrize(
+    ("circuit", "shots"), [(excitation, 200), (excitation, 4000), (evolution, 1000)]
+)
+def test_the_stated_range_holds(circuit, shots, executables):
+    t = qml.numpy.array(0.4)
+    with braket(4, (100, 5000), executables) as (device, ledger):
+        found = pe.epsr(node(circuit, device, shots))(t)
+    assert_explained(node(circuit, device, shots), t, ledger)
+    assert (
+        sum(ledger.counts)
+        <= pe.explain(node(circuit, qml.device("default.qubit"), shots))(t).total_shots
+    )
+    assert found == pytest.approx(
+        exact(circuit, t), abs=(7 if circuit is evolution else 2) / np.sqrt(shots)
+    )
+
+
+def test_a_budget_below_the_range_is_refused_before_the_forward_pass():
+    with (
+        braket(4, (100, 5000)) as (device, ledger),
+        pytest.raises(ValueError, match=r"budget.*at least 100"),
+    ):
+        qml.grad(node(excitation, device, budget=99))(qml.numpy.array(0.4))
+    assert not ledger.jobs
+
+
+def test_a_small_budget_is_drawn_within_the_range():
+    with braket(4, (100, 5000)) as (device, ledger):
+        pe.epsr(node(hydrogen, device, budget=1050, seed=0))(point(3))
+    assert sum(ledger.counts) == 1000 and len(ledger.jobs) <= 4
+
+
+@pytest.mark.parametrize(("shots", "paid"), [(200, 0), (4000, 1)])
+@pytest.mark.parametrize("provider", [ionq, ibm])
+def test_an_unknown_range_refuses_early_and_can_be_given(provider, shots, paid):
+    t = qml.numpy.array(0.4)
+    with provider(4, (100, 5000)) as (device, ledger):
+        with pytest.raises(Refused):
+            pe.epsr(node(excitation, device, shots))(t)
+        assert len(ledger.jobs) == paid and max(ledger.counts, default=0) < shots
+        ledger.jobs.clear()
+        pe.epsr(node(excitation, device, shots, shot_range=(100, 5000)))(t)
+    assert_explained(node(excitation, device, shots, shot_range=(100, 5000)), t, ledger)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_qiskit_remote(way):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CRX(x[1], [0, 1])
+        return qml.expval(Z(1) + 0.5 * Y(1) + 0.2 * Z(0))
+
+    backend = AerSimulator.from_backend(FakeManilaV2(), noise_model=None, seed_simulator=1)
+    with ibm(2, backend=backend) as (device, ledger):
+        found = WAYS[way](node(circuit, device, 4000))(point(2))
+    assert_allclose(found, exact(circuit, point(2)), atol=0.05)
+    assert len(ledger.jobs) == 12 + 2 * (way != "transform")
+
+
+@pytest.mark.parametrize("size", [4, 5, 18])
+@pytest.mark.parametrize("is_trainable", [False, True])
+def test_ionq_gets_an_evolution_as_one_gate(size, is_trainable):
+    hamiltonian = qml.sum(*(0.5 * Z(i) @ Z(i + 1) for i in range(size - 1)), *map(X, range(size)))
+
+    def circuit(t):
+        qml.RY(t, 0)
+        qml.evolve(hamiltonian, t if is_trainable else 0.3)
+        return qml.expval(Z(0))
+
+    t = qml.numpy.array(0.4)
+    with ionq(size, simulates=size < 6) as (device, ledger):
+        found = qml.grad(node(circuit, device, 4000 if size < 6 else 10))(t)
+    assert {tuple(gate["gate"] for gate in own) for own in ledger.payloads} == {("ry", "pauliexp")}
+    assert len(ledger.jobs) <= 1 + 4
+    if size < 6:
+        assert found == pytest.approx(exact(circuit, t), abs=0.15)
+
+
+def test_ionq_gets_trainable_coefficients_as_one_gate():
+    def circuit(c):
+        qml.evolve(qml.dot([c, 0.9], [X(0), Z(0)]), 0.8)
+        return qml.expval(Z(0))
+
+    with ionq(1) as (device, ledger):
+        found = qml.grad(node(circuit, device))(qml.numpy.array(0.4))
+    assert {len(own) for own in ledger.payloads} == {1}
+    assert found == pytest.approx(-0.799346, abs=0.04)
+
+
+@pytest.mark.parametrize("shots", [None, 4000])
+def test_a_controlled_product_formula_on_brakets_simulator(shots):
+    def circuit(t):
+        qml.Hadamard(0)
+        qml.ctrl(qml.TrotterProduct(X(1) + 0.5 * Z(1) + qml.I(1), t), 0)
+        return qml.expval(X(0) + Z(1))
+
+    t = qml.numpy.array(0.4)
+    found = qml.grad(node(circuit, qml.device("braket.local.qubit", wires=2), shots))(t)
+    assert found == pytest.approx(exact(circuit, t), abs=0.1 if shots else 1e-8)
+
+
+def test_without_the_hook_shots_are_equal(monkeypatch):
+    import sys
+
+    module = sys.modules["pennylane.workflow.run"]
+    monkeypatch.setattr(module, "_make_inner_execute", module._make_inner_execute.without_epsr)
+    with ionq(4) as (device, ledger):
+        qml.grad(node(excitation, device))(qml.numpy.array(0.4))
+    assert ledger.jobs == [[1000], [1000] * 4]
