@@ -148,10 +148,10 @@ table(
 )
 miss = np.abs(by_light_cones(layers(100)) - GRADIENT).max()
 print(f"The 100-qubit gradient is within {miss:.1e} of backpropagation through each term.\n")
-small = [sampled_cost(method, layers(12), 100, 40) for method in (STOCK, pe.epsr)]
+small = [sampled_cost(method, layers(12), 100, 25) for method in (STOCK, pe.epsr)]
 exact = exact_gradient(layers(60))
 large = (
-    on_mps(STOCK, layers(60), exact, list(range(0, 180, 5))),
+    on_mps(STOCK, layers(60), exact, list(range(0, 180, 7))),
     on_mps(pe.epsr, layers(60), exact, list(range(180))),
 )
 table(

@@ -11,6 +11,7 @@ Run it with ``python demos/hamiltonian_learning.py``. ``--quick`` makes it small
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -43,14 +44,14 @@ data = [rng.multinomial(10**5, np.abs(expm(-1j * t * hidden) @ start) ** 2) / 10
 # The model
 # ---------
 #
-# Parameter-shift cannot differentiate it. With ``total_shots``, a whole Jacobian costs as many
+# Parameter-shift cannot differentiate it. With this ``budget``, a whole Jacobian costs as many
 # shots as one run of the model.
 
 device = qml.device("default.qubit", seed=0)
 
 
 @qml.set_shots(10**5)
-@qml.qnode(device, diff_method="epsr", gradient_kwargs={"total_shots": 10**5})
+@qml.qnode(device, diff_method="epsr", gradient_kwargs={"budget": 10**5})
 def model(coefficients, t):
     for wire in range(3):
         qml.RY(0.8, wire)
@@ -64,7 +65,25 @@ try:
     print("parameter-shift returns", qml.jacobian(stock)(guess, 0.6))
 except Exception as error:
     print(f"parameter-shift fails with {type(error).__name__}: {error}")
-print("", pe.explain(model)(guess, 0.6), "", sep="\n")
+report = pe.explain(model)(guess, 0.6)
+print("", report, "", sep="\n")
+
+##############################################################################
+# Long shifts
+# -----------
+#
+# The best shifts are about 60 times the coefficients, so the device must apply couplings that much
+# stronger. ``max_shift`` caps them. At first that costs little, and then very many shots.
+
+longest = max(report.rows[0].shifts)
+print(f"The longest shift is {longest:.0f}, or {longest / guess[0]:.0f} times its coefficient.")
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "With this `max_shift`")
+    for cap in (20, 10, 3, 1):
+        capped = pe.explain(model, max_shift=cap)(guess, 0.6).rows[0]
+        price = capped.variance_ratio / report.rows[0].variance_ratio
+        print(f"max_shift={cap:<2} takes {price:5.1f} times the shots")
+print()
 
 ##############################################################################
 # Training

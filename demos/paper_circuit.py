@@ -105,7 +105,14 @@ for order in range(1, 7):
     errors = np.abs(found - np.array([fourier_derivative(i, order) for i in range(8)]))
     paper = "below 1e-9" if order < 3 else "grows with the order"
     print(f"{order:5}{np.median(errors):10.1e}{errors.mean():10.1e}   {paper}", flush=True)
-    axis.semilogy(NAMES, errors.mean(axis=0), "o-", label=f"order {order}")
+    axis.semilogy(
+        np.arange(8) + (order - 3.5) / 9,
+        errors.mean(axis=0),
+        "o",
+        markersize=4,
+        label=f"order {order}",
+    )
+axis.set_xticks(range(8), NAMES)
 axis.set(title="Result I: EPSR on random nodes", xlabel="angle", ylabel="mean error")
 figure.legend(loc="outside right center")
 figure.savefig("figures/result_1.png")
@@ -135,14 +142,16 @@ def experiment(index, nodes, allocation):
     shots = np.array(rule.allocate(BUDGET, allocation))
     true = BUDGET * np.sum((rule.coefficients * sigmas(index, rule.shifts)) ** 2 / shots)
 
-    @qml.set_shots([BUDGET // len(shots)] * ROUNDS)
+    @qml.set_shots([BUDGET] * ROUNDS)
     @qml.qnode(device)
     def groups(shift):
         ansatz(moved(index, shift))
         return [qml.expval(group) for group in GROUPS]
 
     shifted = pe.by_argument(groups, [frequencies[index]])
-    draws = pe.epsr(shifted, shifts=[nodes], allocation=allocation)(qml.numpy.array(0.0))
+    draws = pe.epsr(shifted, shifts=[nodes], allocation=allocation, total_shots=BUDGET * ROUNDS)(
+        qml.numpy.array(0.0)
+    )
     return np.sum(draws, axis=1), rule.variance(allocation), true
 
 
@@ -150,7 +159,7 @@ def compare(title, name, cases):
     """Print and draw each case, beside the optimum of the same angle."""
     print(f"\n{title}\n{'':24}{'constant σ':^18}{'ratio to the optimum':^30}")
     print(f"{'':24}{'paper':>9}{'ours':>9}{'constant σ':>12}{'true σ':>9}{'sampled':>9}")
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     for index, axis in enumerate(axes):
         best = optimum[index]
         for label, paper, nodes, allocation in [(*OPTIMAL[index], "weighted"), *cases[index]]:
@@ -166,7 +175,9 @@ def compare(title, name, cases):
         axis.axvline(exact, color="0.5", linestyle=":", label="exact")
         axis.set(xlabel=f"derivative in {NAMES[index]}", xlim=(exact - width, exact + width))
     axes[0].set_ylabel("density")
-    axes[0].legend()
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     figure.suptitle(title)
     figure.savefig(f"figures/{name}.png")
 
@@ -217,6 +228,7 @@ figure, axis = plt.subplots(figsize=(6, 3.4), layout="constrained")
 axis.plot(NAMES, [bound for _, bound in bounds], "_", markersize=25, label="the bound κ²")
 axis.plot(NAMES, [ratio for ratio, _ in bounds], "o", label="V_alg / V_opt")
 axis.axhline(1, color="0.5", linestyle=":")
+axis.margins(x=0.08, y=0.1)
 axis.set(title="The cost of assuming a constant σ", xlabel="angle", ylabel="variance ratio")
 figure.legend(loc="outside right center")
 figure.savefig("figures/kappa.png")

@@ -55,7 +55,7 @@ for order, axis in enumerate(axes.T.flat, start=1):
     print(f"{order:5}{np.nanmin(landscape):13.6f}{2**order:7}{ours:>16}{paper:>14}")
     image = axis.pcolormesh(grid / np.pi, grid / np.pi, landscape / 2**order, norm=LogNorm(1, 30))
     axis.plot(best / np.pi, best[::-1] / np.pi, "r*", markersize=11, clip_on=False)
-    axis.set_title(f"order {order}")
+    axis.set_title(f"order {order}", pad=12)
 figure.supxlabel("first node / π")
 figure.supylabel("second node / π")
 figure.colorbar(image, ax=axes, extend="max", label="F_wgt over its limit; a star marks the least")

@@ -1,105 +1,111 @@
 r"""
-Weighted QAOA, one argument at a time
-=====================================
+QAOA on a sparse graph
+======================
 
 In a QAOA written as loops, one angle drives a gate on every edge, and parameter-shift pays two
-circuits for each gate. ``by_argument`` shifts the angle itself, for at most 32 circuits however
-large the graph is. We train such a circuit under finite shots, with torch.
+circuits for each gate. On a sparse graph an edge feels only its neighbours, and ``by_argument``
+shifts the angle itself, by the few frequencies that one edge can show. We train both under finite
+shots, with torch.
 
-Run it with ``python demos/qaoa.py``. ``--quick`` makes it smaller.
+Run it with ``python demos/qaoa.py``; it needs torch. ``--quick`` makes it smaller.
 """
 
-import itertools
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import networkx
 import numpy as np
 import pennylane as qml
 import torch
 
 import pennylane_epsr as pe
 
-NODES, STEPS = (7, 2) if "--quick" in sys.argv else (10, 20)
+NODES, BUDGET = (8, 4000) if "--quick" in sys.argv else (14, 30_000)
+SHOTS = 50
 
 ##############################################################################
 # The problem
 # -----------
 #
-# We look for the heaviest cut of a complete graph with random weights.
+# We look for the largest cut of a random graph in which each node has three edges.
 
-edges = list(itertools.combinations(range(NODES), 2))
-weights = np.random.default_rng(0).uniform(0.1, 1, len(edges)).tolist()
-sides = np.array(list(itertools.product([0, 1], repeat=NODES)))
-cuts = sum(w * (sides[:, a] != sides[:, b]) for w, (a, b) in zip(weights, edges, strict=True))
+edges = list(networkx.random_regular_graph(3, NODES, seed=0).edges)
+sides = np.arange(2**NODES)[:, None] >> np.arange(NODES) & 1
+best = sum(sides[:, a] != sides[:, b] for a, b in edges).max()
+agreement = qml.sum(*(qml.Z(a) @ qml.Z(b) for a, b in edges))
 
 
-def layers(gammas, betas):
+def layer(gamma, beta):
     for wire in range(NODES):
         qml.Hadamard(wire)
-    for gamma, beta in zip(gammas, betas, strict=True):
-        for weight, edge in zip(weights, edges, strict=True):
-            qml.IsingZZ(weight * gamma, edge)
-        for wire in range(NODES):
-            qml.RX(-2 * beta, wire)
+    for edge in edges:
+        qml.IsingZZ(gamma, edge)
+    for wire in range(NODES):
+        qml.RX(-2 * beta, wire)
+    return qml.expval(agreement)
 
 
-device = qml.device("default.qubit", seed=0)
+def qnode(method, shots=SHOTS):
+    return qml.QNode(layer, qml.device("default.qubit", seed=0), diff_method=method, shots=shots)
 
 
-@qml.set_shots(200)
-@qml.qnode(device, diff_method="epsr")
-def outcomes(gammas, betas):
-    layers(gammas, betas)
-    return qml.probs(wires=range(NODES))
+def first_angles():
+    return [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (0.1, 0.05)]
 
 
 ##############################################################################
 # The cost of a gradient
 # ----------------------
 #
-# ``explain`` runs no circuit. Gate by gate, the count is the same as parameter-shift's.
+# ``explain`` runs no circuit. Gate by gate, distant gates share circuits, as its figure shows.
 
-gammas = torch.tensor([0.05, 0.1], dtype=torch.float64, requires_grad=True)
-betas = torch.tensor([0.1, 0.05], dtype=torch.float64, requires_grad=True)
-shifted = pe.by_argument(outcomes)
-print(f"Gate by gate: {pe.explain(outcomes)(gammas, betas).num_circuits} circuits. By argument:\n")
-report = pe.explain(shifted)(gammas, betas)
-print(report, end="\n\n")
+methods = {
+    "parameter-shift": qnode("parameter-shift"),
+    "epsr": qnode("epsr"),
+    "epsr, by argument": pe.by_argument(qnode("epsr")),
+}
+reports = {name: pe.explain(methods[name])(*first_angles()) for name in list(methods)[1:]}
+for name, report in reports.items():
+    print(f"--- {name}\n{report}\n")
 Path("figures").mkdir(exist_ok=True)
-report.plot().savefig("figures/qaoa_rules.png")
+reports["epsr"].plot().savefig("figures/qaoa_sharing.png")
 
 ##############################################################################
 # Training
 # --------
 #
-# The loop is plain torch.
+# The loop is plain torch. Each method takes steps until it has spent the same shots.
 
-optimiser = torch.optim.Adam([gammas, betas], lr=0.04, maximize=True)
-history = []
-for step in range(STEPS):
-    optimiser.zero_grad()
-    ratio = shifted(gammas, betas) @ torch.tensor(cuts / cuts.max())
-    ratio.backward()
-    optimiser.step()
-    history.append(ratio.item())
-    print(f"step {step:2}: the mean cut is {history[-1]:.3f} of the best", flush=True)
+exact = qnode(None, shots=None)
 
-trained = qml.set_shots(outcomes, None)(gammas, betas).detach().numpy()
-is_best = np.isclose(cuts, cuts.max())
-print(
-    f"\nChance of the best cut: {trained[is_best].sum():.2%}, from {is_best.mean():.2%} at random"
-)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-left.plot(history, "o-")
-left.set(xlabel="step", ylabel="mean cut over the best, from 200 shots")
-left.locator_params(axis="x", integer=True)
-for label, chances, colour in [("at random", None, "0.45"), ("after training", trained, "C0")]:
-    right.hist(
-        cuts / cuts.max(), 30, weights=chances, density=True, alpha=0.65, color=colour, label=label
-    )
-right.set(xlabel="cut over the best", ylabel="density")
-right.legend()
+def train(name, cost):
+    angles, history = first_angles(), []
+    optimiser = torch.optim.SGD(angles, lr=0.15 / len(edges))
+    with qml.Tracker(cost.device) as tracker:
+        while True:
+            cut = (len(edges) - exact(*(x.item() for x in angles))) / 2
+            history.append((tracker.totals.get("shots", 0), cut / best))
+            if len(history) % 5 == 1:
+                print(
+                    f"{name:18}{history[-1][0]:7,} shots: {cut / best:.3f} of the best cut",
+                    flush=True,
+                )
+            if history[-1][0] >= BUDGET:
+                return np.array(history)
+            optimiser.zero_grad()
+            cost(*angles).backward()
+            optimiser.step()
+
+
+histories = {name: train(name, cost) for name, cost in methods.items()}
+
+figure, axis = plt.subplots(figsize=(7, 3.6), layout="constrained")
+for (name, history), colour in zip(histories.items(), ["0.45", "C0", "C1"], strict=True):
+    axis.plot(*history.T, "o-", color=colour, markersize=3, label=name)
+axis.set(xlabel="shots spent", ylabel="mean cut over the best", xlim=(-0.02 * BUDGET, BUDGET))
+axis.set_title(f"QAOA on a cubic graph of {NODES} nodes. Each dot is one step.")
+axis.legend(frameon=False, loc="lower right")
 figure.savefig("figures/qaoa.png")
-print("Saved qaoa_rules.png and qaoa.png in figures/")
+print("\nSaved qaoa_sharing.png and qaoa.png in figures/")

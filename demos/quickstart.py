@@ -1,9 +1,11 @@
 r"""
-Quickstart: less noise from the same shots
-==========================================
+Quickstart: the same training for fewer shots
+=============================================
 
-We train a small circuit under finite shots with ``diff_method="epsr"``. Then we take one gradient
-many times, with EPSR and with parameter-shift on the same budget, and compare their noise.
+We train layers of plain rotations towards the ground state of an Ising chain, under finite shots,
+once with parameter-shift and once with ``diff_method="epsr"``. Each term of the energy feels only
+the gates near it. So epsr shifts distant gates in the same circuit, and leaves out the terms that
+would add only noise.
 
 Run it with ``python demos/quickstart.py``. ``--quick`` makes it smaller.
 """
@@ -17,71 +19,79 @@ import pennylane as qml
 
 import pennylane_epsr as pe  # from here on, PennyLane knows diff_method="epsr"
 
-STEPS, ROUNDS = (8, 60) if "--quick" in sys.argv else (25, 400)
-SHOTS = 200
+QUBITS, BUDGET = (8, 4000) if "--quick" in sys.argv else (10, 18_000)
+SHOTS = 20
+
+##############################################################################
+# The circuit
+# -----------
+#
+# Two layers of rotations have one layer of CZ gates between them. ``explain`` says, with no circuit
+# run, whether it pays to switch.
+
+ising = qml.dot(
+    [-1.0] * (QUBITS - 1) + [-0.8] * QUBITS,
+    [qml.Z(i) @ qml.Z(i + 1) for i in range(QUBITS - 1)] + [qml.X(i) for i in range(QUBITS)],
+)
+
+
+def energy(weights):
+    for layer, angles in enumerate(weights):
+        for wire in range(QUBITS - 1) if layer else ():
+            qml.CZ([wire, wire + 1])
+        for wire, angle in enumerate(angles):
+            qml.RY(angle, wire)
+    return qml.expval(ising)
+
+
+def qnode(method):
+    return qml.QNode(energy, qml.device("default.qubit", seed=1), diff_method=method, shots=SHOTS)
+
+
+start = qml.numpy.array(np.random.default_rng(0).uniform(0, 1.5, (2, QUBITS)))
+print(pe.explain(qnode("epsr"))(start), end="\n\n")
 
 ##############################################################################
 # Training
 # --------
 #
-# The circuit should move two electrons from the wires 0 and 1 to the wires 2 and 3, where the cost
-# is -2. Its three gates have 2, 4 and 4 frequencies. Only the ``diff_method`` is new.
+# Only the ``diff_method`` differs. Each method takes steps until it has spent the same shots. A
+# simulator without shots tells us the true energy along the way.
 
-device = qml.device("default.qubit", seed=1)
-ising = qml.sum(qml.Z(1) @ qml.Z(2), qml.X(1), qml.X(2))
-GATES = ["DoubleExcitation", "OrbitalRotation", "Ising evolution"]
+exact = qml.QNode(energy, qml.device("default.qubit"))
 
 
-@qml.set_shots(SHOTS)
-@qml.qnode(device, diff_method="epsr")
-def cost(x):
-    qml.BasisState(np.array([1, 1, 0, 0]), wires=range(4))
-    qml.DoubleExcitation(x[0], wires=range(4))
-    qml.OrbitalRotation(x[1], wires=range(4))
-    qml.evolve(ising, x[2])
-    return qml.expval(qml.Z(2) + qml.Z(3))
+def train(method):
+    cost, optimiser = qnode(method), qml.GradientDescentOptimizer(0.2)
+    weights, history = start, [(0, exact(start))]
+    with qml.Tracker(cost.device) as tracker:
+        while history[-1][0] < BUDGET:
+            weights = optimiser.step(cost, weights)
+            history.append((tracker.totals["shots"], exact(weights)))
+            if len(history) % 4 == 2:
+                print(
+                    f"{method:16}{history[-1][0]:7,} shots: energy {history[-1][1]:7.3f}",
+                    flush=True,
+                )
+    return np.array(history)
 
 
-x = start = qml.numpy.array([0.9, 0.6, 0.4])
-print(pe.explain(cost)(start), end="\n\n")
-
-optimiser = qml.GradientDescentOptimizer(0.15)
-for step in range(STEPS):
-    x, value = optimiser.step_and_cost(cost, x)
-    if step % 4 == 0:
-        print(f"step {step:2}: cost {value:+.3f}")
+histories = {method: train(method) for method in ("parameter-shift", "epsr")}
 
 ##############################################################################
-# The noise
-# ---------
+# The result
+# ----------
 #
-# A shot vector gives one gradient for each of its entries. The tracker confirms that both methods
-# spend the same shots. The square of the ratio of their noise is the factor in shots that
-# parameter-shift would need to catch up.
+# Free fermions give the chain's exact ground energy. So shallow a circuit stops just above it.
 
-repeated = qml.set_shots(cost, [SHOTS] * ROUNDS)
-exact = qml.grad(qml.set_shots(cost, None))(start)
-errors = {}
-print()
-for name, method in [("parameter-shift", qml.gradients.param_shift), ("epsr", pe.epsr)]:
-    with qml.Tracker(device) as tracker:
-        errors[name] = np.array(method(repeated)(start)) - exact
-    print(f"{name}: {ROUNDS} gradients of {tracker.totals['shots'] // ROUNDS} shots each")
-
-theirs, ours = (np.sqrt(np.mean(error**2, axis=0)) for error in errors.values())
-print(f"\n{'Gradient noise':18}{'parameter-shift':>16}{'epsr':>8}{'saving in shots':>18}")
-for gate, their, our in zip(GATES, theirs, ours, strict=True):
-    print(f"{gate:18}{their:16.4f}{our:8.4f}{(their / our) ** 2:17.1f}x")
-
-figure, axes = plt.subplots(1, 3, figsize=(9, 2.9), sharey=True, layout="constrained")
-for index, (axis, gate) in enumerate(zip(axes, GATES, strict=True)):
-    bins = np.linspace(-3.5, 3.5, 36) * theirs[index]
-    for (name, error), colour in zip(errors.items(), ["0.45", "C0"], strict=True):
-        axis.hist(error[:, index], bins, color=colour, alpha=0.65, label=name)
-    axis.set(title=gate, xlabel="error of the derivative")
-    axis.locator_params(axis="x", nbins=5)
-axes[0].set_ylabel(f"count in {ROUNDS} gradients")
-axes[0].legend(frameon=False)
+ground = -np.linalg.svd(0.8 * np.eye(QUBITS) + np.eye(QUBITS, k=1), compute_uv=False).sum()
+figure, axis = plt.subplots(figsize=(7, 3.4), layout="constrained")
+for (method, history), colour in zip(histories.items(), ["0.45", "C0"], strict=True):
+    axis.plot(*history.T, "o-", color=colour, markersize=4, label=method)
+axis.axhline(ground, color="0.2", linestyle=":", label="ground state")
+axis.set(xlabel="shots spent", ylabel="energy", xlim=(-0.02 * BUDGET, BUDGET))
+axis.set_title(f"Training on an Ising chain of {QUBITS} qubits. Each dot is one step.")
+axis.legend(frameon=False)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/quickstart.png", dpi=110)
 print("\nSaved figures/quickstart.png")

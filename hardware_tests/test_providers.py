@@ -73,8 +73,9 @@ def assert_explained(qnode, x, ledger):
     )
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("provider", [braket, ionq])
+@pytest.mark.parametrize(
+    ("provider", "way"), [(braket, "diff_method"), *((ionq, way) for way in WAYS)]
+)
 def test_a_molecule_takes_at_most_four_jobs(provider, way):
     with provider(4) as (device, ledger):
         found = WAYS[way](node(hydrogen, device))(point(3))

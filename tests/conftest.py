@@ -7,6 +7,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
 import jax
+import pennylane as qml
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 
@@ -18,3 +20,9 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def forget_diagonalised_sums():
+    """PennyLane's cache confuses equal sums whose wires differ in order, and spoils references."""
+    qml.ops.Sum._eigs.clear()

@@ -1,5 +1,7 @@
 """Terms that a parameter cannot reach are left out, and shifts with no common term run as one."""
 
+from functools import partial
+
 import networkx
 import numpy as np
 import pennylane as qml
@@ -94,22 +96,22 @@ MEASURED = {
 @pytest.mark.parametrize("shots", [None, 100])
 def test_sharing_in_each_framework(name, framework, shots):
     circuit, weights = layers(8, MEASURED[name])
-    expected = jacobian("torch", lambda x: qml.math.stack(_outputs(backprop(circuit), x)), weights)
+    expected = jacobian("torch", partial(mixture, backprop(circuit)), weights)
     circuits = []
     for setting in (None, "off"):
         node = qnode(circuit, Noiseless(), shots=shots, cones=setting)
         with qml.Tracker(node.device) as tracker:
-            found = jacobian(
-                framework, lambda x, node=node: qml.math.stack(_outputs(node, x)), weights
-            )
+            found = jacobian(framework, partial(mixture, node), weights)
         assert_allclose(found, expected, atol=1e-10)
         circuits.append(tracker.totals["simulations"])
     assert circuits[0] < circuits[1]
 
 
-def _outputs(node, x):
+def mixture(node, x):
+    """One number, in which each output has a weight of its own."""
     result = node(x)
-    return list(result) if isinstance(result, (list, tuple)) else [result]
+    outputs = qml.math.stack(result) if isinstance(result, (list, tuple)) else result
+    return sum((1 + k) * value for k, value in enumerate(qml.math.reshape(outputs, (-1,))))
 
 
 def rotations(x):
@@ -362,3 +364,29 @@ def test_a_training_loop_plans_once_and_meets_no_stale_plan(monkeypatch):
     assert not calls
     for change in [{"entangler": qml.CY}, {"wires": ("c", "b")}, {"term": Z("b")}, {"weight": 2}]:
         gradient([0.4, 0.5, 0.6], **change)
+
+
+def test_partial_sums_do_not_meet_pennylanes_cache_of_eigenvectors():
+    def circuit(x):
+        for wire in range(3):
+            qml.Rot(0.3 + wire, 0.9 * wire + 0.2, 0.5, wire)
+        qml.RY(x[0], 2)
+        qml.RY(x[1], 0)
+        return qml.expval(qml.Hamiltonian([0.3, 0.8, 1.0], [X(1) @ X(2), X(2), Z(0)]))
+
+    expected = reference(circuit, [0.4, 0.9])
+    (0.3 * (X(2) @ X(1)) + 0.8 * X(2)).eigvals()  # the same part, with its wires the other way
+    assert_allclose(jacobian("autograd", qnode(circuit), [0.4, 0.9]), expected, atol=1e-9)
+
+
+def test_a_terms_frequencies_are_among_the_whole_layers():
+    def ring(gamma):
+        for wire in range(8):
+            qml.Hadamard(wire)
+        for wire in range(8):
+            qml.IsingZZ(gamma, [wire, (wire + 1) % 8])
+        return qml.expval(qml.prod(*map(X, [0, 3, 4, 5, 6, 7])))
+
+    node = pe.by_argument(qnode(ring))
+    assert_allclose(pe.explain(node)(0.3).rows[0].frequencies, [2, 4, 6])
+    assert jacobian("autograd", node, 0.3) == pytest.approx(-np.sin(0.6))

@@ -16,10 +16,22 @@ FINDINGS = {
         np.median(d["errors"]) < 1e-9 and all(1 <= ratio <= bound for ratio, bound in d["bounds"])
     ),
     "paper_nodes": lambda d: d["distances"].max() < 1e-5,
-    "qaoa": lambda d: d["trained"] @ d["cuts"] > 1.05 * d["cuts"].mean(),
-    "quickstart": lambda d: d["value"] < 0.5 and (d["ours"][1:] < d["theirs"][1:]).all(),
-    "vqe": lambda d: 0 < d["mean"][-1] < 0.01,
+    "qaoa": lambda d: is_ahead(d, "epsr", 1) and is_ahead(d, "epsr, by argument", 1),
+    "quickstart": lambda d: is_ahead(d, "epsr", -1),
+    "vqe": lambda d: 0 < 2 * d["scores"]["epsr"] < d["scores"]["parameter-shift"],
+    "wide": lambda d: (
+        d["ground"] < d["energies"][-1] < d["energies"][0] and d["spent"][0] > 5 * d["spent"][1]
+    ),
 }
+
+
+def is_ahead(names, method, sign):
+    """Whether a method has come further than parameter-shift on half the budget."""
+    ours, theirs = (
+        np.interp(names["BUDGET"] / 2, *names["histories"][own].T)
+        for own in (method, "parameter-shift")
+    )
+    return sign * (ours - theirs) > 0
 
 
 @pytest.mark.parametrize("path", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)

@@ -407,3 +407,18 @@ def test_gates_whose_data_is_read_only(monkeypatch):
     batch = pe.epsr(tape)
     monkeypatch.undo()
     assert_allclose(evaluate(batch), expected)
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "default.mixed", "lightning.qubit"])
+@pytest.mark.parametrize("size", [6, 8])
+def test_the_variance_of_a_long_sum(device, size):
+    bonds = [P(i) @ P((i + 1) % size) for i in range(size) for P in (X, Y, Z)]
+    observable = qml.dot(np.linspace(0.1, 1, len(bonds)), bonds)
+
+    def circuit(t):
+        qml.StronglyEntanglingLayers(np.ones((1, size, 3)), range(size))
+        qml.RY(t, 2)
+        return qml.var(observable)
+
+    node, expected = qnode(circuit, qml.device(device, wires=size)), reference(circuit, 0.4)
+    assert pe.epsr(node)(qml.numpy.array(0.4)) == pytest.approx(expected)

@@ -55,7 +55,7 @@ class Chooser:
         limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
         if (given := variable.frequencies) is not None:
             return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
-        if all(has_spectrum(self.ops[angle.gate]) for angle in direction):
+        if all(has_spectrum(self.ops[angle.gate]) for angle in self.reach.felt(direction)):
             return self.reach.spectrum(direction, limit)
         return None
 
@@ -65,7 +65,8 @@ class Chooser:
             if len(direction) > 1 or variable.is_argument:
                 raise ValueError("`gradient_recipes` apply to the parameters of single gates only.")
             return recipe_stencil(variable.gradient_recipes, min(direction), EVERYTHING, order)
-        if not (direction := self._felt(direction)):
+        whole, direction = direction, self.reach.felt(direction)
+        if not direction:
             return Stencil()
         if isinstance(variable.frequencies, Bare):
             self._warn_if_short(direction, variable.frequencies)
@@ -74,14 +75,14 @@ class Chooser:
             ((angle, slope),) = direction.items()
             return Stencil.total([(slope**order, self._alone(angle, order))])
         if has_nodes or len(direction) == 1 or order > 2:
-            return self._whole(direction, order, variable)
+            return self._whole(whole, order, variable)
         candidates: list[Stencil] = []
         errors = []
         for build in (self._whole, self._by_term):
             if order == 2 and candidates and math.comb(len(direction), 2) > len(candidates[0]):
                 break  # each pair of angles would take circuits of its own
             try:
-                candidates.append(build(direction, order, variable))
+                candidates.append(build(whole, order, variable))
             except ValueError as error:
                 errors.append(error)
         if not candidates:
@@ -94,16 +95,16 @@ class Chooser:
         """The second derivative along two directions."""
         if not self.reach.terms(u) & self.reach.terms(v):
             return Stencil()
-        u, v = self._felt(u), self._felt(v)
         first, second = (
             replace(own, shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
             for own in (first, second)
         )
+        left, right = self.pure(u, 1, first), self.pure(v, 1, second)
+        u, v = self.reach.felt(u), self.reach.felt(v)
         single = len(u) == len(v) == 1
         smooth = all(self._is_smooth(angle) for angle in (*u, *v))
         if (single and u.keys() == v.keys()) or not (single or smooth):
             return self.by_pairs(u, v)
-        left, right = self.pure(u, 1, first), self.pure(v, 1, second)
         if single and min(u).gate == min(v).gate and min(u).gate in self._local:
             raise self._no_rule(min(u), "for a mixed derivative in two of its parameters")
         if first.shifts or second.shifts:
@@ -125,13 +126,8 @@ class Chooser:
                 return self._alone(k, 2)
             return self.mixed({min(k, m): 1.0}, {max(k, m): 1.0})
 
-        pairs = product(self._felt(u), self._felt(v))
+        pairs = product(self.reach.felt(u), self.reach.felt(v))
         return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
-
-    def _felt(self, direction: Direction) -> Direction:
-        """The direction without the angles that reach no term."""
-        reach = self.reach.cones.reach
-        return {angle: slope for angle, slope in direction.items() if reach[angle.gate]}
 
     def _cheapest(
         self, candidates: list[Stencil], direction: Direction, order: int, variable: Variable
@@ -155,10 +151,11 @@ class Chooser:
     def _by_term(self, direction: Direction, order: int, _: Variable) -> Stencil:
         if order == 2:
             return self.by_pairs(direction, direction)
-        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in direction.items())
+        felt = self.reach.felt(direction)
+        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in felt.items())
 
     def _whole(self, direction: Direction, order: int, variable: Variable = AUTOMATIC) -> Stencil:
-        spectrum = self.spectrum(direction, variable)
+        spectrum, direction = self.spectrum(direction, variable), self.reach.felt(direction)
         if spectrum is None:
             angle = next(angle for angle in direction if not has_spectrum(self.ops[angle.gate]))
             raise self._no_rule(angle, f"of order {order}")
@@ -193,7 +190,7 @@ class Chooser:
         self, u: Direction, v: Direction, first: Variable, second: Variable
     ) -> tuple[Stencil, int]:
         """The mixed derivative from pure ones along u ± v, and the number of new circuits."""
-        a, b = (1 / (self.spectrum(d) or Spectrum(1.0)).bandwidth for d in (u, v))
+        a, b = (1 / ((self.spectrum(d) or Spectrum(1.0)).bandwidth or 1.0) for d in (u, v))
 
         def diagonal(sign: int) -> Stencil:
             slopes = {k: a * u.get(k, 0.0) + sign * b * v.get(k, 0.0) for k in (*u, *v)}

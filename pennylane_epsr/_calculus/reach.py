@@ -11,7 +11,8 @@ from pennylane.operation import Operator
 from .._circuit.colouring import colours
 from .._circuit.cones import Cones, Terms, members
 from .._rules.inputs import Floats
-from .._spectra.gates import Angle, Direction, spectrum_along, spectrum_of
+from .._spectra.gates import Angle, Direction, has_spectrum, spectrum_along, spectrum_of
+from .._spectra.levels import DIAGONAL_QUBITS
 from .._spectra.spectrum import CONSTANT, Spectrum
 from .stencil import Moves, Stencil
 
@@ -47,19 +48,36 @@ class Reach:
         """The terms that these moves can change. The unshifted circuit is kept to itself."""
         return self.terms([move.angle for move in moves]) if moves else self._all
 
+    def felt(self, direction: Direction) -> Direction:
+        """The direction without the angles that reach no term."""
+        return {angle: slope for angle, slope in direction.items() if self.cones.reach[angle.gate]}
+
     def spectrum(self, direction: Direction, limit: int) -> Spectrum:
         """The frequencies of all terms, each of which feels only the gates in its cone."""
-        if len(direction) == 1:
-            ((angle, slope),) = direction.items()
+        if len(felt := self.felt(direction)) == 1:
+            ((angle, slope),) = felt.items()
             return spectrum_of(self.ops[angle.gate], angle.slot, limit).scaled(slope)
-        gates = {angle.gate for angle in direction}
-        spectra = set()
-        for terms in self._alike({self.cones.reach[gate] & self._all for gate in gates}):
-            own = {a: slope for a, slope in direction.items() if self.cones.reach[a.gate] & terms}
-            span = range(min(own).gate, max(own).gate + 1)
-            inside = {gate: self.ops[gate] for gate in span if self.cones.reach[gate] & terms}
-            spectra.add(spectrum_along(inside, own, limit, self._merges))
-        return reduce(partial(Spectrum.union, limit=limit), spectra or [CONSTANT])
+        groups = self._alike({self.terms([angle]) for angle in felt})
+        spectra = {self._within(felt, terms, limit) for terms in groups}
+        found = reduce(partial(Spectrum.union, limit=limit), spectra or [CONSTANT])
+        # A whole layer can lack frequencies that its parts have, as a ring of ZZ gates does.
+        gates = [self.ops[angle.gate] for angle in direction]
+        is_small = len({wire for op in gates for wire in op.wires.labels}) <= DIAGONAL_QUBITS
+        if felt and self._merges and is_small and all(map(has_spectrum, gates)):
+            return found.intersection(self._within(direction, None, limit))
+        return found
+
+    def _within(self, direction: Direction, terms: Terms | None, limit: int) -> Spectrum:
+        """The spectrum of the gates in the cones of `terms`, or with None of all gates."""
+
+        def is_inside(gate: int) -> bool:
+            return terms is None or bool(self.cones.reach[gate] & terms)
+
+        own = {angle: slope for angle, slope in direction.items() if is_inside(angle.gate)}
+        span = range(min(own).gate, max(own).gate + 1)
+        return spectrum_along(
+            {g: self.ops[g] for g in span if is_inside(g)}, own, limit, self._merges
+        )
 
     def estimate(self, stencil: Stencil, allocation: str) -> Estimate:
         """What a stencil costs on its own, if all terms had one basis."""

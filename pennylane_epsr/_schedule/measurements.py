@@ -9,16 +9,17 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
-from .._calculus.demand import Observable
+from .._calculus.demand import Observable, Term
 from .._calculus.observables import Catalogue
-from .._circuit.cones import set_of
+from .._circuit.cones import members, set_of
 from .._operators.sums import OperatorSum
+from .bases import find_bases
 from .layout import Column, restricted
 
 Word = tuple[tuple[Hashable, str], ...]
 
-# Without shots, a simulator takes a sum on so few wires term by term. Its matrix is far quicker.
-MATRIX_WIRES, MATRIX_TERMS = 7, 32
+# Without shots, a long sum is far quicker as a matrix: a dense one on few wires, or a sparse one.
+MATRIX_TERMS, DENSE_WIRES, SPARSE_WIRES = 100, 7, 12
 
 
 class Measured(NamedTuple):
@@ -34,8 +35,13 @@ def of_term(catalogue: Catalogue, term: int) -> Measured:
     return Measured(_of_word(catalogue.terms[term].word) if opaque is None else opaque)
 
 
-def of_column(catalogue: Catalogue, column: Column, is_as_written: bool) -> Measured:
-    """The measurement of a sum: the user's own with `is_as_written`, if it is the whole of that."""
+def of_column(
+    catalogue: Catalogue, column: Column, is_as_written: bool, matrix_wires: int = 0
+) -> Measured:
+    """The measurement of a sum, which may be a matrix on up to `matrix_wires` wires.
+
+    With `is_as_written` it is the user's own, if the column is the whole of that.
+    """
     whole = catalogue.observables[column.observable]
     written = catalogue.written.get(column.observable)
     if is_as_written and written is not None and column.reads == set_of(whole.terms):
@@ -45,8 +51,12 @@ def of_column(catalogue: Catalogue, column: Column, is_as_written: bool) -> Meas
         return of_term(catalogue, observable.terms[0])
     if catalogue.opaque.keys() & observable.terms:
         operators = [of_term(catalogue, term).measurement.obs for term in observable.terms]
-        return Measured(qml.expval(qml.dot(observable.weights, operators)))
+        total = qml.Hamiltonian if is_as_written and len(operators) > 1 else qml.dot
+        return Measured(qml.expval(total(observable.weights, operators)))
     words = tuple(catalogue.terms[term].word for term in observable.terms)
+    wires = {wire for word in words for wire, _ in word}
+    if len(words) > MATRIX_TERMS and len(wires) <= matrix_wires:
+        return Measured(_of_matrix(words, observable.weights))
     return Measured(_of_sum(words, observable.weights, is_as_written))
 
 
@@ -56,13 +66,28 @@ def _of_word(word: Word) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _of_sum(words: tuple[Word, ...], weights: tuple[float, ...], may_be_matrix: bool) -> Any:
-    total = OperatorSum({PauliWord(dict(word)): c for word, c in zip(words, weights, strict=True)})
-    if may_be_matrix and len(words) > MATRIX_TERMS and len(total.wires) <= MATRIX_WIRES:
-        return qml.expval(qml.Hermitian(total.matrix(total.wires).toarray(), total.wires))
-    if not words:
-        return qml.expval(qml.Identity())
-    return qml.expval(qml.dot(weights, [_of_word(word).obs for word in words]))
+def _of_sum(words: tuple[Word, ...], weights: tuple[float, ...], is_exact: bool) -> Any:
+    """A sum of words.
+
+    Without shots, `default.qubit` diagonalises a `Sum`, through a cache that ignores the order of
+    its wires and so can give a wrong value. A `Hamiltonian` never meets that cache.
+    """
+    operators = [_of_word(word).obs for word in words]
+    if not is_exact or not words:
+        return qml.expval(qml.dot(weights, operators) if words else qml.Identity())
+    hamiltonian = qml.Hamiltonian(weights, operators)
+    bases = find_bases(tuple(map(Term, words)), True).bases
+    hamiltonian.grouping_indices = [members(basis.owns) for basis in bases]
+    return qml.expval(hamiltonian)
+
+
+@lru_cache(maxsize=8)
+def _of_matrix(words: tuple[Word, ...], weights: tuple[float, ...]) -> Any:
+    total = OperatorSum({PauliWord(dict(w)): c for w, c in zip(words, weights, strict=True)})
+    wires = sorted(total.wires, key=lambda wire: (len(str(wire)), str(wire)))
+    if len(wires) <= DENSE_WIRES:
+        return qml.expval(qml.Hermitian(total.matrix(wires).toarray(), wires))
+    return qml.expval(qml.SparseHamiltonian(total.matrix(wires), wires))
 
 
 def _operator(word: Word) -> Operator:

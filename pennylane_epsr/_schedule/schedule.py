@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 from .._calculus.demand import Demand
 from .._calculus.observables import Catalogue
 from .._circuit.circuit import Circuit
-from .._frameworks import Tensor
+from .._frameworks import Tensor, is_traced
 from .._options import Options
 from .._rules.inputs import Floats
 from .layout import Layout, lay_out
@@ -68,7 +68,8 @@ def schedule(
     )
     if is_dense:
         return Schedule(layout, allocations, packed(layout, runs, circuit), None)
-    measured = measurer(layout, catalogue, bool(shots))
+    takes_sparse = device.is_simulator and not any(map(is_traced, circuit.values))
+    measured = measurer(layout, catalogue, bool(shots), takes_sparse)
     deliveries = separate(layout, runs, circuit, measured, options.broadcast and batch_size is None)
     offsets = np.array([measured(index).offset for index in range(len(layout.columns or ()))])
     return Schedule(layout, allocations, deliveries, offsets if offsets.any() else None)

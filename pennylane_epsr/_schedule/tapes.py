@@ -18,7 +18,7 @@ from .._devices.shots import Marked
 from .._frameworks import is_traced
 from .._operators.exponential import Exponential
 from .layout import Layout
-from .measurements import Measured, WordMeans, of_column, of_term
+from .measurements import DENSE_WIRES, SPARSE_WIRES, Measured, WordMeans, of_column, of_term
 from .shots import Allocation
 
 # With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
@@ -74,12 +74,17 @@ def runs_of(allocations: Sequence[Allocation], with_shots: bool, is_bounded: boo
             yield Run(execution, entries, tuple([shots[entry] for entry in entries]))
 
 
-def measurer(layout: Layout, catalogue: Catalogue, with_shots: bool) -> Callable[[int], Measured]:
+def measurer(
+    layout: Layout, catalogue: Catalogue, with_shots: bool, takes_sparse: bool
+) -> Callable[[int], Measured]:
     """The measurement of each column. Under shots, devices split a user's sum too finely."""
     if (columns := layout.columns) is None:
         return cache(lambda term: of_term(catalogue, term))
     is_as_written = layout.demand.is_indivisible or not with_shots
-    return cache(lambda column: of_column(catalogue, columns[column], is_as_written))
+    # A shared circuit's sums are many, and each is used too seldom to pay for a matrix.
+    is_whole = all(len(own.shifts) == 1 for own in layout.executions)
+    wires = 0 if with_shots or not is_whole else SPARSE_WIRES if takes_sparse else DENSE_WIRES
+    return cache(lambda column: of_column(catalogue, columns[column], is_as_written, wires))
 
 
 def separate(

@@ -15,6 +15,9 @@ from .._operators.terms import polynomial
 from .._rules.inputs import Floats, distinct_positive
 from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
 
+# Two spectra agree on a frequency to well within this share of the bandwidth.
+NEAR = 1e-6
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -63,6 +66,17 @@ class Spectrum:
         if self.frequencies is None or other.frequencies is None:
             return Spectrum(max(self.bandwidth, other.bandwidth))
         return Spectrum.of(np.array([*self.frequencies, *other.frequencies]), limit)
+
+    def intersection(self, other: "Spectrum") -> "Spectrum":
+        """What is left of a result's frequencies, if both spectra hold them all."""
+        first, second = (self, other) if self.frequencies is not None else (other, self)
+        if first.frequencies is None:
+            return Spectrum(min(self.bandwidth, other.bandwidth))
+        values, slack = np.array(first.frequencies), NEAR * first.bandwidth
+        is_kept = values <= second.bandwidth + slack
+        if second.frequencies is not None:
+            is_kept &= (np.abs(values[:, None] - np.array(second.frequencies)) <= slack).any(axis=1)
+        return Spectrum.of(values[is_kept], len(values))
 
 
 CONSTANT = Spectrum(0.0, ())
