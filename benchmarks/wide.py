@@ -44,7 +44,7 @@ def row(name, problem, qubits=None, has_chain=False):
         cost(own, true_variances(own, qubits) if qubits else model_variances(own)) for own in both
     ]
     bound = lower_bound(plan.schedule.layout) if plan.schedule.layout.bases else len(both[1])
-    return name, *map(len, both), bound, f"{costs[0] / costs[1]:.3g}"
+    return name, *map(len, both), bound, f"{costs[0] / costs[1]:.4g}"
 
 
 def in_light_cone(operations, word):

@@ -144,7 +144,7 @@ def bare(items: Sequence[Any]) -> Any:
 
 def tree_map(function: Callable[..., Any], *trees: Any) -> Any:
     """Apply a function to the matching leaves of nested tuples and lists."""
-    if isinstance(trees[0], (tuple, list)):
+    if isinstance(getval(trees[0]), (tuple, list)):  # autograd boxes whole tuples
         return tuple(tree_map(function, *items) for items in zip(*trees, strict=True))
     return function(*trees)
 

@@ -8,7 +8,7 @@ from dask.distributed import LocalCluster
 from numpy.testing import assert_allclose
 from pennylane import Z
 from qiskit_aer import AerSimulator
-from support import evaluate, jacobian, qnode, reference, tape_of
+from support import FRAMEWORKS, evaluate, jacobian, qnode, reference, tape_of
 
 import pennylane_epsr as pe
 
@@ -54,8 +54,9 @@ def test_qiskit_runs_composite_gates(name):
 
 
 @pytest.mark.parametrize("name", ["evolve-coefficients", "ctrl", "trotter", "var-hermitian"])
-def test_tapes_pickle(name):
-    tapes, combine = pe.epsr(tape_of(CASES[name], POINT))
+@pytest.mark.parametrize("shots", [None, 10])
+def test_tapes_pickle(name, shots):
+    tapes, combine = pe.epsr(tape_of(CASES[name], POINT, shots=shots))
     restored = pickle.loads(pickle.dumps(tapes))
     assert_allclose(evaluate((restored, combine)), evaluate((tapes, combine)))
 
@@ -90,3 +91,16 @@ def test_pennylane_starts_its_own_dask_cluster():
     device = qml.device("default.qubit", max_workers=2)
     node = qml.QNode(controlled, device, diff_method="epsr", executor_backend=dask)
     assert pe.epsr(node)(qml.numpy.array(0.4)) == pytest.approx(-np.sin(0.4) / 2)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
+def test_constant_exponentials_that_the_device_lacks(device, framework):
+    def circuit(t):
+        qml.evolve(0.5 * qml.X(0) + Z(0) @ qml.Y(1), 0.3)
+        qml.exp(qml.X(0) + qml.Y(1), -0.2j)
+        qml.TrotterProduct(0.3 * qml.X(0) + Z(1), 0.4)
+        return controlled(t)
+
+    found = jacobian(framework, qnode(circuit, qml.device(device, wires=2)), 0.4)
+    assert found == pytest.approx(reference(circuit, 0.4))

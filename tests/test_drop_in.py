@@ -422,3 +422,49 @@ def test_the_variance_of_a_long_sum(device, size):
 
     node, expected = qnode(circuit, qml.device(device, wires=size)), reference(circuit, 0.4)
     assert pe.epsr(node)(qml.numpy.array(0.4)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("framework", "shots"),
+    [*((own, None) for own in FRAMEWORKS), *((own, [20_000, 20_000]) for own in FRAMEWORKS[:3])],
+)
+def test_a_trainable_batch_with_several_results(framework, shots):
+    def circuit(x):
+        qml.RX(x, 0)
+        qml.RY(x[0], 0)
+        return qml.expval(qml.dot(x, [Z(0), Y(0)])), qml.expval(X(0))
+
+    node = qnode(circuit, shots=shots)
+    found = jacobian(
+        framework, lambda x: qml.math.stack(node(x)[0] if shots else node(x)), [0.4, 0.9]
+    )
+    assert_allclose(found, reference(circuit, [0.4, 0.9]), atol=0.03 if shots else 1e-9)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("terms", [[qml.I(0)], [qml.I(0), Z(0)]])
+def test_only_coefficients_are_trainable(framework, terms):
+    def circuit(x):
+        qml.RX(0.4, 0)
+        return qml.expval(qml.dot(x, terms))
+
+    found = jacobian(framework, qnode(circuit), [0.3, 0.5][: len(terms)])
+    assert_allclose(found, [1, np.cos(0.4)][: len(terms)])
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+def test_graph_decomposition(framework, device):
+    def circuit(x):
+        qml.evolve(0.5 * X(1) + Z(1), x[0])
+        qml.exp(X(0) * x[1] + Y(0), -0.5j)
+        qml.TrotterProduct(0.3 * X(0) + Z(1), x[0])
+        return qml.expval(Z(0) + Y(1))
+
+    expected = reference(circuit, [0.4, 0.9])
+    qml.decomposition.enable_graph()
+    try:
+        found = jacobian(framework, qnode(circuit, qml.device(device, wires=2)), [0.4, 0.9])
+    finally:
+        qml.decomposition.disable_graph()
+    assert_allclose(found, expected, atol=1e-6)

@@ -43,7 +43,10 @@ def has_separable_coefficients(tape: QuantumScript) -> bool:
     """Whether observables have trainable coefficients that the forward pass can serve."""
     observed = [mp for mp in tape.measurements if mp.obs is not None]
     values = [x for mp in observed for x in mp.obs.data if is_trainable(x)]
-    are_means = all(isinstance(mp, qml.measurements.ExpectationMP) for mp in observed)
+    are_means = all(
+        isinstance(mp, qml.measurements.ExpectationMP) and any(mp.obs.pauli_rep or [True])
+        for mp in observed  # a multiple of the identity would leave nothing to measure
+    )
     return (
         bool(values) and are_means and not any(is_abstract(x) or qml.math.ndim(x) for x in values)
     )

@@ -145,6 +145,8 @@ class Preparer:
             or any(is_complex(data[index]) for index in free)
             or any(map(_is_batch, data[isinstance(gate, Evolution) :]))
         )
+        if is_mended and isinstance(gate, qml.TrotterProduct):
+            is_kept = is_kept and not qml.decomposition.enabled_graph()  # which goes by the name
         if has_steps:
             is_kept = is_kept and free <= {time_slot(gate)} and _is_unitary_on_qubits(gate)
         if not is_kept or (isinstance(gate, Exp) and not has_steps):

@@ -12,7 +12,8 @@ MAX_LINES = 11
 HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "max", "error", "var"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
 LEGEND = [
-    "n: parameters with this rule. frequencies: of the waves that results follow.",
+    "n: parameters in the row. frequencies: of the waves that their results follow.",
+    "rule: exact, or band for all frequencies up to one, or by term, gate by gate.",
     "shifts, shots: of all n. max: the longest shift. error: the relative bias.",
     "var: the rule's variance over the least that one term with this band can have.",
 ]
