@@ -12,6 +12,7 @@ GATES = {
     "`DoubleExcitation`": lambda t: qml.DoubleExcitation(t, range(4)),
     "`OrbitalRotation`": lambda t: qml.OrbitalRotation(t, range(4)),
     "`evolve`, 3-qubit Ising chain": lambda t: qml.evolve(ising(3), t),
+    "`evolve`, 4-qubit Ising chain": lambda t: qml.evolve(ising(4), t),
 }
 
 

@@ -13,4 +13,9 @@ def offline_and_seeded(monkeypatch):
         raise AssertionError(f"A test tried to open a connection: {args[1:]}")
 
     monkeypatch.setattr(socket.socket, "connect", refuse)
-    np.random.seed(0)  # Braket's simulator and IonQ's plugin sample from this generator
+    # IonQ's plugin samples from the global generator, and Braket's simulator from unseeded ones.
+    np.random.seed(0)
+    new, parent = np.random.default_rng, np.random.default_rng(0)
+    monkeypatch.setattr(
+        np.random, "default_rng", lambda seed=None: new(parent if seed is None else seed)
+    )

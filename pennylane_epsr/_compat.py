@@ -21,7 +21,8 @@ from ._circuit.shiftable import beyond_reach, hidden_coefficients
 from ._devices.jobs import Dispatcher
 from ._devices.record import Device, Target, read
 from ._devices.shots import Marked
-from ._frameworks import batched_jvp, is_abstract
+from ._frameworks.jacobians import batched_jvp
+from ._frameworks.values import is_abstract
 from ._options import TARGET
 
 NAME = "epsr"

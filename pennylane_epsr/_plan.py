@@ -25,10 +25,11 @@ from ._calculus.variables import (
 )
 from ._circuit.circuit import Circuit
 from ._circuit.prepare import Batch
-from ._frameworks import Tensor, bare, concrete, ended_trace, is_abstract, is_traced, like, tripwire
+from ._frameworks.trees import bare
+from ._frameworks.tripwires import tripwire
+from ._frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like
 from ._options import Options, Wanted
 from ._schedule.schedule import Schedule, schedule
-from ._schedule.spend import check_spend
 
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
@@ -113,7 +114,6 @@ def make_plan(
     curvatures: Curvatures | None = None,
 ) -> Plan:
     """The plan for the partial derivatives `entries` of a prepared tape, in these variables."""
-    check_spend(tape.shots, options)
     used = {index for entry in entries for index in entry}
     variables = [own if index in used else AUTOMATIC for index, own in enumerate(variables)]
     variables = with_hessian_shifts(variables, entries, options)

@@ -225,3 +225,7 @@ def test_program_capture(public, is_made_before):
         assert_allclose(pe.frequencies(np.diag([0.0, 1, 3])), [1, 2, 3])
     finally:
         qml.capture.disable()
+
+
+def test_a_budget_without_shots_stops_only_the_gradient():
+    assert qnode(circuit_of(), total_shots=100)(0.4) == pytest.approx(np.cos(0.4))

@@ -8,7 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 from .._circuit.circuit import Circuit
-from .._frameworks import Tensor, concrete, is_abstract, is_traced, widened
+from .._frameworks.values import Tensor, concrete, is_abstract, is_traced, widened
 from .._operators.terms import Monomial
 from .._spectra.gates import Angle, Direction
 from .chooser import Chooser

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._circuit.cones import EVERYTHING
 from .._circuit.recipes import is_channel, own_recipe, recipe_varies
-from .._frameworks import Tensor, is_traced
+from .._frameworks.values import Tensor, is_traced
 from .._operators.wrappers import describe
 from .._options import EXACT_UP_TO, Bare, Options
 from .._rules.band import limited_band_rule

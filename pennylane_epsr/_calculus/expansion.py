@@ -10,7 +10,7 @@ import numpy as np
 
 from .._circuit.circuit import Circuit
 from .._circuit.cones import find_cones
-from .._frameworks import Tensor
+from .._frameworks.values import Tensor
 from .._options import Options
 from .baseline import Baseline
 from .chain import Chain, Curvatures, typical

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._circuit.cones import set_of
-from .._frameworks import Tensor
+from .._frameworks.values import Tensor
 from .demand import Demand
 from .jets import total
 from .observables import Catalogue

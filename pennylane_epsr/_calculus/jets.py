@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import product
 
-from .._frameworks import Tensor
+from .._frameworks.values import Tensor
 
 # A partial derivative, as the sorted indices of its variables: (0, 0, 2) is ∂³/∂x₀²∂x₂.
 Entry = tuple[int, ...]

@@ -6,7 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 from .._circuit.cones import set_of
-from .._frameworks import is_traced
+from .._frameworks.values import is_traced
 from .._operators.terms import Monomial
 from .chain import Chain, Scaled
 from .jets import Entry, Jet

@@ -11,7 +11,7 @@ from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
 from .._circuit.cones import BITS, UNKNOWN, Support
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.sums import OperatorSum
 from .demand import OUTCOMES, Observable, Term
 

@@ -16,7 +16,7 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP,
 
 from .._circuit.circuit import Circuit
 from .._circuit.postselection import Flags, projector
-from .._frameworks import Tensor, concrete, is_abstract
+from .._frameworks.values import Tensor, concrete, is_abstract
 from .._operators.terms import Monomial, Polynomial, multiplied, polynomial
 from . import jets
 from .jets import Entry, Jet

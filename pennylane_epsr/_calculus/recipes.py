@@ -15,7 +15,8 @@ from pennylane.ops.functions import bind_new_parameters
 from .._circuit.circuit import Move
 from .._circuit.cones import Terms
 from .._circuit.recipes import unconditional
-from .._frameworks import Tensor, concrete, jacobian
+from .._frameworks.jacobians import jacobian
+from .._frameworks.values import Tensor, concrete
 from .._operators.wrappers import describe
 from .._rules.inputs import Floats
 from .._rules.weighted import least_absolute

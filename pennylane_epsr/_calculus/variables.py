@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.arguments import Arguments
 from .._options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Wanted
 from .._rules.inputs import Floats

@@ -16,7 +16,7 @@ from pennylane.ops import Exp
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from .._frameworks import Tensor, concrete, is_numpy, is_traced, like, plain, widened
+from .._frameworks.values import Tensor, concrete, is_numpy, is_traced, like, plain, widened
 from .._operators.decompose import parts_of
 from .._operators.exponential import Exponent, Exponential, Step
 from .._operators.rewrite import EXPONENTIALS, needs_rewrite, rewrite, time_slot

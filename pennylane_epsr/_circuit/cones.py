@@ -15,7 +15,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled, Exp, MidMeasure, Prod, SProd, Sum
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.evolution import Evolution
 from .._operators.exponential import Exponential
 from .._operators.sums import OperatorSum

@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 from pennylane.pauli import PauliWord
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.sums import OperatorSum
 
 # The value that each of some wires must have at the end for a shot to be kept.

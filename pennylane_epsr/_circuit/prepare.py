@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -14,7 +15,8 @@ from pennylane.tape import QuantumScript
 
 from .._devices.record import Target
 from .._devices.shots import Marked
-from .._frameworks import concrete, is_abstract, is_numpy, is_traced, is_trainable, tree_map
+from .._frameworks.trees import tree_map
+from .._frameworks.values import concrete, is_abstract, is_numpy, is_traced, is_trainable
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core
 from .postselection import is_postselection
@@ -59,7 +61,7 @@ def _with_shiftable_gates(
     tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
     preparer = Preparer(
-        target,
+        replace(target, is_first_order=False) if keep_numbering else target,
         has_tensors=any(map(is_trainable, tensors)),
         has_jax=any(qml.math.get_interface(x) == "jax" for x in tensors),
         freeze=not keep_numbering and any(map(isbox, tensors)),

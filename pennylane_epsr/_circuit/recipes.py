@@ -7,7 +7,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops import Conditional
 from pennylane.ops.functions import bind_new_parameters
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.wrappers import by_class, is_disowned
 from .._rules.inputs import recipe_rows
 

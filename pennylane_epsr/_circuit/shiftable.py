@@ -15,7 +15,8 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .._devices.record import Target
-from .._frameworks import (
+from .._frameworks.tripwires import tripwire
+from .._frameworks.values import (
     Tensor,
     concrete,
     is_abstract,
@@ -23,7 +24,6 @@ from .._frameworks import (
     is_numpy,
     is_traced,
     is_trainable,
-    tripwire,
 )
 from .._operators.arguments import Arguments
 from .._operators.decompose import parts_of
@@ -121,9 +121,8 @@ class Preparer:
             return
         hidden = list(_hidden(op))
         cannot_rebind = hidden and (any(flags) or self._is_rebound(all_data(op) + tuple(hidden)))
-        stuck = (
-            rewritable or cannot_rebind or (trainable and not (has_spectrum(op) or has_recipe(op)))
-        )
+        has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
+        stuck = rewritable or cannot_rebind or has_no_rule
         if stuck and (parts := parts_of(op, self.used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
             for part in parts:
@@ -134,16 +133,19 @@ class Preparer:
             yield self._frozen(op, flags)
 
     def _exponential(self, op: Operator, flags: list[bool]) -> Flagged:
+        """The gate as it is, or else as our subclass of it, or else rewritten."""
         gate, data, free = core(op), all_data(op), self._free(op, flags)
         has_steps = isinstance(gate, (Evolution, qml.TrotterProduct))
+        # PennyLane cannot rebind an evolution that has coefficients, a wrapper or a batch.
         is_fragile = len(data) > 1 or op is not gate or op.batch_size is not None
         is_mended = has_steps and is_fragile and (bool(free) or self._is_rebound(data))
         if not (free or is_mended) and self._runs(gate):
             return self._frozen(op, flags)
+        coefficients = data[1:] if isinstance(gate, Evolution) else data  # only its time batches
         is_kept = not (
             any(isinstance(layer, Pow) for layer in layers(op))
             or any(is_complex(data[index]) for index in free)
-            or any(map(_is_batch, data[isinstance(gate, Evolution) :]))
+            or any(map(_is_batch, coefficients))
         )
         if is_mended and isinstance(gate, qml.TrotterProduct):
             is_kept = is_kept and not qml.decomposition.enabled_graph()  # which goes by the name
@@ -174,9 +176,8 @@ class Preparer:
         if not (isinstance(gate, qml.SpecialUnitary) and self.target.is_first_order):
             return False
         (angles,) = gate.data
-        return (
-            is_traced(angles) and angles.ndim == 1 and not isbox(angles) and not is_abstract(angles)
-        )
+        is_eager = is_traced(angles) and not is_abstract(angles)
+        return is_eager and angles.ndim == 1 and not isbox(angles)
 
     def _is_idle(self, value: Tensor) -> bool:
         return self.freeze and not isbox(value) and is_trainable(value)
@@ -210,9 +211,8 @@ class Preparer:
         except ValueError:
             if any(map(is_traced, data)):
                 raise
-            return Flagged(
-                op, flags
-            )  # it may still run; the plan raises this again if it must shift it
+            # It may still run. The plan raises this again if it must shift it.
+            return Flagged(op, flags)
         plain = rewrapped(gate, Exponential.as_evolution)
         return Flagged(plain, [marked[index] for index in origins] or [False] * len(plain.data))
 

@@ -6,7 +6,7 @@ from typing import Any
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from .._frameworks import Tensor
+from .._frameworks.values import Tensor
 
 
 class Arguments(Operation):

@@ -15,7 +15,15 @@ from pennylane.ops import Conditional, Controlled
 from pennylane.ops.qubit.special_unitary import TmpPauliRot
 from scipy.stats import unitary_group
 
-from .._frameworks import Tensor, as_input, concrete, detached, is_abstract, is_complex, is_traced
+from .._frameworks.values import (
+    Tensor,
+    as_input,
+    concrete,
+    detached,
+    is_abstract,
+    is_complex,
+    is_traced,
+)
 from .wrappers import WRAPPERS, core, power, with_base
 
 STATES = (

@@ -8,20 +8,26 @@ that takes the gate natively still gets it.
 import copy
 from collections.abc import Sequence
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
+from cachetools import LRUCache, cached
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from .._frameworks import Tensor, concrete, is_traced, like, tripwire
+from .._frameworks.tripwires import tripwire
+from .._frameworks.values import Tensor, concrete, is_traced, like
 from .sums import OperatorSum, WordSet
 from .terms import polynomial
 
 # Past this many wires, a simulator should apply commuting Pauli words one by one, as rotations.
 MATRIX_WIRES = 6
+
+# Eigenvectors are kept up to this size in all, and the latest in any case.
+CACHED_BYTES = 2**26
 
 
 class Evolution(qml.ops.Evolution):
@@ -117,6 +123,6 @@ def _is_rotations(hamiltonian: OperatorSum) -> bool:
     return not hamiltonian.blocks and WordSet(hamiltonian.words).commutes_with(hamiltonian.words)
 
 
-@lru_cache(maxsize=16)
+@cached(LRUCache(CACHED_BYTES, lambda own: min(own[1].nbytes + 2**16, CACHED_BYTES)), lock=Lock())
 def _eigensystem(hamiltonian: OperatorSum, wires: tuple[Any, ...]) -> Any:
     return np.linalg.eigh(hamiltonian.matrix(wires).toarray())

@@ -11,7 +11,7 @@ from autograd.tracer import isbox
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from .._frameworks import Tensor, concrete, is_abstract, is_traced, like
+from .._frameworks.values import Tensor, concrete, is_abstract, is_traced, like
 from .evolution import Evolution, autograd_guard, rotations
 from .sums import OperatorSum, WordSet
 from .terms import Monomial

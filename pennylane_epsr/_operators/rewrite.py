@@ -10,7 +10,7 @@ from pennylane.ops.qubit.special_unitary import pauli_basis_strings
 from pennylane.pauli import PauliWord
 from scipy import sparse
 
-from .._frameworks import Tensor, concrete, is_abstract, is_complex
+from .._frameworks.values import Tensor, concrete, is_abstract, is_complex
 from .exponential import Exponent, Exponential, Step
 from .sums import OperatorSum
 from .terms import Polynomial, collect, polynomial, substituted

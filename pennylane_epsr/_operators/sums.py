@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6

@@ -7,7 +7,7 @@ from itertools import product
 from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .sums import OperatorSum
 
 # A product of parameters, given by their indices, and the constant operator that each multiplies.

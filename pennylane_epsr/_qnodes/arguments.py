@@ -5,7 +5,7 @@ from typing import Any
 from .._calculus.chain import not_linear
 from .._calculus.jets import Entry
 from .._calculus.variables import Variable, along, choices, selection
-from .._frameworks import Tensor, as_input, concrete, is_abstract
+from .._frameworks.values import Tensor, as_input, concrete, is_abstract
 from .._options import Wanted
 from .._plan import Plan, make_plan
 from .trace import Trace

@@ -11,7 +11,7 @@ from .._calculus.chain import not_linear
 from .._calculus.jets import Entry
 from .._calculus.variables import Variable, chosen_entries
 from .._circuit.prepare import Batch
-from .._frameworks import Tensor, as_input
+from .._frameworks.values import Tensor, as_input
 from .._options import Wanted
 from .._plan import Plan, make_plan, tape_plan
 from .trace import Trace

@@ -11,7 +11,7 @@ import pennylane as qml
 from autograd.tracer import getval
 
 from .._calculus.variables import selection
-from .._frameworks import Tensor, as_input, concrete, is_traced, is_trainable
+from .._frameworks.values import Tensor, as_input, concrete, is_traced, is_trainable
 
 CONTAINERS = (list, tuple, dict)
 

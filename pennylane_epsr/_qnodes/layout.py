@@ -7,7 +7,8 @@ import numpy as np
 import pennylane as qml
 
 from .._calculus.jets import Entry
-from .._frameworks import Tensor, as_input, bare, is_traced, like, tree_map
+from .._frameworks.trees import bare, tree_map
+from .._frameworks.values import Tensor, as_input, is_traced, like
 from .inputs import Inputs
 
 # How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.

@@ -13,7 +13,8 @@ from pennylane.tape import QuantumScript
 
 from .._calculus.jets import Entry
 from .._circuit.prepare import Batch
-from .._frameworks import (
+from .._frameworks.jacobians import jacobian, transposed, vjp
+from .._frameworks.values import (
     Tensor,
     as_input,
     concrete,
@@ -21,9 +22,6 @@ from .._frameworks import (
     is_complex,
     is_traced,
     is_trainable,
-    jacobian,
-    transposed,
-    vjp,
     widened,
 )
 from .._operators.wrappers import describe

@@ -10,7 +10,7 @@ from pennylane.ops import Evolution, Exp
 from pennylane.tape import QuantumScript
 
 from .._circuit.postselection import is_postselection
-from .._frameworks import is_trainable
+from .._frameworks.values import is_trainable
 from .._operators.rewrite import all_data
 from .._operators.wrappers import core, describe
 from .._plan import Plan

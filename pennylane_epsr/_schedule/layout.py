@@ -241,9 +241,8 @@ def _weights(
     keys = np.repeat(shifts, sizes) * terms + np.concatenate(own_terms)
     cells, columns = np.unique(keys, return_inverse=True)
     values = np.repeat(factors, sizes) * np.concatenate(own_weights)
-    return sparse.csr_matrix(
-        (values, (np.repeat(indices, sizes), columns)), (outputs, len(cells))
-    ), cells
+    places = np.repeat(indices, sizes), columns
+    return sparse.csr_matrix((values, places), (outputs, len(cells))), cells
 
 
 def _squares(demand: Demand, weights: sparse.csr_matrix) -> Floats:

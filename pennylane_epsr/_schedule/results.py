@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from scipy import sparse
 
-from .._frameworks import Tensor, is_numpy, like
+from .._frameworks.values import Tensor, is_numpy, like
 from .._rules.inputs import Floats
 from .layout import Layout
 from .shots import Allocation

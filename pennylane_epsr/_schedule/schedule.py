@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 from .._calculus.demand import Demand
 from .._calculus.observables import Catalogue
 from .._circuit.circuit import Circuit
-from .._frameworks import Tensor, is_traced
+from .._frameworks.values import Tensor, is_traced
 from .._options import Options
 from .._rules.inputs import Floats
 from .layout import Layout, lay_out

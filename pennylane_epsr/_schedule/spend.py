@@ -32,6 +32,12 @@ def allocate(
         rng: makes the random generator, which is needed only if executions must be drawn.
     """
     size, entries = len(layout.executions), list(map(int, shots))
+    for name in ("budget", "total_shots"):
+        if (given := getattr(options, name)) is not None and not shots:
+            raise ValueError(
+                f"`{name}` is {given}, but the circuit has no shots. Give it some with "
+                f"qml.set_shots, or leave `{name}` out."
+            )
     if not entries or not size:
         once = np.ones(size, dtype=int)
         return [Allocation(once, once, np.ones(size))] * max(len(entries), 1)
@@ -77,12 +83,6 @@ def shot_range(options: Options) -> tuple[int, float]:
 def check_spend(shots: Shots, options: Options) -> None:
     """Refuse what no schedule can meet, before even the forward pass is paid for."""
     least, _ = shot_range(options)
-    for name in ("budget", "total_shots"):
-        if (total := getattr(options, name)) is not None and not shots:
-            raise ValueError(
-                f"`{name}` is {total}, but the circuit has no shots. Give it some with "
-                f"qml.set_shots, or leave `{name}` out."
-            )
     if options.budget is not None:
         _require("`budget`", options.budget, options.budget, least * shots.num_copies, 1)
 

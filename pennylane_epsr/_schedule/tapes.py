@@ -15,7 +15,7 @@ from .._circuit.circuit import Circuit, Move
 from .._circuit.cones import members
 from .._devices.record import Device
 from .._devices.shots import Marked
-from .._frameworks import is_traced
+from .._frameworks.values import is_traced
 from .._operators.exponential import Exponential
 from .layout import Layout
 from .measurements import DENSE_WIRES, SPARSE_WIRES, Measured, WordMeans, of_column, of_term

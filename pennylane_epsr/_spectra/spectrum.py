@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from scipy import sparse
 
-from .._frameworks import concrete
+from .._frameworks.values import concrete
 from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._operators.terms import polynomial
 from .._rules.inputs import Floats, distinct_positive

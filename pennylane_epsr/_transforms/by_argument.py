@@ -10,7 +10,8 @@ from pennylane.tape import QuantumScript
 from .._calculus.variables import choices
 from .._circuit.prepare import prepare
 from .._compat import is_epsr, pipeline
-from .._frameworks import concrete, detached, is_abstract, is_traced, is_trainable, tripwire
+from .._frameworks.tripwires import tripwire
+from .._frameworks.values import concrete, detached, is_abstract, is_traced, is_trainable
 from .._operators.arguments import Arguments
 from .._options import PER_PARAMETER, Options, Wanted, per_parameter
 from .._qnodes.inputs import Inputs, is_real

@@ -16,7 +16,7 @@ from .._circuit.cones import set_of
 from .._circuit.prepare import prepare
 from .._compat import pipeline
 from .._devices.record import Device, Target
-from .._frameworks import as_input, concrete
+from .._frameworks.values import as_input, concrete
 from .._options import Options
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode

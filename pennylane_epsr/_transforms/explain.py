@@ -11,7 +11,7 @@ import pennylane as qml
 from .._calculus.variables import Variable
 from .._circuit.prepare import has_separable_coefficients
 from .._compat import is_epsr
-from .._frameworks import concrete, detached
+from .._frameworks.values import concrete, detached
 from .._operators.rewrite import EXPONENTIALS, time_slot
 from .._operators.wrappers import core, describe
 from .._options import Wanted

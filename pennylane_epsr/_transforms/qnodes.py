@@ -11,7 +11,8 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.prepare import Batch, prepare
 from .._compat import is_epsr, pipeline, require_no_capture
-from .._frameworks import Tensor, is_abstract, is_traced, tripwire
+from .._frameworks.tripwires import tripwire
+from .._frameworks.values import Tensor, is_abstract, is_traced
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core
 from .._options import PER_PARAMETER, TARGET, Wanted
@@ -105,9 +106,7 @@ class Derivative:
     def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[Trace, Wanted]:
         """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
         wanted = self.wanted
-        is_first_order = (
-            self.by_gate and wanted.order == 1 and self.hybrid and not wanted.is_positional
-        )
+        is_first_order = self.by_gate and wanted.order == 1 and self.hybrid
         target = target_of(qnode, is_first_order and not is_traced(x))
         keep_numbering = wanted.is_positional if self.by_gate else wanted.argnum is not None
         prepared = partial(prepare, target=target, keep_numbering=keep_numbering)

@@ -1,0 +1,1 @@
+"""What the package asks of autograd, torch and JAX. The last two load only when met."""

@@ -1,0 +1,130 @@
+"""Questions about a framework's values, and conversions between them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import getval, isbox, new_box, trace_stack
+from scipy.sparse import issparse
+
+Tensor = Any
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a framework is following this value, to differentiate or to compile it."""
+    if isinstance(value, (float, int, complex, np.ndarray)):
+        return False
+    if isbox(value):
+        return _open_traces(value) > 0
+    if qml.math.get_interface(value) == "torch":
+        import torch
+
+        return bool(value.requires_grad and torch.is_grad_enabled())
+    return is_trainable(value)
+
+
+def _open_traces(value: Any) -> int:
+    """How many autograd traces follow a value. In a backward pass, its own trace has ended."""
+    with trace_stack.new_trace() as next_trace:
+        count = 0
+        while isbox(value):
+            count, value = count + (value._trace < next_trace), value._value
+    return count
+
+
+def is_trainable(value: Any) -> bool:
+    """Whether PennyLane counts this value as trainable."""
+    if isinstance(value, (float, int, complex)):
+        return False
+    interface = qml.math.get_interface(value)
+    return interface in ("autograd", "torch", "jax") and qml.math.requires_grad(value, interface)
+
+
+def is_abstract(value: Any) -> bool:
+    """Whether this value is unknown until a compiled function runs."""
+    return is_traced(value) and qml.math.is_abstract(value)
+
+
+def is_numpy(value: Any) -> bool:
+    """Whether this is a plain number or NumPy array, of no framework."""
+    return type(value) is np.ndarray or isinstance(value, (float, int, complex, np.generic))
+
+
+def is_complex(value: Any) -> bool:
+    """Whether this number or array has a complex type, whatever its value."""
+    return "complex" in str(getattr(value, "dtype", type(value)))
+
+
+def concrete(value: Any, what: str = "A value") -> Any:
+    """The plain NumPy or SciPy form of a value. `what` names it if it has none yet."""
+    if issparse(value):
+        return value
+    if isinstance(value, (float, int, complex, np.ndarray)) or isbox(value):
+        return np.asarray(getval(value))
+    if is_abstract(value):
+        raise ValueError(
+            f"{what} is needed to choose the shifts, but has no value yet under jax.jit or "
+            "jax.vmap. Make it a NumPy constant, or differentiate without them."
+        )
+    if qml.math.get_interface(value) == "torch":
+        return value.detach().cpu().resolve_conj().numpy()
+    return np.asarray(value.to_concrete_value() if is_traced(value) else value)
+
+
+def plain(value: Any) -> Any:
+    """`concrete`, with scalars as Python's: PennyLane's cache tells 0.4 from `array(0.4)`."""
+    array = concrete(value)
+    return array if issparse(array) or array.ndim else array.item()
+
+
+def ended_trace(values: Sequence[Any]) -> Tensor | None:
+    """A zero of the autograd trace whose backward pass is running, if another trace is open.
+
+    PennyLane strips one box from each gradient, and takes it to be of the trace that has ended.
+    """
+    with trace_stack.new_trace() as next_trace:
+        ended = [x for x in values if isbox(x) and x._trace >= next_trace > 0]
+    top = max(ended, key=lambda x: x._trace, default=None)
+    return None if top is None else new_box(np.float64(0), top._trace, type(top._node).new_root())
+
+
+def detached(value: Tensor) -> Tensor:
+    """The same value in the same framework, with no derivative flowing through it."""
+    return getval(value) if isbox(value) else qml.math.detach(value)
+
+
+def widened(value: Tensor) -> Tensor:
+    """The value in double precision, which long shifts need, and still traced if it was."""
+    if not is_traced(value):
+        array = concrete(value).astype(float)
+        return array if array.ndim else float(array)
+    if qml.math.get_interface(value) == "torch":
+        return value.double()
+    if qml.math.get_interface(value) == "jax":
+        import jax
+
+        return value.astype(jax.dtypes.canonicalize_dtype(float))
+    return value if np.asarray(getval(value)).dtype == float else value.astype(float)
+
+
+def like(array: Any, tensor: Tensor) -> Tensor:
+    """A NumPy array in a form that can be multiplied with `tensor`."""
+    if tensor is not None and qml.math.get_interface(tensor) == "torch":
+        return qml.math.convert_like(array, tensor)
+    return array
+
+
+def as_input(array: Any, x: Tensor) -> Tensor:
+    """An array in the framework and the precision of `x`."""
+    interface = qml.math.get_interface(x)
+    if interface == "torch":
+        import torch
+
+        return torch.as_tensor(array).to(x)
+    if interface == "jax":
+        import jax
+
+        return jax.numpy.asarray(array, x.dtype)
+    array = array if isbox(array) else np.asarray(array)
+    return array if array.dtype == x.dtype else array.astype(x.dtype)
