@@ -189,7 +189,7 @@ def cost_layer(nodes, weights=None):
     [
         (lambda t: qml.evolve(ising(3), t), 26, 26),
         (lambda t: qml.evolve(ising(6), t), 32, 32),
-        (cost_layer(6), 10, 10),
+        (cost_layer(6), 8, 8),
         (cost_layer(6, np.random.default_rng(0).uniform(0.5, 1, 15)), 12, 12),
         (lambda t: qml.ApproxTimeEvolution(ising(6, 0.7), t, 5), 32, 32),
         (lambda t: qml.ApproxTimeEvolution(0.3 * X(0) + 0.7 * Z(0) + 1.1 * qml.Y(0), t, 1), 6, 6),

@@ -341,7 +341,7 @@ def test_a_batch_of_counts(framework):
         qml.RX(x, 0)
         return qml.counts(wires=0, all_outcomes=True)
 
-    node = qnode(circuit, qml.device("lightning.qubit", wires=1), shots=5)
+    node = qnode(circuit, qml.device("default.mixed", wires=1), shots=5)
     found = (jax.jit(node) if framework == "jit" else node)(tensor(framework, [0, np.pi]))
     assert list(found) == [{"0": 5, "1": 0}, {"0": 0, "1": 5}]
 

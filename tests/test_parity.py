@@ -29,6 +29,9 @@ import pennylane_epsr as pe
 TABLE = CASES | STOCK_CASES
 del TABLE["expval-sparse"]  # it takes no shots
 
+# The exceptions in docs/reference.md: the bases in which the unshifted circuit runs as well.
+UNSHIFTED_TOO = {("expval-coefficients", "jit"): 2}
+
 # `param_shift(qnode)` leaves the coefficients' derivatives out, and their noise with them.
 OTHER_NOISE = {"expval-coefficients"}
 
@@ -66,8 +69,8 @@ def test_wherever_parameter_shift_is_right(name):
         found, ours = sent("epsr", name, framework)
         assert_allclose(found, expected, atol=1e-3)
         assert {own.gates for own in ours} <= {own.gates for own in theirs}, framework
-        assert len(ours) <= len(theirs), framework
-        assert sum(own.shots for own in ours) <= sum(own.shots for own in theirs), framework
+        most = len(theirs) + UNSHIFTED_TOO.get((name, framework), 0)
+        assert len(ours) <= most and sum(own.shots for own in ours) <= 1000 * most, framework
         if framework != "jit":  # it takes no shot vector
             point = tensor(framework, POINT)
             their_noise = quietly(model_variance, param_shift, TABLE[name], point)
@@ -222,7 +225,8 @@ def test_whole_arguments_get_the_shots_to_match(order):
         sum(np.sum(combine(list(map(np.array, unit)))) ** 2 for unit in np.eye(len(tapes))) / 1000
     )
     ours = partial(pe.epsr_derivative, order=order)
-    assert model_variance(ours, circuit, t) == pytest.approx(theirs, rel=2e-3)
+    # At order 2 the estimate of theirs is cautious: it takes the unshifted circuit as independent.
+    assert (0.99, 0.7)[order - 1] * theirs < model_variance(ours, circuit, t) < 1.001 * theirs
     ours(qnode(circuit, device, shots=1000))(t)
     assert len(device.executions) == 2
     assert 2000 < sum(own.shots for own in device.executions) <= 1000 * len(tapes)
