@@ -23,6 +23,8 @@ def row(name):
     return (
         name,
         len(observable.pauli_rep),
+        len(equal),
+        len(own),
         f"{stock / our_cost:.3g}",
         f"{stock / cost(weighted, of_stock):.3g}",
         f"{our_cost / np.sqrt(np.maximum(of_own, 0)).sum() ** 2:.3g}",
@@ -47,6 +49,8 @@ table(
     [
         "Molecule",
         "Terms",
+        "Executions: parameter-shift",
+        "epsr",
         "Saving",
         'PennyLane\'s `"weighted"`',
         "Knowing each σ would add",
