@@ -29,7 +29,7 @@ def test_examples_print_what_the_page_says(page, capsys):
 
 def test_links_lead_somewhere():
     links = [
-        (page.parent / file, anchor)
+        (page.parent / file if file else page, anchor)
         for page in PAGES
         for file, anchor in re.findall(r"]\((?!http)(.*?)(?:#(.*?))?\)", page.read_text("utf-8"))
     ]
