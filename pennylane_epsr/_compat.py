@@ -17,6 +17,7 @@ from pennylane.exceptions import QuantumFunctionError
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
+from ._circuit.prepare import fitted
 from ._circuit.shiftable import beyond_reach, hidden_coefficients
 from ._devices.jobs import Dispatcher
 from ._devices.record import Device, Target, read
@@ -193,10 +194,19 @@ def _interface(interface: Interface, tapes: Sequence[QuantumScript]) -> Interfac
 
 
 def _dispatched(original: Any, *args: Any, **kwargs: Any) -> Any:
+    """Fit our tapes to the device before its own preprocessing, and cut them into jobs after."""
+
     def change(value: Any) -> Any:
         return Dispatcher(value) if isinstance(value, qml.devices.Device) else value
 
-    return _call(original, change, args, kwargs)
+    device = _first(qml.devices.Device, (*args, *kwargs.values()))
+    execute = _call(original, change, args, kwargs)
+
+    def execute_fitted(tapes: Sequence[QuantumScript]) -> Any:
+        has_ours = any(isinstance(tape.shots, Marked) for tape in tapes)
+        return execute(fitted(tapes, read(device)) if has_ours else tapes)
+
+    return execute if device is None else execute_fitted
 
 
 def _with_batches(original: Any, jacobians: Any, tangents: Any, tapes: Any) -> Any:

@@ -197,9 +197,8 @@ def _shot_range(value: Any) -> tuple[int, float]:
     try:
         least, most = value
         least = max(integer("shot_range", least, minimum=0), 1)
-        return least, math.inf if most in (None, math.inf) else integer(
-            "shot_range", most, minimum=least
-        )
+        is_open = most in (None, math.inf)
+        return least, math.inf if is_open else integer("shot_range", most, minimum=least)
     except (TypeError, ValueError):
         raise ValueError(
             "`shot_range` must be (least, most), two whole numbers of shots in rising order, got "

@@ -104,3 +104,44 @@ def test_constant_exponentials_that_the_device_lacks(device, framework):
 
     found = jacobian(framework, qnode(circuit, qml.device(device, wires=2)), 0.4)
     assert found == pytest.approx(reference(circuit, 0.4))
+
+
+def tilt():
+    return qml.evolve(0.7 * qml.X(0) + 0.2 * Z(0) @ Z(1), 0.3)
+
+
+CONSTANTS = {
+    "evolve": tilt,
+    "exp": lambda: qml.exp(qml.X(0) + qml.Y(1), -0.2j),
+    "trotter": lambda: qml.TrotterProduct(qml.Hadamard(0) + qml.Y(0), 0.3),
+    "ctrl": lambda: qml.ctrl(tilt(), 2),
+    "pow": lambda: qml.pow(tilt(), 2),
+    "prod": lambda: qml.prod(tilt(), qml.Y(1)),
+    "basis": lambda: qml.change_op_basis(tilt(), qml.RY(0.5, 0)),
+    "select": lambda: qml.Select([tilt(), qml.X(1)], [2]),
+    "phase estimation": lambda: qml.QuantumPhaseEstimation(tilt(), estimation_wires=[2]),
+    "reflection": lambda: qml.Reflection(tilt(), 0.3),
+}
+
+
+@pytest.mark.parametrize("name", CONSTANTS)
+@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
+def test_a_lacking_exponential_in_any_gate_and_on_a_bare_tape(device, name):
+    def circuit(t):
+        qml.RY(t, 0)
+        qml.Hadamard(2)
+        CONSTANTS[name]()
+        return qml.expval(Z(0) + qml.Y(0))
+
+    device, expected = qml.device(device, wires=3), reference(circuit, 0.4)
+    assert jacobian("autograd", qnode(circuit, device), 0.4) == pytest.approx(expected)
+    tape = qml.tape.make_qscript(circuit)(0.4).copy(trainable_params=[0])
+    tapes, combine = pe.epsr(tape)
+    assert combine(qml.execute(tapes, device)) == pytest.approx(expected)
+    assert all(own.operations[2] is tape.operations[2] for own in tapes)
+
+
+def test_other_tapes_in_a_batch_are_not_rewritten():
+    tape = qml.tape.QuantumScript([qml.RY(0.4, 0), tilt()], [qml.expval(Z(0))], None, [0])
+    with pytest.raises(qml.exceptions.DeviceError, match="not supported"):
+        qml.execute([*pe.epsr(tape)[0], tape], qml.device("default.mixed"))

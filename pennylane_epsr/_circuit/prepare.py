@@ -13,7 +13,7 @@ from autograd.tracer import isbox
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .._devices.record import Target
+from .._devices.record import Device, Target
 from .._devices.shots import Marked
 from .._frameworks.trees import tree_map
 from .._frameworks.values import concrete, is_abstract, is_numpy, is_traced, is_trainable
@@ -39,6 +39,30 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
         tapes, join = _with_scalars(tape, target)
         return tapes, lambda results: total([join(results)])
     return _with_scalars(tape, target)
+
+
+def fitted(tapes: Sequence[QuantumScript], device: Device) -> Sequence[QuantumScript]:
+    """The tapes, with the constant exponentials in ours rewritten if this device lacks them.
+
+    A bare tape names no device, so its shifted tapes keep those gates until they meet one.
+    """
+    preparer = Preparer(Target(device))
+    ours = [tape for tape in tapes if isinstance(tape.shots, Marked)]
+    distinct = {id(op): op for tape in ours for op in tape.operations}
+    with qml.QueuingManager.stop_recording():
+        parts = {
+            key: [own.item for own in preparer.gate(op, [False] * len(op.data))]
+            for key, op in distinct.items()
+            if preparer.is_lacking(op)
+        }
+    if not parts:
+        return tapes
+    return [
+        tape.copy(operations=[part for op in tape.operations for part in parts.get(id(op), [op])])
+        if isinstance(tape.shots, Marked)
+        else tape
+        for tape in tapes
+    ]
 
 
 def has_separable_coefficients(tape: QuantumScript) -> bool:

@@ -27,7 +27,7 @@ from .._frameworks.values import (
 )
 from .._operators.arguments import Arguments
 from .._operators.decompose import parts_of
-from .._operators.evolution import runnable
+from .._operators.evolution import RUNNABLE, runnable
 from .._operators.exponential import Exponential
 from .._operators.rewrite import EXPONENTIALS, all_data, needs_rewrite, rewrite, time_slot
 from .._operators.sums import DENSE_QUBITS, OperatorSum
@@ -55,13 +55,18 @@ def hidden_coefficients(tape: QuantumScript) -> list[Tensor]:
 
 
 def _hidden(op: Operator) -> Iterator[Tensor]:
-    if isinstance(op, Evolution):
-        yield from op.base.data
+    return (x for own in _exponentials(op) if isinstance(own, Evolution) for x in own.base.data)
+
+
+def _exponentials(op: Operator) -> Iterator[Operator]:
+    """The exponentials that a gate is or holds, at any depth."""
+    if isinstance(op, (Exp, qml.TrotterProduct)):
+        yield op
     elif op.data:
         for value in (*op.hyperparameters.values(), getattr(op, "operands", ())):
             for inner in value if isinstance(value, (list, tuple)) else [value]:
                 if isinstance(inner, Operator):
-                    yield from _hidden(inner)
+                    yield from _exponentials(inner)
 
 
 def beyond_reach() -> ValueError:
@@ -84,9 +89,9 @@ class Preparer:
     """
 
     target: Target
-    has_tensors: bool
-    has_jax: bool
-    freeze: bool
+    has_tensors: bool = False
+    has_jax: bool = False
+    freeze: bool = False
     used: set[Any] = field(default_factory=set)
 
     def gate(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
@@ -98,6 +103,10 @@ class Preparer:
             return Flagged(mp, [])
         obs, flags = self._frozen(mp.obs, [next(all_flags) for _ in mp.obs.data])
         return Flagged(mp if obs is mp.obs else type(mp)(obs=obs), flags)
+
+    def is_lacking(self, op: Operator) -> bool:
+        """Whether a gate is or holds an exponential that the device cannot run."""
+        return not all(map(self._runs, _exponentials(op)))
 
     def _shiftable(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
         if not op.data or isinstance(op, Arguments):
@@ -122,7 +131,7 @@ class Preparer:
         hidden = list(_hidden(op))
         cannot_rebind = hidden and (any(flags) or self._is_rebound(all_data(op) + tuple(hidden)))
         has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
-        stuck = rewritable or cannot_rebind or has_no_rule
+        stuck = rewritable or cannot_rebind or has_no_rule or self.is_lacking(op)
         if stuck and (parts := parts_of(op, self.used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
             for part in parts:
@@ -159,8 +168,8 @@ class Preparer:
         return self._frozen(op, flags)
 
     def _runs(self, gate: Operator) -> bool:
-        """Whether the device can run this exponential as PennyLane has it."""
-        if _is_of_words(gate):
+        """Whether the device can run this exponential as it is."""
+        if isinstance(gate, RUNNABLE) or _is_of_words(gate):
             return True
         device = self.target.device
         name = "Evolution" if isinstance(gate, qml.TrotterProduct) else gate.name

@@ -68,9 +68,8 @@ def read(device: Any) -> Device:
         is_noisy=hasattr(device, "original_device") or _has_noise_model(inner),
         reads_measurements=any(getattr(value, "meas_map", None) for value in added),
     )
-    if hasattr(
-        properties := getattr(getattr(inner, "_device", None), "properties", None), "action"
-    ):
+    properties = getattr(getattr(inner, "_device", None), "properties", None)
+    if hasattr(properties, "action"):
         return _on_braket(record, inner, properties)
     if inner is not device:
         return replace(record, most_counts=FEW_COUNTS)
@@ -90,11 +89,11 @@ def _on_braket(record: Device, device: Any, properties: Any) -> Device:
         return replace(record, shot_range=shot_range, most_counts=counts, per_job=1)
     total = getattr(programs, "maximumTotalShots", None)
     total = total if isinstance(total, int) else None
+    if shot_range and total:
+        shot_range = (shot_range[0], min(shot_range[1], total))
     return replace(
         record,
-        shot_range=(shot_range[0], min(shot_range[1], total))
-        if shot_range and total
-        else shot_range,
+        shot_range=shot_range,
         most_counts=FEW_COUNTS,
         per_job=programs.maximumExecutables,
         shots_per_job=total,

@@ -88,6 +88,9 @@ class TrotterProduct(qml.TrotterProduct):
         return [Evolution(step.base, step.param) for step in super().decomposition()]
 
 
+RUNNABLE = (Evolution, TrotterProduct)
+
+
 def runnable(op: Operator, data: Sequence[Tensor]) -> Operator:
     """An evolution or a Trotter product as the subclass, with these parameters."""
     if isinstance(op, qml.ops.Evolution):

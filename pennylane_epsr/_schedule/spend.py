@@ -55,13 +55,8 @@ def allocate(
     else:
         assert options.total_shots is not None
         total = options.total_shots * layout.groups // layout.bases_each
-        _require(
-            "`total_shots`",
-            options.total_shots,
-            total,
-            least * len(entries),
-            layout.bases_each / layout.groups,
-        )
+        each = layout.bases_each / layout.groups
+        _require("`total_shots`", options.total_shots, total, least * len(entries), each)
     totals = apportion(np.array(entries, dtype=float), total, least)
     return [within(layout, own, limits, generator) for own in totals]
 

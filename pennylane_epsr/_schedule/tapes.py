@@ -149,9 +149,7 @@ def _builder(layout: Layout, circuit: Circuit) -> Callable[[list[Run], list[Any]
             ops = circuit.moved(_moves(layout, first))
             if layout.groups > 1:  # the same circuit comes again, in other bases
                 gates[shifts] = ops
-        shots = (
-            marked(first.shots, 2 * first.repeat + _replica(layout, first)) if first.shots else None
-        )
+        shots = marked(first.shots or None, 2 * first.repeat + _replica(layout, first))
         return QuantumScript(ops, measurements, shots, circuit.trainable)
 
     return build
