@@ -1,5 +1,6 @@
 """The real plugins' devices, over stand-ins that run in this process and keep the bill."""
 
+import math
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -9,11 +10,13 @@ from unittest import mock
 import numpy as np
 import pennylane as qml
 from braket.aws import AwsDevice, AwsDeviceType
+from braket.device_schema.error_mitigation import Debias, ErrorMitigationProperties
 from braket.devices import LocalSimulator
 from braket.program_sets import ProgramSet
 from pennylane_ionq.device import IonQDevice
 from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+from qiskit_ibm_runtime.options.utils import Unset
 
 PROGRAM_SET = "braket.ir.openqasm.program_set"
 
@@ -29,6 +32,7 @@ class Ledger:
     shot_range: tuple = (1, np.inf)
     jobs: list = field(default_factory=list)
     payloads: list = field(default_factory=list)
+    calls: list = field(default_factory=list)  # the number of tasks in each blocking call
 
     def take(self, circuits, shots):
         if not self.shot_range[0] <= shots <= self.shot_range[1]:
@@ -46,16 +50,29 @@ class BraketQPU:
     name, arn, type = "stand-in", "stand-in", AwsDeviceType.QPU
     aws_session = SimpleNamespace(add_braket_user_agent=lambda _: None)
 
-    def __init__(self, ledger, executables, total_shots):
-        self.ledger, self.simulator = ledger, LocalSimulator()
-        self.properties = deepcopy(self.simulator.properties)
+    def __init__(self, ledger, executables, total_shots, failing):
+        self.ledger, self.simulator, self.failing = ledger, LocalSimulator(), set(failing)
+        self.properties = SimpleNamespace(**dict(deepcopy(self.simulator.properties)))
+        self.properties.provider = SimpleNamespace(
+            errorMitigation={Debias: ErrorMitigationProperties(minimumShots=2500)}
+        )
         self.properties.service.shotsRange = ledger.shot_range
         self.limits = self.properties.action[PROGRAM_SET]
         self.limits.maximumExecutables, self.limits.maximumTotalShots = executables, total_shots
         if executables is None:
             del self.properties.action[PROGRAM_SET]
 
-    def run(self, task, shots, inputs=None, **_):
+    def run(self, task, shots, inputs=None, **options):
+        self.ledger.calls.append(1)
+        return self._task(task, shots, inputs, **options)
+
+    def _task(self, task, shots, inputs=None, device_parameters=None, **_):
+        each = task.shots_per_executable if isinstance(task, ProgramSet) else shots
+        if (device_parameters or {}).get("errorMitigation") and each < 2500:
+            raise Refused(f"{each} shots are too few for debiasing")
+        if len(self.ledger.jobs) in self.failing:  # a failed task has no result, and costs nothing
+            self.failing.remove(len(self.ledger.jobs))
+            return SimpleNamespace(result=lambda: None)
         if not isinstance(task, ProgramSet):
             self.ledger.take(1, shots)
             return self.simulator.run(task, shots=shots, inputs=inputs)
@@ -66,16 +83,22 @@ class BraketQPU:
         self.ledger.take(task.total_executables, task.shots_per_executable)
         return self.simulator.run(task, shots=task.total_shots)
 
-    def run_batch(self, tasks, shots, inputs=None, **_):
-        pairs = zip(tasks, inputs or [None] * len(tasks), strict=True)
-        results = [self.run(task, shots, own).result() for task, own in pairs]
+    def run_batch(self, tasks, shots, inputs=None, **options):
+        def result(task, own):
+            tries = (self._task(task, shots, own, **options).result() for _ in range(3))
+            return next(found for found in tries if found is not None)
+
+        self.ledger.calls.append(len(tasks))
+        results = list(map(result, tasks, inputs or [None] * len(tasks)))
         return SimpleNamespace(results=lambda **_: results)
 
 
 @contextmanager
-def braket(wires, shot_range=(10, 50_000), executables=100, total_shots=10**9, **options):
+def braket(
+    wires, shot_range=(10, 50_000), executables=100, total_shots=10**9, failing=(), **options
+):
     ledger = Ledger(shot_range)
-    qpu = BraketQPU(ledger, executables, total_shots)
+    qpu = BraketQPU(ledger, executables, total_shots, failing)
     stand_in = type("AwsDevice", (AwsDevice,), {"__new__": lambda *_, **__: qpu})
     with mock.patch("braket.pennylane_plugin.braket_device.AwsDevice", stand_in):
         yield qml.device("braket.aws.qubit", wires=wires, device_arn=qpu.arn, **options), ledger
@@ -100,7 +123,7 @@ def from_ionq(gate):
 
 
 @contextmanager
-def ionq(wires, shot_range=(1, np.inf), simulates=True):
+def ionq(wires, shot_range=(1, np.inf), simulates=True, **options):
     ledger = Ledger(shot_range)
 
     def submit(device):
@@ -118,15 +141,33 @@ def ionq(wires, shot_range=(1, np.inf), simulates=True):
             device.histograms = [dict(enumerate(probs)) for probs in results]
 
     with mock.patch.object(IonQDevice, "_submit_job", submit):
-        yield qml.device("ionq.simulator", wires=wires, api_key="none"), ledger
+        yield qml.device("ionq.qpu", wires=wires, api_key="none", **options), ledger
+
+
+def twirled(shots, twirling, is_on_by_default):
+    """The shots that IBM runs, by the documentation of its `TwirlingOptions`."""
+    measure = is_on_by_default if twirling.enable_measure is Unset else twirling.enable_measure
+    if not (measure or twirling.enable_gates is True):
+        return shots
+    each, count = twirling.shots_per_randomization, twirling.num_randomizations
+    if not isinstance(each, int):
+        each = (
+            math.ceil(shots / count) if isinstance(count, int) else max(64, math.ceil(shots / 32))
+        )
+    return each * math.ceil(shots / each)
 
 
 @contextmanager
-def ibm(wires, shot_range=(1, np.inf), backend=None, simulates=True):
+def ibm(wires, shot_range=(1, np.inf), backend=None, simulates=True, is_real=False, **options):
+    """With `is_real`, the backend passes for a machine, whose Estimator twirls by default."""
     ledger, estimate, sample = Ledger(shot_range), EstimatorV2.run, SamplerV2.run
+    backend = backend or FakeGuadalupeV2()
+    if is_real:
+        backend.__class__ = type("IBMBackend", (type(backend),), {})
 
     def estimator(self, pubs, precision):
-        ledger.take(len(pubs), round(precision**-2))
+        shots = math.ceil(1 / precision**2)
+        ledger.take(len(pubs), twirled(shots, self.options.twirling, is_real))
         if simulates:
             return estimate(self, pubs, precision=precision)
         zeros = np.zeros(len(pubs[0][1]))
@@ -135,11 +176,11 @@ def ibm(wires, shot_range=(1, np.inf), backend=None, simulates=True):
         return SimpleNamespace(result=lambda: [result])
 
     def sampler(self, pubs, shots):
-        ledger.take(len(pubs), shots)
+        ledger.take(len(pubs), twirled(shots, self.options.twirling, False))
         return sample(self, pubs, shots=shots)
 
     with (
         mock.patch.object(EstimatorV2, "run", estimator),
         mock.patch.object(SamplerV2, "run", sampler),
     ):
-        yield qml.device("qiskit.remote", wires=wires, backend=backend or FakeGuadalupeV2()), ledger
+        yield qml.device("qiskit.remote", wires=wires, backend=backend, **options), ledger

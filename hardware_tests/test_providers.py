@@ -1,12 +1,16 @@
 """What the plugins submit: right numbers, few jobs, and no count outside a range."""
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
+from braket.error_mitigation import Debias
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from providers import Refused, braket, ibm, ionq
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_epsr as pe
@@ -144,7 +148,7 @@ def test_a_small_budget_is_drawn_within_the_range():
 
 
 @pytest.mark.parametrize(("shots", "paid"), [(200, 0), (4000, 1)])
-@pytest.mark.parametrize("provider", [ionq, ibm])
+@pytest.mark.parametrize("provider", [partial(ionq, error_mitigation={"debiasing": False}), ibm])
 def test_an_unknown_range_refuses_early_and_can_be_given(provider, shots, paid):
     t = qml.numpy.array(0.4)
     with provider(4, (100, 5000)) as (device, ledger):
@@ -215,8 +219,138 @@ def test_a_controlled_product_formula_on_brakets_simulator(shots):
 def test_without_the_hook_shots_are_equal(monkeypatch):
     import sys
 
-    module = sys.modules["pennylane.workflow.run"]
-    monkeypatch.setattr(module, "_make_inner_execute", module._make_inner_execute.without_epsr)
+    module = sys.modules["pennylane.workflow.execution"]
+    monkeypatch.setattr(module, "run", module.run.without_epsr)
     with ionq(4) as (device, ledger):
         qml.grad(node(excitation, device))(qml.numpy.array(0.4))
     assert ledger.jobs == [[1000], [1000] * 4]
+
+
+MEASURED = {
+    "probs": lambda: (qml.expval(Z(0)), qml.probs([1])),
+    "matrix": lambda: (qml.expval(Z(0) + X(1)), qml.expval(qml.Hermitian(np.ones((2, 2)), 0))),
+    "var": lambda: (qml.var(Z(0)), qml.expval(Z(0) @ Z(1))),
+}
+
+
+@pytest.mark.parametrize(
+    ("provider", "name"),
+    [
+        *((own, name) for own in (ibm, partial(braket, executables=None)) for name in MEASURED),
+        (ionq, "probs"),
+        (ionq, "var"),
+    ],
+)
+def test_explain_and_budget_hold_for_mixed_measurements(provider, name):
+    def circuit(t):
+        qml.RY(t, 0)
+        qml.CNOT([0, 1])
+        return MEASURED[name]()
+
+    t = qml.numpy.array(0.4)
+    with provider(2) as (device, ledger):
+        pe.epsr(node(circuit, device, budget=4000))(t)
+    assert_explained(node(circuit, device, budget=4000), t, ledger)
+    assert 3800 < sum(ledger.counts) <= 4000
+
+
+TWIRLS = {
+    "off": {},
+    "by default": {"is_real": True},
+    "gates": {"options": {"twirling": {"enable_gates": True}}},
+    "blocks": {"twirling": {"enable_measure": True, "shots_per_randomization": 100}},
+    "count": {"twirling": {"enable_gates": True, "num_randomizations": 48}},
+}
+
+
+@pytest.mark.parametrize("name", TWIRLS)
+@pytest.mark.parametrize("options", [{}, {"budget": 7000}, {"budget": 1000}, {"budget": 200_001}])
+def test_ibm_bills_no_more_than_was_planned(name, options):
+    with ibm(4, simulates=False, **TWIRLS[name]) as (device, ledger):
+        qnode = node(hydrogen, device, seed=0, **options)
+        qml.gradients.param_shift(qnode.update(gradient_kwargs={}))(point(3))
+        stock, ledger.jobs = sum(ledger.counts), []
+        pe.epsr(qnode)(point(3))
+    most = options.get("budget", stock)
+    assert 0.9 * most < sum(ledger.counts) <= most
+    assert_explained(qnode, point(3), ledger)
+    assert f"{stock:,}" in str(pe.explain(qnode)(point(3)))
+
+
+def test_a_budget_holds_at_one_fixed_count_that_ibm_rounds_up():
+    with ibm(4, simulates=False, resilience_level=0) as (device, ledger):
+        pe.epsr(node(excitation, device, budget=8000, shot_range=(1000, 1000)))(point(1)[0])
+    assert ledger.counts == [1001] * 7
+
+
+def test_braket_cuts_and_retries_a_batch_itself():
+    with braket(2, executables=10, failing=[3]) as (device, ledger):
+        found = pe.epsr(node(rotations, device))(point(21))
+    assert ledger.calls == [5]
+    assert_explained(node(rotations, device), point(21), ledger)
+    assert_allclose(found, exact(rotations, point(21)), atol=0.09)
+
+
+@pytest.mark.parametrize("executables", [100, None])
+def test_brakets_debiasing_gets_its_least_shots(executables):
+    t, chosen = qml.numpy.array(0.4), {"errorMitigation": Debias()}
+    with braket(4, executables=executables, device_parameters=chosen) as (device, ledger):
+        with pytest.raises(ValueError, match=r"budget.*at least 2500"):
+            qml.grad(node(excitation, device, 3000, budget=2000))(t)
+        assert not ledger.jobs
+        found = qml.grad(node(excitation, device, 3000))(t)
+    assert min(ledger.counts) == 2500 and sum(ledger.counts) == 5 * 3000
+    assert found == pytest.approx(np.sin(0.4), abs=0.05)
+
+
+def test_a_budget_too_small_for_a_batch_is_refused_before_the_forward_pass():
+    def circuit(t):
+        qml.RX(np.array([0.1, 0.2, 0.3]), 0)
+        qml.RY(t, 0)
+        return qml.var(Z(0))
+
+    with braket(1, (100, 5000)) as (device, ledger), pytest.raises(ValueError, match="least 600"):
+        qml.jacobian(node(circuit, device, budget=500))(qml.numpy.array(0.4))
+    assert not ledger.jobs
+
+
+@pytest.mark.parametrize(
+    ("shots", "debiasing", "least", "most"),
+    [(400, None, 1, 499), (1000, None, 500, np.inf), (1000, True, 500, np.inf)],
+)
+@pytest.mark.parametrize("budget", [None, 5000, 100_000])
+def test_ionq_treats_every_circuit_as_the_users_own(shots, debiasing, least, most, budget):
+    chosen = None if debiasing is None else {"debiasing": debiasing}
+    with ionq(4, simulates=False, error_mitigation=chosen) as (device, ledger):
+        pe.epsr(node(hydrogen, device, shots, budget=budget, seed=0))(point(3))
+    assert least <= min(ledger.counts) and max(ledger.counts) <= most
+    assert sum(ledger.counts) <= (budget or 60 * shots) and len(ledger.jobs) <= 4
+
+
+def test_without_debiasing_ionq_takes_any_count():
+    with ionq(4, simulates=False, error_mitigation={"debiasing": False}) as (device, ledger):
+        pe.epsr(node(hydrogen, device))(point(3))
+    assert min(ledger.counts) < 500 < max(ledger.counts)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "is_noisy"),
+    [
+        ("qiskit.remote", {"backend": FakeManilaV2()}, True),
+        ("qiskit.aer", {"backend": FakeManilaV2()}, True),
+        ("qiskit.remote", {"backend": AerSimulator()}, False),
+        (
+            "qiskit.remote",
+            {"backend": AerSimulator(), "options": {"simulator": {"noise_model": NoiseModel()}}},
+            True,
+        ),
+    ],
+)
+def test_noisy_simulators_get_the_cones_of_wires(name, options, is_noisy):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RZ(x[1], 0)
+        return qml.expval(Z(0))
+
+    report = pe.explain(node(circuit, qml.device(name, wires=1, **options)))(point(2))
+    assert report.num_executions == (4 if is_noisy else 2)

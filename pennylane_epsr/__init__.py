@@ -3,7 +3,7 @@
 Importing this package makes `diff_method="epsr"` known to PennyLane.
 """
 
-from . import _compat
+from ._hooks.names import register as _register
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
@@ -28,4 +28,4 @@ __all__ = [
     "shift_rule",
 ]
 
-_compat.register(epsr)
+_register(epsr)

@@ -3,16 +3,16 @@
 import difflib
 import math
 import reprlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._devices.record import Target
-from ._rules.inputs import (
+from ._rules.checks import (
     MAX_FREQUENCIES,
     allocation_name,
     frequency_set,
@@ -34,12 +34,30 @@ HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
 
 CONES = ("commuting", "wires", "off")
 
-# The keyword under which the hooks hand the `Target` to a transform.
-TARGET = "_target"
+# The keyword under which a transform gets what is wanted of it, already parsed.
+WANTED = "_wanted"
 
 
 class Bare(tuple[float, ...]):
     """One frequency, typed as a number and not as a collection."""
+
+
+class Choices(NamedTuple):
+    """What the user has chosen for one variable, and whether it is a scalar of an argument."""
+
+    is_argument: bool = False
+    frequencies: tuple[float, ...] | None = None
+    shifts: tuple[float, ...] | None = None
+    gradient_recipes: tuple[tuple[float, ...], ...] | None = None
+    diagonal_shifts: tuple[float, ...] | None = None
+    off_diagonal_shifts: tuple[float, ...] | None = None
+
+    @property
+    def is_automatic(self) -> bool:
+        return all(choice is None for choice in self[1:])
+
+
+AUTOMATIC = Choices()
 
 
 @dataclass(frozen=True)
@@ -62,20 +80,18 @@ class Options:
     seed: int | np.random.Generator | None = None
     gradient_recipes: tuple[Any, ...] | None = None
     fallback_fn: Any = None  # taken so that calls written for `param_shift` run, and never called
-    target: Target = field(default_factory=Target)
 
     @classmethod
     def parse(cls, given: dict[str, Any], is_hessian: bool = False) -> "Options":
         """Options from keyword arguments, or an error that names the first bad one."""
-        hidden = ("target",) if is_hessian else ("target", *HESSIAN_SHIFTS)
-        names = [own.name for own in fields(cls) if own.name not in hidden]
-        checked = {"target": given.get(TARGET, Target())}
+        names = [own.name for own in fields(cls) if is_hessian or own.name not in HESSIAN_SHIFTS]
+        checked = {}
         for name, value in given.items():
-            if name not in names and name != TARGET:
+            if name not in names:
                 raise TypeError(
                     f"Unknown option {name}={reprlib.repr(value)}. {_hint(name, names)}"
                 )
-            if name in names and value is not None:
+            if value is not None:
                 checked[name] = _CHECKS[name](value) if name in _CHECKS else value
         options = cls(**checked)
         if options.budget and options.total_shots:
@@ -84,6 +100,12 @@ class Options:
                 "only one can hold. Keep `budget`, which counts all shots that the device runs."
             )
         return options
+
+    @property
+    def outline(self) -> Hashable:
+        """The options that a plan with automatic rules depends on."""
+        spend = self.allocation, self.budget, self.total_shots, self.shot_range
+        return spend, self.cones, self.tol, self.broadcast
 
     @property
     def frequency_limit(self) -> int:
@@ -97,12 +119,13 @@ class Options:
 
 @dataclass(frozen=True)
 class Wanted:
-    """The derivatives that a transform was asked for."""
+    """The derivatives that a transform was asked for, and where they will run."""
 
     order: int
     is_hessian: bool
     argnum: Any
     options: Options
+    target: Target = field(default_factory=Target)
 
     @classmethod
     def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Wanted":
@@ -125,6 +148,19 @@ class Wanted:
         _refuse_extra("epsr_hessian", "off_diagonal_shifts", shifts[2:])
         options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
         return cls(2, True, argnum, Options.parse(options, is_hessian=True))
+
+    def on(self, **changes: Any) -> "Wanted":
+        """The same, with these fields of its target changed."""
+        return replace(self, target=replace(self.target, **changes))
+
+    def with_options(self, **changes: Any) -> "Wanted":
+        """The same, with these checked options."""
+        return replace(self, options=replace(self.options, **changes))
+
+    @property
+    def cones(self) -> str:
+        """The option `cones`, or its default on the device."""
+        return self.options.cones or ("wires" if self.target.device.is_noisy else "commuting")
 
     @property
     def is_positional(self) -> bool:

@@ -1,200 +1,161 @@
-"""One plan for every derivative of a tape: the circuit, the calculus and the schedule, in order."""
+"""One plan for every derivative of a tape: circuit, demand, schedule and jobs, in order."""
 
-import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
-from ._calculus.chain import Curvatures
+from ._caches import remembered
+from ._calculus.chain import Curvatures, Question
+from ._calculus.demand import Demand
 from ._calculus.expansion import Expansion, expand
 from ._calculus.given import Given, without_unshifted
-from ._calculus.jets import Entry, total
-from ._calculus.readout import Readout
-from ._calculus.variables import (
-    AUTOMATIC,
-    Variable,
-    chosen_entries,
-    tape_variables,
-    with_hessian_shifts,
-)
+from ._calculus.sizes import scales
+from ._calculus.stakes import Stakes, stakes_of
+from ._calculus.variables import Variable, chosen_entries, tape_variables, with_hessian_shifts
 from ._circuit.circuit import Circuit
-from ._circuit.prepare import Batch
-from ._frameworks.trees import bare
-from ._frameworks.tripwires import tripwire
-from ._frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like
+from ._circuit.outline import outline
+from ._frameworks.trees import unbared
+from ._frameworks.values import Tensor, concrete, is_abstract
+from ._jobs.parcels import MANY_BASES, PACKED_COUNTS, Packing, pack
+from ._jobs.stacks import stacker_of
+from ._observables.formulas import Formulas
+from ._observables.jets import Entry
 from ._options import Options, Wanted
+from ._schedule.layout import lay_out
 from ._schedule.schedule import Schedule, schedule
-
-BEYOND_MAX_DIFF = (
-    "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
-    "the circuit's part out. Raise `max_diff`, or use epsr_hessian or epsr_derivative."
-)
-FROZEN = (
-    "This derivative cannot be differentiated again: its rule holds only at the present values of "
-    "a channel, a grad_recipe or an exponential's coefficients. Use epsr_hessian or "
-    "epsr_derivative."
-)
-
-
-class Derivatives(NamedTuple):
-    """One measurement's derivative for each entry of a plan, and zeros of their shape."""
-
-    values: list[Tensor]
-    zeros: Tensor
+from ._schedule.spend import Spend
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The tapes that give some partial derivatives of a prepared tape's measurements."""
+    """How some partial derivatives of a prepared tape's measurements are found."""
 
     tape: QuantumScript
-    options: Options
-    circuit: Circuit
+    wanted: Wanted
+    question: Question
     expansion: Expansion
     given: Given | None
-    schedule: Schedule
+    stakes: Stakes
+    packing: Packing
 
-    def nested(self, results: Sequence[Any], arrange: Callable[[list[Tensor], Tensor], Any]) -> Any:
-        """`arrange(derivatives, zeros)` for each measurement, nested as the tape's result is."""
-        outputs = self.schedule.outputs(results)
-        if self.given:
-            catalogue, rows = self.expansion.readout.catalogue, _f0_rows(self.tape, self.options)
-            outputs = [
-                self.given.completed(*pair, catalogue) for pair in zip(outputs, rows, strict=True)
-            ]
-        guard = self._guard(results)
-        return bare(
-            [bare([arrange(*own) for own in self._derivatives(row, guard)]) for row in outputs]
-        )
-
-    def _derivatives(self, outputs: list[Tensor | None], guard: Tensor | None) -> list[Derivatives]:
-        model = next(filter(is_traced, self.circuit.values), None)
-        outputs = [None if value is None else like(value, model) for value in outputs]
-        seen = {
-            output.observable: value.shape
-            for output, value in zip(self.expansion.demand.outputs, outputs, strict=True)
-            if value is not None
-        }
-        found = []
-        formulas, derivatives = self.expansion.readout.formulas, self.expansion.derivatives(outputs)
-        for mp, formula, values in zip(self.tape.measurements, formulas, derivatives, strict=True):
-            # A result knows its shape best: `probs()` has as many wires as the device.
-            shape = None if formula.select else seen.get(formula.mean[0].observable)
-            zeros = like(np.zeros(_shape(self.tape, mp) if shape is None else shape), model)
-            found.append(Derivatives([_finished(value, zeros, guard) for value in values], zeros))
-        return found
-
-    def _guard(self, results: Sequence[Any]) -> Tensor | None:
-        """A zero that raises where differentiating the derivatives again would be wrong."""
-        guards = [ended_trace(self.circuit.values)]
-        traced = [value for value in self.circuit.values if is_traced(value)]
-        sent = (x for tape in self.schedule.tapes for op in tape.operations for x in op.data)
-        if (
-            traced
-            and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0]))
-            and any(map(is_traced, sent))
-        ):
-            guards.append(tripwire(traced, 0, BEYOND_MAX_DIFF))
-        elif frozen := self.expansion.chain.chooser.frozen:
-            guards.append(tripwire(frozen, 0, FROZEN))
-        return total(guards)
+    @property
+    def schedule(self) -> Schedule:
+        return self.packing.schedule
 
 
 def make_plan(
     tape: QuantumScript,
     variables: Sequence[Variable],
     entries: Sequence[Entry],
-    options: Options,
+    wanted: Wanted,
     curvatures: Curvatures | None = None,
 ) -> Plan:
     """The plan for the partial derivatives `entries` of a prepared tape, in these variables."""
-    used = {index for entry in entries for index in entry}
-    variables = [own if index in used else AUTOMATIC for index, own in enumerate(variables)]
-    variables = with_hessian_shifts(variables, entries, options)
-    curvatures = curvatures or {}
-    moved = {i for slopes in (*(v.slopes for v in variables), *curvatures.values()) for i in slopes}
     with qml.QueuingManager.stop_recording():
-        circuit = Circuit.of(tape, moved)
-        readout = Readout.of(tape.measurements, circuit, getattr(tape.shots, "weights", None))
-        expansion = expand(
-            circuit, readout, variables, curvatures, entries, options, bool(tape.shots)
+        question = question_of(tape, variables, entries, wanted, curvatures)
+        key = _key(question, wanted)
+        expansion = remembered(key, lambda: expand(question, wanted))
+        circuit, formulas = question.circuit, question.formulas
+        given = without_unshifted(expansion.demand) if _takes_f0(tape, formulas, wanted) else None
+        known = wanted.target.coefficients
+        coefficients = [known.get(mp.obs) or 1.0 for mp in tape.measurements] if known else []
+        sizes = scales(formulas, circuit.values, coefficients)
+        stakes = stakes_of(expansion, sizes, formulas.is_linear)
+
+        is_weighed = bool(known) or any(part.monomial for part in formulas.parts())
+        spent = tuple(tape.shots), tape.batch_size, wanted.target.pieces, circuit.is_traced
+        packing = remembered(
+            None if key is None or given or is_weighed else (key, spent),
+            lambda: _packing(tape, question, (given or expansion).demand, stakes, wanted),
+            is_kept=lambda own: not own.schedule.is_drawn,
         )
-        given = without_unshifted(expansion.demand) if _takes_f0(tape, readout, options) else None
-        demand, rng = (given or expansion).demand, partial(_generator, circuit, options)
-        scheduled = schedule(
-            demand, circuit, readout.catalogue, tape.shots, tape.batch_size, options, rng
-        )
-    return Plan(tape, options, circuit, expansion, given, scheduled)
+    return Plan(tape, wanted, question, expansion, given, stakes, packing)
 
 
 def tape_plan(tape: QuantumScript, wanted: Wanted) -> Plan:
     """The plan for derivatives in the trainable parameters of a prepared tape."""
     chosen, entries = chosen_entries(wanted, len(tape.trainable_params))
-    if not chosen:
-        warnings.warn(
-            "Attempted to compute the derivative of a tape with no trainable parameters. Mark some "
-            "as trainable in your framework, in `tape.trainable_params` or in `argnum`.",
-            stacklevel=2,
-        )
-    return make_plan(*tape_variables(tape, chosen, wanted.options), entries, wanted.options)
+    return make_plan(*tape_variables(tape, chosen, wanted.options), entries, wanted)
 
 
-def differentiate(tape: QuantumScript, wanted: Wanted) -> Batch:
-    """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
-    plan, count = tape_plan(tape, wanted), len(tape.trainable_params)
-    # Given tuples of boxes for several measurements, PennyLane's vector-Jacobian product loses
-    # the boxes. Given lists, it keeps them.
-    is_boxed = len(tape.measurements) > 1 and ended_trace(plan.circuit.values) is not None
-
-    def by_parameter(values: list[Tensor], zeros: Tensor) -> Any:
-        found = dict(zip(plan.expansion.entries, values, strict=True))
-
-        def entry(*indices: int) -> Tensor:
-            value = found.get(tuple(sorted(indices)))
-            return qml.math.zeros_like(zeros) if value is None else value
-
-        if count == 0:
-            return np.zeros(0)
-        if wanted.is_hessian:
-            return bare([bare([entry(i, j) for j in range(count)]) for i in range(count)])
-        row = [entry(*[i] * wanted.order) for i in range(count)]
-        return row if is_boxed and count > 1 else bare(row)
-
-    return plan.schedule.tapes, partial(plan.nested, arrange=by_parameter)
+def question_of(
+    tape: QuantumScript,
+    variables: Sequence[Variable],
+    entries: Sequence[Entry],
+    wanted: Wanted,
+    curvatures: Curvatures | None = None,
+) -> Question:
+    """The circuit and the formulas of a prepared tape, with what is asked of them."""
+    curvatures = curvatures or {}
+    used = {index for entry in entries for index in entry}
+    variables = [own if index in used else Variable({}) for index, own in enumerate(variables)]
+    variables = with_hessian_shifts(variables, entries, wanted.options)
+    moved = {i for slopes in (*(v.slopes for v in variables), *curvatures.values()) for i in slopes}
+    circuit = Circuit.of(tape, moved, wanted.target.device.wires)
+    formulas = Formulas.of(tape.measurements, circuit)
+    return Question(circuit, formulas, variables, entries, curvatures, bool(tape.shots))
 
 
-def _finished(value: Tensor | None, zeros: Tensor, guard: Tensor | None) -> Tensor:
-    if value is None:
-        value = zeros.copy() if isinstance(zeros, np.ndarray) else zeros.clone()
-    elif isinstance(value, float) or value.shape != zeros.shape:
-        value = (
-            value + zeros if zeros.shape or not isinstance(zeros, np.ndarray) else np.asarray(value)
-        )
-    return value if guard is None else value + guard
+def _key(question: Question, wanted: Wanted) -> Hashable | None:
+    """All that a plan depends on but for its shots. None if that includes a parameter's value.
+
+    Rules that the user has constrained are made anew too, as they may come with a warning.
+    """
+    circuit, formulas, variables, entries, curvatures, with_shots = question
+    options = wanted.options
+    is_automatic = all(own.choices.is_automatic for own in variables) and not options.max_shift
+    if curvatures or not is_automatic or (gates := outline(circuit)) is None:
+        return None
+    slopes = tuple([(own.choices.is_argument, *own.slopes.items()) for own in variables])
+    asked = slopes, tuple(entries), with_shots
+    return gates, formulas.outline, asked, options.outline, wanted.target.device
 
 
-def _shape(tape: QuantumScript, mp: Any) -> tuple[int, ...]:
+def _packing(
+    tape: QuantumScript, question: Question, demand: Demand, stakes: Stakes, wanted: Wanted
+) -> Packing:
+    circuit, options, device = question.circuit, wanted.options, wanted.target.device
+    layout = lay_out(demand, question.with_shots, device.joins_outcomes)
+    # Tapes that measure by `WordMeans` cannot be differentiated again.
+    by_means = (
+        device.is_simulator
+        and layout.groups > MANY_BASES
+        and not (demand.is_indivisible or question.formulas.catalogue.opaque or circuit.is_traced)
+        and not any(isinstance(op, MidMeasure) for op in circuit.ops)
+    )
+    batch = (tape.batch_size or 1) * wanted.target.pieces
+    counts = device.most_counts or (PACKED_COUNTS if by_means else None)
+    spend = Spend(tuple(tape.shots), batch, options, device, counts)
+    scheduled = schedule(layout, stakes, spend, partial(_generator, circuit, options))
+    return pack(scheduled, by_means, stacker_of(circuit, options.broadcast and not tape.batch_size))
+
+
+def _takes_f0(tape: QuantumScript, formulas: Formulas, wanted: Wanted) -> bool:
+    """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
+    written = [id(own.measurement) for own in formulas.catalogue.written]
+    if wanted.options.f0 is None or written != list(map(id, tape.measurements)):
+        return False
+    first = f0_rows(tape, wanted.options)[0][0]
+    return bool(qml.math.ndim(first) == len(result_shape(tape, tape.measurements[0])))
+
+
+def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
+    """`f0`, for each portion of the shots and each measurement."""
+    rows = unbared(options.f0, max(tape.shots.num_copies, 1))
+    return [unbared(row, len(tape.measurements)) for row in rows]
+
+
+def result_shape(tape: QuantumScript, mp: MeasurementProcess) -> tuple[int, ...]:
+    """The shape of a measurement's result, as far as the tape shows it."""
     batch = () if tape.batch_size is None else (tape.batch_size,)
     return batch + tuple(mp.shape(1, len(mp.wires or tape.wires)))
-
-
-def _takes_f0(tape: QuantumScript, readout: Readout, options: Options) -> bool:
-    """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
-    written = [id(own.measurement) for own in readout.catalogue.written.values()]
-    if options.f0 is None or written != list(map(id, tape.measurements)):
-        return False
-    return qml.math.ndim(_f0_rows(tape, options)[0][0]) == len(_shape(tape, tape.measurements[0]))
-
-
-def _f0_rows(tape: QuantumScript, options: Options) -> list[Any]:
-    rows = options.f0 if tape.shots.has_partitioned_shots else [options.f0]
-    return [(row,) if len(tape.measurements) == 1 else row for row in rows]
 
 
 def _generator(circuit: Circuit, options: Options) -> np.random.Generator:

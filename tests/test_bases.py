@@ -15,9 +15,11 @@ from standins import Noiseless, model_variance, samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, without_noise
 
 import pennylane_epsr as pe
-from pennylane_epsr._calculus.demand import Demand, Observable, Output, Shift, Summand, Term
+from pennylane_epsr._calculus.demand import Demand, Output, Shift, Summand
+from pennylane_epsr._observables.catalogue import Observable, Term
 from pennylane_epsr._schedule.bases import find_bases
 from pennylane_epsr._schedule.layout import lay_out
+from pennylane_epsr._schedule.model import Model
 from pennylane_epsr._schedule.shots import Limits, within
 
 
@@ -279,18 +281,18 @@ def test_bases_cover_all_terms_in_no_more_groups_than_pennylanes(words):
         assert not basis.owns & ~basis.covers
 
 
-def layout_of(words, seed):
+def model_of(words, seed):
     weights = tuple(np.random.default_rng(seed).uniform(0.05, 1, len(words)).tolist())
     observable = Observable(tuple(range(len(words))), weights)
     output = Output(0, (Summand(0.8, 0), Summand(-0.2, 1)))
-    return lay_out(
-        Demand(as_terms(words), (observable,), (Shift((), -1),) * 2, (output,)), True, True
-    ), weights
+    demand = Demand(as_terms(words), (observable,), (Shift((), -1),) * 2, (output,))
+    layout = lay_out(demand, True, True)
+    return Model(layout, layout.cells.squares(np.ones(1))), weights
 
 
 @given(WORDS, st.integers(0, 99))
 def test_the_shares_are_the_optimum(words, seed):
-    layout, weights = layout_of(words, seed)
+    model, weights = model_of(words, seed)
     covers = np.array(
         [
             [b.covers >> k & 1 for b in find_bases(as_terms(words), True).bases]
@@ -302,7 +304,7 @@ def test_the_shares_are_the_optimum(words, seed):
         return np.exp(logs).sum() * np.sum(np.square(weights) / (covers @ np.exp(logs)))
 
     best = minimize(cost, np.zeros(covers.shape[1])).fun * (0.8 + 0.2) ** 2
-    assert layout.shares.sum() * layout.variance(layout.shares) == pytest.approx(best, rel=2e-3)
+    assert model.shares.sum() * model.variance(model.shares) == pytest.approx(best, rel=2e-3)
 
 
 @given(
@@ -313,14 +315,14 @@ def test_the_shares_are_the_optimum(words, seed):
     st.sampled_from([None, 1, 4]),
 )
 def test_no_limit_is_ever_passed(words, least, width, total, distinct):
-    layout, _ = layout_of(words, total)
+    model, _ = model_of(words, total)
     limits = Limits(least, least + width, distinct)
-    counts, repeats, expected = within(layout, total, limits, lambda: np.random.default_rng(0))
+    counts, repeats, expected, _ = within(model, total, limits, lambda: np.random.default_rng(0))
     used = counts[repeats > 0]
     assert total / 3 < (counts * repeats).sum() <= total
     assert least <= used.min() and used.max() <= least + width
     assert len(set(used)) <= (distinct or len(used))
-    assert (layout.cell_shots(expected) > 0).all()
+    assert (model.layout.cell_shots(expected) > 0).all()
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS[:3])

@@ -27,8 +27,9 @@ from support import (
 )
 
 import pennylane_epsr as pe
+from pennylane_epsr import _caches
 from pennylane_epsr._circuit import cones
-from pennylane_epsr._schedule import layout
+from pennylane_epsr._schedule import layout, sharing
 
 
 def chain(size):
@@ -308,6 +309,38 @@ def test_noise_between_commuting_gates_keeps_their_frequencies_apart():
         assert jacobian("autograd", node, 0.7) == pytest.approx(expected, abs=1e-9) != 0
 
 
+class Crosstalk(qml.devices.DefaultQubit):
+    """Adds a ZZ error after each rotation, and shows no sign of it."""
+
+    def execute(self, circuits, execution_config=None):
+        def noisy(tape):
+            error = [qml.IsingZZ(0.3, [0, 1])]
+            return tape.copy(operations=[g for op in tape.operations for g in [op, *error]])
+
+        return super().execute(list(map(noisy, circuits)), execution_config)
+
+
+@pytest.mark.parametrize("setting", ["wires", "off"])
+@pytest.mark.parametrize("way", [pe.by_argument, lambda node: node])
+def test_off_assumes_no_more_than_wires(setting, way):
+    def circuit(t):
+        qml.RY(0.8, 1)
+        qml.RX(t, 0)
+        qml.RX(t, 0)
+        qml.ApproxTimeEvolution(X(0) + 0.5 * X(0) @ X(1), -t, 1)
+        return qml.expval(Z(0) + Y(0))
+
+    stock = qml.QNode(circuit, Crosstalk(), diff_method="parameter-shift")
+    node = qnode(circuit, Crosstalk(), cones=setting)
+    if way is pe.by_argument:
+        assert max(pe.explain(way(node))(0.4).rows[0].frequencies) == pytest.approx(5)
+    device_wise = qml.transforms.decompose(node, gate_set={"RX", "RY", "PauliRot"})
+    stock = qml.transforms.decompose(stock, gate_set={"RX", "RY", "PauliRot"})
+    assert jacobian("autograd", way(device_wise), 0.4) == pytest.approx(
+        jacobian("autograd", stock, 0.4), abs=1e-9
+    )
+
+
 def test_readout_noise_that_depends_on_the_measurement():
     flips = {
         qml.noise.meas_eq(qml.expval) & qml.noise.wires_eq([0, 1]): qml.noise.partial_wires(
@@ -364,6 +397,20 @@ def test_a_training_loop_plans_once_and_meets_no_stale_plan(monkeypatch):
     assert not calls
     for change in [{"entangler": qml.CY}, {"wires": ("c", "b")}, {"term": Z("b")}, {"weight": 2}]:
         gradient([0.4, 0.5, 0.6], **change)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_trainable_coefficients_are_in_no_cache(framework):
+    def circuit(x):
+        qml.RY(x[0], "p")
+        qml.RX(x[1], "q")
+        return qml.expval(qml.dot(x[2:], [Z("p"), X("p") @ Y("q"), Z("q")]))
+
+    node, sizes = qnode(circuit, Noiseless(), 100), []
+    for point in np.random.default_rng(0).uniform(0.1, 1, (3, 5)).tolist():
+        assert_allclose(jacobian(framework, node, point), reference(circuit, point), atol=1e-9)
+        sizes.append((set(_caches._known), sharing.share.cache_info().misses))
+    assert sizes[0] == sizes[1] == sizes[2]
 
 
 def test_partial_sums_do_not_meet_pennylanes_cache_of_eigenvectors():

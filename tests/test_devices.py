@@ -138,7 +138,10 @@ def test_a_lacking_exponential_in_any_gate_and_on_a_bare_tape(device, name):
     tape = qml.tape.make_qscript(circuit)(0.4).copy(trainable_params=[0])
     tapes, combine = pe.epsr(tape)
     assert combine(qml.execute(tapes, device)) == pytest.approx(expected)
-    assert all(own.operations[2] is tape.operations[2] for own in tapes)
+    by_hand, finish = device.preprocess_transforms()(tapes)
+    assert combine(finish(device.execute(by_hand))) == pytest.approx(expected)
+    if device.name == "lightning.qubit":
+        assert combine(qml.execute(tapes, device, "adjoint")) == pytest.approx(expected)
 
 
 def test_other_tapes_in_a_batch_are_not_rewritten():

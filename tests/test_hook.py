@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
@@ -90,3 +91,33 @@ gradient(pe.epsr, value, 0.7)
     assert output == "-0.743661\n"
     assert "diff_method=pennylane_epsr.epsr works" in errors
     assert "coefficients of the Hamiltonian" in errors and "qml.exp(H, -1j * t)" in errors
+
+
+@pytest.mark.parametrize("method", ["parameter-shift", "backprop", None])
+def test_other_methods_pass_untouched(method):
+    """PennyLane's own `run` gets the very objects that it would get without the package."""
+    hook, device, seen = (
+        sys.modules["pennylane.workflow.execution"].run,
+        qml.device("default.qubit"),
+        [],
+    )
+    program = object()
+    config = qml.devices.ExecutionConfig(gradient_method=method)
+    tapes = [SimpleNamespace(shots=qml.measurements.Shots(10))]  # it has no gates to scan
+    hook.func(lambda *given: seen.extend(given), tapes, device, config, program)
+    assert list(map(id, seen)) == list(map(id, [tapes, device, config, program]))
+
+
+def test_options_are_parsed_once(monkeypatch):
+    from pennylane_epsr._options import Options
+
+    calls, parse = [], Options.parse
+    monkeypatch.setattr(Options, "parse", lambda *a, **k: calls.append(a) or parse(*a, **k))
+    node = qml.QNode(circuit, qml.device("default.qubit"), diff_method="epsr")
+    for function in (qml.grad(node), qml.grad(pe.by_argument(node)), lambda t: pe.epsr(node)(t)):
+        calls.clear()
+        function(qml.numpy.array(0.4))
+        assert len(calls) == 1
+    calls.clear()
+    pe.epsr(qml.tape.make_qscript(circuit)(0.4))
+    assert len(calls) == 1

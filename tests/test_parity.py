@@ -1,6 +1,5 @@
 """Never worse than parameter-shift: the same gates, and no more executions, shots or noise."""
 
-import warnings
 from functools import partial
 
 import jax
@@ -11,7 +10,7 @@ from cases import CASES, POINT, STOCK_CASES
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane.gradients import param_shift, param_shift_hessian
-from standins import Noiseless, model_variance
+from standins import Noiseless, gates_of, model_variance
 from support import (
     FRAMEWORKS,
     count_circuits,
@@ -36,6 +35,31 @@ UNSHIFTED_TOO = {("expval-coefficients", "jit"): 2}
 OTHER_NOISE = {"expval-coefficients"}
 
 
+# Where parameter-shift raises an error. Any other error fails the test.
+ALWAYS_FAILS = """
+    evolve evolve-band evolve-matrices evolve-coefficients evolve-hidden evolve-in-product exp
+    exp-coefficients exp-time-and-coefficient exp-commuting ctrl ctrl-coefficients adjoint pow root
+    custom-other trotter trotter-words trotter-coefficients trotter-wrapped conditional
+    postselected postselected-reused postselected-probs postselected-var-sum
+    postselected-expval-coefficients var-coefficients
+"""
+FAILS = dict.fromkeys(ALWAYS_FAILS.split(), FRAMEWORKS) | {
+    "special-unitary": ("autograd", "jit"),
+    "evolve-words": ("jit",),
+    "evolve-wrapped": ("torch", "jax", "jit"),
+}
+
+# Where it gives a wrong number.
+WRONG = {"commuting", "var-sum"}
+
+# Where `param_shift(qnode)`, which shows the noise, fails though the `diff_method` works. It does
+# not see into these decompositions. The other frameworks compare their noise.
+TRANSFORM_FAILS = {
+    *((name, "jax") for name in ("template", "approx", "approx-adjoint", "special-unitary")),
+    *(("unitary", "autograd"), ("unitary", "jax"), ("state", "jax")),
+}
+
+
 def sent(method, name, framework):
     """The gradient, and the executions behind it. The forward pass is the first."""
     device = Noiseless()
@@ -44,44 +68,41 @@ def sent(method, name, framework):
     return jacobian(framework, node, POINT), device.executions
 
 
-def quietly(function, *args):
-    """What a use of parameter-shift returns, or None if it fails."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return function(*args)
-    except Exception:
-        return None
+@pytest.mark.parametrize(
+    ("name", "framework"),
+    [
+        (name, framework)
+        for name in TABLE
+        for framework in FRAMEWORKS
+        if framework not in FAILS.get(name, ()) and name not in WRONG
+    ],
+)
+def test_wherever_parameter_shift_is_right(name, framework):
+    expected = reference(TABLE[name], POINT)
+    (stock, theirs), (found, ours) = (sent(m, name, framework) for m in ("parameter-shift", "epsr"))
+    assert_allclose(stock, expected, atol=1e-6)
+    assert_allclose(found, expected, atol=1e-3)
+    assert {own.gates for own in ours} <= {own.gates for own in theirs}
+    most = len(theirs) + UNSHIFTED_TOO.get((name, framework), 0)
+    assert len(ours) <= most and sum(own.shots for own in ours) <= 1000 * most
+    point = tensor(framework, POINT)
+    # jax.jit takes no shot vector
+    if framework != "jit" and name not in OTHER_NOISE and (name, framework) not in TRANSFORM_FAILS:
+        their_noise = model_variance(param_shift, TABLE[name], point)
+        assert model_variance(pe.epsr, TABLE[name], point) <= 1.001 * their_noise
+    if framework == "autograd":
+        assert pe.explain(qnode(TABLE[name], shots=1000))(point).saving > 0.999
 
 
-def stock(name, framework, expected):
-    """Parameter-shift's executions, or None where it fails, is wrong or has no rule."""
-    found, executions = quietly(sent, "parameter-shift", name, framework) or (np.nan, None)
-    return executions if np.allclose(found, expected, atol=1e-6) else None
-
-
-@pytest.mark.parametrize("name", TABLE)
-def test_wherever_parameter_shift_is_right(name):
-    expected, compared = reference(TABLE[name], POINT), []
-    for framework in FRAMEWORKS:
-        if (theirs := stock(name, framework, expected)) is None:
-            continue
-        found, ours = sent("epsr", name, framework)
-        assert_allclose(found, expected, atol=1e-3)
-        assert {own.gates for own in ours} <= {own.gates for own in theirs}, framework
-        most = len(theirs) + UNSHIFTED_TOO.get((name, framework), 0)
-        assert len(ours) <= most and sum(own.shots for own in ours) <= 1000 * most, framework
-        if framework != "jit":  # it takes no shot vector
-            point = tensor(framework, POINT)
-            their_noise = quietly(model_variance, param_shift, TABLE[name], point)
-            if their_noise is not None and name not in OTHER_NOISE:
-                assert model_variance(pe.epsr, TABLE[name], point) <= 1.001 * their_noise
-        compared.append(framework)
-    if name in STOCK_CASES:
-        assert compared
-    if "autograd" in compared:
-        assert pe.explain(qnode(TABLE[name], shots=1000))(tensor("autograd", POINT)).saving > 0.999
-    elif not compared:
+@pytest.mark.parametrize("name", [*FAILS, *sorted(WRONG)])
+def test_the_lists_of_exceptions_are_true(name):
+    if name in WRONG:
+        found, _ = sent("parameter-shift", name, "autograd")
+        assert np.abs(found - reference(TABLE[name], POINT)).max() > 1e-4
+    for framework in FAILS.get(name, ()):
+        with pytest.raises(Exception):  # noqa: B017  (PennyLane and the frameworks raise many kinds)
+            sent("parameter-shift", name, framework)
+    if name in WRONG or FAILS[name] == FRAMEWORKS:
         assert pe.explain(qnode(TABLE[name], shots=1000))(tensor("autograd", POINT)).saving is None
 
 
@@ -121,7 +142,14 @@ def test_constant_gates_stay_untouched(constant):
         [qml.RY(0.4, 0), constant], [qml.expval(Z(0))], trainable_params=[0]
     )
     tapes, _ = pe.epsr(tape)
-    assert len(tapes) == 2 and all(own.operations[1] is constant for own in tapes)
+    assert len(tapes) == 2
+    for own in tapes:
+        assert own.operations[1].name == constant.name
+        qml.assert_equal(own.operations[1], constant)
+    device = Noiseless()
+    jacobian("autograd", qnode(then_z(lambda t: [qml.RY(t, 0), qml.apply(constant)]), device), 0.4)
+    stock = device.preprocess_transforms()([tape])[0][0]
+    assert {own.gates for own in device.executions} == {gates_of(stock)}
 
 
 @pytest.mark.parametrize(
@@ -247,7 +275,7 @@ def test_a_nested_hessian_meets_the_cache(framework):
 
 
 def test_a_channels_rule_is_solved_once(monkeypatch):
-    from pennylane_epsr._calculus import recipes
+    from pennylane_epsr._stencils import channels
 
     def circuit(p):
         for wire in range(3):
@@ -255,8 +283,8 @@ def test_a_channels_rule_is_solved_once(monkeypatch):
             qml.AmplitudeDamping(p, wire)
         return qml.expval(Z(0) + Z(1) + Z(2))
 
-    solved, solve = [], recipes.least_absolute
-    monkeypatch.setattr(recipes, "least_absolute", lambda *a: solved.append(a) or solve(*a))
+    solved, solve = [], channels.least_absolute
+    monkeypatch.setattr(channels, "least_absolute", lambda *a: solved.append(a) or solve(*a))
     for _ in range(2):
         assert jacobian("autograd", qnode(circuit, "default.mixed"), 0.2718) == pytest.approx(6)
     assert len(solved) == 1

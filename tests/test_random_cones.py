@@ -13,11 +13,10 @@ from support import slope, tape_of
 from test_differential import GATES
 
 import pennylane_epsr as pe
-from pennylane_epsr._calculus.readout import Readout
 from pennylane_epsr._circuit.circuit import Circuit
 from pennylane_epsr._circuit.colouring import colours
 from pennylane_epsr._circuit.cones import find_cones
-from pennylane_epsr._schedule.measurements import of_term
+from pennylane_epsr._observables.formulas import Formulas
 
 WIRES = 5
 PAULIS = (X, Y, Z)
@@ -154,9 +153,12 @@ def test_a_gate_outside_a_cone_never_changes_its_term(seed):
     circuit, device = random_circuit(seed + 1000)
     (tape,), _ = pe.epsr.expand_transform(tape_of(circuit, [0.4, 0.9, 0.6, 1.3]))
     laid = Circuit.of(tape, set(tape.trainable_params))
-    catalogue = Readout.of(tape.measurements, laid).catalogue
+    catalogue = Formulas.of(tape.measurements, laid).catalogue
     reach = find_cones(laid.ops, catalogue.supports, "commuting").reach
-    terms = [of_term(catalogue, index).measurement for index in range(len(catalogue.terms))]
+    terms = [
+        catalogue.opaque.get(index) or qml.expval(qml.pauli.PauliWord(dict(term.word)).operation())
+        for index, term in enumerate(catalogue.terms)
+    ]
     angles = [angle for own in laid.angles.values() for angle in own]
     moves = [[], *([(angle, 1.0, 0.21)] for angle in angles)]
     tapes = [qml.tape.QuantumScript(laid.moved(own), terms) for own in moves]

@@ -1,6 +1,5 @@
 """The chain rule, from the variables through the tape's parameters to the gates' angles."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,85 +7,121 @@ from itertools import product
 from typing import NamedTuple
 
 from .._circuit.circuit import Circuit
-from .._frameworks.values import Tensor, concrete, is_abstract, is_traced, widened
-from .._operators.terms import Monomial
-from .._spectra.gates import Angle, Direction
-from .chooser import Chooser
-from .jets import Entry, expanded, factorial
-from .stencil import UNSHIFTED, Stencil
-from .variables import AUTOMATIC, Variable
+from .._circuit.cones import find_cones
+from .._frameworks.values import Tensor, concrete, is_abstract, is_traced, typical, widened
+from .._observables.formulas import Formulas
+from .._observables.jets import Entry, expanded, factorial, scaled
+from .._operators.polynomials import Monomial
+from .._options import AUTOMATIC, Choices, Wanted
+from .._spectra.gates import Direction
+from .._stencils.chooser import Chooser
+from .._stencils.reach import Reach
+from .._stencils.stencil import UNSHIFTED, Stencil
+from .._stencils.stock import StockRules
+from .sizes import term_squares
+from .variables import Variable
 
 # For a second-order entry, the second derivative of each tape parameter that has one.
 Curvatures = Mapping[Entry, Mapping[int, float]]
 
 
+class Question(NamedTuple):
+    """Some derivatives of a circuit's measurements, in these variables."""
+
+    circuit: Circuit
+    formulas: Formulas
+    variables: Sequence[Variable]
+    entries: Sequence[Entry]
+    curvatures: Curvatures
+    with_shots: bool
+
+
 class Scaled(NamedTuple):
-    """factor · stencil. The factor may be traced."""
+    """factor · stencil. The factor may be traced.
+
+    `frozen` holds the traced values that went into the stencil as plain numbers. Differentiating
+    the result in them would miss that dependence.
+    """
 
     factor: Tensor
     stencil: Stencil
+    frozen: tuple[Tensor, ...] = ()
+
+
+class Motion(NamedTuple):
+    """The Taylor coefficients, up to `order`, of each tape parameter that moves."""
+
+    coefficients: Mapping[int, dict[Entry, float]]
+    order: int
+
+    @classmethod
+    def of(cls, question: Question) -> "Motion":
+        found: dict[int, dict[Entry, float]] = defaultdict(dict)
+        for index, variable in enumerate(question.variables):
+            for parameter, slope in variable.slopes.items():
+                found[parameter][index,] = slope
+        for entry, own in question.curvatures.items():
+            for parameter, curvature in own.items():
+                found[parameter][entry] = curvature / factorial(entry)
+        return cls(dict(found), max(map(len, question.entries), default=0))
+
+    def jet(self, values: Sequence[Tensor], monomial: Monomial) -> dict[Entry, Tensor]:
+        """The Taylor coefficients of a product of the tape parameters `values`."""
+        factors = [{(): widened(values[i]), **self.coefficients.get(i, {})} for i in monomial]
+        return expanded(factors, self.order)
 
 
 @dataclass(frozen=True)
 class Chain:
-    """The derivatives, up to `order`, of any result that is linear in the circuit's state.
+    """The derivatives of any result that is linear in the circuit's state.
 
     Attributes:
-        motion: the Taylor coefficients of each tape parameter that moves.
-        moving: for each entry, the Taylor coefficient of each monomial that angles follow.
+        units: for each monomial, the slopes of its angles that wires connect to a measurement.
+        moving: for each entry, the Taylor coefficient of each of those monomials.
     """
 
-    circuit: Circuit
     chooser: Chooser
     variables: Sequence[Variable]
-    order: int
-    motion: Mapping[int, dict[Entry, float]]
-    moving: dict[Entry, dict[Monomial, Tensor]]
+    motion: Motion
+    units: Mapping[Monomial, Direction]
+    moving: Mapping[Entry, Mapping[Monomial, Tensor]]
 
     @classmethod
-    def of(
-        cls,
-        circuit: Circuit,
-        chooser: Chooser,
-        variables: Sequence[Variable],
-        curvatures: Curvatures,
-        order: int,
-    ) -> "Chain":
-        motion: dict[int, dict[Entry, float]] = defaultdict(dict)
-        for index, variable in enumerate(variables):
-            for parameter, slope in variable.slopes.items():
-                motion[parameter][index,] = slope
-        for entry, own in curvatures.items():
-            for parameter, curvature in own.items():
-                motion[parameter][entry] = curvature / factorial(entry)
-        chain = cls(circuit, chooser, variables, order, motion, defaultdict(dict))
-        is_linked = chooser.reach.cones.is_linked
+    def of(cls, question: Question, wanted: Wanted) -> "Chain":
+        circuit, formulas, motion = question.circuit, question.formulas, Motion.of(question)
+        setting = "off" if wanted.target.device.reads_measurements else wanted.cones
+        supports = None if formulas.has_open_shape else formulas.catalogue.supports
+        cones = find_cones(circuit.ops, supports, setting)
+        units: dict[Monomial, Direction] = {}
+        moving: dict[Entry, dict[Monomial, Tensor]] = defaultdict(dict)
         for monomial, angles in circuit.angles.items():
-            if any(is_linked[angle.gate] for angle in angles):
-                jet = motion[monomial[0]] if len(monomial) == 1 else chain.jet(monomial)
-                for entry, coefficient in jet.items():
-                    chain.moving[entry][monomial] = coefficient
-        return chain
-
-    def jet(self, monomial: Monomial) -> dict[Entry, Tensor]:
-        """The Taylor coefficients of a product of tape parameters."""
-        factors = [{(): widened(self.circuit.values[i]), **self.motion[i]} for i in monomial]
-        return expanded(factors, self.order)
+            if unit := {a: slope for a, slope in angles.items() if cones.is_linked[a.gate]}:
+                is_single = len(monomial) == 1
+                jet = motion.coefficients.get(monomial[0], {})
+                for entry, c in (
+                    jet if is_single else motion.jet(circuit.values, monomial)
+                ).items():
+                    if entry:
+                        units[monomial], moving[entry][monomial] = unit, c
+        reach = Reach(circuit.ops, cones, setting == "commuting", term_squares(formulas))
+        stock = StockRules.of(circuit, (a for own in units.values() for a in own), motion.order)
+        chooser = Chooser(reach, stock, wanted.options, question.with_shots)
+        return cls(chooser, question.variables, motion, units, dict(moving))
 
     def stencils(self, entry: Entry, by_gate: bool = False) -> list[Scaled]:
         """The derivative for one entry. With `by_gate`, a second one takes gates pair by pair."""
         if not entry:
             return [Scaled(1.0, UNSHIFTED)]
-        first, second = self.variables[entry[0]], self.variables[entry[-1]]
+        first, second = self.variables[entry[0]].choices, self.variables[entry[-1]].choices
         if len(entry) == 1 and not first.is_argument and first.frequencies is first.shifts is None:
             return self._by_monomial(entry, first)
-        left, right = self.moving[entry[:1]], self.moving[entry[-1:]]
+        left, right = self.moving.get(entry[:1], {}), self.moving.get(entry[-1:], {})
         if len(entry) == 2 and any(map(is_abstract, (*left.values(), *right.values()))):
             pairs = [
-                Scaled(left[m] * right[n], self.chooser.mixed(self._unit(m), self._unit(n)))
+                Scaled(left[m] * right[n], self.chooser.mixed(self.units[m], self.units[n]))
                 for m, n in product(left, right)
             ]
-            return pairs + [Scaled(factorial(entry) * f, s) for f, s in self._by_monomial(entry)]
+            return pairs + self._by_monomial(entry)
         u, v = self.direction(entry[:1]), self.direction(entry[-1:])
         if by_gate and len(entry) == 2:
             stencil = self.chooser.by_pairs(u, v)
@@ -94,76 +129,36 @@ class Chain:
             stencil = self.chooser.pure(u, len(entry), first)
         else:
             stencil = self.chooser.mixed(u, v, first, second)
-        if len(entry) > 2 and self.direction(entry[:2]):
+        curvature = self.direction(entry[:2]) if len(entry) > 1 else {}
+        if len(entry) > 2 and curvature:
             raise not_linear(len(entry))
-        if len(entry) != 2:
-            return [Scaled(1.0, stencil)]
+        used = (*left.values(), *right.values(), *self.moving.get(entry[:2], {}).values())
         return [
-            Scaled(1.0, stencil),
-            Scaled(factorial(entry), self.chooser.pure(self.direction(entry), 1)),
+            Scaled(1.0, stencil, tuple(filter(is_traced, used))),
+            Scaled(factorial(entry), self.chooser.pure(curvature, 1)),
         ]
 
     def shares_angles(self) -> bool:
         """Whether an angle moves with more than one entry, and the user has chosen no rule."""
-        moved = [monomial for entry, own in self.moving.items() if entry for monomial in own]
-        chosen = (
-            v.frequencies
-            or v.shifts
-            or v.gradient_recipes
-            or v.diagonal_shifts
-            or v.off_diagonal_shifts
-            for v in self.variables
-        )
-        return len(moved) > len(set(moved)) and not any(chosen)
+        is_shared = sum(map(len, self.moving.values())) > len(self.units)
+        return is_shared and all(variable.choices.is_automatic for variable in self.variables)
 
-    def direction(self, entry: Entry) -> Direction:
-        """The Taylor coefficient of each angle, as a plain number."""
-        coefficients = self.moving[entry].values()
-        self.chooser.frozen.extend(filter(is_traced, coefficients))
-        what = "A coefficient in an exponential"
-        return self._along(entry, [float(concrete(c, what)) for c in coefficients])
+    def direction(self, entry: Entry, is_typical: bool = False) -> Direction:
+        """The Taylor coefficient of each angle: as it is, or as it counts in weighing costs."""
+        direction = {}
+        for monomial, c in self.moving.get(entry, {}).items():
+            size = (
+                typical(c) if is_typical else float(concrete(c, "A coefficient in an exponential"))
+            )
+            direction.update({a: size * slope for a, slope in self.units[monomial].items() if size})
+        return direction
 
-    def typical_direction(self, entry: Entry) -> Direction:
-        """The same, for weighing costs."""
-        return self._along(entry, list(map(typical, self.moving[entry].values())))
-
-    def baseline_variance(self, entry: Entry) -> float:
-        """Parameter-shift's, at one shot and for one term. It has no derivative past order 2."""
-        if not 0 < len(entry) <= 2:
-            return math.inf if entry else 1.0
-        baseline, u = self.chooser.baseline, self.typical_direction(entry[:1])
-        if len(entry) == 1:
-            return baseline.first(u)
-        return baseline.second(u, self.typical_direction(entry[1:]))
-
-    def moved_angles(self) -> set[Angle]:
-        """The angles that parameter-shift would shift."""
-        monomials = {monomial for entry, own in self.moving.items() if entry for monomial in own}
-        return {angle for monomial in monomials for angle in self._unit(monomial)}
-
-    def _along(self, entry: Entry, coefficients: list[float]) -> Direction:
-        return {
-            angle: coefficient * slope
-            for monomial, coefficient in zip(self.moving[entry], coefficients, strict=True)
-            if coefficient
-            for angle, slope in self._unit(monomial).items()
-        }
-
-    def _by_monomial(self, entry: Entry, variable: Variable = AUTOMATIC) -> list[Scaled]:
+    def _by_monomial(self, entry: Entry, choices: Choices = AUTOMATIC) -> list[Scaled]:
         """Σ coefficient · first derivative, with traced coefficients kept out of the stencils."""
-        moving = self.moving[entry].items()
-        return [Scaled(c, self.chooser.pure(self._unit(m), 1, variable)) for m, c in moving]
-
-    def _unit(self, monomial: Monomial) -> Direction:
-        is_linked = self.chooser.reach.cones.is_linked
-        return {a: slope for a, slope in self.circuit.angles[monomial].items() if is_linked[a.gate]}
-
-
-def typical(factor: Tensor) -> float:
-    """A factor as a plain number. One that is unknown, or zero only for now, counts as 1."""
-    if type(factor) is float:
-        return factor or 1.0
-    return 1.0 if is_abstract(factor) else float(concrete(factor).real) or 1.0
+        return [
+            Scaled(scaled(factorial(entry), c), self.chooser.pure(self.units[monomial], 1, choices))
+            for monomial, c in self.moving.get(entry, {}).items()
+        ]
 
 
 def not_linear(order: int) -> ValueError:

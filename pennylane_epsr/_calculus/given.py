@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._circuit.cones import set_of
+from .._circuit.bitsets import set_of
 from .._frameworks.values import Tensor
+from .._observables.catalogue import Catalogue
+from .._observables.jets import total
 from .demand import Demand
-from .jets import total
-from .observables import Catalogue
 
 
 class Given(NamedTuple):
@@ -20,7 +20,7 @@ class Given(NamedTuple):
         self, outputs: Sequence[Tensor | None], f0: Sequence[Tensor], catalogue: Catalogue
     ) -> list[Tensor | None]:
         """The whole demand's outputs, from those of the rest and each measurement's result."""
-        means = [value - catalogue.written[index].offset for index, value in enumerate(f0)]
+        means = [value - own.offset for value, own in zip(f0, catalogue.written, strict=True)]
         return [
             total([value, weight * means[output.observable] if weight else None])
             for value, weight, output in zip(
@@ -31,10 +31,11 @@ class Given(NamedTuple):
 
 def without_unshifted(demand: Demand) -> Given | None:
     """None if no output needs that circuit, or one needs only a part of a measurement from it."""
+    unshifted = {i for i, own in enumerate(demand.variants) if not own.moves}
     outputs, weights = [], []
     for output in demand.outputs:
         terms = set_of(demand.observables[output.observable].terms)
-        here = [s for s in output.summands if not demand.shifts[s.shift].moves and s.reads & terms]
+        here = [s for s in output.summands if s.variant in unshifted and s.reads & terms]
         if any(terms & ~summand.reads for summand in here):
             return None
         weights.append(sum(summand.weight for summand in here))

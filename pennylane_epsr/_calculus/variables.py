@@ -1,32 +1,23 @@
 """What a derivative is taken with respect to: a tape's parameters, or a QNode's arguments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pennylane.tape import QuantumScript
 
 from .._frameworks.values import concrete
-from .._operators.arguments import Arguments
-from .._options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Wanted
-from .._rules.inputs import Floats
+from .._observables.jets import Entry
+from .._operators.carrier import Arguments
+from .._options import AUTOMATIC, HESSIAN_SHIFTS, PER_PARAMETER, Choices, Options, Wanted
+from .._rules.checks import Floats
 
 
-@dataclass(frozen=True)
-class Variable:
+class Variable(NamedTuple):
     """One scalar, the slope with which it moves each tape parameter, and its user's choices."""
 
     slopes: dict[int, float]
-    is_argument: bool = False
-    frequencies: tuple[float, ...] | None = None
-    shifts: tuple[float, ...] | None = None
-    gradient_recipes: Any = None
-    diagonal_shifts: tuple[float, ...] | None = None
-    off_diagonal_shifts: tuple[float, ...] | None = None
-
-
-AUTOMATIC = Variable({})
+    choices: Choices = AUTOMATIC
 
 
 def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
@@ -36,13 +27,15 @@ def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
     return {rows[row]: float(column[row]) for row in np.flatnonzero(column).tolist()}
 
 
-def choices(options: Options, counts: Sequence[int], chosen: Sequence[int]) -> list[dict[str, Any]]:
+def choices_of(
+    options: Options, counts: Sequence[int], chosen: Sequence[int], are_arguments: bool
+) -> list[Choices]:
     """The per-parameter options of each of `counts[0]` variables.
 
     An option holds an entry for each of them, for the first few as another of `counts` says, or,
     as in `param_shift`, for each one that is `chosen`.
     """
-    entries: list[dict[str, Any]] = [{} for _ in range(counts[0])]
+    found = [Choices(are_arguments)] * counts[0]
     for name in PER_PARAMETER:
         if (given := getattr(options, name)) is None:
             continue
@@ -53,8 +46,8 @@ def choices(options: Options, counts: Sequence[int], chosen: Sequence[int]) -> l
             )
         owners = range(len(given)) if len(given) in counts else sorted(chosen)
         for index, entry in zip(owners, given, strict=True):
-            entries[index][name] = entry
-    return entries
+            found[index] = found[index]._replace(**{name: entry})
+    return found
 
 
 def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
@@ -70,7 +63,7 @@ def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
     return list(dict.fromkeys(index % count for index in picked.tolist()))
 
 
-def chosen_entries(wanted: Wanted, count: int) -> tuple[list[int], list[tuple[int, ...]]]:
+def chosen_entries(wanted: Wanted, count: int) -> tuple[list[int], list[Entry]]:
     """The parameters among `count` that `argnum` picks, and the wanted derivatives in them."""
     if not (wanted.is_hessian and np.ndim(wanted.argnum) == 2):
         chosen = selection(wanted.argnum, count)
@@ -90,9 +83,10 @@ def tape_variables(
     """A variable for each trainable parameter, and the tape without its `Arguments`."""
     trainable = list(tape.trainable_params)
     size = sum(len(op.data) for op in tape.operations)
-    picks = choices(options, (len(trainable), sum(index < size for index in trainable)), chosen)
+    counts = len(trainable), sum(index < size for index in trainable)
+    picks = choices_of(options, counts, chosen, are_arguments=False)
     if not (tape.operations and isinstance(gate := tape.operations[-1], Arguments)):
-        return tape, [Variable({i: 1.0}, **own) for i, own in zip(trainable, picks, strict=True)]
+        return tape, [Variable({i: 1.0}, own) for i, own in zip(trainable, picks, strict=True)]
     start = size - len(gate.data)
     jacobian = concrete(gate.data[-1], "The Jacobian of the QNode's classical processing")
     rows, own = gate.hyperparameters["rows"], gate.hyperparameters["choices"]
@@ -101,7 +95,7 @@ def tape_variables(
         if index == size - 1:  # the Jacobian, which has no effect on the result
             return Variable({})
         if start <= index < size:
-            return Variable(along(rows, jacobian[:, index - start]), True, **own[index - start])
+            return Variable(along(rows, jacobian[:, index - start]), own[index - start])
         return Variable({index if index < start else index - len(gate.data): 1.0})
 
     bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
@@ -109,7 +103,7 @@ def tape_variables(
 
 
 def with_hessian_shifts(
-    variables: list[Variable], entries: Sequence[tuple[int, ...]], options: Options
+    variables: list[Variable], entries: Sequence[Entry], options: Options
 ) -> list[Variable]:
     """As in `param_shift_hessian`, each option has shifts for each variable that needs them."""
     on_diagonal = sorted(
@@ -126,5 +120,6 @@ def with_hessian_shifts(
                 f"such entries in the Hessian, got {len(given)}: {given}."
             )
         for index, shifts in zip(owners, given, strict=True):
-            variables[index] = replace(variables[index], **{name: shifts})
+            slopes, choices = variables[index]
+            variables[index] = Variable(slopes, choices._replace(**{name: shifts}))
     return variables

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .cones import Terms
+from .bitsets import Terms
 
 
 def colours(read: Sequence[Terms], disturbed: Sequence[Terms]) -> list[int]:

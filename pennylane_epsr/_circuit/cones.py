@@ -6,7 +6,7 @@ No parameter's value is used, and no letter cancels. docs/method.md has the proo
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,20 +15,17 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled, Exp, MidMeasure, Prod, SProd, Sum
 
-from .._frameworks.values import concrete
+from .._frameworks.values import Wire, concrete
 from .._operators.evolution import Evolution
 from .._operators.exponential import Exponential
+from .._operators.polynomials import polynomial
 from .._operators.sums import OperatorSum
-from .._operators.terms import polynomial
 from .._operators.wrappers import WRAPPERS, by_class, core, is_built_in
 from .._spectra.gates import built_in_generator
-
-# A set of terms: bit k says whether it holds term k.
-Terms = int
-EVERYTHING = -1
+from .bitsets import EVERYTHING, Terms
 
 # For each wire of a gate or a term, the Pauli letters that it has there, as a set of these bits.
-Letters = tuple[tuple[Hashable, int], ...]
+Letters = tuple[tuple[Wire, int], ...]
 BITS = {"X": 1, "Y": 2, "Z": 4}
 UNKNOWN = BITS["X"] | BITS["Z"]
 
@@ -61,7 +58,7 @@ LAYERS = frozenset(
 )
 
 
-class Piece(NamedTuple):
+class Footprint(NamedTuple):
     """A gate, or a part of one, as the sweep sees it.
 
     Attributes:
@@ -73,7 +70,7 @@ class Piece(NamedTuple):
 
     gate: int
     letters: Letters
-    conditions: tuple[Hashable, ...] = ()
+    conditions: tuple[Wire, ...] = ()
     is_measurement: bool = False
 
 
@@ -81,7 +78,7 @@ class Support(NamedTuple):
     """A term as the sweep sees it: its letters, and the wires of the outcomes that it reads."""
 
     letters: Letters
-    outcomes: tuple[Hashable, ...] = ()
+    outcomes: tuple[Wire, ...] = ()
 
 
 class Cones(NamedTuple):
@@ -101,60 +98,54 @@ class Cones(NamedTuple):
 
 def find_cones(ops: Sequence[Operator], terms: Sequence[Support] | None, setting: str) -> Cones:
     """The cones under one setting of the option `cones`. Without `terms`, they hold every gate."""
-    if terms is None or not all(map(_keeps_trace, ops)):
+    if terms is None or not all(map(keeps_trace, ops)):
         return Cones((EVERYTHING,) * len(ops), (True,) * len(ops), is_global=True)
-    pieces = tuple(piece for position, op in enumerate(ops) for piece in _pieces(op, position))
-    return _cones(pieces, tuple(terms), len(ops), setting)
+    footprints = tuple(
+        footprint for position, op in enumerate(ops) for footprint in footprints_of(op, position)
+    )
+    return _cones(footprints, tuple(terms), len(ops), setting)
 
 
-@lru_cache(maxsize=256)
-def _cones(pieces: tuple[Piece, ...], terms: tuple[Support, ...], size: int, setting: str) -> Cones:
-    reach = _swept(pieces, terms, size, commute=False)
+@lru_cache(maxsize=32)
+def _cones(
+    footprints: tuple[Footprint, ...], terms: tuple[Support, ...], size: int, setting: str
+) -> Cones:
+    reach = _swept(footprints, terms, size, commute=False)
     is_linked = tuple(map(bool, reach))
     if setting == "commuting":
-        reach = _swept(pieces, terms, size, commute=True)
+        reach = _swept(footprints, terms, size, commute=True)
     elif setting == "off":
         reach = tuple(EVERYTHING if own else 0 for own in reach)
     return Cones(reach, is_linked)
 
 
-def members(terms: Terms) -> list[int]:
-    """The indices in a set of terms."""
-    packed = np.frombuffer(terms.to_bytes(terms.bit_length() // 8 + 1, "little"), np.uint8)
-    return np.flatnonzero(np.unpackbits(packed, bitorder="little")).tolist()
-
-
-def set_of(indices: Iterable[int]) -> Terms:
-    """The set of these distinct terms."""
-    return sum(1 << index for index in indices)
-
-
 @by_class
-def _keeps_trace(op: Operator) -> bool:
+def keeps_trace(op: Operator) -> bool:
     """Whether a gate is known not to change the norm, through which it would reach every term."""
     gate = core(op)
     if isinstance(gate, Evolution):  # it is made only of Hermitian generators
         return True
     if isinstance(gate, Prod):
-        return all(map(_keeps_trace, gate.operands))
+        return all(map(keeps_trace, gate.operands))
     if isinstance(gate, Exp):
-        return qml.math.is_abstract(gate.coeff) or _is_unitary(gate)
+        return qml.math.is_abstract(gate.coeff) or is_unitary(gate)
     return not isinstance(gate, (Sum, SProd, qml.Hermitian, qml.Projector))
 
 
-def _is_unitary(gate: Exp) -> bool:
+def is_unitary(gate: Exp) -> bool:
+    """Whether the exponent of `qml.exp` is i times a Hermitian operator."""
     exponent = (concrete(gate.coeff) * 1j).ravel()
     hamiltonian = polynomial(gate.base, ()).get((), OperatorSum())
     return all((complex(scale) * hamiltonian).is_hermitian() for scale in exponent)
 
 
 def _swept(
-    pieces: tuple[Piece, ...], terms: tuple[Support, ...], size: int, commute: bool
+    footprints: tuple[Footprint, ...], terms: tuple[Support, ...], size: int, commute: bool
 ) -> tuple[Terms, ...]:
-    on_wire: dict[Hashable, list[Terms]] = defaultdict(lambda: [0, 0, 0])  # by X, Y and Z
-    reading: dict[Hashable, Terms] = defaultdict(int)  # the terms that depend on a wire's outcomes
+    on_wire: dict[Wire, list[Terms]] = defaultdict(lambda: [0, 0, 0])  # by X, Y and Z
+    reading: dict[Wire, Terms] = defaultdict(int)  # the terms that depend on a wire's outcomes
 
-    def add(letters: Letters, outcomes: tuple[Hashable, ...], inside: Terms) -> None:
+    def add(letters: Letters, outcomes: tuple[Wire, ...], inside: Terms) -> None:
         for wire, own in letters:
             for place in range(3):
                 if own >> place & 1:
@@ -168,31 +159,34 @@ def _swept(
     for index, term in enumerate(terms):
         add(term.letters, term.outcomes, 1 << index)
     found = [0] * size
-    for piece in reversed(pieces):
-        letters, inside = seen(piece.letters), 0
+    for footprint in reversed(footprints):
+        letters, inside = seen(footprint.letters), 0
         for wire, own in letters:
             for place, holders in enumerate(on_wire[wire]):
                 if own & ~(1 << place):
                     inside |= holders
-            if piece.is_measurement:
+            if footprint.is_measurement:
                 inside |= reading[wire]
-        add(letters, piece.conditions, inside)
-        found[piece.gate] |= inside
+        add(letters, footprint.conditions, inside)
+        found[footprint.gate] |= inside
     return tuple(found)
 
 
-def _pieces(op: Operator, position: int) -> Iterator[Piece]:
+def footprints_of(op: Operator, position: int) -> Iterator[Footprint]:
+    """The footprint of a gate, or those of its parts if it is a layer."""
     if op.name in LAYERS and is_built_in(op):
-        yield from (piece for part in op.decomposition() for piece in _pieces(part, position))
+        yield from (
+            footprint for part in op.decomposition() for footprint in footprints_of(part, position)
+        )
         return
     if (pattern := _pattern(op)) is not None:
         wires = op.wires.labels
-        yield Piece(position, tuple([(wires[place], own) for place, own in pattern]))
+        yield Footprint(position, tuple([(wires[place], own) for place, own in pattern]))
         return
-    conditions: tuple[Hashable, ...] = ()
+    conditions: tuple[Wire, ...] = ()
     while isinstance(op, Conditional):
         conditions, op = (*conditions, *op.meas_val.wires), op.base
-    yield Piece(position, _letters(op), conditions, isinstance(op, MidMeasure))
+    yield Footprint(position, _letters(op), conditions, isinstance(op, MidMeasure))
 
 
 @by_class

@@ -4,8 +4,10 @@ A postselected result is a quotient ⟨Π·O·Π⟩ / ⟨Π⟩ of two ordinary e
 projects onto the kept outcomes. Shift rules hold for each of the two, but not for the quotient.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import count
+from numbers import Integral
 from typing import Any
 
 import pennylane as qml
@@ -13,11 +15,11 @@ from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 from pennylane.pauli import PauliWord
 
-from .._frameworks.values import concrete
+from .._frameworks.values import Wire, concrete
 from .._operators.sums import OperatorSum
 
 # The value that each of some wires must have at the end for a shot to be kept.
-Flags = dict[Hashable, int]
+Flags = dict[Wire, int]
 
 
 def is_postselection(op: Operator) -> bool:
@@ -27,14 +29,16 @@ def is_postselection(op: Operator) -> bool:
     )
 
 
-def deferred(tape: qml.tape.QuantumScript) -> tuple[list[list[Operator]], Flags]:
+def deferred(
+    tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]
+) -> tuple[list[list[Operator]], Flags]:
     """The gates that take the place of each of the tape's, and the flags that they leave."""
     ops = tape.operations
     if not any(map(is_postselection, ops)):
         return [[op] for op in ops], {}
     replaced = [_resolved(op) if isinstance(op, Conditional) else [op] for op in ops]
     flags: Flags = {}
-    spare = max((wire for wire in tape.wires if isinstance(wire, int)), default=-1) + 1
+    spares = _spare_wires(tape, device_wires)
     for position, op in enumerate(ops):
         if not is_postselection(op):
             continue
@@ -42,8 +46,14 @@ def deferred(tape: qml.tape.QuantumScript) -> tuple[list[list[Operator]], Flags]
         for wire, value in zip(op.wires, _outcomes(op), strict=True):
             resets = getattr(op, "reset", False) and value == 1
             if resets or _is_changed(wire, ops[position + 1 :]):
+                if (spare := next(spares, None)) is None:
+                    raise ValueError(
+                        f"The postselected wire {wire!r} is used again, so the derivative keeps "
+                        f"its outcome on a spare wire, but the device's wires {list(device_wires)} "
+                        "are all taken. Give the device one more wire."
+                    )
                 replaced[position] += [qml.CNOT([wire, spare]), *[qml.X(wire)] * resets]
-                wire, spare = spare, spare + 1
+                wire = spare
             flags[wire] = value
     return replaced, flags
 
@@ -56,6 +66,15 @@ def projector(flags: Flags) -> OperatorSum:
     return total
 
 
+def _spare_wires(tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]) -> Iterator[Wire]:
+    """The device's free wires or, if it has no fixed ones, the numbers after the tape's."""
+    taken = set(tape.wires)
+    for op in tape.operations:
+        taken.update(qml.wires.Wires(op.hyperparameters.get("work_wires") or ()))
+    last = max((int(wire) for wire in taken if isinstance(wire, Integral)), default=-1)
+    return (wire for wire in device_wires or count(last + 1) if wire not in taken)
+
+
 def _outcomes(op: Operator) -> list[int]:
     if isinstance(op, MidMeasure):
         return [op.postselect]
@@ -65,7 +84,7 @@ def _outcomes(op: Operator) -> list[int]:
     return state.astype(int).tolist()
 
 
-def _is_changed(wire: Hashable, later: Sequence[Operator]) -> bool:
+def _is_changed(wire: Wire, later: Sequence[Operator]) -> bool:
     return any(wire in op.wires and wire not in getattr(op, "control_wires", ()) for op in later)
 
 

@@ -9,7 +9,7 @@ from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.values import concrete
 from .._operators.wrappers import by_class, is_disowned
-from .._rules.inputs import recipe_rows
+from .._rules.checks import recipe_rows
 
 
 def has_recipe(op: Operator) -> bool:

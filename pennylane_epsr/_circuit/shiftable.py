@@ -3,37 +3,41 @@
 A gate stays as it is wherever PennyLane can run it and give it new parameters.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pennylane as qml
 from autograd.tracer import isbox
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import Evolution, Exp, Pow
+from pennylane.ops import CompositeOp, LinearCombination, SProd
 from pennylane.ops.functions import bind_new_parameters
-from pennylane.tape import QuantumScript
 
 from .._devices.record import Target
 from .._frameworks.tripwires import tripwire
 from .._frameworks.values import (
     Tensor,
+    Wire,
     concrete,
     is_abstract,
-    is_complex,
     is_numpy,
     is_traced,
     is_trainable,
 )
-from .._operators.arguments import Arguments
+from .._operators.carrier import Arguments
 from .._operators.decompose import parts_of
-from .._operators.evolution import RUNNABLE, runnable
+from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
-from .._operators.rewrite import EXPONENTIALS, all_data, needs_rewrite, rewrite, time_slot
-from .._operators.sums import DENSE_QUBITS, OperatorSum
-from .._operators.terms import polynomial
-from .._operators.wrappers import core, describe, is_plain, layers, rewrapped
+from .._operators.rewrite import (
+    EXPONENTIALS,
+    all_data,
+    is_exponential_in_disguise,
+    rewrite,
+)
+from .._operators.wrappers import core, describe, is_plain, rewrapped
 from .._spectra.gates import has_spectrum
+from .exponentials import Form, beyond_reach, form_of, hidden_in, is_batch, is_lacking
 from .recipes import has_recipe
 
 FIRST_ORDER_ONLY = (
@@ -49,132 +53,72 @@ class Flagged(NamedTuple):
     flags: list[bool]
 
 
-def hidden_coefficients(tape: QuantumScript) -> list[Tensor]:
-    """The traced coefficients inside `qml.evolve`, which are no parameters of the tape."""
-    return [x for op in tape.operations for x in _hidden(op) if is_traced(x)]
-
-
-def _hidden(op: Operator) -> Iterator[Tensor]:
-    return (x for own in _exponentials(op) if isinstance(own, Evolution) for x in own.base.data)
-
-
-def _exponentials(op: Operator) -> Iterator[Operator]:
-    """The exponentials that a gate is or holds, at any depth."""
-    if isinstance(op, (Exp, qml.TrotterProduct)):
-        yield op
-    elif op.data:
-        for value in (*op.hyperparameters.values(), getattr(op, "operands", ())):
-            for inner in value if isinstance(value, (list, tuple)) else [value]:
-                if isinstance(inner, Operator):
-                    yield from _exponentials(inner)
-
-
-def beyond_reach() -> ValueError:
-    """The refusal of coefficients that cannot be brought onto the tape."""
-    return ValueError(
-        "The coefficients of the Hamiltonian in qml.evolve are trainable, but PennyLane hides them "
-        "from this execution. Write qml.exp(H, -1j * t) in place of qml.evolve(H, t)."
-    )
-
-
-@dataclass
+@dataclass(frozen=True)
 class Preparer:
-    """Goes through a tape's gates in order.
+    """What is known of a tape before its gates are looked at.
 
     Attributes:
         has_tensors: whether a framework marks any of the tape's parameters as trainable.
         has_jax: whether any is JAX's. Under jax.jit, PennyLane rebinds even constant gates.
         freeze: whether trainable values that autograd does not follow become constants.
-        used: the wires that earlier gates act on.
     """
 
     target: Target
     has_tensors: bool = False
     has_jax: bool = False
     freeze: bool = False
-    used: set[Any] = field(default_factory=set)
 
-    def gate(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
-        yield from self._shiftable(op, flags)
-        self.used.update(op.wires.labels)
+    def gates(self, items: Iterable[Flagged], used: set[Wire]) -> Iterator[Flagged]:
+        """The gates in their shiftable forms. `used` collects the wires that they act on."""
+        for op, flags in items:
+            if not op.data or isinstance(op, Arguments):
+                yield Flagged(op, flags)
+            elif is_plain(op) and has_spectrum(op):
+                yield self._frozen(op, flags)
+            elif isinstance(core(op), EXPONENTIALS):
+                yield self._exponential(op, flags)
+            else:
+                yield from self._other(op, flags, used)
+            used.update(op.wires.labels)
 
-    def measurement(self, mp: Any, all_flags: Iterator[bool]) -> Flagged:
+    def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> Flagged:
         if mp.obs is None:
             return Flagged(mp, [])
-        obs, flags = self._frozen(mp.obs, [next(all_flags) for _ in mp.obs.data])
+        obs, flags = self._frozen(_with_scalar_coefficients(mp.obs), flags)
         return Flagged(mp if obs is mp.obs else type(mp)(obs=obs), flags)
 
-    def is_lacking(self, op: Operator) -> bool:
-        """Whether a gate is or holds an exponential that the device cannot run."""
-        return not all(map(self._runs, _exponentials(op)))
-
-    def _shiftable(self, op: Operator, flags: list[bool]) -> Iterator[Flagged]:
-        if not op.data or isinstance(op, Arguments):
-            yield Flagged(op, flags)
+    def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[Flagged]:
+        trainable = any(map(is_trainable, op.data))
+        if self._has_tangents(op):
+            yield from _tangents(op)
             return
-        if is_plain(op) and has_spectrum(op):
-            yield self._frozen(op, flags)
-            return
-        gate, trainable = core(op), any(map(is_trainable, op.data))
-        if isinstance(gate, EXPONENTIALS):
-            yield self._exponential(op, flags)
-            return
-        if op is gate and self._has_tangents(gate):
-            yield from _tangents(gate)
-            return
-        rewritable = needs_rewrite(op, trainable or any(flags))
+        rewritable = (trainable or any(flags)) and is_exponential_in_disguise(op)
         # A trainable power that has a decomposition means that decomposition, as on the devices.
-        is_power = not isinstance(gate, qml.SpecialUnitary)
+        is_power = not isinstance(core(op), qml.SpecialUnitary)
         if rewritable and not (trainable and is_power and parts_of(op) is not None):
             yield self._rewritten(op, flags)
             return
-        hidden = list(_hidden(op))
-        cannot_rebind = hidden and (any(flags) or self._is_rebound(all_data(op) + tuple(hidden)))
+        hidden = hidden_in(op)
+        cannot_rebind = hidden and (any(flags) or self._is_rebound((*op.data, *hidden)))
         has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
-        stuck = rewritable or cannot_rebind or has_no_rule or self.is_lacking(op)
-        if stuck and (parts := parts_of(op, self.used.isdisjoint(op.wires))) is not None:
+        stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
+        if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
-            for part in parts:
-                yield from self.gate(part, [any(flags) and is_trainable(x) for x in part.data])
+            flagged = (Flagged(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts)
+            yield from self.gates(flagged, used)
         elif any(map(is_traced, hidden)):
             raise beyond_reach()
         else:
             yield self._frozen(op, flags)
 
     def _exponential(self, op: Operator, flags: list[bool]) -> Flagged:
-        """The gate as it is, or else as our subclass of it, or else rewritten."""
-        gate, data, free = core(op), all_data(op), self._free(op, flags)
-        has_steps = isinstance(gate, (Evolution, qml.TrotterProduct))
-        # PennyLane cannot rebind an evolution that has coefficients, a wrapper or a batch.
-        is_fragile = len(data) > 1 or op is not gate or op.batch_size is not None
-        is_mended = has_steps and is_fragile and (bool(free) or self._is_rebound(data))
-        if not (free or is_mended) and self._runs(gate):
-            return self._frozen(op, flags)
-        coefficients = data[1:] if isinstance(gate, Evolution) else data  # only its time batches
-        is_kept = not (
-            any(isinstance(layer, Pow) for layer in layers(op))
-            or any(is_complex(data[index]) for index in free)
-            or any(map(_is_batch, coefficients))
-        )
-        if is_mended and isinstance(gate, qml.TrotterProduct):
-            is_kept = is_kept and not qml.decomposition.enabled_graph()  # which goes by the name
-        if has_steps:
-            is_kept = is_kept and free <= {time_slot(gate)} and _is_unitary_on_qubits(gate)
-        if not is_kept or (isinstance(gate, Exp) and not has_steps):
+        is_rebound = self._is_rebound(all_data(op))
+        form = form_of(op, self._free(op, flags), is_rebound, self.target.device)
+        if form is Form.REWRITTEN:
             return self._rewritten(op, flags)
-        # Shifted bare tapes could go to any device, so they must be able to decompose.
-        if has_steps and (is_mended or not self._runs(gate) or (free and not _is_of_words(gate))):
+        if form is Form.SUBCLASS:
             op = rewrapped(op, lambda own: runnable(own, own.data))
         return self._frozen(op, flags)
-
-    def _runs(self, gate: Operator) -> bool:
-        """Whether the device can run this exponential as it is."""
-        if isinstance(gate, RUNNABLE) or _is_of_words(gate):
-            return True
-        device = self.target.device
-        name = "Evolution" if isinstance(gate, qml.TrotterProduct) else gate.name
-        too_wide = device.is_simulator and len(gate.wires) > DENSE_QUBITS
-        return name in device.exponentials and not too_wide
 
     def _is_rebound(self, data: Sequence[Tensor]) -> bool:
         """Whether PennyLane will give a gate with these parameters new ones, to run it."""
@@ -192,7 +136,7 @@ class Preparer:
         return self.freeze and not isbox(value) and is_trainable(value)
 
     def _frozen(self, op: Operator, flags: list[bool]) -> Flagged:
-        idle = list(map(self._is_idle, op.data))
+        idle = list(map(self._is_idle, op.data)) if self.freeze else []
         if not any(idle):
             return Flagged(op, flags)
         data = [concrete(x) if off else x for x, off in zip(op.data, idle, strict=True)]
@@ -214,7 +158,7 @@ class Preparer:
 
     def _rewritten(self, op: Operator, flags: list[bool]) -> Flagged:
         data, marked = all_data(op), self._marked(op, flags)
-        batches = {index for index, x in enumerate(data) if _is_batch(x)}
+        batches = {index for index, x in enumerate(data) if is_batch(x)}
         try:
             gate, origins = rewrite(op, self._free(op, flags) | batches)
         except ValueError:
@@ -237,29 +181,27 @@ def _tangents(gate: Operator) -> Iterator[Flagged]:
     yield Flagged(qml.SpecialUnitary(concrete(angles), gate.wires), [False])
 
 
-def _is_of_words(gate: Operator) -> bool:
-    """Whether PennyLane decomposes this exponential into rotations."""
-    if isinstance(gate, qml.TrotterProduct):
-        return all(map(qml.pauli.is_pauli_word, gate.hyperparameters["base"].operands))
-    return not isinstance(gate, Exp) or len(gate.base.pauli_rep or ()) == 1
-
-
-def _is_unitary_on_qubits(gate: Operator) -> bool:
-    hamiltonian = polynomial(gate.hyperparameters["base"], ()).get((), OperatorSum())
-    sizes = [matrix.shape[0] == 2 ** len(wires) for matrix, wires in hamiltonian.blocks]
-    return all(sizes) and hamiltonian.is_hermitian()
+def _with_scalar_coefficients(obs: Operator) -> Operator:
+    """A coefficient that is an array of one number, as a slice gives it, is that number."""
+    if not any(getattr(x, "shape", None) == (1,) for x in obs.data):
+        return obs
+    if isinstance(obs, SProd):
+        is_array = getattr(obs.scalar, "shape", None) == (1,)
+        return SProd(obs.scalar[0] if is_array else obs.scalar, _with_scalar_coefficients(obs.base))
+    if isinstance(obs, LinearCombination):
+        coefficients = [c[0] if getattr(c, "shape", None) == (1,) else c for c in obs.coeffs]
+        return LinearCombination(coefficients, list(map(_with_scalar_coefficients, obs.ops)))
+    if isinstance(obs, CompositeOp):
+        return type(obs)(*map(_with_scalar_coefficients, obs.operands))
+    return obs  # the basis state of a Projector
 
 
 def _is_constant_matrix(value: Tensor) -> bool:
     return len(getattr(value, "shape", ())) > 1 and not is_trainable(value)
 
 
-def _is_batch(value: Tensor) -> bool:
-    return len(getattr(value, "shape", ())) == 1 and "int" not in str(value.dtype)
-
-
 def _check_still_traced(op: Operator, parts: list[Operator]) -> None:
-    data = [x for part in parts for x in (*part.data, *_hidden(part))]
+    data = [x for part in parts for x in (*part.data, *hidden_in(part))]
     if data and any(map(is_traced, op.data)) and not any(map(is_traced, data)):
         raise ValueError(
             f"{describe(op)} on wires {op.wires.tolist()} is trainable, but its decomposition "

@@ -1,8 +1,7 @@
 """Jacobians of classical functions, in the framework of their input."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import autograd
 import numpy as np
@@ -81,7 +80,7 @@ def jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     return y, qml.math.transpose(_on_unit_vectors(transposed(pull, y), x))
 
 
-def _if_selection(pull: Function, y: Tensor, x: Tensor) -> Any:
+def _if_selection(pull: Function, y: Tensor, x: Tensor) -> Tensor | None:
     """The Jacobian from three passes, if each output depends on at most one input."""
     push, size = transposed(pull, y), len(x)
     directions = np.ones(size), np.arange(size), np.random.default_rng(0).uniform(1, 2, size)
@@ -100,13 +99,3 @@ def _on_unit_vectors(linear: Function, vector: Tensor) -> Tensor:
 
         return jax.vmap(linear)(units)
     return qml.math.stack([linear(unit) for unit in units])
-
-
-def batched_jvp(jacobian: Any, tangents: Sequence[Tensor], measurements: int) -> Any:
-    """Jacobian · tangents for a batched tape, where entry b of a parameter moves only result b."""
-
-    def product(own: Any) -> Tensor:
-        pairs = zip(own if len(tangents) > 1 else [own], tangents, strict=True)
-        return sum(d * t.reshape(t.shape + (1,) * (d.ndim - t.ndim)) for d, t in pairs)
-
-    return tuple(map(product, jacobian)) if measurements > 1 else product(jacobian)

@@ -1,17 +1,21 @@
 """Questions about a framework's values, and conversions between them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval, isbox, new_box, trace_stack
 from scipy.sparse import issparse
 
-Tensor = Any
+# A number or an array, of NumPy or of any framework.
+Tensor: TypeAlias = Any
+
+# The label of a wire.
+Wire: TypeAlias = Hashable
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: Tensor) -> bool:
     """Whether a framework is following this value, to differentiate or to compile it."""
     if isinstance(value, (float, int, complex, np.ndarray)):
         return False
@@ -24,7 +28,7 @@ def is_traced(value: Any) -> bool:
     return is_trainable(value)
 
 
-def _open_traces(value: Any) -> int:
+def _open_traces(value: Tensor) -> int:
     """How many autograd traces follow a value. In a backward pass, its own trace has ended."""
     with trace_stack.new_trace() as next_trace:
         count = 0
@@ -33,7 +37,7 @@ def _open_traces(value: Any) -> int:
     return count
 
 
-def is_trainable(value: Any) -> bool:
+def is_trainable(value: Tensor) -> bool:
     """Whether PennyLane counts this value as trainable."""
     if isinstance(value, (float, int, complex)):
         return False
@@ -41,22 +45,22 @@ def is_trainable(value: Any) -> bool:
     return interface in ("autograd", "torch", "jax") and qml.math.requires_grad(value, interface)
 
 
-def is_abstract(value: Any) -> bool:
+def is_abstract(value: Tensor) -> bool:
     """Whether this value is unknown until a compiled function runs."""
     return is_traced(value) and qml.math.is_abstract(value)
 
 
-def is_numpy(value: Any) -> bool:
+def is_numpy(value: Tensor) -> bool:
     """Whether this is a plain number or NumPy array, of no framework."""
     return type(value) is np.ndarray or isinstance(value, (float, int, complex, np.generic))
 
 
-def is_complex(value: Any) -> bool:
+def is_complex(value: Tensor) -> bool:
     """Whether this number or array has a complex type, whatever its value."""
     return "complex" in str(getattr(value, "dtype", type(value)))
 
 
-def concrete(value: Any, what: str = "A value") -> Any:
+def concrete(value: Tensor, what: str = "A value") -> Tensor:
     """The plain NumPy or SciPy form of a value. `what` names it if it has none yet."""
     if issparse(value):
         return value
@@ -72,13 +76,27 @@ def concrete(value: Any, what: str = "A value") -> Any:
     return np.asarray(value.to_concrete_value() if is_traced(value) else value)
 
 
-def plain(value: Any) -> Any:
+def plain(value: Tensor) -> Tensor:
     """`concrete`, with scalars as Python's: PennyLane's cache tells 0.4 from `array(0.4)`."""
     array = concrete(value)
     return array if issparse(array) or array.ndim else array.item()
 
 
-def ended_trace(values: Sequence[Any]) -> Tensor | None:
+def scalar(value: Tensor, what: str) -> complex:
+    """The number that a value holds. It may be an array of one, as a slice gives."""
+    if isinstance(value, (float, int, complex)):
+        return value
+    if (array := concrete(value, what)).size != 1:
+        raise ValueError(f"{what} must be one number, but has the shape {array.shape}.")
+    return array.item()
+
+
+def typical(factor: Tensor) -> float:
+    """A factor as a plain number. One that is unknown, or zero only for now, counts as 1."""
+    return 1.0 if is_abstract(factor) else float(scalar(factor, "A coefficient").real) or 1.0
+
+
+def ended_trace(values: Sequence[Tensor]) -> Tensor | None:
     """A zero of the autograd trace whose backward pass is running, if another trace is open.
 
     PennyLane strips one box from each gradient, and takes it to be of the trace that has ended.
@@ -87,6 +105,14 @@ def ended_trace(values: Sequence[Any]) -> Tensor | None:
         ended = [x for x in values if isbox(x) and x._trace >= next_trace > 0]
     top = max(ended, key=lambda x: x._trace, default=None)
     return None if top is None else new_box(np.float64(0), top._trace, type(top._node).new_root())
+
+
+def live(value: Tensor) -> Tensor:
+    """The value without the boxes of autograd's ended traces, which would hide the open ones."""
+    with trace_stack.new_trace() as next_trace:
+        while isbox(value) and value._trace >= next_trace:
+            value = value._value
+    return value
 
 
 def detached(value: Tensor) -> Tensor:
@@ -105,17 +131,17 @@ def widened(value: Tensor) -> Tensor:
         import jax
 
         return value.astype(jax.dtypes.canonicalize_dtype(float))
-    return value if np.asarray(getval(value)).dtype == float else value.astype(float)
+    return live(value) if np.asarray(getval(value)).dtype == float else live(value).astype(float)
 
 
-def like(array: Any, tensor: Tensor) -> Tensor:
+def like(array: Tensor, tensor: Tensor) -> Tensor:
     """A NumPy array in a form that can be multiplied with `tensor`."""
     if tensor is not None and qml.math.get_interface(tensor) == "torch":
         return qml.math.convert_like(array, tensor)
     return array
 
 
-def as_input(array: Any, x: Tensor) -> Tensor:
+def as_input(array: Tensor, x: Tensor) -> Tensor:
     """An array in the framework and the precision of `x`."""
     interface = qml.math.get_interface(x)
     if interface == "torch":

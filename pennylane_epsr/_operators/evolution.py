@@ -1,4 +1,4 @@
-"""`qml.evolve` and `qml.TrotterProduct`, for the cases in which PennyLane cannot run its own.
+"""`qml.evolve`, `qml.exp` and `qml.TrotterProduct`, where PennyLane cannot run its own.
 
 PennyLane cannot give an evolution a new time if its generator has coefficients, and it decomposes
 only that of a single Pauli word. These subclasses can do both. They keep the names, so a device
@@ -19,9 +19,9 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.tripwires import tripwire
-from .._frameworks.values import Tensor, concrete, is_traced, like
-from .sums import OperatorSum, WordSet
-from .terms import polynomial
+from .._frameworks.values import Tensor, concrete, is_traced, like, scalar
+from .polynomials import polynomial
+from .sums import DENSE_QUBITS, OperatorSum, WordSet
 
 # Past this many wires, a simulator should apply commuting Pauli words one by one, as rotations.
 MATRIX_WIRES = 6
@@ -88,20 +88,37 @@ class TrotterProduct(qml.TrotterProduct):
         return [Evolution(step.base, step.param) for step in super().decomposition()]
 
 
-RUNNABLE = (Evolution, TrotterProduct)
+class Exp(qml.ops.Exp):
+    """A constant unitary exp(c·H), which decomposes into the evolution above."""
+
+    has_decomposition = True
+    has_sparse_matrix = False
+
+    @property
+    def has_matrix(self) -> bool:
+        return len(self.wires) <= DENSE_QUBITS
+
+    def decomposition(self) -> list[Operator]:
+        hamiltonian = 1j * scalar(self.coeff, "The exponent") * polynomial(self.base, ())[()]
+        return [Evolution(hamiltonian.hermitian_part().operator(self.wires), 1.0)]
+
+
+RUNNABLE = (Evolution, Exp, TrotterProduct)
 
 
 def runnable(op: Operator, data: Sequence[Tensor]) -> Operator:
-    """An evolution or a Trotter product as the subclass, with these parameters."""
+    """One of these three gates as the subclass, with these parameters."""
     if isinstance(op, qml.ops.Evolution):
         return Evolution(op.base, data[0])
+    if isinstance(op, qml.ops.Exp):
+        return Exp(bind_new_parameters(op.base, data[1:]), data[0])
     settings = op.hyperparameters
     hamiltonian = bind_new_parameters(settings["base"], list(map(concrete, data[:-1])))
     return TrotterProduct(hamiltonian, data[-1], settings["n"], settings["order"], False)
 
 
-bind_new_parameters.register(Evolution, runnable)
-bind_new_parameters.register(TrotterProduct, runnable)
+for kind in RUNNABLE:
+    bind_new_parameters.register(kind, runnable)
 
 
 def autograd_guard(values: Sequence[Tensor]) -> Tensor:

@@ -13,8 +13,8 @@ from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.values import Tensor, concrete, is_abstract, is_traced, like
 from .evolution import Evolution, autograd_guard, rotations
+from .polynomials import Monomial
 from .sums import OperatorSum, WordSet
-from .terms import Monomial
 
 # PennyLane runs the steps of these as Pauli rotations, and those of all others as evolutions.
 AS_ROTATIONS = ("ApproxTimeEvolution", "CommutingEvolution")
@@ -46,17 +46,17 @@ class Exponential(Operation):
 
     PennyLane's own gates of this kind hide coefficients or hold complex parameters. This one holds
     every trainable number as real data, and all else as constants. It reaches no device: each step
-    decomposes into the evolution or the rotation that its `source` stands for.
+    decomposes into the evolution or the rotation that its `origin` stands for.
     """
 
     grad_method = None
     has_decomposition = True
 
-    def __init__(self, *data: Tensor, wires: Any, steps: tuple[Step, ...], source: str) -> None:
+    def __init__(self, *data: Tensor, wires: Any, steps: tuple[Step, ...], origin: str) -> None:
         super().__init__(*data, wires=wires)
-        self.hyperparameters.update(steps=steps, source=source)
-        # Devices take gates by name, so it cannot have that of its source.
-        self.steps, self.source, self.name = steps, source, f"Trainable{source}"
+        self.hyperparameters.update(steps=steps, origin=origin)
+        # Devices take gates by name, so it cannot have that of its origin.
+        self.steps, self.origin, self.name = steps, origin, f"Trainable{origin}"
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
@@ -69,10 +69,10 @@ class Exponential(Operation):
     hash = property(__hash__)  # what PennyLane asks for before 0.46
 
     def __repr__(self) -> str:
-        return f"{self.source}({', '.join(map(str, self.data))}, wires={self.wires.tolist()})"
+        return f"{self.origin}({', '.join(map(str, self.data))}, wires={self.wires.tolist()})"
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
-        return super().label(decimals, base_label or self.source, cache)
+        return super().label(decimals, base_label or self.origin, cache)
 
     def raised(self, z: float) -> "Exponential":
         """The gate to the power z."""
@@ -83,8 +83,8 @@ class Exponential(Operation):
             inverse = tuple(replace(step, weight=-step.weight) for step in reversed(self.steps))
             steps = (self.steps if z > 0 else inverse) * abs(int(z))
         else:
-            raise ValueError(f"{self.source} to the power {z} has no circuit. Scale its time.")
-        return Exponential(*self.data, wires=self.wires, steps=steps, source=self.source)
+            raise ValueError(f"{self.origin} to the power {z} has no circuit. Scale its time.")
+        return Exponential(*self.data, wires=self.wires, steps=steps, origin=self.origin)
 
     def decomposition(self) -> list[Operator]:
         return [gate for step in self.steps for gate in self._gates(step)]
@@ -102,14 +102,14 @@ class Exponential(Operation):
         wires = [self.wires[position] for position in step.positions]
         generators = [g.on(dict(enumerate(wires))) for g in step.exponent.generators]
         angles = self._angles(step)
-        if self.source in AS_ROTATIONS:  # its generators are multiples of one word
+        if self.origin in AS_ROTATIONS:  # its generators are multiples of one word
             ((word, _),) = generators[0].words.items()
             angle = sum(a * g.words[word] for a, g in zip(angles, generators, strict=True))
             return rotations(OperatorSum({word: 1.0}), angle)
         order = self.wires if len(self.steps) == 1 else wires
         if len(angles) == 1:
             return [Evolution(generators[0].operator(order), angles[0])]
-        if any(is_traced(angle) and not isbox(angle) for angle in angles):
+        if self.batch_size or any(is_traced(angle) and not isbox(angle) for angle in angles):
             return _traceable(angles, generators, wires)
         total = OperatorSum.total(zip(map(float, map(concrete, angles)), generators, strict=True))
         return [Evolution(total.operator(order), 1.0 + autograd_guard(self.data))]
@@ -118,7 +118,7 @@ class Exponential(Operation):
         data = [x if is_traced(x) else concrete(x).astype(float) for x in self.data]
         if any(not is_traced(x) and np.isnan(x).any() for x in data):
             raise ValueError(
-                f"A parameter of {self.source} is NaN, or its exponent is not imaginary."
+                f"A parameter of {self.origin} is NaN, or its exponent is not imaginary."
             )
         monomials = step.exponent.monomials
         return [math.prod((data[index] for index in m), start=step.weight) for m in monomials]
@@ -129,9 +129,9 @@ def _traceable(angles: list[Tensor], generators: list[OperatorSum], wires: Any) 
     words = [word for generator in generators for word in generator.words]
     if not any(g.blocks for g in generators) and WordSet(words).commutes_with(words):
         return [gate for gates in map(rotations, generators, angles) for gate in gates]
-    tensor = next(filter(is_traced, angles))
+    tensor = next(filter(is_traced, angles), None)
     exponent = sum(
-        (angle if is_traced(angle) else float(angle))
+        (angle if is_traced(angle) else like(np.asarray(angle), tensor))[..., None, None]
         * like(-1j * g.matrix(wires).toarray(), tensor)
         for angle, g in zip(angles, generators, strict=True)
     )

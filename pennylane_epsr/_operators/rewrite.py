@@ -10,10 +10,10 @@ from pennylane.ops.qubit.special_unitary import pauli_basis_strings
 from pennylane.pauli import PauliWord
 from scipy import sparse
 
-from .._frameworks.values import Tensor, concrete, is_abstract, is_complex
+from .._frameworks.values import Tensor, concrete, is_abstract, is_complex, scalar
 from .exponential import Exponent, Exponential, Step
+from .polynomials import Polynomial, collect, polynomial, substituted
 from .sums import OperatorSum
-from .terms import Polynomial, collect, polynomial, substituted
 from .wrappers import WRAPPERS, core, layers, power, rewrapped, with_base
 
 EXPONENTIALS = (Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
@@ -22,7 +22,7 @@ EXPONENTIALS = (Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.Trotte
 ROUNDING = 1e-12
 
 # Exponents, and the order in which they act: each step is a weight and an exponent's index.
-Formula = tuple[list[Polynomial], list[tuple[float, int]]]
+Splitting = tuple[list[Polynomial], list[tuple[float, int]]]
 
 
 def all_data(op: Operator) -> tuple[Tensor, ...]:
@@ -31,13 +31,9 @@ def all_data(op: Operator) -> tuple[Tensor, ...]:
     return (*op.data, *gate.base.data) if isinstance(gate, Evolution) else tuple(op.data)
 
 
-def needs_rewrite(op: Operator, trainable: bool) -> bool:
-    """Whether `rewrite` applies to a gate, which may have trainable parameters."""
-    if isinstance(core(op), EXPONENTIALS):
-        return True
-    return trainable and (
-        isinstance(core(op), qml.SpecialUnitary) or any(map(_is_root, layers(op)))
-    )
+def is_exponential_in_disguise(op: Operator) -> bool:
+    """Whether this is a SpecialUnitary or a root, which can move only once it is rewritten."""
+    return isinstance(core(op), qml.SpecialUnitary) or any(map(_is_root, layers(op)))
 
 
 def time_slot(gate: Operator) -> int:
@@ -60,14 +56,14 @@ def rewrite(op: Operator, free: Set[int]) -> tuple[Operator, list[int]]:
         return rewrapped(base, lambda gate: gate.raised(power(op))), origins
     if isinstance(op, qml.SpecialUnitary):
         return _special_unitary(op), [0] * (4 ** len(op.wires) - 1)
-    exponents, schedule = _formula(op, free)
+    exponents, order = _splitting(op, free)
     origins = sorted(free)
     data, exponents = _in_real_parameters(op, origins, exponents)
-    return _gate(op, data, (exponents, schedule)), origins
+    return _gate(op, data, (exponents, order)), origins
 
 
-def _gate(op: Operator, data: Sequence[Tensor], formula: Formula) -> Exponential:
-    exponents, schedule = formula
+def _gate(op: Operator, data: Sequence[Tensor], splitting: Splitting) -> Exponential:
+    exponents, order = splitting
     blocks = (block for terms in exponents for g in terms.values() for block in g.blocks)
     if any(matrix.shape[0] != 2 ** len(wires) for matrix, wires in blocks):
         raise ValueError(
@@ -82,15 +78,15 @@ def _gate(op: Operator, data: Sequence[Tensor], formula: Formula) -> Exponential
         local = {wire: index for index, wire in enumerate(wires)}
         exponent = Exponent(tuple(terms), tuple(g.on(local) for g in terms.values()), len(wires))
         shapes.append((exponent, tuple(position[wire] for wire in wires)))
-    steps = tuple(Step(weight, *shapes[index]) for weight, index in schedule)
-    return Exponential(*data, wires=op.wires, steps=steps, source=op.name)
+    steps = tuple(Step(weight, *shapes[index]) for weight, index in order)
+    return Exponential(*data, wires=op.wires, steps=steps, origin=op.name)
 
 
-def _formula(op: Operator, free: Set[int]) -> Formula:
+def _splitting(op: Operator, free: Set[int]) -> Splitting:
     """The steps of the circuit that PennyLane runs for this gate."""
     time_first = isinstance(op, (Exp, qml.CommutingEvolution))
     index = time_slot(op)
-    time = 1 if index in free else complex(concrete(op.data[index], f"The time of {op.name}"))
+    time = 1 if index in free else complex(scalar(op.data[index], f"The time of {op.name}"))
     scale = time * (1j if isinstance(op, Exp) and not isinstance(op, Evolution) else 1)
 
     def exponent(operator: Operator, start: int) -> Polynomial:

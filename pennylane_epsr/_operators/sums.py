@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
 
-from .._frameworks.values import concrete
+from .._frameworks.values import Wire, concrete, scalar
 
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6
@@ -24,7 +24,7 @@ BUFFER_BYTES = 2**24
 # Up to this many qubits, a dense matrix is diagonalised in under a second.
 DENSE_QUBITS = 10
 
-Block = tuple[sparse.csr_matrix, tuple[Hashable, ...]]
+Block = tuple[sparse.csr_matrix, tuple[Wire, ...]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +39,12 @@ class OperatorSum:
         """The present value of a PennyLane operator."""
         what = f"The operator {op.name}"
         if op.pauli_rep is not None:
-            return cls({word: complex(concrete(c, what)) for word, c in op.pauli_rep.items()})
+            return cls(
+                {
+                    word: complex(scalar(c, f"A coefficient of {op.name}"))
+                    for word, c in op.pauli_rep.items()
+                }
+            )
         matrix = op.sparse_matrix() if isinstance(op, qml.SparseHamiltonian) else qml.matrix(op)
         return cls(blocks=((sparse.csr_matrix(concrete(matrix, what)), tuple(op.wires)),))
 
@@ -83,12 +88,12 @@ class OperatorSum:
         return frozenset(self.words.items()), blocks
 
     @cached_property
-    def wires(self) -> tuple[Hashable, ...]:
+    def wires(self) -> tuple[Wire, ...]:
         """The wires that the sum acts on, in order of appearance."""
         supports = [*self.words, *(wires for _, wires in self.blocks)]
         return tuple(dict.fromkeys(wire for support in supports for wire in support))
 
-    def on(self, wire_map: Mapping[Any, Hashable]) -> "OperatorSum":
+    def on(self, wire_map: Mapping[Any, Wire]) -> "OperatorSum":
         """The same operator on other wires."""
         return OperatorSum(
             {word.map_wires(wire_map): c for word, c in self.words.items()},
@@ -99,7 +104,7 @@ class OperatorSum:
         """The same operator on the wires 0, 1, ..., so that equal ones are solved once."""
         return self.on({wire: index for index, wire in enumerate(self.wires)})
 
-    def matrix(self, wires: Sequence[Hashable]) -> sparse.csr_matrix:
+    def matrix(self, wires: Sequence[Wire]) -> sparse.csr_matrix:
         """The sparse matrix on these wires."""
         for matrix, own in self.blocks:
             if matrix.shape[0] == 3 ** len(own) and list(own) != list(wires):
@@ -116,7 +121,7 @@ class OperatorSum:
             parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
         return sparse.csr_matrix(sum(parts[1:], parts[0]))
 
-    def operator(self, wires: Sequence[Hashable] = ()) -> Operator:
+    def operator(self, wires: Sequence[Wire] = ()) -> Operator:
         """The Hermitian sum as PennyLane's operator, on `wires` and in their order if given."""
         terms = [
             (c, word_operator(word, [*wires, *self.wires, 0][0])) for word, c in self.words.items()
@@ -148,12 +153,12 @@ class OperatorSum:
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
 
 
-def word_operator(word: PauliWord, idle: Hashable = 0) -> Operator:
+def word_operator(word: PauliWord, idle: Wire = 0) -> Operator:
     """A Pauli word as an operator. The empty one is the identity on the wire `idle`."""
     return word.operation() if word else qml.Identity([idle])
 
 
-def _observable(matrix: sparse.csr_matrix, wires: tuple[Hashable, ...]) -> Operator:
+def _observable(matrix: sparse.csr_matrix, wires: tuple[Wire, ...]) -> Operator:
     if matrix.shape[0] == 3 ** len(wires):
         return qml.THermitian(matrix.toarray(), wires)
     if len(wires) <= DENSE_QUBITS:
@@ -165,7 +170,7 @@ class WordSet:
     """Pauli words, indexed by wire so that testing a word against all of them is quick."""
 
     def __init__(self, words: Iterable[PauliWord] = ()) -> None:
-        self._on_wire: dict[Hashable, set[PauliWord]] = defaultdict(set)
+        self._on_wire: dict[Wire, set[PauliWord]] = defaultdict(set)
         self.add(words)
 
     def add(self, words: Iterable[PauliWord]) -> None:

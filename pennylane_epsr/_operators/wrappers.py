@@ -89,7 +89,7 @@ def rewrapped(op: Operator, change: Callable[[Operator], Operator]) -> Operator:
 def describe(op: Operator) -> str:
     """A gate's name as its user knows it."""
     gate = core(op)
-    return str(op.name).replace(gate.name, getattr(gate, "source", gate.name))
+    return str(op.name).replace(gate.name, getattr(gate, "origin", gate.name))
 
 
 def is_built_in(gate: Operator) -> bool:

@@ -1,11 +1,9 @@
 """Derivatives in a QNode's arguments, by shifting each along its column of the Jacobian."""
 
-from typing import Any
-
 from .._calculus.chain import not_linear
-from .._calculus.jets import Entry
-from .._calculus.variables import Variable, along, choices, selection
+from .._calculus.variables import Variable, along, choices_of, selection
 from .._frameworks.values import Tensor, as_input, concrete, is_abstract
+from .._observables.jets import Entry
 from .._options import Wanted
 from .._plan import Plan, make_plan
 from .trace import Trace
@@ -15,19 +13,19 @@ def argument_plans(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[P
     """For each tape, the plan that shifts whole arguments."""
     jacobian = concrete(trace.jacobian)
     curvatures = _curvatures(trace, wanted.order, entries)
-    picks = choices(wanted.options, [jacobian.shape[1]], [])
+    picks = choices_of(wanted.options, [jacobian.shape[1]], [], are_arguments=True)
     plans = []
-    for tape, rows in zip(trace.tapes, trace.rows, strict=True):
+    for tape, rows, of_tape in trace.each(wanted):
         chosen = selection(wanted.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
-        variables = [Variable(along(indices, column), True, **own) for column, own in columns]
+        variables = [Variable(along(indices, column), own) for column, own in columns]
         own = {entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()}
-        plans.append(make_plan(tape, variables, entries, wanted.options, own))
+        plans.append(make_plan(tape, variables, entries, of_tape, own))
     return plans
 
 
-def _curvatures(trace: Trace, order: int, entries: list[Entry]) -> dict[Entry, Any]:
+def _curvatures(trace: Trace, order: int, entries: list[Entry]) -> dict[Entry, Tensor]:
     """The curvature of the tapes' parameters, where the order needs it and can use it."""
     if order < 2 or is_abstract(trace.x):  # a Jacobian that is known under jax.jit is constant
         return {}

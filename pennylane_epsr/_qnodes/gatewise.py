@@ -8,10 +8,11 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from .._calculus.chain import not_linear
-from .._calculus.jets import Entry
 from .._calculus.variables import Variable, chosen_entries
-from .._circuit.prepare import Batch
+from .._derivatives import batch_of
+from .._frameworks.trees import Batch
 from .._frameworks.values import Tensor, as_input
+from .._observables.jets import Entry
 from .._options import Wanted
 from .._plan import Plan, make_plan, tape_plan
 from .trace import Trace
@@ -24,13 +25,12 @@ def through_gates(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Ba
     is_curved = wanted.order == 2 and not trace.is_affine()
     curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
     batches: list[Batch] = []
-    for tape, rows in zip(trace.tapes, trace.rows, strict=True):
-        plan = (
-            tape_plan(tape, wanted) if wanted.order == 1 else _second_order(tape, wanted, is_curved)
-        )
+    for tape, rows, of_tape in trace.each(wanted):
+        is_first = wanted.order == 1
+        plan = tape_plan(tape, of_tape) if is_first else _second_order(tape, of_tape, is_curved)
         own = None if curvatures is None else curvatures[:, rows]
         chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own)
-        batches.append((plan.schedule.tapes, partial(plan.nested, arrange=chain)))
+        batches.append(batch_of(plan, chain))
     return batches
 
 
@@ -38,7 +38,7 @@ def _second_order(tape: QuantumScript, wanted: Wanted, with_gradient: bool) -> P
     chosen, entries = chosen_entries(replace(wanted, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
     variables = [Variable({index: 1.0}) for index in tape.trainable_params]
-    return make_plan(tape, variables, gradient + entries, wanted.options)
+    return make_plan(tape, variables, gradient + entries, wanted)
 
 
 def _chain_rule(
@@ -51,7 +51,7 @@ def _chain_rule(
 ) -> Tensor:
     if not values:
         return qml.math.stack([zeros] * len(entries))
-    in_gates = plan.expansion.entries
+    in_gates = plan.question.entries
     if len(entries[0]) == 1:
         weights = qml.math.transpose(jacobian[np.array([m for (m,) in in_gates])])
     else:

@@ -7,9 +7,9 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._circuit.prepare import Batch
-from .._compat import describe_device, require_no_capture
 from .._devices.record import Target
+from .._frameworks.trees import Batch
+from .._hooks.compat import describe_device, require_no_capture
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -73,13 +73,3 @@ def _common_shots(tapes: Sequence[QuantumScript]) -> Any:
 @qml.transform
 def _instead(_: QuantumScript, batch: Batch) -> Batch:
     return batch
-
-
-def concatenated(batches: Sequence[Batch], finish: Callable[[list[Any]], Any]) -> Batch:
-    """Several batches as one, with `finish` applied to the list of their outcomes."""
-
-    def combine(results: Sequence[Any]) -> Any:
-        rest = iter(results)
-        return finish([own([next(rest) for _ in tapes]) for tapes, own in batches])
-
-    return [tape for tapes, _ in batches for tape in tapes], combine

@@ -1,6 +1,6 @@
 """A QNode's tapes at one point, and how their parameters depend on its arguments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +11,9 @@ import pennylane as qml
 from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
-from .._calculus.jets import Entry
-from .._circuit.prepare import Batch
+from .._circuit.forward import in_pieces
 from .._frameworks.jacobians import jacobian, transposed, vjp
+from .._frameworks.trees import Result, concatenated
 from .._frameworks.values import (
     Tensor,
     as_input,
@@ -24,9 +24,10 @@ from .._frameworks.values import (
     is_trainable,
     widened,
 )
+from .._observables.jets import Entry
 from .._operators.wrappers import describe
+from .._options import Wanted
 from .inputs import Inputs, is_real
-from .routed import concatenated
 
 # How far from the present point a second look for curvature is taken. Near enough to stay in the
 # domain of the user's function, and far enough that t**9 at 0 shows some.
@@ -38,11 +39,20 @@ class Untraceable(ValueError):
 
 
 class Built(NamedTuple):
-    """The tapes of one call, before and after they are prepared, and the way to its result."""
+    """The tapes of one call, and the way to its result.
+
+    Attributes:
+        originals: the tapes after the QNode's transforms.
+        prepared: the same, prepared.
+        pieces: how many tapes each of those is split into, so that all parameters are scalars.
+        tapes: those tapes.
+    """
 
     originals: Sequence[QuantumScript]
+    prepared: Sequence[QuantumScript]
+    pieces: Sequence[int]
     tapes: Sequence[QuantumScript]
-    join: Callable[[Any], Any]
+    join: Callable[[Sequence[Result]], Result]
     shots: Shots
 
 
@@ -71,7 +81,7 @@ class Trace:
         cls,
         qnode: qml.QNode,
         transforms: Any,
-        prepare: Callable[[QuantumScript], Batch],
+        prepare: Callable[[QuantumScript], QuantumScript],
         inputs: Inputs,
         x: Tensor,
     ) -> "Trace":
@@ -95,6 +105,11 @@ class Trace:
                 for tape, own in zip(built.tapes, rows, strict=True)
             ]
         return cls(x, built, tapes, slopes, rows, build)
+
+    def each(self, wanted: Wanted) -> Iterator[tuple[QuantumScript, slice, Wanted]]:
+        """Each tape, its rows, and what is wanted of it as one piece of the user's tape."""
+        targets = [wanted.on(pieces=size) for size in self.built.pieces for _ in range(size)]
+        return zip(self.tapes, self.rows, targets, strict=True)
 
     def curvatures(self, entries: Sequence[Entry], x: Tensor) -> list[Tensor]:
         """The second derivative of all parameters at `x`, for each pair of scalars."""
@@ -135,7 +150,7 @@ class Trace:
 def _build(
     qnode: qml.QNode,
     transforms: Any,
-    prepare: Callable[[QuantumScript], Batch],
+    prepare: Callable[[QuantumScript], QuantumScript],
     inputs: Inputs,
     x: Tensor,
 ) -> Built:
@@ -147,9 +162,10 @@ def _build(
             "A transform on this QNode moves its observable's trainable coefficients into its "
             "postprocessing. Differentiate it with diff_method='epsr' and your framework instead."
         )
-    batches = [prepare(_remarked(tape)) for tape in transformed]
+    prepared = [prepare(_remarked(tape)) for tape in transformed]
+    batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
-    return Built(transformed, tapes, join, raw.shots)
+    return Built(transformed, prepared, [len(own) for own, _ in batches], tapes, join, raw.shots)
 
 
 def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:

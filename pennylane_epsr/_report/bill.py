@@ -1,16 +1,17 @@
 """The cost and the noise of some plans, and of parameter-shift on the same circuits."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pennylane.measurements import Shots
 
-from .._circuit.cones import members
-from .._devices.jobs import count_jobs
+from .._circuit.bitsets import lowest, members, set_of, union
+from .._jobs.batches import count_jobs
+from .._observables.catalogue import PAULI
 from .._plan import Plan
-from .._schedule.bases import find_bases
+from .._schedule.bases import Grouping, find_bases
 
 
 class Bill(NamedTuple):
@@ -34,20 +35,23 @@ def our_executions(plans: Sequence[Plan]) -> list[Shots]:
 
 def our_bill(plans: Sequence[Plan]) -> Bill:
     """The bill of the plans themselves."""
-    variances = [
-        np.mean([plan.schedule.layout.variance(own.expected) for own in plan.schedule.allocations])
-        for plan in plans
-    ]
-    return _bill(plans, our_executions(plans), variances)
+    return _bill(plans, our_executions(plans), [plan.schedule.variance for plan in plans])
 
 
 def their_bill(plans: Sequence[Plan]) -> Bill:
     """Parameter-shift's, with its terms in qubit-wise commuting groups."""
     executions, variances = [], []
     for plan in plans:
-        circuits, shots = plan.expansion.demand.baseline_circuits, plan.tape.shots
-        executions += [shots] * (circuits * _groups(plan) * (plan.tape.batch_size or 1))
-        variances.append(plan.expansion.baseline_variance * np.mean([1 / n for n in shots] or [1]))
+        shots, device = plan.tape.shots, plan.wanted.target.device
+        found = _grouping(plan, range(len(plan.expansion.demand.terms)))
+        kinds = [plan.expansion.demand.terms[lowest(own.owns)].kind for own in found.bases]
+        samples = sum(kind != PAULI for kind in kinds)
+        bases = [device.sample_rounding] * samples + [device.mean_rounding] * (
+            found.groups - samples
+        )
+        billed = [Shots(own.billed(shots.total_shots) if shots else None) for own in bases]
+        executions += billed * (plan.stakes.baseline_circuits * (plan.tape.batch_size or 1))
+        variances.append(plan.stakes.baseline_total * np.mean([1 / n for n in shots] or [1]))
     return _bill(plans, executions, variances)
 
 
@@ -57,8 +61,8 @@ def saving(theirs: Bill, ours: Bill) -> float:
     return their_cost / our_cost if our_cost else math.inf if their_cost else 1.0
 
 
-def _bill(plans: Sequence[Plan], executions: list[Shots], variances: Sequence[Any]) -> Bill:
-    jobs = count_jobs(executions, plans[0].options.target.device) if plans else 0
+def _bill(plans: Sequence[Plan], executions: list[Shots], variances: Sequence[float]) -> Bill:
+    jobs = count_jobs(executions, plans[0].wanted.target.device) if plans else 0
     if not any(plan.tape.shots for plan in plans):
         return Bill(len(executions), jobs, None, None)
     shots = sum(own.total_shots or 0 for own in executions)
@@ -67,18 +71,16 @@ def _bill(plans: Sequence[Plan], executions: list[Shots], variances: Sequence[An
 
 def _executions(plan: Plan) -> Iterator[Shots]:
     layout = plan.schedule.layout
-    for delivery in plan.schedule.deliveries:
-        for run in delivery.runs:
-            bases = layout.bases_each
-            if not run.shots:  # a simulator needs no bases, but they are what an execution is
-                terms = 0
-                for column in layout.cell_columns[layout.reads[run.execution].indices].tolist():
-                    terms |= (layout.columns or [])[column].reads
-                bases = _groups(plan, members(terms))
-            yield from [delivery.tape.shots] * bases
+    terms = [set_of(column.terms) for column in layout.cells.columns]
+    for execution in plan.schedule.executions:
+        parts = layout.parts
+        if not execution.shots:  # a simulator needs no bases, but they are what an execution is
+            places = layout.cells.places[layout.cells_in(execution.setting)].tolist()
+            parts = _grouping(plan, members(union(terms[place] for place in places))).groups
+        is_rounded = execution.billed != sum(execution.shots)
+        yield from [Shots(execution.billed if is_rounded else execution.shots or None)] * parts
 
 
-def _groups(plan: Plan, indices: Sequence[int] | None = None) -> int:
-    terms = plan.expansion.demand.terms
-    chosen = terms if indices is None else tuple(terms[index] for index in indices)
-    return find_bases(chosen, not plan.options.target.device.is_simulator).groups
+def _grouping(plan: Plan, indices: Iterable[int]) -> Grouping:
+    terms = tuple(plan.schedule.layout.demand.terms[index] for index in indices)
+    return find_bases(terms, plan.wanted.target.device.joins_outcomes)

@@ -27,11 +27,8 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[Plan]) -> Ite
             if any(map(is_trainable, all_data(op))) and (reason := _against(op)):
                 yield f"{reason} {describe(op)}"
     for plan in plans:
-        chain = plan.expansion.chain
-        for angle in sorted(chain.moved_angles()):
-            op = plan.circuit.ops[angle.gate]
-            if flaw := chain.chooser.baseline.cost(angle, 1).flaw:
-                yield f"{flaw} {describe(op)}"
+        for angle, flaw in plan.expansion.baseline.flaws:
+            yield f"{flaw} {describe(plan.question.circuit.ops[angle.gate])}"
 
 
 def _against(op: Operator) -> str | None:

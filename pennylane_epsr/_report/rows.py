@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._calculus.jets import Entry
-from .._calculus.stencil import Moves
+from .._calculus.chain import Chain
+from .._calculus.needs import Need, Quantity
+from .._frameworks.values import typical
+from .._observables.jets import Entry
 from .._plan import Plan
 from .._spectra.gates import has_spectrum, spectrum_along
 from .._spectra.spectrum import Spectrum
+from .._stencils.stencil import Moves, Stencil
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,29 @@ def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
         layout, circuits = plan.schedule.layout, defaultdict(set)
         shots: dict[Moves, int] = defaultdict(int)
         spent = sum(own.counts * own.repeats for own in plan.schedule.allocations)
-        for execution, count in zip(layout.executions, np.atleast_1d(spent).tolist(), strict=True):
-            number = numbers.setdefault((index, execution.shifts), len(numbers))
-            for shift in map(layout.demand.shifts.__getitem__, execution.shifts):
+        for setting, count in zip(layout.settings, np.atleast_1d(spent).tolist(), strict=True):
+            number = numbers.setdefault((index, setting.variants), len(numbers))
+            for shift in map(layout.demand.variants.__getitem__, setting.variants):
                 if shift.replica == 0:
                     shots[shift.moves] += count
                     circuits[shift.moves].add(number)
-        for entry in plan.expansion.entries:
-            yield _row(plan, entry, own_names[entry[0]], shots, circuits)
-        for name in own_names[len(plan.expansion.chain.variables) :]:  # left to the forward pass
+        chain = Chain.of(plan.question, plan.wanted)
+        for entry in plan.question.entries:
+            yield _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
+        for name in own_names[len(chain.variables) :]:  # left to the forward pass
             yield Row(name, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None)
 
 
 def _row(
-    plan: Plan, entry: Entry, name: str, spent: dict[Moves, int], circuits: dict[Moves, set[int]]
+    plan: Plan,
+    chain: Chain,
+    entry: Entry,
+    name: str,
+    spent: dict[Moves, int],
+    circuits: dict[Moves, set[int]],
 ) -> Row:
-    chain, stencil = plan.expansion.chain, plan.expansion.stencil(entry)
+    need = plan.expansion.needs.get(Quantity(0, entry), Need([], {}))
+    stencil = Stencil.total((typical(own.factor), own.stencil) for own in need.stencils)
     points = stencil.circuits()
     coefficients = np.array(list(points.values()))
     shots = np.array([spent[moves] for moves in points], dtype=int)
@@ -59,11 +69,11 @@ def _row(
         variance = float(shots.sum() * (coefficients**2 / shots).sum())
     else:
         reach = chain.chooser.reach
-        variance = reach.estimate(stencil, plan.options.allocation).variance / (
+        variance = reach.outlay(stencil, plan.wanted.options.allocation).variance / (
             reach.share(stencil.reads) or 1
         )
-    spectrum = _spectrum(plan, entry)
-    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.circuit.size
+    spectrum = _spectrum(chain, entry)
+    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.question.circuit.size
     return Row(
         parameter=name,
         rule="measured" if in_observable and not points and () in circuits else stencil.kind,
@@ -80,18 +90,18 @@ def _row(
     )
 
 
-def _spectrum(plan: Plan, entry: Entry) -> Spectrum | None:
+def _spectrum(chain: Chain, entry: Entry) -> Spectrum | None:
     """The spectrum that the terms feel or, if they feel none, that of the gates."""
-    chain, ops = plan.expansion.chain, plan.circuit.ops
+    ops = chain.chooser.reach.ops
     direction = chain.direction(entry)
     if chain.chooser.reach.terms(direction) or not all(
         has_spectrum(ops[a.gate]) for a in direction
     ):
-        return chain.chooser.spectrum(direction, chain.variables[entry[0]])
+        return chain.chooser.spectrum(direction, chain.variables[entry[0]].choices)
     return spectrum_along(
         dict(enumerate(ops)) if len(direction) > 1 else {a.gate: ops[a.gate] for a in direction},
         direction,
-        plan.options.frequency_limit,
+        chain.chooser.options.frequency_limit,
         True,
     )
 
@@ -101,7 +111,7 @@ def _shift(plan: Plan, moves: Moves) -> float:
     changes = (
         shift
         if scale == 1
-        else shift + (scale - 1) * float(plan.circuit.ops[angle.gate].data[angle.slot])
+        else shift + (scale - 1) * float(plan.question.circuit.ops[angle.gate].data[angle.slot])
         for angle, scale, shift in moves
     )
     return max(changes, key=abs, default=0.0)

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from .checks import Floats, integer, number
 from .exact import warn_if_costly
-from .inputs import Floats, integer, number
 from .rule import ShiftRule, rescaled
 from .system import assemble, equations, peaks
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .inputs import Floats, allocation_name, frequency_set, integer, listing, number, real_array
+from .checks import Floats, allocation_name, frequency_set, integer, listing, number, real_array
 from .rule import ShiftRule, rescaled
 from .system import assemble, equations, solve
 from .uniform import uniform_rule

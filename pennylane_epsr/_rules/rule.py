@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .inputs import Floats, allocation_name, integer, listing, real_array
-from .shots import apportion
+from .apportion import apportion
+from .checks import Floats, allocation_name, integer, listing, real_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,7 @@ A node x with weight b stands for the circuits at +x and −x, with coefficients
 
 import numpy as np
 
-from .inputs import Floats
+from .checks import Floats
 from .rule import ShiftRule
 
 # A sine this small at a node is the rounding error of a multiple of π.

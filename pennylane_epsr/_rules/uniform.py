@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from .inputs import Floats
+from .checks import Floats
 from .rule import ShiftRule
 from .system import assemble, equations, is_single, peaks, solve
 from .weighted import EXACT

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linprog, nnls
 
-from .inputs import Floats
+from .checks import Floats
 from .rule import ShiftRule
 from .system import assemble, equations, peaks, solve
 

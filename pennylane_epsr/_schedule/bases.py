@@ -1,29 +1,37 @@
 """Measurement bases: qubit-wise commuting groups of terms, with Z on their free wires."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from functools import lru_cache, reduce
-from operator import or_
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from .._calculus.demand import OUTCOMES, PAULI, Term
-from .._circuit.cones import Terms, set_of
+from .._circuit.bitsets import Terms, lowest, set_of, union
+from .._frameworks.values import Wire
+from .._observables.catalogue import OUTCOMES, PAULI, Term
 
 # A term's kind acts as its letter on one more wire, which keeps different kinds apart.
 KIND = object()
 
-Word = Sequence[tuple[Hashable, Hashable]]
+Spelling = Sequence[tuple[Wire, Hashable]]
 
 
 class Basis(NamedTuple):
-    """A letter for each wire, the terms that were put here, and all that can be read here."""
+    """One way to measure a circuit.
 
-    letters: dict[Hashable, Hashable]
+    Attributes:
+        letters: the letter in which each wire is measured.
+        owns: the terms that were put here.
+        covers: all that can be read here.
+        parts: the number of bases that the device makes of it, if it gets whole sums.
+    """
+
+    letters: Mapping[Wire, str]
     owns: Terms
     covers: Terms
+    parts: int = 1
 
 
-class Bases(NamedTuple):
+class Grouping(NamedTuple):
     """The bases of some terms, and the number of groups that PennyLane measures them in."""
 
     bases: tuple[Basis, ...]
@@ -31,7 +39,7 @@ class Bases(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def find_bases(terms: tuple[Term, ...], joins_outcomes: bool) -> Bases:
+def find_bases(terms: tuple[Term, ...], joins_outcomes: bool) -> Grouping:
     """Bases that cover all terms, with no matrix over the terms.
 
     Args:
@@ -39,53 +47,50 @@ def find_bases(terms: tuple[Term, ...], joins_outcomes: bool) -> Bases:
         joins_outcomes: whether the device reads `probs` and Pauli words from the same shots.
     """
     kinds: dict[Hashable, Hashable] = {OUTCOMES: PAULI} if joins_outcomes else {}
-    words = [(*term.word, (KIND, kinds.get(term.kind, term.kind))) for term in terms]
+    spellings = [(*term.word, (KIND, kinds.get(term.kind, term.kind))) for term in terms]
     clashes = _Clashes()
-    for index, word in enumerate(words):
-        clashes.add(word, 1 << index)
+    for index, spelling in enumerate(spellings):
+        clashes.add(spelling, 1 << index)
     # PennyLane takes first the words that clash with the most others.
-    by_clashes = sorted(range(len(words)), key=lambda k: -clashes.of(words[k]).bit_count())
-    theirs = _first_fit(words, by_clashes)
-    groups = min(theirs, _first_fit(words, range(len(words))), key=len)
+    by_clashes = sorted(range(len(terms)), key=lambda k: -clashes.of(spellings[k]).bit_count())
+    theirs = _first_fit(spellings, by_clashes)
+    groups = min(theirs, _first_fit(spellings, range(len(terms))), key=len)
     free = {wire: "Z" for term in terms for wire, _ in term.word}
     bases = []
     for group in groups:
-        letters = free | {wire: letter for index in group for wire, letter in words[index]}
-        covers = (1 << len(words)) - 1 & ~clashes.of(list(letters.items()))
-        del letters[KIND]
+        letters = free | {wire: letter for index in group for wire, letter in terms[index].word}
+        covers = (1 << len(terms)) - 1 & ~clashes.of([*letters.items(), spellings[group[0]][-1]])
         bases.append(Basis(letters, set_of(group), covers))
-    return Bases(tuple(bases), len(theirs))
+    return Grouping(tuple(bases), len(theirs))
 
 
 class _Clashes:
     """Sets of words, as bits, indexed by wire and letter."""
 
     def __init__(self) -> None:
-        self._holders: dict[Hashable, dict[Hashable, int]] = defaultdict(lambda: defaultdict(int))
+        self._holders: dict[Wire, dict[Hashable, int]] = defaultdict(lambda: defaultdict(int))
 
-    def add(self, word: Word, bit: int) -> None:
-        for wire, letter in word:
+    def add(self, spelling: Spelling, bit: int) -> None:
+        for wire, letter in spelling:
             self._holders[wire][letter] |= bit
 
-    def of(self, word: Word) -> int:
-        """Those that have another letter than `word` on one of its wires."""
-        others = (
+    def of(self, spelling: Spelling) -> int:
+        """Those that have another letter on one of these wires."""
+        return union(
             bits
-            for wire, letter in word
+            for wire, letter in spelling
             for own, bits in self._holders[wire].items()
             if own != letter
         )
-        return reduce(or_, others, 0)
 
 
-def _first_fit(words: Sequence[Word], order: Iterable[int]) -> list[list[int]]:
+def _first_fit(spellings: Sequence[Spelling], order: Iterable[int]) -> list[list[int]]:
     groups: list[list[int]] = []
     clashes = _Clashes()
     for index in order:
-        taken = clashes.of(words[index])
-        first_free = (~taken & (taken + 1)).bit_length() - 1
+        first_free = lowest(~clashes.of(spellings[index]))
         if first_free == len(groups):
             groups.append([])
         groups[first_free].append(index)
-        clashes.add(words[index], 1 << first_free)
+        clashes.add(spellings[index], 1 << first_free)
     return groups

@@ -1,75 +1,117 @@
-"""A demand's tapes, and the way back from their results."""
+"""The table of a demand's executions, and the map from their results back to its outputs."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from pennylane.measurements import Shots
-from pennylane.tape import QuantumScript
+from scipy import sparse
 
-from .._calculus.demand import Demand
-from .._calculus.observables import Catalogue
-from .._circuit.circuit import Circuit
-from .._frameworks.values import Tensor, is_traced
-from .._options import Options
-from .._rules.inputs import Floats
-from .layout import Layout, lay_out
-from .results import outputs_of, unpack
-from .shots import Allocation
-from .spend import allocate, shot_range
-from .tapes import PACKED_COUNTS, Delivery, is_packed, measurer, packed, runs_of, separate
+from .._calculus.stakes import Stakes
+from .._circuit.bitsets import lowest
+from .._devices.record import AS_ASKED, Device, Rounding
+from .._observables.catalogue import PAULI
+from .._rules.checks import Integers
+from .layout import Layout
+from .model import Model
+from .printing import printed
+from .shots import Allocation, Rng
+from .spend import Spend, allocate
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Executions, their shots for each entry of the shot vector, and their tapes.
+class Execution(NamedTuple):
+    """One circuit in one basis.
 
     Attributes:
-        offsets: what each column's measurement holds beyond the column, if columns are sums.
+        setting: the index of that pair in the layout.
+        portions: the portions of a shot vector that it serves.
+        shots: what the device is asked for, for each of them. There are none without shots.
+        repeat: tells the executions of one setting apart.
+        billed: the shots that the device then runs.
+    """
+
+    setting: int
+    portions: tuple[int, ...]
+    shots: tuple[int, ...]
+    repeat: int = 0
+    billed: int = 0
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule:
+    """Executions, and the way back. A *read* is the value of one cell in one execution.
+
+    Attributes:
+        allocations: the shots of each setting, for each portion.
+        starts: the number of each execution's first read, and then that of all reads.
+        maps: for each portion, the weight of each read (a column) in each output (a row).
+        variance: the outputs' summed model variance, as the mean over the portions.
     """
 
     layout: Layout
     allocations: Sequence[Allocation]
-    deliveries: Sequence[Delivery]
-    offsets: Floats | None
+    executions: Sequence[Execution]
+    starts: Integers
+    maps: Sequence[sparse.csr_matrix]
+    variance: float
 
     @property
-    def tapes(self) -> list[QuantumScript]:
-        return [delivery.tape for delivery in self.deliveries]
+    def is_drawn(self) -> bool:
+        """Whether its executions were drawn at random."""
+        return any(own.is_drawn for own in self.allocations)
 
-    def outputs(self, results: Sequence[Any]) -> list[list[Tensor | None]]:
-        """The demand's outputs for each entry of the shot vector. None is a zero."""
-        answers = unpack(self.deliveries, results, len(self.allocations))
-        pairs = zip(self.allocations, answers, strict=True)
-        return [outputs_of(self.layout, allocation, own, self.offsets) for allocation, own in pairs]
+    def __repr__(self) -> str:
+        return printed(
+            self.layout, [(own.setting, own.shots, own.repeat) for own in self.executions]
+        )
 
 
-def schedule(
-    demand: Demand,
-    circuit: Circuit,
-    catalogue: Catalogue,
-    shots: Shots,
-    batch_size: int | None,
-    options: Options,
-    rng: Callable[[], np.random.Generator],
-) -> Schedule:
-    """The schedule of a demand on a circuit, for a tape with these shots and this batch size."""
-    device = options.target.device
-    layout = lay_out(demand, bool(shots), not device.is_simulator)
-    is_dense = is_packed(layout, circuit, catalogue, device)
-    counts = device.most_counts or (PACKED_COUNTS if is_dense else None)
-    batch = (batch_size or 1) * getattr(shots, "pieces", 1)
-    allocations = allocate(layout, shots, batch, options, counts, rng)
-    is_bounded = shot_range(options)[1] < np.inf
-    runs = sorted(
-        runs_of(allocations, bool(shots), is_bounded),
-        key=lambda run: layout.executions[run.execution],
+def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule:
+    """The schedule of a layout."""
+    model = Model(layout, layout.cells.squares(stakes.importances))
+    roundings = _roundings(layout, spend.device)
+    allocations = allocate(model, stakes, spend, set(roundings), rng)
+    executions = sorted(
+        _executions(layout, allocations, spend, roundings), key=lambda e: layout.settings[e.setting]
     )
-    if is_dense:
-        return Schedule(layout, allocations, packed(layout, runs, circuit), None)
-    takes_sparse = device.is_simulator and not any(map(is_traced, circuit.values))
-    measured = measurer(layout, catalogue, bool(shots), takes_sparse)
-    deliveries = separate(layout, runs, circuit, measured, options.broadcast and batch_size is None)
-    offsets = np.array([measured(index).offset for index in range(len(layout.columns or ()))])
-    return Schedule(layout, allocations, deliveries, offsets if offsets.any() else None)
+    settings = np.array([own.setting for own in executions], dtype=int)
+    reads = layout.reads[settings]
+    maps = []
+    for portion, allocation in enumerate(allocations):
+        # A read counts by its shots over those that its cell expects: unbiased under a draw too.
+        shots = allocation.counts[settings] * [portion in own.portions for own in executions]
+        shares = np.repeat(shots, np.diff(reads.indptr))
+        shares = shares / layout.cell_shots(allocation.expected)[reads.indices]
+        shape = reads.shape[1], reads.nnz
+        means = sparse.csc_matrix((shares, reads.indices, np.arange(reads.nnz + 1)), shape)
+        maps.append(sparse.csr_matrix(layout.cells.weights @ means))
+    variance = float(np.mean([model.variance(own.expected) for own in allocations]))
+    return Schedule(layout, allocations, executions, reads.indptr, maps, variance)
+
+
+def _roundings(layout: Layout, device: Device) -> list[Rounding]:
+    """How the shots of each basis are billed."""
+    kinds = (layout.demand.terms[lowest(basis.owns)].kind for basis in layout.bases)
+    if not layout.demand.terms:
+        return [device.mean_rounding] * len(layout.bases)
+    return [device.mean_rounding if kind == PAULI else device.sample_rounding for kind in kinds]
+
+
+def _executions(
+    layout: Layout, allocations: Sequence[Allocation], spend: Spend, roundings: list[Rounding]
+) -> Iterator[Execution]:
+    """A shot vector is one execution, unless the sum of its portions might leave a range or round."""
+    if not spend.shots:
+        yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
+        return
+    least, most = spend.shot_range
+    counts, repeats = (np.array([own[k] for own in allocations]).T.tolist() for k in (0, 1))
+    for setting, (planned, times) in enumerate(zip(counts, repeats, strict=True)):
+        rounding = roundings[layout.settings[setting].basis]
+        runs = [tuple(portion for portion, own in enumerate(times) if own)] if any(times) else []
+        if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
+            runs = [(portion,) for portion, own in enumerate(times) for _ in range(own)]
+        for repeat, portions in enumerate(runs):
+            shots = tuple(int(min(max(rounding.asked(planned[p]), least), most)) for p in portions)
+            yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))

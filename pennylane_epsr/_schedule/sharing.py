@@ -1,19 +1,19 @@
-"""Which shifts run in one circuit."""
+"""Which variants run in one circuit."""
 
 import math
 from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple
 
+from .._circuit.bitsets import Terms, lowest
 from .._circuit.colouring import colours
-from .._circuit.cones import Terms
 
 # A colouring is redone this often, from its own circuits. That never adds one.
 ROUNDS = 4
 
 
 class Candidate(NamedTuple):
-    """A shift in one basis: the terms that it reads and disturbs, and their squared weight."""
+    """A variant in one basis: the terms that it reads and disturbs, and their squared weight."""
 
     reads: Terms
     disturbs: Terms
@@ -21,30 +21,30 @@ class Candidate(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def share(shifts: tuple[Candidate, ...]) -> list[list[int]]:
-    """The indices of the shifts in each circuit, for few circuits of a low variance."""
+def share(variants: tuple[Candidate, ...]) -> list[list[int]]:
+    """The indices of the variants in each circuit, for few circuits of a low variance."""
 
     def coloured(order: list[int]) -> list[list[int]]:
-        found = colours([shifts[i].reads for i in order], [shifts[i].disturbs for i in order])
+        found = colours([variants[i].reads for i in order], [variants[i].disturbs for i in order])
         circuits = defaultdict(list)
         for index, colour in zip(order, found, strict=True):
             circuits[colour].append(index)
         return list(circuits.values())
 
     def weight(circuit: list[int]) -> float:
-        return math.sqrt(sum(shifts[index].square for index in circuit))
+        return math.sqrt(sum(variants[index].square for index in circuit))
 
     def cost(circuits: list[list[int]]) -> float:
         return len(circuits) * sum(map(weight, circuits)) ** 2
 
-    indices = list(range(len(shifts)))
+    indices = list(range(len(variants)))
     # In a chain, the order of the first terms is that along the chain, where first fit is optimal.
-    along = sorted(indices, key=lambda i: (shifts[i].reads & -shifts[i].reads).bit_length())
+    along = sorted(indices, key=lambda i: lowest(variants[i].reads))
     tries = [coloured(along)]
-    if len(tries[0]) < len(shifts):
-        # Heavy shifts first puts those of similar weight together.
+    if len(tries[0]) < len(variants):
+        # Heavy variants first puts those of similar weight together.
         tries += [
-            coloured(sorted(along, key=lambda i: -round(shifts[i].square, 9))),
+            coloured(sorted(along, key=lambda i: -round(variants[i].square, 9))),
             coloured(indices),
         ]
         latest = min(tries, key=cost)

@@ -1,114 +1,115 @@
-"""How many shots each execution gets."""
+"""How many shots each setting gets."""
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .._rules.inputs import Floats
-from .._rules.shots import apportion, sample
-from .layout import Integers, Layout
-from .levels import few_counts
+from .._calculus.stakes import Stakes
+from .._rules.apportion import apportion, sample
+from .._rules.checks import Floats, Integers
+from .counts import few_counts
+from .model import Model
+
+# Makes the random generator, which is needed only if settings must be drawn.
+Rng = Callable[[], np.random.Generator]
 
 
 class Limits(NamedTuple):
-    """The range of a circuit's shots, and how many distinct counts there may be."""
+    """What the shots of an execution may be.
+
+    Attributes:
+        least: the fewest.
+        most: the most.
+        counts: how many distinct counts there may be. None is any number.
+        is_uniform: whether all are equal.
+        block: all are multiples of this, as `least` and `most` are.
+    """
 
     least: int = 1
     most: float = math.inf
     counts: int | None = None
     is_uniform: bool = False
+    block: int = 1
 
 
 class Allocation(NamedTuple):
-    """Each execution runs `repeats` times with `counts` shots. In all it expects `expected`."""
+    """Each setting runs `repeats` times with `counts` shots. In all it expects `expected`."""
 
     counts: Integers
     repeats: Integers
     expected: Floats
+    is_drawn: bool = False
 
 
-def by_default(
-    layout: Layout, shots: int, limits: Limits, rng: Callable[[], np.random.Generator]
-) -> Allocation:
-    """`shots` for each execution on average, and more where parameter-shift would be less noisy."""
-    size = len(layout.executions)
+def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits, rng: Rng) -> Allocation:
+    """`shots` for each setting on average, and more where parameter-shift would be less noisy."""
+    layout, size = model.layout, len(model.layout.settings)
     if shots < limits.least:
-        return within(layout, shots * size, limits, rng)
-    labels, group_labels = layout.components
+        return within(model, shots * size, limits, rng)
+    labels, quantity_labels = layout.components
     if limits.is_uniform:
-        labels, group_labels = 0 * labels, 0 * group_labels
-    shares = _shares(layout, limits)
-    sizes = np.bincount(labels, minlength=group_labels.max() + 1)
+        labels, quantity_labels = 0 * labels, 0 * quantity_labels
+    shares = _shares(model, limits)
+    sizes = np.bincount(labels, minlength=quantity_labels.max() + 1)
     spent = np.bincount(labels, shares, len(sizes))
-    # Each execution's part of the variance is its shots times its marginal gain.
-    parts = shares * (layout.reads @ (layout.squares / layout.cell_shots(shares) ** 2))
-    theirs = np.bincount(
-        group_labels,
-        layout.demand.baseline_variances or np.full(len(group_labels), np.inf),
-        len(sizes),
-    )
+    # Each setting's part of the variance is its shots times its marginal gain.
+    ours = np.bincount(labels, shares * model.gains(shares), len(sizes))
+    theirs = np.bincount(quantity_labels, stakes.baseline_variances, len(sizes))
     with np.errstate(divide="ignore", invalid="ignore"):
-        missing = spent * np.bincount(labels, parts, len(sizes)) / theirs - sizes
+        missing = spent * ours / theirs - sizes
     missing = np.where((missing > 1e-6) & (theirs > 0), missing, 0)
-    spare = max(layout.demand.baseline_circuits * layout.groups / layout.bases_each - size, 0)
+    spare = max(stakes.baseline_circuits * layout.groups / layout.parts - size, 0)
     added = missing * min(1, spare / (missing.sum() or 1))
     totals = (sizes * shots + np.floor(added * shots + 1e-6)).astype(int).tolist()
+    apportioned = cache(lambda weights, total: _in_blocks(np.array(weights), total, limits))
     counts = np.zeros(size)
     for own in _grouped(labels):
         total = totals[labels[own[0]]]
         total -= total % len(own) if limits.is_uniform else 0
-        counts[own] = _apportioned(tuple(shares[own].tolist()), total, limits.least)
-    return _fitted(layout, counts, limits)
+        counts[own] = apportioned(tuple(shares[own].tolist()), total)
+    return _fitted(model, counts, limits)
 
 
-def within(
-    layout: Layout, total: int, limits: Limits, rng: Callable[[], np.random.Generator]
-) -> Allocation:
-    """At most `total` shots. If that is too few for every execution, they are drawn by weight."""
-    shares = _shares(layout, limits)
+def within(model: Model, total: int, limits: Limits, rng: Rng) -> Allocation:
+    """At most `total` shots. If that is too few for every setting, they are drawn by weight."""
+    shares = _shares(model, limits)
     if total >= len(shares) * limits.least:
-        whole = _apportioned(tuple(shares.tolist()), total, limits.least)
-        return _fitted(layout, np.array(whole, dtype=float), limits)
+        return _fitted(model, _in_blocks(shares, total, limits), limits)
     generator, draws, expected = rng(), np.zeros(len(shares)), np.zeros(len(shares))
-    groups = _grouped(replicas(layout))
-    sizes = apportion(np.array([shares[own].sum() for own in groups]), total // limits.least)
-    for own, size in zip(groups, sizes, strict=True):
+    replicas = _grouped(model.layout.replicas)
+    sizes = apportion(np.array([shares[own].sum() for own in replicas]), total // limits.least)
+    for own, size in zip(replicas, sizes, strict=True):
         expected[own] = size * shares[own] / shares[own].sum()
         draws[own] = sample(expected[own], size, generator)
     counts, repeats = draws * limits.least, np.minimum(draws, 1)
     if counts.max() > limits.most or len(set(counts) - {0}) > (limits.counts or math.inf):
         counts, repeats = repeats * limits.least, draws
-    return Allocation(counts.astype(int), repeats.astype(int), expected * limits.least)
+    return Allocation(counts.astype(int), repeats.astype(int), expected * limits.least, True)
 
 
-def replicas(layout: Layout) -> Integers:
-    """The replica of each execution."""
-    return np.array([layout.demand.shifts[own.shifts[0]].replica for own in layout.executions])
+def _shares(model: Model, limits: Limits) -> Floats:
+    return np.ones(len(model.layout.settings)) if limits.is_uniform else model.shares
 
 
-def _shares(layout: Layout, limits: Limits) -> Floats:
-    return np.ones(len(layout.executions)) if limits.is_uniform else layout.shares
+def _in_blocks(weights: Floats, total: int, limits: Limits) -> Floats:
+    blocks = apportion(weights, total // limits.block, limits.least // limits.block)
+    return limits.block * np.array(blocks, dtype=float)
 
 
-def _fitted(layout: Layout, counts: Floats, limits: Limits) -> Allocation:
+def _fitted(model: Model, counts: Floats, limits: Limits) -> Allocation:
     """Counts that are high enough, made few and low enough, for no more shots in all."""
     if limits.least == limits.most:
         repeats = np.array(apportion(counts, int(counts.sum()) // limits.least))
         return Allocation(np.full(len(counts), limits.least), repeats, 1.0 * repeats * limits.least)
     if limits.counts is not None:
-        counts = few_counts(counts, limits.counts, limits.least, layout.variance)
+        counts = few_counts(counts, limits.counts, limits.least, model.variance)
     # In a narrow range, one more repeat would take a count below the least.
     repeats = np.clip(np.ceil(counts / limits.most), 1, counts // limits.least)
-    counts = np.minimum(counts // repeats, limits.most)
+    counts = np.minimum(counts // (repeats * limits.block) * limits.block, limits.most)
     return Allocation(counts.astype(int), repeats.astype(int), counts * repeats)
-
-
-@lru_cache(maxsize=64)
-def _apportioned(weights: tuple[float, ...], total: int, least: int) -> list[int]:
-    return apportion(np.array(weights), total, least)
 
 
 def _grouped(labels: Integers) -> list[Integers]:

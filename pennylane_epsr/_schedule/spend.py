@@ -1,91 +1,106 @@
-"""From a tape's shots, the options and the device to an allocation for each entry of the shots."""
+"""From a tape's shots, the options and the device to an allocation for each portion of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Collection
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from pennylane.measurements import Shots
 
+from .._calculus.stakes import Stakes
+from .._devices.record import Device, Rounding
 from .._options import Options
-from .._rules.shots import apportion
-from .layout import Layout
-from .shots import Allocation, Limits, by_default, replicas, within
+from .._rules.apportion import apportion
+from .model import Model
+from .shots import Allocation, Limits, Rng, by_default, within
+
+
+class Spend(NamedTuple):
+    """What a derivative may spend, and on which device.
+
+    Attributes:
+        shots: the tape's shots: one count for each portion of a shot vector, or none.
+        batch: the size of the user's batch, each member of which runs every execution.
+        counts: how many distinct shot counts there may be. None is any number.
+    """
+
+    shots: tuple[int, ...]
+    batch: int
+    options: Options
+    device: Device
+    counts: int | None = None
+
+    @property
+    def shot_range(self) -> tuple[int, float]:
+        """The least and the most shots of an execution, by the user and by the device."""
+        given, stated = (own or (1, math.inf) for own in (self.options.shot_range, self._stated))
+        least, most = max(given[0], stated[0]), min(given[1], stated[1])
+        if least > most:
+            raise ValueError(
+                f"`shot_range` is {given}, but the device takes only {stated[0]} to {stated[1]} "
+                "shots in the way that it takes the tape's own. Leave `shot_range` out."
+            )
+        return least, most
+
+    @property
+    def _stated(self) -> tuple[int, float] | None:
+        if not (threshold := self.device.threshold):
+            return self.device.shot_range
+        return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)
+
+    def limits(self, roundings: Collection[Rounding]) -> Limits:
+        """The limits on the shots that are billed, if they are rounded in these ways."""
+        has_budget = self.options.budget or self.options.total_shots
+        block = math.lcm(*(own.block for own in roundings if has_budget or not own.is_rehearsal))
+        least, most = self.shot_range
+        least = block * math.ceil(max(own.billed(least) for own in roundings) / block)
+        most = max(least, most if math.isinf(most) else most // block * block)
+        return Limits(least, most, self.counts, self.options.allocation == "uniform", block)
+
+    def check(self, roundings: Collection[Rounding], replicas: int, parts: int = 1) -> None:
+        """Refuse a budget that cannot pay for one execution of each replica."""
+        least = self.limits(roundings).least * replicas * len(self.shots) * self.batch * parts
+        if self.options.budget is not None:
+            _require("`budget`", self.options.budget, least)
 
 
 def allocate(
-    layout: Layout,
-    shots: Shots,
-    batch: int,
-    options: Options,
-    counts: int | None,
-    rng: Callable[[], np.random.Generator],
+    model: Model, stakes: Stakes, spend: Spend, roundings: Collection[Rounding], rng: Rng
 ) -> list[Allocation]:
-    """The shots of each execution, for each entry of a shot vector. Without shots each runs once.
-
-    Args:
-        layout: the executions.
-        shots: the tape's shots.
-        batch: the size of the user's batch, each entry of which runs every execution.
-        options: the user's options.
-        counts: how many distinct shot counts there may be.
-        rng: makes the random generator, which is needed only if executions must be drawn.
-    """
-    size, entries = len(layout.executions), list(map(int, shots))
+    """The shots of each setting, for each portion of the shots. Without shots each runs once."""
+    layout, options, size = model.layout, spend.options, len(model.layout.settings)
     for name in ("budget", "total_shots"):
-        if (given := getattr(options, name)) is not None and not shots:
+        if (given := getattr(options, name)) is not None and not spend.shots:
             raise ValueError(
                 f"`{name}` is {given}, but the circuit has no shots. Give it some with "
                 f"qml.set_shots, or leave `{name}` out."
             )
-    if not entries or not size:
+    if not spend.shots or not size:
         once = np.ones(size, dtype=int)
-        return [Allocation(once, once, np.ones(size))] * max(len(entries), 1)
-    limits = Limits(*shot_range(options), counts, options.allocation == "uniform")
-    generator = cache(rng)
-    least = limits.least * len(set(replicas(layout)))  # the two factors of a variance share no shot
-    if options.budget is None and options.total_shots is None:
-        _require("the tape's shots", min(entries) * size, min(entries) * size, least, 1)
-        once_each = cache(lambda entry: by_default(layout, entry, limits, generator))
-        is_drawn = min(entries) < limits.least  # then each entry needs a draw of its own
-        return [(once_each.__wrapped__ if is_drawn else once_each)(entry) for entry in entries]
+        return [Allocation(once, once, np.ones(size))] * max(len(spend.shots), 1)
+    limits, rng, replicas = spend.limits(roundings), cache(rng), len(set(layout.replicas))
+    least = limits.least * replicas  # the two factors of a variance share no shot
     if options.budget is not None:
-        total = options.budget // (batch * layout.bases_each)
-        _require("`budget`", options.budget, total, least * len(entries), batch * layout.bases_each)
+        spend.check(roundings, replicas, layout.parts)
+        total = options.budget // (spend.batch * layout.parts)
+    elif options.total_shots is not None:
+        total = options.total_shots * layout.groups // layout.parts
+        needed = least * len(spend.shots) * layout.parts / layout.groups
+        _require("`total_shots`", options.total_shots, math.ceil(needed))
     else:
-        assert options.total_shots is not None
-        total = options.total_shots * layout.groups // layout.bases_each
-        each = layout.bases_each / layout.groups
-        _require("`total_shots`", options.total_shots, total, least * len(entries), each)
-    totals = apportion(np.array(entries, dtype=float), total, least)
-    return [within(layout, own, limits, generator) for own in totals]
+        billed = [max(min(own.billed(n) for own in roundings), limits.block) for n in spend.shots]
+        _require("the tape's shots", min(billed) * size, least)
+        each = cache(lambda shots: by_default(model, stakes, shots, limits, rng))
+        # Where settings are drawn, each portion needs a draw of its own.
+        return list(map(each.__wrapped__ if min(billed) < limits.least else each, billed))
+    totals = apportion(np.array(spend.shots, dtype=float), total, least)
+    return [within(model, own, limits, rng) for own in totals]
 
 
-def shot_range(options: Options) -> tuple[int, float]:
-    """The least and the most shots of a circuit, by the user and by the device."""
-    given, stated = (
-        own or (1, math.inf) for own in (options.shot_range, options.target.device.shot_range)
-    )
-    least, most = max(given[0], stated[0]), min(given[1], stated[1])
-    if least > most:
+def _require(name: str, given: int, needed: int) -> None:
+    if given < needed:
         raise ValueError(
-            f"`shot_range` is {given}, but the device takes only {stated[0]} to {stated[1]} shots. "
-            "Leave `shot_range` out to use the device's."
-        )
-    return least, most
-
-
-def check_spend(shots: Shots, options: Options) -> None:
-    """Refuse what no schedule can meet, before even the forward pass is paid for."""
-    least, _ = shot_range(options)
-    if options.budget is not None:
-        _require("`budget`", options.budget, options.budget, least * shots.num_copies, 1)
-
-
-def _require(name: str, given: int, total: int, needed: int, each: float) -> None:
-    if total < needed:
-        raise ValueError(
-            f"With {name} at {given}, there is no unbiased result. It needs at least "
-            f"{math.ceil(needed * each)}: the least shots of one circuit, for each entry of a "
-            "batch or a shot vector, and twice that for a variance."
+            f"With {name} at {given}, there is no unbiased result. It needs at least {needed}: the "
+            "least shots of one circuit, for each entry of a batch or a shot vector, and twice "
+            "that for a variance."
         )

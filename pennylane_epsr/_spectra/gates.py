@@ -13,10 +13,10 @@ from pennylane.operation import Operation, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution, Exp
 
 from .._operators.exponential import Exponent, Exponential
+from .._operators.polynomials import polynomial
 from .._operators.sums import OperatorSum, WordSet
-from .._operators.terms import polynomial
 from .._operators.wrappers import by_class, core, describe, is_built_in, is_disowned, layers, power
-from .._rules.inputs import real_array
+from .._rules.checks import real_array
 from .levels import levels
 from .spectrum import CONSTANT, Spectrum, hermitian
 

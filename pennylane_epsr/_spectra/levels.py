@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import eigsh
 
 from .._operators.sums import DENSE_QUBITS, OperatorSum
-from .._rules.inputs import MERGE_TOL, Floats, merge
+from .._rules.checks import MERGE_TOL, Floats, merge
 
 # The largest connected parts, in qubits, for the methods that need no dense matrix.
 LANCZOS_QUBITS, DIAGONAL_QUBITS = 14, 20

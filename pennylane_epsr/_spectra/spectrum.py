@@ -10,9 +10,9 @@ from pennylane.operation import Operator
 from scipy import sparse
 
 from .._frameworks.values import concrete
+from .._operators.polynomials import polynomial
 from .._operators.sums import DENSE_QUBITS, OperatorSum
-from .._operators.terms import polynomial
-from .._rules.inputs import Floats, distinct_positive
+from .._rules.checks import Floats, distinct_positive
 from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
 
 # Two spectra agree on a frequency to well within this share of the bandwidth.

@@ -1,19 +1,19 @@
 """Shifting a QNode's arguments, however many gates each of them drives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._calculus.variables import choices
+from .._calculus.variables import choices_of
 from .._circuit.prepare import prepare
-from .._compat import is_epsr, pipeline
 from .._frameworks.tripwires import tripwire
 from .._frameworks.values import concrete, detached, is_abstract, is_traced, is_trainable
-from .._operators.arguments import Arguments
-from .._options import PER_PARAMETER, Options, Wanted, per_parameter
+from .._hooks.compat import is_epsr, pipeline
+from .._operators.carrier import Arguments
+from .._options import PER_PARAMETER, WANTED, Choices, Options, Wanted, per_parameter
 from .._qnodes.inputs import Inputs, is_real
 from .._qnodes.routed import require_qnode, routed, run, target_of
 from .._qnodes.trace import Trace, Untraceable
@@ -66,9 +66,9 @@ class ByArgument:
 
     frequencies: tuple[Any, ...] | None
 
-    def options(self, options: Options) -> Options:
-        """The options, with this QNode's frequencies unless they hold their own."""
-        return replace(options, frequencies=options.frequencies or self.frequencies)
+    def chosen(self, wanted: Wanted) -> Wanted:
+        """What is wanted, with this QNode's frequencies unless its options hold their own."""
+        return wanted.with_options(frequencies=wanted.options.frequencies or self.frequencies)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
         inputs = Inputs.of(args, kwargs, lambda _, leaf: is_traced(leaf) and is_real(leaf))
@@ -77,7 +77,7 @@ class ByArgument:
         wanted = Wanted.gradient(**qnode.gradient_kwargs)
         if wanted.argnum is not None:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
-        picks = _picks(self.options(wanted.options), inputs)
+        picks = _picks(self.chosen(wanted).options, inputs)
         try:
             prepared = partial(prepare, target=target_of(qnode))
             trace = Trace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
@@ -95,8 +95,9 @@ class ByArgument:
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
             tapes.append(QuantumScript([*tape.operations, gate], tape.measurements, tape.shots))
-        shared = {k: v for k, v in qnode.gradient_kwargs.items() if k not in PER_PARAMETER}
-        return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=shared)
+        shared = wanted.with_options(**dict.fromkeys(PER_PARAMETER))
+        given = {WANTED: shared.on(pieces=max(trace.built.pieces, default=1))}
+        return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
 
 
 def variables_of(args: Any, kwargs: Any) -> Inputs:
@@ -108,7 +109,7 @@ def variables_of(args: Any, kwargs: Any) -> Inputs:
     return Inputs.of(args, kwargs, pick)
 
 
-def _picks(options: Options, inputs: Inputs) -> tuple[dict[str, Any], ...]:
+def _picks(options: Options, inputs: Inputs) -> tuple[Choices, ...]:
     """The user's choices for each traced scalar. They may cover the untraced JAX arrays too."""
     every = variables_of(inputs.args, inputs.kwargs)
     traced = [
@@ -117,5 +118,5 @@ def _picks(options: Options, inputs: Inputs) -> tuple[dict[str, Any], ...]:
         if is_traced(leaf)
         for i in span
     ]
-    picks = choices(options, [len(every.x)], traced)
+    picks = choices_of(options, [len(every.x)], traced, are_arguments=True)
     return tuple(picks[index] for index in traced)

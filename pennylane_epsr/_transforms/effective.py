@@ -8,22 +8,20 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._calculus.expansion import chain_of
-from .._calculus.readout import Readout
+from .._calculus.chain import Chain, Question
 from .._calculus.variables import Variable, along
-from .._circuit.circuit import Circuit, Move
-from .._circuit.cones import set_of
+from .._circuit.circuit import Move
 from .._circuit.prepare import prepare
-from .._compat import pipeline
-from .._devices.record import Device, Target
+from .._devices.record import Target
 from .._frameworks.values import as_input, concrete
-from .._options import Options
+from .._hooks.compat import pipeline
+from .._jobs.measurements import Meter
+from .._options import Wanted
+from .._plan import question_of
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
 from .._qnodes.trace import Trace
-from .._rules.inputs import Floats, distinct_positive
-from .._schedule.layout import Column
-from .._schedule.measurements import of_column
+from .._rules.checks import Floats, distinct_positive
 from .._spectra.gates import Direction
 from .by_argument import variables_of
 
@@ -36,6 +34,8 @@ MAX_CANDIDATES = 256
 
 # An amplitude is absent below this share of the largest result, or below the rounding floor.
 ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
+
+EXACTLY = Wanted.gradient(tol=0)
 
 Found = tuple[float, ...] | None
 
@@ -87,7 +87,7 @@ def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
     def at(point: Floats) -> Trace:
-        prepared = partial(prepare, target=Target(Device(exponentials=frozenset())))
+        prepared = partial(prepare, target=Target())
         return Trace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)
@@ -103,29 +103,27 @@ def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Fou
     for trace in traces:
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
-            circuit = Circuit.of(tape, set(variable.slopes))
-            readout = Readout.of(tape.measurements, circuit)
-            chain = chain_of(circuit, readout, [variable], {}, 1, Options(tol=0), with_shots=False)
+            question = question_of(tape, [variable], [(0,)], EXACTLY)
+            chain = Chain.of(question, EXACTLY)
             direction = chain.direction((0,))
             spectrum = chain.chooser.spectrum(direction)
             candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:
-                present += _fitted(circuit, readout, direction, np.array(candidates), rng)
+                present += _fitted(question, direction, np.array(candidates), rng)
     return tuple(distinct_positive(np.array(present)).tolist())
 
 
 def _fitted(
-    circuit: Circuit, readout: Readout, direction: Direction, candidates: Floats, rng: Any
+    question: Question, direction: Direction, candidates: Floats, rng: np.random.Generator
 ) -> list[float]:
     """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
     span = 2 * np.pi / np.diff(candidates, prepend=0).min()
     shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
-    columns = [Column(k, set_of(own.terms)) for k, own in enumerate(readout.catalogue.observables)]
-    measurements = [
-        of_column(readout.catalogue, own, True).measurement for own in columns if own.reads
-    ]
+    circuit, catalogue = question.circuit, question.formulas.catalogue
+    meter = Meter(catalogue.terms, catalogue.observables, catalogue, is_as_written=True)
+    measurements = [meter.of_column(k) for k, own in enumerate(meter.columns) if own.terms]
     tapes = [
         QuantumScript(
             circuit.moved(Move(a, 1.0, slope * s) for a, slope in direction.items()), measurements

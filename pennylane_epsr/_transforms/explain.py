@@ -1,21 +1,20 @@
 """What a gradient will cost, read off its plan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
-from .._calculus.variables import Variable
-from .._circuit.prepare import has_separable_coefficients
-from .._compat import is_epsr
-from .._frameworks.values import concrete, detached
+from .._circuit.forward import forward_pass
+from .._frameworks.values import Tensor, concrete, detached, plain
 from .._operators.rewrite import EXPONENTIALS, time_slot
 from .._operators.wrappers import core, describe
 from .._options import Wanted
-from .._plan import Plan, make_plan, tape_plan
+from .._plan import Plan, tape_plan
 from .._qnodes.arguments import argument_plans
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
@@ -64,19 +63,26 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
         trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
         arguments = inputs.names(qnode.func)
-        names = _gate_names(trace, arguments) if route.by_gate else [arguments] * len(trace.tapes)
-        plans_of = partial(
-            _plans, by_gate=route.by_gate, has_forward_pass=is_epsr(qnode.diff_method)
-        )
-        plans = plans_of(trace, wanted)
+        if route.by_gate:
+            tapes, names, wanted = _forward(trace, wanted, arguments)
+        else:
+            tapes, names = list(trace.tapes), [arguments] * len(trace.tapes)
+
+        def plans_of(tapes: Sequence[QuantumScript], wanted: Wanted) -> list[Plan]:
+            if route.by_gate:
+                return [tape_plan(tape, wanted) for tape in tapes]
+            entries = wanted.entries(range(len(trace.x)))
+            return argument_plans(replace(trace, tapes=tapes), wanted, entries)
+
+        plans = plans_of(tapes, wanted)
         ours = our_bill(plans)
         objection = next(objections(trace.built.originals, plans), None)
         needs_shots = objection is None and ours.shots is None
-        sampled = plans_of(*_with_shots(trace, wanted)) if needs_shots else plans
+        sampled = plans_of(*_with_shots(tapes, wanted)) if needs_shots else plans
         counts = [own.total_shots for own in our_executions(plans) if own]
         return Report(
             tuple(rows_of(plans, names)),
-            sum(len(plan.schedule.tapes) for plan in plans),
+            sum(len(plan.packing.parcels) for plan in plans),
             ours.executions,
             ours.shots,
             ours.jobs,
@@ -90,35 +96,33 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     return report
 
 
-def _plans(trace: Trace, wanted: Wanted, by_gate: bool, has_forward_pass: bool) -> list[Plan]:
-    if not by_gate:
-        return argument_plans(trace, wanted, wanted.entries(range(len(trace.x))))
-    plans = []
-    for tape, traced in zip(trace.tapes, trace.built.tapes, strict=True):
-        if has_forward_pass and not wanted.is_positional and has_separable_coefficients(traced):
-            size = sum(len(op.data) for op in tape.operations)  # the coefficients cost no circuit
-            variables = [Variable({index: 1.0}) for index in tape.trainable_params if index < size]
-            plans.append(
-                make_plan(tape, variables, wanted.entries(range(len(variables))), wanted.options)
-            )
-        else:
-            plans.append(tape_plan(tape, wanted))
-    return plans
+def _forward(
+    trace: Trace, wanted: Wanted, arguments: list[str]
+) -> tuple[list[QuantumScript], list[list[str]], Wanted]:
+    """The tapes that a framework would ask for derivatives of, and their parameters' names."""
+    tapes, names, by_piece = [], [], _gate_names(trace, arguments)
+    firsts = accumulate(trace.built.pieces, initial=0)
+    for prepared, first in zip(trace.built.prepared, firsts, strict=False):
+        (pieces, _), _ = forward_pass([prepared], wanted, is_followed=True)
+        for tape in pieces:
+            values = list(map(plain, tape.get_parameters()))
+            tapes.append(tape.bind_new_parameters(values, tape.trainable_params))
+            names.append(by_piece[first])
+    return tapes, names, forward_pass(trace.built.prepared, wanted, is_followed=True)[1]
 
 
-def _with_shots(trace: Trace, wanted: Wanted) -> tuple[Trace, Wanted]:
-    device = replace(wanted.options.target.device, shot_range=None)
-    options = replace(
-        wanted.options, shot_range=None, target=replace(wanted.options.target, device=device)
-    )
-    tapes = [tape.copy(shots=NOMINAL_SHOTS) for tape in trace.tapes]
-    return replace(trace, tapes=tapes), replace(wanted, options=options)
+def _with_shots(
+    tapes: Sequence[QuantumScript], wanted: Wanted
+) -> tuple[list[QuantumScript], Wanted]:
+    device = replace(wanted.target.device, shot_range=None, threshold=0)
+    sampled = [tape.copy(shots=NOMINAL_SHOTS) for tape in tapes]
+    return sampled, wanted.with_options(shot_range=None).on(device=device)
 
 
 def _gate_names(trace: Trace, arguments: list[str]) -> list[list[str]]:
     """For each tape, a name such as 'weights[2, 0]: RY(1)' for each trainable parameter."""
 
-    def name(tape: qml.tape.QuantumScript, index: int, slopes: Any) -> str:
+    def name(tape: QuantumScript, index: int, slopes: Tensor) -> str:
         op, position, slot = tape.get_operation(index)
         wires = ",".join(map(str, op.wires)) if len(op.wires) <= 4 else f"{len(op.wires)} wires"
         gate = f"{describe(op)}({wires})" if position < len(tape.operations) else "observable"

@@ -1,32 +1,46 @@
 """`epsr`, `epsr_derivative` and `epsr_hessian`, on tapes and on QNodes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .._circuit.prepare import Batch, prepare
-from .._compat import require_no_capture, require_reach, unknown_target
-from .._options import Wanted
-from .._plan import differentiate
-from .._schedule.spend import check_spend
+from .._circuit.prepare import prepare
+from .._derivatives import differentiate
+from .._frameworks.trees import Batch
+from .._hooks.compat import bare_target, require_hooks, require_no_capture
+from .._options import WANTED, Wanted
 from .qnodes import derivative_qnode
+
+
+def _wanted(read: Callable[..., Wanted], *args: Any, **kwargs: Any) -> Wanted:
+    """What a hook has parsed, or else what `read` makes of the arguments, for a bare tape."""
+    return kwargs.get(WANTED) or replace(read(*args, **kwargs), target=bare_target())
 
 
 def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], Any]:
     """Make a PennyLane transform, whose arguments after the tape `read` understands."""
 
-    def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
+    def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Wanted]:
         require_no_capture("pennylane_epsr")
-        require_reach(tape)
-        wanted = read(*args, **unknown_target() | kwargs)
-        check_spend(tape.shots, wanted.options)
-        return prepare(tape, wanted.options.target, wanted.is_positional)
+        require_hooks(tape)
+        wanted = _wanted(read, *args, **kwargs)
+        return prepare(tape, wanted.target, wanted.is_positional), wanted
+
+    def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
+        return prepared(tape, args, kwargs)[:1], itemgetter(0)
+
+    def on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
+        """PennyLane would call `expand` and then the function, and each would parse the options."""
+        return differentiate(*prepared(tape, args, kwargs))
 
     def decorate(function: Callable[..., Batch]) -> Any:
         transform = qml.transform(function, expand_transform=expand, final_transform=True)
+        transform.register(QuantumScript, on_tape)
         transform.custom_qnode_transform(partial(derivative_qnode, read))
         return transform
 
@@ -81,7 +95,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         >>> print(f"{qml.grad(circuit)(t):.6f} {pe.epsr(circuit)(t):.6f} {-1.4 * np.sin(0.56):.6f}")
         -0.743661 -0.743661 -0.743661
     """
-    return differentiate(tape, Wanted.gradient(argnum, **unknown_target() | options))
+    return differentiate(tape, _wanted(Wanted.gradient, argnum, **options))
 
 
 @_transform(Wanted.derivative)
@@ -105,7 +119,7 @@ def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
         >>> print(f"{pe.epsr_derivative(circuit, 3)(0.4):.6f} {np.sin(0.2) / 8:.6f}")
         0.024834 0.024834
     """
-    return differentiate(tape, Wanted.derivative(order, **unknown_target() | options))
+    return differentiate(tape, _wanted(Wanted.derivative, order, **options))
 
 
 @_transform(Wanted.hessian)
@@ -140,4 +154,4 @@ def epsr_hessian(
         -0.950462 -0.950462
     """
     shifts = diagonal_shifts, off_diagonal_shifts
-    return differentiate(tape, Wanted.hessian(argnum, *shifts, **unknown_target() | options))
+    return differentiate(tape, _wanted(Wanted.hessian, argnum, *shifts, **options))

@@ -9,19 +9,20 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
-from .._circuit.prepare import Batch, prepare
-from .._compat import is_epsr, pipeline, require_no_capture
+from .._circuit.prepare import prepare
+from .._derivatives import batch_of, differentiate
+from .._frameworks.trees import Batch, concatenated
 from .._frameworks.tripwires import tripwire
 from .._frameworks.values import Tensor, is_abstract, is_traced
+from .._hooks.compat import is_epsr, pipeline, require_no_capture
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core
-from .._options import PER_PARAMETER, TARGET, Wanted
-from .._plan import differentiate
+from .._options import PER_PARAMETER, WANTED, Wanted
 from .._qnodes.arguments import argument_plans
 from .._qnodes.gatewise import through_gates
 from .._qnodes.inputs import Inputs
-from .._qnodes.layout import gradient_layout, hessian_layout, joined_linearly
-from .._qnodes.routed import concatenated, routed, run, target_of
+from .._qnodes.routed import routed, run, target_of
+from .._qnodes.shapes import gradient_layout, hessian_layout, joined_linearly
 from .._qnodes.trace import Trace
 from .by_argument import ByArgument
 
@@ -38,9 +39,10 @@ def derivative_qnode(
     require_no_capture(transform.__name__)
     kwargs = inherited_options(qnode, kwargs, positional=False)
     argnums, hybrid = kwargs.pop("argnums", None), kwargs.pop("hybrid", True)
-    route = Derivative.of(qnode, read(*args, **kwargs), argnums, is_gradient=is_epsr(transform))
+    wanted = replace(read(*args, **kwargs), target=target_of(qnode))
+    route = Derivative.of(qnode, wanted, argnums, is_gradient=is_epsr(transform))
     # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
-    shown = transform.default_qnode_transform(qnode, args, {**kwargs, TARGET: target_of(qnode)})
+    shown = transform.default_qnode_transform(qnode, args, {**kwargs, WANTED: wanted})
     own = range(len(pipeline(qnode)), len(pipeline(shown)))
     return routed(shown, replace(route, hybrid=hybrid, own_transforms=own))
 
@@ -76,7 +78,7 @@ class Derivative:
     def of(cls, qnode: qml.QNode, wanted: Wanted, argnums: Any, is_gradient: bool) -> "Derivative":
         route = getattr(qnode, "route", None)
         if isinstance(route, ByArgument):
-            wanted = replace(wanted, options=route.options(wanted.options))
+            wanted = route.chosen(wanted)
         by_gate = wanted.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
         return cls(wanted, argnums, by_gate, is_gradient)
 
@@ -99,7 +101,7 @@ class Derivative:
             batch = self._in_arguments(trace, wanted, inputs, len(self._transforms(qnode)) > 0)
         else:
             batch = concatenated(
-                [differentiate(tape, wanted) for tape in trace.tapes], trace.built.join
+                [differentiate(tape, own) for tape, _, own in trace.each(wanted)], trace.built.join
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
@@ -111,7 +113,7 @@ class Derivative:
         keep_numbering = wanted.is_positional if self.by_gate else wanted.argnum is not None
         prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
         trace = Trace.of(qnode, self._transforms(qnode), prepared, inputs, x)
-        return trace, replace(wanted, options=replace(wanted.options, target=target))
+        return trace, replace(wanted, target=target)
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
@@ -135,7 +137,7 @@ class Derivative:
             batches = through_gates(trace, wanted, entries)
         else:
             plans = argument_plans(trace, wanted, entries)
-            batches = [(p.schedule.tapes, partial(p.nested, arrange=_stacked)) for p in plans]
+            batches = [batch_of(plan, _stacked) for plan in plans]
             if is_traced(trace.x) and not trace.is_affine():
                 guard = tripwire([trace.x], 0, NON_LINEAR)
 

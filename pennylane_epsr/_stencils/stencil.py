@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .._circuit.bitsets import EVERYTHING, Terms, union
 from .._circuit.circuit import Move
-from .._circuit.cones import EVERYTHING, Terms
 from .._rules.rule import ShiftRule
 from .._spectra.gates import Direction
 
@@ -26,11 +26,18 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Stencil:
-    """The coefficient of each point, the kind of rule behind them, and that rule's error."""
+    """A derivative, as the coefficient of each point.
+
+    Attributes:
+        kind: the kind of rule behind the coefficients.
+        error: that rule's error.
+        held: the gates whose present parameters went into the rule. It holds for no others.
+    """
 
     points: dict[Point, float] = field(default_factory=dict)
     kind: str = "none"
     error: float = 0.0
+    held: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, rule: ShiftRule, direction: Direction, reads: Terms, kind: str) -> "Stencil":
@@ -47,14 +54,16 @@ class Stencil:
     @classmethod
     def total(cls, parts: Iterable[tuple[float, "Stencil"]]) -> "Stencil":
         """Σ weight · stencil, with each distinct point once."""
-        parts = [(weight, part) for weight, part in parts if weight and part.points]
+        parts = [(weight, part) for weight, part in parts if weight and (part.points or part.held)]
         if len(parts) == 1 and parts[0][0] == 1:
             return parts[0][1]
+        held = frozenset(gate for _, part in parts for gate in part.held)
         weighted = (
             (point, weight * c) for weight, part in parts for point, c in part.points.items()
         )
         kind = "by term" if len(parts) > 1 else parts[0][1].kind if parts else "none"
-        return cls(_collected(weighted), kind, max((part.error for _, part in parts), default=0.0))
+        error = max((part.error for _, part in parts), default=0.0)
+        return cls(_collected(weighted), kind, error, held)
 
     def __bool__(self) -> bool:
         return bool(self.points)
@@ -71,15 +80,13 @@ class Stencil:
             for second, b in other.points.items()
             if first.reads & second.reads
         )
-        return Stencil(_collected(products), "by term", self.error + other.error)
+        error, held = self.error + other.error, self.held | other.held
+        return Stencil(_collected(products), "by term", error, held)
 
     @property
     def reads(self) -> Terms:
         """The terms that any point reads."""
-        total = 0
-        for point in self.points:
-            total |= point.reads
-        return total
+        return union(point.reads for point in self.points)
 
     def circuits(self) -> dict[Moves, float]:
         """The coefficient of each circuit, for a term that all points read."""

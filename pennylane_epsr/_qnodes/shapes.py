@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from .._calculus.jets import Entry
 from .._frameworks.trees import bare, tree_map
 from .._frameworks.values import Tensor, as_input, is_traced, like
+from .._observables.jets import Entry
 from .inputs import Inputs
 
 # How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.

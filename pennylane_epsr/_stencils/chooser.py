@@ -3,27 +3,24 @@
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from .._circuit.cones import EVERYTHING
+from .._circuit.bitsets import EVERYTHING
 from .._circuit.recipes import is_channel, own_recipe, recipe_varies
-from .._frameworks.values import Tensor, is_traced
 from .._operators.wrappers import describe
-from .._options import EXACT_UP_TO, Bare, Options
+from .._options import AUTOMATIC, EXACT_UP_TO, Bare, Choices, Options
 from .._rules.band import limited_band_rule
+from .._rules.checks import MAX_FREQUENCIES, listing
 from .._rules.exact import exact_rule, iterated
-from .._rules.inputs import MAX_FREQUENCIES, listing
 from .._spectra.gates import Angle, Direction, has_spectrum
 from .._spectra.spectrum import Spectrum
-from .baseline import Baseline
+from .channels import channel_stencil, recipe_stencil
 from .reach import Reach
-from .recipes import channel_stencil, recipe_stencil
 from .stencil import Point, Stencil
-from .variables import AUTOMATIC, Variable
+from .stock import StockRules
 
 # Under shots, variances within this ratio count as equal, and the fewer circuits win.
 CLOSE_VARIANCE = 1.25
@@ -32,71 +29,63 @@ CLOSE_VARIANCE = 1.25
 BAND_CIRCUITS = 2 * EXACT_UP_TO
 
 
+@dataclass(frozen=True)
 class Chooser:
-    """Makes the stencils of one circuit.
+    """The stencils of one circuit under one set of options."""
 
-    Attributes:
-        frozen: the traced values that went into a stencil as plain numbers. Differentiating the
-            result in them would miss that dependence.
-    """
+    reach: Reach
+    stock: StockRules
+    options: Options
+    with_shots: bool
 
-    def __init__(
-        self, reach: Reach, baseline: Baseline, options: Options, with_shots: bool
-    ) -> None:
-        self.ops, self.reach, self.options, self.with_shots = reach.ops, reach, options, with_shots
-        self.baseline = baseline
-        self.frozen: list[Tensor] = []
-        self._local: set[int] = set()  # gates whose rule holds only at their present parameters
-        self._alone = cache(self._alone_uncached)
-
-    def spectrum(self, direction: Direction, variable: Variable = AUTOMATIC) -> Spectrum | None:
+    def spectrum(self, direction: Direction, choices: Choices = AUTOMATIC) -> Spectrum | None:
         """The spectrum along a direction, or None if one of its gates has none."""
-        has_nodes = variable.shifts or variable.diagonal_shifts
+        has_nodes = choices.shifts or choices.diagonal_shifts
         limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
-        if (given := variable.frequencies) is not None:
+        if (given := choices.frequencies) is not None:
             return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
-        if all(has_spectrum(self.ops[angle.gate]) for angle in self.reach.felt(direction)):
+        if all(has_spectrum(self.reach.ops[angle.gate]) for angle in self.reach.felt(direction)):
             return self.reach.spectrum(direction, limit)
         return None
 
-    def pure(self, direction: Direction, order: int, variable: Variable = AUTOMATIC) -> Stencil:
+    def pure(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
         """The derivative of this order along one direction."""
-        if direction and variable.gradient_recipes is not None:
-            if len(direction) > 1 or variable.is_argument:
+        if direction and choices.gradient_recipes is not None:
+            if len(direction) > 1 or choices.is_argument:
                 raise ValueError("`gradient_recipes` apply to the parameters of single gates only.")
-            return recipe_stencil(variable.gradient_recipes, min(direction), EVERYTHING, order)
+            return recipe_stencil(choices.gradient_recipes, min(direction), EVERYTHING, order)
         whole, direction = direction, self.reach.felt(direction)
         if not direction:
             return Stencil()
-        if isinstance(variable.frequencies, Bare):
-            self._warn_if_short(direction, variable.frequencies)
-        has_nodes = variable.shifts is not None or (order == 2 and variable.diagonal_shifts)
-        if len(direction) == 1 and variable.frequencies is None and not has_nodes:
+        if isinstance(choices.frequencies, Bare):
+            self._warn_if_short(direction, choices.frequencies)
+        has_nodes = choices.shifts is not None or (order == 2 and choices.diagonal_shifts)
+        if len(direction) == 1 and choices.frequencies is None and not has_nodes:
             ((angle, slope),) = direction.items()
             return Stencil.total([(slope**order, self._alone(angle, order))])
         if has_nodes or len(direction) == 1 or order > 2:
-            return self._whole(whole, order, variable)
+            return self._whole(whole, order, choices)
         candidates: list[Stencil] = []
         errors = []
         for build in (self._whole, self._by_term):
             if order == 2 and candidates and math.comb(len(direction), 2) > len(candidates[0]):
                 break  # each pair of angles would take circuits of its own
             try:
-                candidates.append(build(whole, order, variable))
+                candidates.append(build(whole, order, choices))
             except ValueError as error:
                 errors.append(error)
         if not candidates:
             raise errors[-1]
-        return self._cheapest(candidates, direction, order, variable)
+        return self._cheapest(candidates, direction, order, choices)
 
     def mixed(
-        self, u: Direction, v: Direction, first: Variable = AUTOMATIC, second: Variable = AUTOMATIC
+        self, u: Direction, v: Direction, first: Choices = AUTOMATIC, second: Choices = AUTOMATIC
     ) -> Stencil:
         """The second derivative along two directions."""
         if not self.reach.terms(u) & self.reach.terms(v):
             return Stencil()
         first, second = (
-            replace(own, shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
+            own._replace(shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
             for own in (first, second)
         )
         left, right = self.pure(u, 1, first), self.pure(v, 1, second)
@@ -105,7 +94,7 @@ class Chooser:
         smooth = all(self._is_smooth(angle) for angle in (*u, *v))
         if (single and u.keys() == v.keys()) or not (single or smooth):
             return self.by_pairs(u, v)
-        if single and min(u).gate == min(v).gate and min(u).gate in self._local:
+        if single and min(u).gate == min(v).gate and min(u).gate in left.held | right.held:
             raise self._no_rule(min(u), "for a mixed derivative in two of its parameters")
         if first.shifts or second.shifts:
             return left @ right
@@ -130,40 +119,42 @@ class Chooser:
         return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
 
     def _cheapest(
-        self, candidates: list[Stencil], direction: Direction, order: int, variable: Variable
+        self, candidates: list[Stencil], direction: Direction, order: int, choices: Choices
     ) -> Stencil:
         if len(candidates) == 1:
             return candidates[0]
-        costs = [self.reach.estimate(own, self.options.allocation) for own in candidates]
+        costs = [self.reach.outlay(own, self.options.allocation) for own in candidates]
         kept = costs
-        if variable.is_argument:
+        if choices.is_argument:
             kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
         if self.with_shots and order == 1:
             # Shifting term by term is never worse than parameter-shift. Shifting whole can be.
-            most = self.baseline.circuits(direction, 1)
-            worst = most * self.baseline.first(direction) * (1 + 1e-9)
+            most = self.stock.circuits(direction, 1)
+            worst = most * self.stock.first(direction) * (1 + 1e-9)
             kept = [c for c in kept if c.circuits <= most and c.variance <= worst] or kept
             kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
             ceiling = CLOSE_VARIANCE * min(cost.variance for cost in kept)
             kept = [cost for cost in kept if cost.variance <= ceiling]
         return candidates[costs.index(min(kept))]
 
-    def _by_term(self, direction: Direction, order: int, _: Variable) -> Stencil:
+    def _by_term(self, direction: Direction, order: int, _: Choices) -> Stencil:
         if order == 2:
             return self.by_pairs(direction, direction)
         felt = self.reach.felt(direction)
         return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in felt.items())
 
-    def _whole(self, direction: Direction, order: int, variable: Variable = AUTOMATIC) -> Stencil:
-        spectrum, direction = self.spectrum(direction, variable), self.reach.felt(direction)
+    def _whole(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
+        spectrum, direction = self.spectrum(direction, choices), self.reach.felt(direction)
         if spectrum is None:
-            angle = next(angle for angle in direction if not has_spectrum(self.ops[angle.gate]))
+            angle = next(
+                angle for angle in direction if not has_spectrum(self.reach.ops[angle.gate])
+            )
             raise self._no_rule(angle, f"of order {order}")
         if spectrum.bandwidth == 0:
             return Stencil()
         reads, steepest = self.reach.terms(direction), max(map(abs, direction.values()))
         longest = self.options.max_shift and self.options.max_shift / steepest
-        twice = variable.diagonal_shifts if order == 2 else None
+        twice = choices.diagonal_shifts if order == 2 else None
         if (listed := spectrum.frequencies) is not None:
             allocation = self.options.allocation
             if twice:
@@ -171,10 +162,10 @@ class Chooser:
                     exact_rule(listed, 1, twice, allocation, longest and longest / 2), listed
                 )
             else:
-                rule = exact_rule(listed, order, variable.shifts, allocation, longest)
+                rule = exact_rule(listed, order, choices.shifts, allocation, longest)
             return Stencil.of(rule, direction, reads, "exact")
-        if self.options.tol == 0 or variable.shifts or twice:
-            op = self.ops[min(direction).gate]
+        if self.options.tol == 0 or choices.shifts or twice:
+            op = self.reach.ops[min(direction).gate]
             cause = "tol=0 asks" if self.options.tol == 0 else "`shifts` ask"
             raise ValueError(
                 f"{cause} for an exact rule, but the "
@@ -187,7 +178,7 @@ class Chooser:
         return Stencil.of(rule, direction, reads, "band")
 
     def _diagonal(
-        self, u: Direction, v: Direction, first: Variable, second: Variable
+        self, u: Direction, v: Direction, first: Choices, second: Choices
     ) -> tuple[Stencil, int]:
         """The mixed derivative from pure ones along u ± v, and the number of new circuits."""
         a, b = (1 / ((self.spectrum(d) or Spectrum(1.0)).bandwidth or 1.0) for d in (u, v))
@@ -205,38 +196,34 @@ class Chooser:
         return Stencil.total([(1 / (2 * a * b), rising), *sides]), len(rising)
 
     def _is_smooth(self, angle: Angle) -> bool:
-        op = self.ops[angle.gate]
+        op = self.reach.ops[angle.gate]
         return has_spectrum(op) and own_recipe(op, angle.slot) is None
 
-    def _alone_uncached(self, angle: Angle, order: int) -> Stencil:
+    def _alone(self, angle: Angle, order: int) -> Stencil:
         """The derivative in one gate parameter."""
-        op, reads = self.ops[angle.gate], self.reach.terms([angle])
+        op, reads = self.reach.ops[angle.gate], self.reach.terms([angle])
         recipe = own_recipe(op, angle.slot)
         limit = self.options.max_shift or math.inf
         if recipe and not is_channel(op) and order * max(abs(row[2]) for row in recipe) > limit:
             if not has_spectrum(op):
                 raise self._no_rule(angle, f"within max_shift={limit:g}")
         elif recipe and (order == 1 or not has_spectrum(op)):
-            if recipe_varies(op, angle.slot):
-                if order > 1:
-                    raise self._no_rule(angle, f"of order {order}")
-                self._hold(angle)
-            return recipe_stencil(recipe, angle, reads, order)
+            stencil = recipe_stencil(recipe, angle, reads, order)
+            if not recipe_varies(op, angle.slot):
+                return stencil
+            if order > 1:
+                raise self._no_rule(angle, f"of order {order}")
+            return replace(stencil, held=frozenset([angle.gate]))
         elif is_channel(op):
-            self._hold(angle)
             return channel_stencil(op, angle, reads, order)
         return self._whole({angle: 1.0}, order)
-
-    def _hold(self, angle: Angle) -> None:
-        self._local.add(angle.gate)
-        self.frozen += filter(is_traced, self.ops[angle.gate].data)
 
     def _warn_if_short(self, direction: Direction, given: Bare) -> None:
         """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
         own = self.spectrum(direction)
         found = () if own is None else own.frequencies
         if found is None or not np.isclose(found, given or 0.0).all():
-            op = self.ops[min(direction).gate]
+            op = self.reach.ops[min(direction).gate]
             warnings.warn(
                 f"`frequencies` gives {describe(op)} on wires {op.wires.tolist()} only "
                 f"{listing(given)}, but it has {listing(found) if found else 'many more'}, so its "
@@ -246,7 +233,7 @@ class Chooser:
             )
 
     def _no_rule(self, angle: Angle, which: str) -> ValueError:
-        op = self.ops[angle.gate]
+        op = self.reach.ops[angle.gate]
         way_out = (
             "Pass the parameter as a trainable tensor, so that the gate is decomposed"
             if op.has_decomposition and not is_channel(op) and not own_recipe(op, angle.slot)

@@ -2,24 +2,55 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
 from .._circuit.cones import BITS, UNKNOWN, Support
-from .._frameworks.values import concrete
+from .._frameworks.values import Tensor, Wire, scalar
 from .._operators.sums import OperatorSum
-from .demand import OUTCOMES, Observable, Term
+
+PAULI, OUTCOMES = "pauli", "outcomes"
+
+# A Pauli word: the letter on each of its wires.
+Word = tuple[tuple[Wire, str], ...]
+
+# What a term is made from.
+Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
+
+
+class Term(NamedTuple):
+    """One measured quantity.
+
+    Attributes:
+        word: the letter in which each of its wires is measured.
+        kind: `PAULI` for that word's mean, `OUTCOMES` for a function of the measured bits, and
+            anything else for a term that needs a basis of its own.
+    """
+
+    word: Word
+    kind: Hashable = PAULI
+
+
+class Observable(NamedTuple):
+    """Σ weight · term, with the terms given by their indices.
+
+    `written` is its place in the catalogue's list of the user's own measurements, if it has one.
+    """
+
+    terms: tuple[int, ...]
+    weights: tuple[float, ...]
+    written: int | None = None
 
 
 class Written(NamedTuple):
     """A measurement of the user's that equals an observable plus `offset`."""
 
-    measurement: Any
+    measurement: MeasurementProcess
     offset: float
 
 
@@ -32,23 +63,24 @@ class Catalogue:
         supports: what each term is to a cone.
         opaque: the measurement of each term that is no Pauli word, by the term's index.
         observables: the observables.
-        written: the user's own measurement, by the index of each observable that has one.
+        written: the user's own measurements, for the observables that are one.
     """
 
     terms: list[Term] = field(default_factory=list)
     supports: list[Support] = field(default_factory=list)
-    opaque: dict[int, Any] = field(default_factory=dict)
+    opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
     observables: list[Observable] = field(default_factory=list)
-    written: dict[int, Written] = field(default_factory=dict)
+    written: list[Written] = field(default_factory=list)
     _known: dict[Hashable, int] = field(default_factory=dict)
 
-    def measurement(self, mp: Any) -> tuple[int, float]:
+    def measurement(self, mp: MeasurementProcess) -> tuple[int, float]:
         """Add a measurement that is linear in the state. Returns its index, and its constant."""
         if isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None:
-            index, offset = self._observable(_summands(mp.obs))
+            index, offset = self._observable(_addends(mp.obs))
         else:
             index, offset = self._observable([(1.0, mp)])
-        self.written[index] = Written(mp, offset)
+        self.observables[index] = self.observables[index]._replace(written=len(self.written))
+        self.written.append(Written(mp, offset))
         return index, offset
 
     def operator(self, operator: OperatorSum) -> tuple[int, float]:
@@ -57,10 +89,10 @@ class Catalogue:
         blocks = [(1.0, OperatorSum(blocks=(block,))) for block in operator.blocks]
         return self._observable([*((c, word) for word, c in operator.words.items()), *blocks])
 
-    def _observable(self, summands: Iterable[tuple[float, Any]]) -> tuple[int, float]:
+    def _observable(self, addends: Iterable[tuple[float, Measurable]]) -> tuple[int, float]:
         weights: dict[int, float] = {}
         offset = 0.0
-        for weight, part in summands:
+        for weight, part in addends:
             if isinstance(part, PauliWord) and not part:
                 offset += weight
             elif weight:
@@ -69,7 +101,7 @@ class Catalogue:
         self.observables.append(Observable(tuple(weights), tuple(weights.values())))
         return len(self.observables) - 1, offset
 
-    def _term(self, part: Any) -> int:
+    def _term(self, part: Measurable) -> int:
         index = len(self.terms)
         if (
             isinstance(part, (PauliWord, OperatorSum))
@@ -97,7 +129,7 @@ class Catalogue:
         return index
 
 
-def _summands(obs: Operator) -> list[tuple[float, Any]]:
+def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
     """An observable as weighted Pauli words, and measurements of the parts that are none."""
     if obs.pauli_rep is not None:
         words = {word: _real(c) for word, c in obs.pauli_rep.items()}
@@ -112,9 +144,9 @@ def _summands(obs: Operator) -> list[tuple[float, Any]]:
     return [
         (_real(c) * weight, part)
         for c, op in zip(*obs.terms(), strict=True)
-        for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _summands(op))
+        for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
     ]
 
 
-def _real(value: Any) -> float:
-    return value if type(value) is float else float(np.real(concrete(value)))
+def _real(value: Tensor) -> float:
+    return float(scalar(value, "A coefficient of an observable").real)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from threading import Lock
 from typing import Any
@@ -12,13 +13,13 @@ from cachetools import LRUCache, cached
 from pennylane.operation import Channel, Operator
 from pennylane.ops.functions import bind_new_parameters
 
+from .._circuit.bitsets import Terms
 from .._circuit.circuit import Move
-from .._circuit.cones import Terms
 from .._circuit.recipes import unconditional
 from .._frameworks.jacobians import jacobian
 from .._frameworks.values import Tensor, concrete
 from .._operators.wrappers import describe
-from .._rules.inputs import Floats
+from .._rules.checks import Floats
 from .._rules.weighted import least_absolute
 from .._spectra.gates import Angle
 from .stencil import UNSHIFTED, Point, Stencil
@@ -30,7 +31,9 @@ SETTINGS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1
 CHANNEL_TOL = 1e-7
 
 
-def recipe_stencil(rows: Any, angle: Angle, reads: Terms, order: int) -> Stencil:
+def recipe_stencil(
+    rows: Sequence[Sequence[float]], angle: Angle, reads: Terms, order: int
+) -> Stencil:
     """A recipe of rows (coefficient, multiplier, shift), applied `order` times."""
     stencil = UNSHIFTED
     for later in reversed(range(order)):
@@ -54,10 +57,12 @@ def channel_stencil(op: Operator, angle: Angle, reads: Terms, order: int) -> Ste
         )
     weights, error = rule
     points = {Point((Move(angle, 0.0, setting),), reads): c for setting, c in weights.items()}
-    return Stencil(points, "channel" if points else "none", error)
+    return Stencil(points, "channel" if points else "none", error, frozenset([angle.gate]))
 
 
-def _identity(channel: Channel, data: tuple[float, ...], slot: int, order: int) -> Any:
+def _identity(
+    channel: Channel, data: tuple[float, ...], slot: int, order: int
+) -> tuple[object, ...]:
     """A channel's rule is the same on any wires. The Kraus matrices tell its settings apart."""
     kraus = bind_new_parameters(channel, data).kraus_matrices()
     return type(channel), data, slot, order, np.array(kraus).tobytes()
@@ -100,7 +105,7 @@ def _superoperator(channel: Channel, data: tuple[float, ...], slot: int, setting
     return anp.concatenate([anp.real(total), anp.imag(total)])
 
 
-def _if_valid(superoperator: Any, setting: float) -> Floats | None:
+def _if_valid(superoperator: Callable[[Floats], Tensor], setting: float) -> Floats | None:
     """The superoperator at a setting, if that setting is a physical channel."""
     try:
         entries = np.asarray(superoperator(np.array([setting], dtype=float)))

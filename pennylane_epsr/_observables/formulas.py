@@ -5,25 +5,31 @@ or an observable with trainable coefficients is a formula in such results.
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
+from pennylane.measurements import (
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    ShadowExpvalMP,
+    VarianceMP,
+)
 
 from .._circuit.circuit import Circuit
 from .._circuit.postselection import Flags, projector
-from .._frameworks.values import Tensor, concrete, is_abstract
-from .._operators.terms import Monomial, Polynomial, multiplied, polynomial
+from .._frameworks.values import Tensor, Wire, concrete, is_abstract
+from .._operators.polynomials import Monomial, Polynomial, multiplied, polynomial
 from . import jets
+from .catalogue import Catalogue
 from .jets import Entry, Jet
-from .observables import Catalogue
 
 # An observable's Taylor coefficient, by its index, the replica and the entry.
-Source = Callable[[int, int, Entry], Tensor | None]
+Lookup = Callable[[int, int, Entry], Tensor | None]
 
 
 class Part(NamedTuple):
@@ -49,44 +55,51 @@ class Formula(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Readout:
+class Formulas:
     """A formula for each measurement, and under postselection the share of shots that is kept."""
 
     catalogue: Catalogue
-    formulas: list[Formula]
+    each: list[Formula]
     kept: list[Part] | None
-    weights: Sequence[float] | None = None  # what each measurement will be multiplied with
 
     @classmethod
-    def of(cls, measurements: list[Any], circuit: Circuit, weights: Any = None) -> "Readout":
+    def of(cls, measurements: Sequence[MeasurementProcess], circuit: Circuit) -> "Formulas":
         catalogue, formulas, start = Catalogue(), [], circuit.size
         for mp in measurements:
             formulas.append(_formula(mp, start, circuit, catalogue))
             start += len(mp.obs.data) if mp.obs is not None else 0
         kept = _parts({(): projector(circuit.flags)}, {}, catalogue) if circuit.flags else None
-        return cls(catalogue, formulas, kept, weights)
+        return cls(catalogue, formulas, kept)
 
     @property
     def is_linear(self) -> bool:
         """Whether no measurement multiplies or divides one mean by another."""
-        return self.kept is None and all(formula.square is None for formula in self.formulas)
+        return self.kept is None and all(formula.square is None for formula in self.each)
 
     @property
     def has_open_shape(self) -> bool:
         """Whether a measurement names no wires, and so takes all that the device has."""
         return not all(term.word for term in self.catalogue.terms)
 
+    @property
+    def outline(self) -> tuple[object, ...]:
+        """All that the choice of rules reads of them, which holds no trainable value."""
+        own = self.catalogue
+        parts = [(tuple(f.mean), f.square and tuple(f.square)) for f in self.each]
+        listed = own.terms, own.supports, own.observables, parts, self.kept or ()
+        return tuple(map(tuple, listed))
+
     def parts(self) -> Iterator[Part]:
         """The parts of all formulas."""
-        for formula in self.formulas:
+        for formula in self.each:
             yield from (*formula.mean, *(formula.square or ()))
         yield from self.kept or ()
 
-    def jets(self, source: Source, monomial: Callable[[Monomial], Jet]) -> list[Jet]:
+    def jets(self, lookup: Lookup, monomial: Callable[[Monomial], Jet]) -> list[Jet]:
         """The jet of each measurement, before `select`."""
 
         def read(part: Part, replica: int, entry: Entry) -> Tensor | None:
-            value = source(part.observable, replica, entry)
+            value = lookup(part.observable, replica, entry)
             return jets.total([value, part.offset]) if part.offset and not entry else value
 
         def linear(parts: list[Part], replica: int) -> Jet:
@@ -112,15 +125,15 @@ class Readout:
             else partial(
                 _variance, mean(formula.square, 0), mean(formula.mean, 0), mean(formula.mean, 1)
             )
-            for formula in self.formulas
+            for formula in self.each
         ]
 
 
-def _formula(mp: Any, start: int, circuit: Circuit, catalogue: Catalogue) -> Formula:
+def _formula(mp: MeasurementProcess, start: int, circuit: Circuit, catalogue: Catalogue) -> Formula:
     """The formula of a measurement whose parameters are numbered from `start`."""
     _require_average(mp)
 
-    def direct(measurement: Any) -> list[Part]:
+    def direct(measurement: MeasurementProcess) -> list[Part]:
         return [Part((), *catalogue.measurement(measurement))]
 
     flags, is_variance = circuit.flags, isinstance(mp, VarianceMP)
@@ -145,7 +158,7 @@ def _formula(mp: Any, start: int, circuit: Circuit, catalogue: Catalogue) -> For
     )
 
 
-def _require_average(mp: Any) -> None:
+def _require_average(mp: MeasurementProcess) -> None:
     if isinstance(mp, (ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP)):
         return
     name = re.sub(r"(?<=.)([A-Z])", r"_\1", type(mp).__name__.removesuffix("MP")).lower()
@@ -164,7 +177,7 @@ def _parts(terms: Polynomial, flags: Flags, catalogue: Catalogue) -> list[Part]:
     return [Part(monomial, *catalogue.operator(operator)) for monomial, operator in terms.items()]
 
 
-def _selected(count: int, probed: list[Hashable], flags: Flags, probabilities: Tensor) -> Tensor:
+def _selected(count: int, probed: list[Wire], flags: Flags, probabilities: Tensor) -> Tensor:
     """The probabilities of the first `count` wires of `probed`, with each flag at its value."""
     outcomes = np.arange(2 ** len(probed))
     bits = {wire: outcomes >> place & 1 for place, wire in enumerate(reversed(probed))}

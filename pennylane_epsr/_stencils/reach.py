@@ -3,46 +3,50 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cache, partial, reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import NamedTuple
 
 from pennylane.operation import Operator
 
+from .._circuit.bitsets import Terms, members, union
 from .._circuit.colouring import colours
-from .._circuit.cones import Cones, Terms, members
-from .._rules.inputs import Floats
+from .._circuit.cones import Cones
+from .._rules.checks import Floats
 from .._spectra.gates import Angle, Direction, has_spectrum, spectrum_along, spectrum_of
 from .._spectra.levels import DIAGONAL_QUBITS
 from .._spectra.spectrum import CONSTANT, Spectrum
 from .stencil import Moves, Stencil
 
 
-class Estimate(NamedTuple):
+class Outlay(NamedTuple):
     """A stencil's circuits once they are shared, and N·Var in units of the observables' own."""
 
     circuits: int
     variance: float
 
 
+@dataclass(frozen=True)
 class Reach:
-    """The cones of a circuit's terms, whose squared weights are `squares`.
+    """The cones of a circuit's terms.
 
-    `merges` says that gates that commute can be taken as one: no noise comes between them.
+    Attributes:
+        merges: whether gates that commute can be taken as one, as no noise comes between them.
+        squares: the squared weight of each term.
     """
 
-    def __init__(
-        self, ops: Sequence[Operator], cones: Cones, merges: bool, squares: Floats
-    ) -> None:
-        self.ops, self.cones, self._merges, self._squares = ops, cones, merges, squares
-        self._all = (1 << len(squares)) - 1
-        self.share = cache(self._share_of)
+    ops: Sequence[Operator]
+    cones: Cones
+    merges: bool
+    squares: Floats
+
+    @property
+    def _all(self) -> Terms:
+        return (1 << len(self.squares)) - 1
 
     def terms(self, angles: Iterable[Angle]) -> Terms:
         """The terms that any of these angles reaches."""
-        total = 0
-        for angle in angles:
-            total |= self.cones.reach[angle.gate]
-        return total & self._all
+        return union(self.cones.reach[angle.gate] for angle in angles) & self._all
 
     def disturbed(self, moves: Moves) -> Terms:
         """The terms that these moves can change. The unshifted circuit is kept to itself."""
@@ -63,7 +67,7 @@ class Reach:
         # A whole layer can lack frequencies that its parts have, as a ring of ZZ gates does.
         gates = [self.ops[angle.gate] for angle in direction]
         is_small = len({wire for op in gates for wire in op.wires.labels}) <= DIAGONAL_QUBITS
-        if felt and self._merges and is_small and all(map(has_spectrum, gates)):
+        if felt and self.merges and is_small and all(map(has_spectrum, gates)):
             return found.intersection(self._within(direction, None, limit))
         return found
 
@@ -76,16 +80,17 @@ class Reach:
         own = {angle: slope for angle, slope in direction.items() if is_inside(angle.gate)}
         span = range(min(own).gate, max(own).gate + 1)
         return spectrum_along(
-            {g: self.ops[g] for g in span if is_inside(g)}, own, limit, self._merges
+            {g: self.ops[g] for g in span if is_inside(g)}, own, limit, self.merges
         )
 
-    def estimate(self, stencil: Stencil, allocation: str) -> Estimate:
+    def outlay(self, stencil: Stencil, allocation: str) -> Outlay:
         """What a stencil costs on its own, if all terms had one basis."""
         reads: dict[Moves, Terms] = defaultdict(int)
         squares: dict[Moves, float] = defaultdict(float)
+        shares = {own: self.share(own) for own in {point.reads for point in stencil.points}}
         for point, coefficient in stencil.points.items():
             reads[point.moves] |= point.reads
-            squares[point.moves] += coefficient**2 * self.share(point.reads)
+            squares[point.moves] += coefficient**2 * shares[point.reads]
         disturbed = [self.disturbed(moves) | own for moves, own in reads.items()]
         circuits: dict[int, float] = defaultdict(float)
         for colour, square in zip(
@@ -93,12 +98,12 @@ class Reach:
         ):
             circuits[colour] += square
         if allocation == "uniform":
-            return Estimate(len(circuits), len(circuits) * sum(circuits.values()))
-        return Estimate(len(circuits), sum(map(math.sqrt, circuits.values())) ** 2)
+            return Outlay(len(circuits), len(circuits) * sum(circuits.values()))
+        return Outlay(len(circuits), sum(map(math.sqrt, circuits.values())) ** 2)
 
-    def _share_of(self, terms: Terms) -> float:
+    def share(self, terms: Terms) -> float:
         """These terms' part of the variance of all."""
-        return float(self._squares[members(terms & self._all)].sum() / (self._squares.sum() or 1))
+        return float(self.squares[members(terms & self._all)].sum() / (self.squares.sum() or 1))
 
     @staticmethod
     def _alike(sets: Iterable[Terms]) -> Iterable[Terms]:

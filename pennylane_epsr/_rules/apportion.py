@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from .inputs import Floats
+from .checks import Floats
 
 
 def filled(weights: Floats, total: float, least: int) -> Floats:

@@ -19,7 +19,9 @@ class Arguments(Operation):
 
     grad_method = None
 
-    def __init__(self, *data: Tensor, wires: Any = (), rows: Any, choices: Any) -> None:
+    def __init__(
+        self, *data: Tensor, wires: Any = (), rows: tuple[int, ...], choices: tuple[Any, ...]
+    ) -> None:
         super().__init__(*data, wires=wires)
         self.hyperparameters.update(rows=rows, choices=choices)
 

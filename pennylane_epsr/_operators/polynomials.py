@@ -7,13 +7,13 @@ from itertools import product
 from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 
-from .._frameworks.values import concrete
+from .._frameworks.values import scalar
 from .sums import OperatorSum
 
 # A product of parameters, given by their indices, and the constant operator that each multiplies.
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, OperatorSum]
-Term = tuple[Monomial, complex, OperatorSum]
+Addend = tuple[Monomial, complex, OperatorSum]
 
 
 def polynomial(op: Operator, free: Container[int], start: int = 0) -> Polynomial:
@@ -24,10 +24,10 @@ def polynomial(op: Operator, free: Container[int], start: int = 0) -> Polynomial
         free: the parameters to keep as symbols. The values of the others go into the constants.
         start: the index of `op.data[0]`.
     """
-    return collect(_terms(op, free, start))
+    return collect(_addends(op, free, start))
 
 
-def collect(terms: Iterable[Term]) -> Polynomial:
+def collect(terms: Iterable[Addend]) -> Polynomial:
     """Add up the weighted operators that share a monomial."""
     groups = defaultdict(list)
     for monomial, weight, operator in terms:
@@ -48,7 +48,7 @@ def substituted(
 ) -> Polynomial:
     """The polynomial with each parameter replaced by a number times other parameters."""
 
-    def term(monomial: Monomial, operator: OperatorSum) -> Term:
+    def term(monomial: Monomial, operator: OperatorSum) -> Addend:
         weight = complex(1)
         factors: Monomial = ()
         for scale, symbols in map(replace, monomial):
@@ -58,15 +58,15 @@ def substituted(
     return collect(term(*item) for item in terms.items())
 
 
-def _terms(op: Operator, free: Container[int], start: int) -> Iterator[Term]:
+def _addends(op: Operator, free: Container[int], start: int) -> Iterator[Addend]:
     if isinstance(op, SProd):
         symbol = (start,) if start in free else ()
-        scale = 1 if symbol else complex(concrete(op.scalar, f"A coefficient of {op.base.name}"))
-        for monomial, weight, operator in _terms(op.base, free, start + 1):
+        scale = 1 if symbol else complex(scalar(op.scalar, f"A coefficient of {op.base.name}"))
+        for monomial, weight, operator in _addends(op.base, free, start + 1):
             yield symbol + monomial, scale * weight, operator
     elif isinstance(op, Sum):
         for operand in op.operands:
-            yield from _terms(operand, free, start)
+            yield from _addends(operand, free, start)
             start += len(operand.data)
     elif isinstance(op, Prod) and op.data:
         result = polynomial(op.operands[0], free, start)

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._rules.inputs import Floats
-from .._rules.shots import filled
+from .._rules.apportion import filled
+from .._rules.checks import Floats
 
 # One count is kept unless weighting lowers the variance by this factor. Past that, a count is kept
 # only if it matters.

@@ -1,0 +1,115 @@
+"""Which executions share a tape."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._circuit.bitsets import members
+from .._rules.checks import Integers
+from .._schedule.schedule import Schedule
+from .stacks import Stacker
+
+# With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
+# tape, and so simulates it only once for each of these few shot counts.
+MANY_BASES, PACKED_COUNTS = 8, 5
+
+# The executions of one circuit that one tape holds, by their indices in the schedule.
+Lane = list[int]
+Item = TypeVar("Item")
+
+
+class Parcel(NamedTuple):
+    """What one tape holds: a stack of circuits, or one, each measured in the same bases.
+
+    Attributes:
+        circuits: the variants of each circuit.
+        columns: for each basis, the columns that are measured in it.
+        reads: the read behind each of those columns (a row) in each circuit, or −1 for none.
+        execution: the index of one of its executions. All have the same shots and stream.
+    """
+
+    circuits: tuple[tuple[int, ...], ...]
+    columns: dict[int, list[int]]
+    reads: Integers
+    execution: int
+
+
+@dataclass(frozen=True)
+class Packing:
+    """A schedule in parcels.
+
+    Attributes:
+        by_means: whether each basis is measured by one `WordMeans`, and not column by column.
+        read_columns: the column of each read.
+    """
+
+    schedule: Schedule
+    parcels: Sequence[Parcel]
+    by_means: bool
+    read_columns: Integers
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        return 3 * self.schedule.layout.size
+
+
+def pack(schedule: Schedule, by_means: bool, stacker: Stacker) -> Packing:
+    """The parcels of a schedule."""
+    layout, executions = schedule.layout, schedule.executions
+    settings = [layout.settings[own.setting] for own in executions]
+    read_columns = layout.cells.places[layout.reads[[own.setting for own in executions]].indices]
+    starts = schedule.starts.tolist()
+    covered = [members(basis.covers) for basis in layout.bases] if by_means else []
+
+    def columns_of(index: int) -> list[int]:
+        return list(read_columns[starts[index] : starts[index + 1]].tolist())
+
+    def kind_of(index: int) -> Hashable:
+        own = executions[index]
+        return own.portions, own.shots, own.repeat, layout.replicas[own.setting]
+
+    def parcel_of(lanes: list[Lane]) -> Parcel:
+        columns, reads = {}, []
+        for indices in zip(*lanes, strict=True):  # those in one basis
+            basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
+            measured = (
+                covered[basis] if by_means else [*dict.fromkeys(c for own in each for c in own)]
+            )
+            columns[basis] = measured
+            reads.append(_reads(measured, each, [starts[index] for index in indices]))
+        circuits = tuple(settings[lane[0]].variants for lane in lanes)
+        return Parcel(circuits, columns, np.concatenate(reads), lanes[0][0])
+
+    indices = range(len(executions))
+    lanes = _grouped(((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices)
+    stacks = []
+    for alike in _grouped(
+        ((kind_of(lane[0]), *(settings[i].basis for i in lane)), lane) for lane in lanes
+    ):
+        circuits = [settings[lane[0]].variants for lane in alike]
+        columns = [() if by_means else columns_of(lane[0]) for lane in alike]
+        shots = sum(executions[alike[0][0]].shots)
+        for stack in stacker(layout.demand.variants, circuits, columns, shots):
+            stacks.append([alike[place] for place in stack])
+    return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns)
+
+
+def _grouped(pairs: Iterable[tuple[Hashable, Item]]) -> list[list[Item]]:
+    groups = defaultdict(list)
+    for key, item in pairs:
+        groups[key].append(item)
+    return list(groups.values())
+
+
+def _reads(measured: list[int], each: list[list[int]], starts: list[int]) -> Integers:
+    if each == [measured]:
+        return np.arange(starts[0], starts[0] + len(measured))[:, None]
+    slots = {column: slot for slot, column in enumerate(measured)}
+    reads = np.full((len(measured), len(each)), -1)
+    for place, (own, start) in enumerate(zip(each, starts, strict=True)):
+        reads[[slots[column] for column in own], place] = np.arange(start, start + len(own))
+    return reads

@@ -1,0 +1,148 @@
+"""The forward pass: batches stay whole, and coefficients may be typed as arrays."""
+
+from itertools import product
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from pennylane import X, Z
+from standins import Noiseless
+from support import FRAMEWORKS, jacobian, nested_hessian, qnode, reference, tensor, to_numpy
+
+import pennylane_epsr as pe
+
+
+def embedded(data, weight=0.3):
+    qml.RY(data, 0)
+    qml.RX(weight, 0)
+    return qml.expval(Z(0))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_a_plain_call_on_a_trainable_batch_is_one_tape(framework):
+    node, data = qnode(embedded), tensor(framework, np.linspace(0, 1, 200))
+    with qml.Tracker(node.device) as tracker:
+        found = node(data)
+    assert tracker.totals["simulations"] == 1
+    assert_allclose(to_numpy(found), np.cos(to_numpy(data)) * np.cos(0.3))
+    assert qml.specs(node)(data)["resources"].num_gates == 2
+
+
+def test_with_higher_orders_allowed_too():
+    node = qnode(embedded, max_diff=2)
+    with qml.Tracker(node.device) as tracker:
+        node(qml.numpy.linspace(0, 1, 200))
+        with torch.no_grad():
+            node(tensor("torch", [0.1, 0.2]))
+    assert tracker.totals["simulations"] == 2
+
+
+@pytest.mark.parametrize(
+    ("framework", "shots"),  # PennyLane's jax.jit takes no shot vector
+    [*product(FRAMEWORKS, [None, 100]), *product(FRAMEWORKS[:3], [[100, 200]])],
+)
+def test_a_differentiated_batch_stays_whole(framework, shots):
+    def circuit(x):
+        qml.RY(x[:3], 0)
+        qml.CRX(x[3], [0, 1])
+        return qml.expval(Z(1)), qml.probs([0, 1])
+
+    def loss(node, x):
+        mean, probs = node(x)[1] if node.shots.has_partitioned_shots else node(x)
+        return mean * mean + probs[:, 3] - probs[::1, 0]
+
+    point, node = [0.3, 0.8, 1.4, 0.9], qnode(circuit, Exact(), shots)
+    plain = qml.QNode(circuit, qml.device("default.qubit"))
+    with qml.Tracker(node.device) as tracker:
+        found = jacobian(framework, lambda x: loss(node, x), point)
+    assert_allclose(found, jacobian("torch", lambda x: loss(plain, x), point), atol=1e-10)
+    assert tracker.totals["simulations"] <= 1 + 2 * (2 + 4)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_second_derivatives_in_a_batch(framework):
+    def cost(max_diff):
+        return lambda x: qnode(embedded, max_diff=max_diff)(x).sum()
+
+    expected = -np.cos(0.3) * np.diag(np.cos([0.4, 0.9]))
+    assert_allclose(nested_hessian(framework, cost(2), [0.4, 0.9]), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="max_diff"):
+        nested_hessian(framework, cost(1), [0.4, 0.9])
+
+
+class Exact(qml.devices.DefaultQubit):
+    def execute(self, circuits, execution_config=None):
+        exact = super().execute([tape.copy(shots=None) for tape in circuits], execution_config)
+        pairs = zip(exact, (tape.shots.num_copies for tape in circuits), strict=True)
+        return tuple((own,) * copies if copies > 1 else own for own, copies in pairs)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_batch_beside_other_tapes(framework):
+    constant = [0.2] * (framework != "jit")  # where PennyLane wants a parameter in each tape
+
+    def costs(x):
+        tapes = [qml.tape.make_qscript(embedded)(data) for data in (x, x[0], *constant)]
+        return sum(own.sum() for own in qml.execute(tapes, qml.device("default.qubit"), "epsr"))
+
+    expected = -np.cos(0.3) * np.sin([0.4, 0.9]) * [2, 1]
+    assert_allclose(jacobian(framework, costs, [0.4, 0.9]), expected)
+
+
+ONE = np.array([0.3])
+COEFFICIENTS = {
+    "constant": lambda x, one: qml.s_prod(one(ONE), Z(0)),
+    "trainable": lambda x, one: Z(0) * one(x),
+    "sum": lambda x, one: Z(0) * one(x) + qml.s_prod(one(ONE), X(0)),
+    "hamiltonian": lambda x, one: qml.Hamiltonian([one(x), one(x)], [Z(0), X(0)]),
+    "matrix": lambda x, one: qml.Hermitian(np.diag([1.0, -2]), 0) * one(x),
+    "projector": lambda x, one: qml.Projector([1], 0) * one(x),
+}
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+@pytest.mark.parametrize("name", COEFFICIENTS)
+def test_a_coefficient_that_is_an_array_of_one(name, measure, framework):
+    def circuit(x, one=lambda array: array):
+        qml.RY(x[0], 0)
+        return measure(COEFFICIENTS[name](x, one))
+
+    expected = reference(lambda x: circuit(x, lambda array: array[0]), [0.4])
+    assert_allclose(jacobian(framework, qnode(circuit), [0.4]), expected, atol=1e-9)
+    assert_allclose(pe.epsr(qnode(circuit))(qml.numpy.array([0.4])), expected, atol=1e-9)
+
+
+def test_such_a_coefficient_in_a_generator():
+    def circuit(t):
+        qml.evolve(qml.s_prod(ONE, X(0)) + qml.s_prod(ONE, X(1)), t)
+        return qml.expval(Z(0))
+
+    assert_allclose(jacobian("autograd", qnode(circuit), 0.4), -0.6 * np.sin(0.24))
+    assert_allclose(pe.frequencies(qml.s_prod(ONE, X(0))), [0.6])
+
+
+def test_a_longer_array_is_refused_by_name():
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.expval(qml.s_prod(np.array([0.3, 0.4]), Z(0)))
+
+    with pytest.raises(ValueError, match=r"coefficient.*one number.*\(2,\)"):
+        jacobian("autograd", qnode(circuit), 0.4)
+
+
+@pytest.mark.parametrize("method", ["parameter-shift", "epsr"])
+def test_explain_counts_what_runs_with_trainable_coefficients(method):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RX(x[1], 0)
+        return qml.expval(Z(0) * x[2])
+
+    node = qml.QNode(circuit, Noiseless(), diff_method=method, shots=100)
+    x = qml.numpy.array([0.1, 0.2, 0.3])
+    qml.grad(node)(x)
+    report = pe.explain(node)(x)
+    theirs = str(report).splitlines()[3].split()
+    assert report.num_executions == int(theirs[1]) == len(node.device.executions) - 1 == 4
