@@ -145,7 +145,7 @@ def test_constant_gates_stay_untouched(constant):
     assert len(tapes) == 2
     for own in tapes:
         assert own.operations[1].name == constant.name
-        qml.assert_equal(own.operations[1], constant)
+        qml.assert_equal(constant, own.operations[1])
     device = Noiseless()
     jacobian("autograd", qnode(then_z(lambda t: [qml.RY(t, 0), qml.apply(constant)]), device), 0.4)
     stock = device.preprocess_transforms()([tape])[0][0]

@@ -13,6 +13,7 @@ from support import slope, tape_of
 from test_differential import GATES
 
 import pennylane_epsr as pe
+from pennylane_epsr._circuit.bitsets import members
 from pennylane_epsr._circuit.circuit import Circuit
 from pennylane_epsr._circuit.colouring import colours
 from pennylane_epsr._circuit.cones import find_cones
@@ -176,7 +177,7 @@ def test_a_gate_outside_a_cone_never_changes_its_term(seed):
 @given(st.lists(st.tuples(st.integers(1, 255), st.integers(0, 255)), max_size=30))
 def test_no_colour_holds_shifts_that_disturb_each_other(pairs):
     reads, disturbs = [a for a, _ in pairs], [a | b for a, b in pairs]
-    found = colours(reads, disturbs)
+    found = colours(zip(map(members, reads), map(members, disturbs), strict=True))
     for i, colour in enumerate(found):
         clashing = {found[j] for j in range(i) if reads[i] & disturbs[j] or disturbs[i] & reads[j]}
         assert colour == min(set(range(len(found))) - clashing)

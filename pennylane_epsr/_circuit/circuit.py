@@ -34,10 +34,6 @@ from .exponentials import has_steps
 from .postselection import Flags, deferred
 from .steps import Laid, Source, Stated, as_sent, steps_of
 
-# These gates take longer to check their wires than a shift takes in all, and derive nothing from
-# their parameters. So a copy with new data stands in for a new gate, where PennyLane allows it.
-COPIED = (qml.CRX, qml.CRY, qml.CRZ, qml.CRot, qml.ControlledPhaseShift)
-
 
 class Move(NamedTuple):
     """An angle's value x becomes scale · x + shift."""
@@ -141,7 +137,8 @@ def _with_plain_data(op: Operator) -> Operator:
 
 
 def _rebound(op: Operator, data: list[Tensor]) -> Operator:
-    if type(op) in COPIED and all(type(x) is float for x in data):
+    # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
+    if is_plain(op) and all(type(x) is float for x in data):
         with suppress(AttributeError):  # from PennyLane 0.46 on, a gate's data is read-only
             twin = copy.copy(op)
             twin.data = tuple(data)

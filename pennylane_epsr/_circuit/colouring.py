@@ -1,31 +1,30 @@
-"""Greedy colouring: which shifts can run in one circuit."""
+"""Greedy colouring: which variants can run in one circuit."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
-from .bitsets import Terms
+from .bitsets import lowest
 
 
-def colours(read: Sequence[Terms], disturbed: Sequence[Terms]) -> list[int]:
-    """The first circuit that fits each shift in turn: none may disturb a term that another reads.
+def colours(variants: Iterable[tuple[Sequence[int], Sequence[int]]]) -> list[int]:
+    """The first circuit that fits each variant in turn, from the terms that it reads and disturbs.
 
-    No graph is built. A circuit that once refused a shift refuses all that are like it, so in a
-    deep circuit, where they are all alike, each takes one look.
+    None may disturb a term that another reads. No graph is built: each term keeps the circuits
+    that read it and those that disturb it, as bits, so a variant costs only the size of its cone.
     """
-    all_read: list[Terms] = []
-    all_disturbed: list[Terms] = []
-    first_open: dict[tuple[Terms, Terms], int] = {}
+    reading: dict[int, int] = defaultdict(int)
+    disturbing: dict[int, int] = defaultdict(int)
     found = []
-    for reads, disturbs in zip(read, disturbed, strict=True):
-        colour = first_open.get((reads, disturbs), 0)
-        while colour < len(all_read) and (
-            reads & all_disturbed[colour] or disturbs & all_read[colour]
-        ):
-            colour += 1
-        if colour == len(all_read):
-            all_read.append(0)
-            all_disturbed.append(0)
-        all_read[colour] |= reads
-        all_disturbed[colour] |= disturbs
-        first_open[reads, disturbs] = colour + 1
-        found.append(colour)
+    for reads, disturbs in variants:
+        taken = 0
+        for term in reads:
+            taken |= disturbing[term]
+        for term in disturbs:
+            taken |= reading[term]
+        found.append(lowest(~taken))
+        circuit = 1 << found[-1]
+        for term in reads:
+            reading[term] |= circuit
+        for term in disturbs:
+            disturbing[term] |= circuit
     return found

@@ -86,8 +86,7 @@ class Formulas:
         """All that the choice of rules reads of them, which holds no trainable value."""
         own = self.catalogue
         parts = [(tuple(f.mean), f.square and tuple(f.square)) for f in self.each]
-        listed = own.terms, own.supports, own.observables, parts, self.kept or ()
-        return tuple(map(tuple, listed))
+        return (*own.terms, *own.supports, *own.observables, *parts, *(self.kept or ()))
 
     def parts(self) -> Iterator[Part]:
         """The parts of all formulas."""

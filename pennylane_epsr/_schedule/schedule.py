@@ -101,7 +101,7 @@ def _roundings(layout: Layout, device: Device) -> list[Rounding]:
 def _executions(
     layout: Layout, allocations: Sequence[Allocation], spend: Spend, roundings: list[Rounding]
 ) -> Iterator[Execution]:
-    """A shot vector is one execution, unless the sum of its portions might leave a range or round."""
+    """A shot vector is one execution, unless its sum might leave a range or be rounded."""
     if not spend.shots:
         yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
         return

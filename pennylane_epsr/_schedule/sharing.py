@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from functools import lru_cache
+from functools import cache, lru_cache, reduce
+from operator import and_
 from typing import NamedTuple
 
-from .._circuit.bitsets import Terms, lowest
+from .._circuit.bitsets import EVERYTHING, Terms, members
 from .._circuit.colouring import colours
 
 # A colouring is redone this often, from its own circuits. That never adds one.
@@ -23,9 +24,13 @@ class Candidate(NamedTuple):
 @lru_cache(maxsize=256)
 def share(variants: tuple[Candidate, ...]) -> list[list[int]]:
     """The indices of the variants in each circuit, for few circuits of a low variance."""
+    if reduce(and_, (own.reads for own in variants), EVERYTHING):  # as in a deep circuit
+        return [[index] for index in range(len(variants))]
+    listed = cache(members)
+    cones = [(listed(own.reads), listed(own.disturbs)) for own in variants]
 
     def coloured(order: list[int]) -> list[list[int]]:
-        found = colours([variants[i].reads for i in order], [variants[i].disturbs for i in order])
+        found = colours(cones[index] for index in order)
         circuits = defaultdict(list)
         for index, colour in zip(order, found, strict=True):
             circuits[colour].append(index)
@@ -39,7 +44,7 @@ def share(variants: tuple[Candidate, ...]) -> list[list[int]]:
 
     indices = list(range(len(variants)))
     # In a chain, the order of the first terms is that along the chain, where first fit is optimal.
-    along = sorted(indices, key=lambda i: lowest(variants[i].reads))
+    along = sorted(indices, key=lambda i: cones[i][0][:1])
     tries = [coloured(along)]
     if len(tries[0]) < len(variants):
         # Heavy variants first puts those of similar weight together.

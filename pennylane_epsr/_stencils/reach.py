@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 from pennylane.operation import Operator
@@ -91,11 +91,10 @@ class Reach:
         for point, coefficient in stencil.points.items():
             reads[point.moves] |= point.reads
             squares[point.moves] += coefficient**2 * shares[point.reads]
-        disturbed = [self.disturbed(moves) | own for moves, own in reads.items()]
+        listed = cache(lambda terms: members(terms & self._all))
+        cones = [(listed(own), listed(self.disturbed(moves) | own)) for moves, own in reads.items()]
         circuits: dict[int, float] = defaultdict(float)
-        for colour, square in zip(
-            colours(list(reads.values()), disturbed), squares.values(), strict=True
-        ):
+        for colour, square in zip(colours(cones), squares.values(), strict=True):
             circuits[colour] += square
         if allocation == "uniform":
             return Outlay(len(circuits), len(circuits) * sum(circuits.values()))
