@@ -1,6 +1,7 @@
 """What the benchmarks share: circuits, exact variances, timing and tables."""
 
 import itertools
+import sys
 import time
 
 import numpy as np
@@ -78,3 +79,8 @@ def table(headings, rows):
     for cells in itertools.chain([headings, ["---"] * len(headings)], rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
+
+
+def sized(full, quick):
+    """`full`, or under `--quick` a value that only shows that the benchmark runs."""
+    return quick if "--quick" in sys.argv else full

@@ -50,7 +50,7 @@ def batch_of(plan: Plan, arrange: Arrange) -> Batch:
         tapes = tapes_of(plan.packing, circuit, meter, stream_of(plan.tape.shots))
 
     def combine(results: Sequence[Result]) -> Result:
-        outputs = outputs_of(plan.packing, meter, results)
+        outputs = outputs_of(plan.packing, meter, circuit.batch, results)
         if plan.given:
             pairs = zip(outputs, f0_rows(plan.tape, plan.wanted.options), strict=True)
             outputs = [plan.given.completed(*pair, catalogue) for pair in pairs]

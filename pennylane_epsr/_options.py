@@ -75,7 +75,7 @@ class Options:
     off_diagonal_shifts: tuple[Any, ...] | None = None
     tol: float | None = None
     max_shift: float | None = None
-    broadcast: bool = False
+    broadcast: bool | None = None
     f0: Any = None
     seed: int | np.random.Generator | None = None
     gradient_recipes: tuple[Any, ...] | None = None
@@ -219,7 +219,7 @@ def _nodes(name: str, entry: Any) -> tuple[float, ...]:
 
 def _flag(value: Any) -> bool:
     if value not in (True, False):
-        raise ValueError(f"`broadcast` must be True or False, got {value!r}.")
+        raise ValueError(f"`broadcast` must be True, False or None, got {value!r}.")
     return bool(value)
 
 

@@ -24,7 +24,7 @@ from ._circuit.outline import outline
 from ._frameworks.trees import unbared
 from ._frameworks.values import Tensor, concrete, is_abstract
 from ._jobs.parcels import MANY_BASES, PACKED_COUNTS, Packing, pack
-from ._jobs.stacks import stacker_of
+from ._jobs.stacks import Stacking, stacking_of
 from ._observables.formulas import Formulas
 from ._observables.jets import Entry
 from ._options import Options, Wanted
@@ -70,10 +70,11 @@ def make_plan(
         stakes = stakes_of(expansion, sizes, formulas.is_linear)
 
         is_weighed = bool(known) or any(part.monomial for part in formulas.parts())
+        stacking = stacking_of(tape, circuit, wanted)
         spent = tuple(tape.shots), tape.batch_size, wanted.target.pieces, circuit.is_traced
         packing = remembered(
-            None if key is None or given or is_weighed else (key, spent),
-            lambda: _packing(tape, question, (given or expansion).demand, stakes, wanted),
+            None if key is None or given or is_weighed else (key, spent, stacking),
+            lambda: _packing(tape, question, (given or expansion).demand, stakes, stacking, wanted),
             is_kept=lambda own: not own.schedule.is_drawn,
         )
     return Plan(tape, wanted, question, expansion, given, stakes, packing)
@@ -119,7 +120,12 @@ def _key(question: Question, wanted: Wanted) -> Hashable | None:
 
 
 def _packing(
-    tape: QuantumScript, question: Question, demand: Demand, stakes: Stakes, wanted: Wanted
+    tape: QuantumScript,
+    question: Question,
+    demand: Demand,
+    stakes: Stakes,
+    stacking: Stacking,
+    wanted: Wanted,
 ) -> Packing:
     circuit, options, device = question.circuit, wanted.options, wanted.target.device
     layout = lay_out(demand, question.with_shots, device.joins_outcomes)
@@ -134,7 +140,7 @@ def _packing(
     counts = device.most_counts or (PACKED_COUNTS if by_means else None)
     spend = Spend(tuple(tape.shots), batch, options, device, counts)
     scheduled = schedule(layout, stakes, spend, partial(_generator, circuit, options))
-    return pack(scheduled, by_means, stacker_of(circuit, options.broadcast and not tape.batch_size))
+    return pack(scheduled, by_means, stacking)
 
 
 def _takes_f0(tape: QuantumScript, formulas: Formulas, wanted: Wanted) -> bool:

@@ -54,6 +54,7 @@ class Circuit:
         ops: the gates.
         angles: for each product of free parameters, the slope of each angle that is a multiple.
         flags: what is left of any postselection.
+        batch: the size of the user's batch of parameters, if there is one.
         is_traced: whether a framework follows any of the values.
         stated: the angles that parameter-shift shifts together, by frequencies of the user's.
     """
@@ -64,6 +65,7 @@ class Circuit:
     ops: Sequence[Operator]
     angles: Mapping[Monomial, Mapping[Angle, float]]
     flags: Flags
+    batch: int | None
     is_traced: bool
     stated: Mapping[Angle, Stated]
 
@@ -89,7 +91,9 @@ class Circuit:
                         stated[Angle(len(ops), slot)] = source.stated
                 ops.append(gate)
             start += len(original.data)
-        return cls(values, start, free, ops, dict(angles), flags, bool(traced), stated)
+        return cls(
+            values, start, free, ops, dict(angles), flags, tape.batch_size, bool(traced), stated
+        )
 
     def moved(self, moves: Iterable[Move]) -> list[Operator]:
         """The gates as the device gets them, after these moves."""

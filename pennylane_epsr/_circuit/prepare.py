@@ -27,7 +27,7 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
     preparer = Preparer(
         replace(target, is_first_order=False) if keep_numbering else target,
         has_tensors=any(map(is_trainable, tensors)),
-        has_jax=any(not isbox(x) and qml.math.get_interface(x) == "jax" for x in tensors),
+        has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),
         freeze=not keep_numbering and any(map(isbox, tensors)),
     )
     flags = iter(np.isin(np.arange(len(values)), list(tape.trainable_params)).tolist())

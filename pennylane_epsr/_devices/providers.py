@@ -12,7 +12,8 @@ from .record import Device, Rounding
 # On a device that batches only equal shots, each count is a job. Four lose 5% or less on molecules.
 FEW_COUNTS = 4
 
-SIMULATORS = ("DefaultQubit", "DefaultMixed", "LightningQubit")
+# PennyLane's own, with the `amplitudes_per_wire` of each. Lightning takes a stack apart.
+SIMULATORS = {"DefaultQubit": 2, "DefaultMixed": 4, "LightningQubit": 0}
 
 # IonQ debiases circuits from this many shots on, unless it is told not to.
 DEBIASED_FROM = 500
@@ -26,12 +27,14 @@ def read(device: qml.devices.Device) -> Device:
     plugin = getattr(device, "target_device", device)  # a legacy device sits behind a facade
     kind = type(device)
     is_simulator = kind.__name__ in SIMULATORS and kind.__module__.startswith("pennylane")
+    is_parallel = bool(getattr(device, "_max_workers", None))  # a stack would keep one worker busy
     record = Device(
         wires=tuple(device.wires or ()),
         most_counts=None if plugin is device else FEW_COUNTS,
         exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
         joins_outcomes=not is_simulator,
         is_simulator=is_simulator,
+        amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         is_noisy=hasattr(device, "original_device") or _has_noise_model(plugin),
         reads_measurements=any(getattr(own, "meas_map", None) for own in _added_arguments(device)),
     )

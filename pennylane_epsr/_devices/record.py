@@ -57,6 +57,8 @@ class Device:
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
             tape's bases from one state.
+        amplitudes_per_wire: by what each wire multiplies its state's size, if it is known to run
+            a stack of circuits faster than they run one by one. Otherwise 0.
         is_noisy: whether it is seen to add noise or gates of its own.
         reads_measurements: whether that noise depends on how the measurements are written.
     """
@@ -72,6 +74,7 @@ class Device:
     exponentials: frozenset[str] = frozenset()
     joins_outcomes: bool = True
     is_simulator: bool = False
+    amplitudes_per_wire: int = 0
     is_noisy: bool = False
     reads_measurements: bool = False
 

@@ -1,5 +1,6 @@
 """Questions about a framework's values, and conversions between them."""
 
+import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
@@ -21,11 +22,14 @@ def is_traced(value: Tensor) -> bool:
         return False
     if isbox(value):
         return _open_traces(value) > 0
-    if qml.math.get_interface(value) == "torch":
-        import torch
-
-        return bool(value.requires_grad and torch.is_grad_enabled())
+    if is_torch(value):
+        return bool(value.requires_grad and sys.modules["torch"].is_grad_enabled())
     return is_trainable(value)
+
+
+def is_torch(value: Tensor) -> bool:
+    """Whether this is a tensor of torch's. Asking PennyLane takes many times as long."""
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
 def _open_traces(value: Tensor) -> int:
@@ -41,8 +45,10 @@ def is_trainable(value: Tensor) -> bool:
     """Whether PennyLane counts this value as trainable."""
     if isinstance(value, (float, int, complex)):
         return False
+    if isbox(value) or is_torch(value):
+        return isbox(value) or bool(value.requires_grad)
     interface = qml.math.get_interface(value)
-    return interface in ("autograd", "torch", "jax") and qml.math.requires_grad(value, interface)
+    return interface in ("autograd", "jax") and qml.math.requires_grad(value, interface)
 
 
 def is_abstract(value: Tensor) -> bool:
@@ -71,7 +77,7 @@ def concrete(value: Tensor, what: str = "A value") -> Tensor:
             f"{what} is needed to choose the shifts, but has no value yet under jax.jit or "
             "jax.vmap. Make it a NumPy constant, or differentiate without them."
         )
-    if qml.math.get_interface(value) == "torch":
+    if is_torch(value):
         return value.detach().cpu().resolve_conj().numpy()
     return np.asarray(value.to_concrete_value() if is_traced(value) else value)
 
@@ -125,7 +131,7 @@ def widened(value: Tensor) -> Tensor:
     if not is_traced(value):
         array = concrete(value).astype(float)
         return array if array.ndim else float(array)
-    if qml.math.get_interface(value) == "torch":
+    if is_torch(value):
         return value.double()
     if qml.math.get_interface(value) == "jax":
         import jax
@@ -136,7 +142,7 @@ def widened(value: Tensor) -> Tensor:
 
 def like(array: Tensor, tensor: Tensor) -> Tensor:
     """A NumPy array in a form that can be multiplied with `tensor`."""
-    if tensor is not None and qml.math.get_interface(tensor) == "torch":
+    if is_torch(tensor):
         return qml.math.convert_like(array, tensor)
     return array
 

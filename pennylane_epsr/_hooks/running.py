@@ -5,6 +5,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
@@ -15,7 +16,7 @@ from .._circuit.postselection import deferred
 from .._devices.mark import Marked, stream_of
 from .._devices.providers import read
 from .._frameworks.trees import Batch, Result
-from .._frameworks.values import is_traced
+from .._frameworks.values import is_numpy, is_traced
 from .._jobs.batches import batches
 from .._options import WANTED, Wanted
 from .._schedule.spend import Spend
@@ -105,7 +106,7 @@ def _execute(
 
 
 def _with_streams(program: Any) -> Any:
-    """The program, with a cache that keeps the streams apart."""
+    """The program, with a cache that keeps our streams and stacks apart."""
     if not len(program) or program[-1].tape_transform.__name__ != "_cache_transform":
         return program
     rest = program[:-1]
@@ -115,9 +116,11 @@ def _with_streams(program: Any) -> Any:
 
 @qml.transform
 def _cached(tape: QuantumScript, cache: MutableMapping[Any, Result], original: Any) -> Batch:
-    if not (stream := stream_of(tape.shots)):
+    if not stream_of(tape.shots) and not (isinstance(tape.shots, Marked) and tape.batch_size):
         return original(tape)
-    key = tape.hash, stream
+    # PennyLane knows an array by its text, in which NumPy leaves out the middle of a long one.
+    arrays = [x for op in tape.operations if op.batch_size for x in op.data if is_numpy(x)]
+    key = tape.hash, stream_of(tape.shots), hash(tuple(np.asarray(x).tobytes() for x in arrays))
     if key in cache:
         return [], lambda _: cache[key]
     cache[key] = None  # an equal tape may follow in this batch

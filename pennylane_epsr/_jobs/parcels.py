@@ -7,10 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._calculus.demand import Variant
 from .._circuit.bitsets import members
+from .._circuit.circuit import Move
 from .._rules.checks import Integers
 from .._schedule.schedule import Schedule
-from .stacks import Stacker
+from .stacks import Stackable, Stacking
 
 # With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
 # tape, and so simulates it only once for each of these few shot counts.
@@ -57,7 +59,7 @@ class Packing:
         return 3 * self.schedule.layout.size
 
 
-def pack(schedule: Schedule, by_means: bool, stacker: Stacker) -> Packing:
+def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
     """The parcels of a schedule."""
     layout, executions = schedule.layout, schedule.executions
     settings = [layout.settings[own.setting] for own in executions]
@@ -90,12 +92,17 @@ def pack(schedule: Schedule, by_means: bool, stacker: Stacker) -> Packing:
     for alike in _grouped(
         ((kind_of(lane[0]), *(settings[i].basis for i in lane)), lane) for lane in lanes
     ):
-        circuits = [settings[lane[0]].variants for lane in alike]
+        moves = [moves_of(layout.demand.variants, settings[lane[0]].variants) for lane in alike]
         columns = [() if by_means else columns_of(lane[0]) for lane in alike]
         shots = sum(executions[alike[0][0]].shots)
-        for stack in stacker(layout.demand.variants, circuits, columns, shots):
+        for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
             stacks.append([alike[place] for place in stack])
     return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns)
+
+
+def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:
+    """Two shifts of a circuit can move the same angle, but only one that neither term feels."""
+    return list({move.angle: move for index in circuit for move in variants[index].moves}.values())
 
 
 def _grouped(pairs: Iterable[tuple[Hashable, Item]]) -> list[list[Item]]:

@@ -1,7 +1,7 @@
 """From the tapes' results to the outputs of a demand."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._frameworks.trees import Result, unbared
 from .._frameworks.values import Tensor, is_numpy, like
+from .._observables.jets import total
 from .._rules.checks import Integers
 from .measurements import Meter
 from .parcels import Packing, Parcel
@@ -18,10 +19,11 @@ Answer = tuple[Integers, Tensor]
 
 
 def outputs_of(
-    packing: Packing, meter: Meter, results: Sequence[Result]
+    packing: Packing, meter: Meter, batch: int | None, results: Sequence[Result]
 ) -> list[list[Tensor | None]]:
     """Each output for each portion of the shots, or None if none of its executions ran."""
     schedule, offsets = packing.schedule, meter.offsets()
+    is_ragged = meter.has_arrays or batch == 1  # some results drop the axis of a batch of one
     if len(results) != len(packing.parcels):
         raise ValueError(
             f"Expected the results of {len(packing.parcels)} tapes, got {len(results)}."
@@ -30,8 +32,10 @@ def outputs_of(
     for parcel, result in zip(packing.parcels, results, strict=True):
         portions = schedule.executions[parcel.execution].portions
         for portion, own in zip(portions, unbared(result, len(portions)), strict=True):
-            for answer in _answers(parcel, own, packing.by_means, meter.has_arrays):
-                by_shape[portion][tuple(answer[1].shape[1:])].append(answer)
+            for reads, block in _answers(parcel, own, packing.by_means, is_ragged):
+                if len(parcel.circuits) > 1:  # a stack and the user's batch share one axis
+                    block = block.reshape(reads.size, *([batch] if batch else []), *block.shape[2:])
+                by_shape[portion][tuple(block.shape[1:])].append((reads.ravel(), block))
 
     found = []
     for weights, answers in zip(schedule.maps, by_shape, strict=True):
@@ -45,24 +49,19 @@ def outputs_of(
             part = weights[:, reads]
             rows = np.flatnonzero(np.diff(part.indptr))
             for row, value in zip(rows.tolist(), _applied(part[rows], values), strict=True):
-                outputs[row] = value
+                outputs[row] = total([outputs[row], value])
         found.append(outputs)
     return found
 
 
-def _answers(parcel: Parcel, result: Result, by_means: bool, has_arrays: bool) -> Iterator[Answer]:
+def _answers(parcel: Parcel, result: Result, by_means: bool, is_ragged: bool) -> list[Answer]:
     """The values of a tape's reads, in blocks of one shape."""
     values = unbared(result, len(parcel.columns if by_means else parcel.reads))
     if by_means:
-        blocks = [(parcel.reads, np.concatenate([np.asarray(own).T for own in values]))]
-    elif has_arrays:
-        blocks = [(own, _stacked([v])) for own, v in zip(parcel.reads, values, strict=True)]
-    else:
-        blocks = [(parcel.reads, _stacked(values))]
-    for reads, block in blocks:
-        if len(parcel.circuits) > 1:
-            block = block.reshape(reads.size, *block.shape[2:])
-        yield reads.ravel(), block
+        return [(parcel.reads, np.concatenate([np.asarray(own).T for own in values]))]
+    if is_ragged:
+        return [(own, _stacked([v])) for own, v in zip(parcel.reads, values, strict=True)]
+    return [(parcel.reads, _stacked(values))]
 
 
 def _stacked(values: Sequence[Tensor]) -> Tensor:

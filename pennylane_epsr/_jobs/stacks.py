@@ -1,58 +1,171 @@
 """Which circuits run as the entries of one broadcast tape."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops import Evolution
+from pennylane.ops import Adjoint, Evolution, MidMeasure
+from pennylane.ops.functions import bind_new_parameters
 from pennylane.ops.qubit.attributes import supports_broadcasting
+from pennylane.tape import QuantumScript
 
-from .._calculus.demand import Variant
 from .._circuit.circuit import Circuit, Move
+from .._devices.mark import Marked
 from .._operators.exponential import Exponential
+from .._operators.wrappers import core, is_built_in, is_plain
+from .._options import Wanted
 
-# From the demand's variants, and the variants, the columns and the shots of circuits in one basis,
-# to the places of those in each stack.
-Stacker = Callable[
-    [Sequence[Variant], Sequence[tuple[int, ...]], Sequence[Sequence[int]], int], list[list[int]]
-]
+# A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
+# Larger states leave the processor's cache, and are slower in a stack than alone.
+STATE_BYTES, SAMPLE_BYTES = 2**22, 2**25
 
+# Each shifted gate holds an angle for every entry, so the entries are bounded too.
+MOST_ENTRIES = 4096
 
-def stacker_of(circuit: Circuit, is_asked_for: bool) -> Stacker:
-    """How a circuit's variants are stacked."""
-    return partial(_by_gates, circuit) if is_asked_for else _apart
+# A stack measures all that its circuits need: up to twice as much as one does, or this much.
+FEW_COLUMNS = 16
 
-
-def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:
-    """Two shifts of a circuit can move the same angle, but only one that neither term feels."""
-    return list({move.angle: move for index in circuit for move in variants[index].moves}.values())
-
-
-def _apart(
-    _: Sequence[Variant], circuits: Sequence[tuple[int, ...]], *__: object
-) -> list[list[int]]:
-    return [[place] for place in range(len(circuits))]
+# Gates that take one state at a time, or whose parameters are no angles to shift.
+NOT_IN_STACKS = (MidMeasure, qml.Projector, qml.Snapshot, qml.pulse.ParametrizedEvolution)
 
 
-def _by_gates(
-    circuit: Circuit,
-    variants: Sequence[Variant],
-    circuits: Sequence[tuple[int, ...]],
-    columns: Sequence[Sequence[int]],
-    _: int,
-) -> list[list[int]]:
-    """Under `broadcast=True`, circuits that shift the same gates share a tape."""
-    stacks: dict[Hashable, list[int]] = defaultdict(list)
-    for place, own in enumerate(circuits):
-        moves = moves_of(variants, own)
-        fits = moves and all(m.scale == 1 and _broadcasts(circuit.ops[m.angle.gate]) for m in moves)
-        key = tuple(move.angle for move in moves), tuple(columns[place])
-        stacks[key if fits else place].append(place)
-    return list(stacks.values())
+class Stackable(NamedTuple):
+    """A circuit, as far as stacks go: its moves, and the columns that it measures."""
+
+    moves: Sequence[Move]
+    columns: Sequence[int]
+
+
+class NoStacks(NamedTuple):
+    """Each circuit has a tape of its own."""
+
+    def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
+        """The places of the circuits in each tape. They have the same bases and these shots."""
+        return [[place] for place in range(len(circuits))]
+
+
+class ByGates(NamedTuple):
+    """Circuits that shift the same gates share a tape, if these are among `gates`."""
+
+    gates: frozenset[int]
+
+    def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
+        found: dict[Hashable, list[int]] = defaultdict(list)
+        for place, (moves, columns) in enumerate(circuits):
+            key = tuple(move.angle for move in moves), tuple(columns)
+            found[key if moves and _can_stack(moves, self.gates) else place].append(place)
+        return list(found.values())
+
+
+class BySize(NamedTuple):
+    """As many circuits as fit share a tape, if they shift only `gates`.
+
+    Attributes:
+        amplitudes: the numbers in one state.
+        wires: the bits in one shot.
+        batch: the size of the user's batch, which each circuit runs whole.
+    """
+
+    gates: frozenset[int]
+    amplitudes: int
+    wires: int
+    batch: int
+
+    def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
+        most = self._most(len(circuits), shots)
+        fits = [_can_stack(own.moves, self.gates) for own in circuits]
+        # The gates before a stack's first shift run once, so those that start alike go together.
+        order = sorted(
+            (place for place, own in enumerate(fits) if own),
+            key=lambda place: min((m.angle.gate for m in circuits[place].moves), default=math.inf),
+        )
+        widest = max(FEW_COLUMNS, 2 * max(len(own.columns) for own in circuits))
+        found, measured = [[place] for place, own in enumerate(fits) if not own], set[int]()
+        for count, place in enumerate(order):
+            measured.update(circuits[place].columns)
+            if not count or len(found[-1]) == most or len(measured) > widest:
+                found.append([])
+                measured = set(circuits[place].columns)
+            found[-1].append(place)
+        return found
+
+    def _most(self, count: int, shots: int) -> int:
+        """The circuits in one stack, if so many in all are cut evenly."""
+        by_state = STATE_BYTES // (16 * self.amplitudes)
+        by_samples = SAMPLE_BYTES // (8 * max(self.wires * shots, 1))
+        most = min(by_state, by_samples, MOST_ENTRIES) // self.batch
+        return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
+Stacking = NoStacks | ByGates | BySize
+
+
+def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacking:
+    """How the variants of a tape's circuit are stacked."""
+    choice, device = wanted.options.broadcast, wanted.target.device
+    moving = {angle.gate for own in circuit.angles.values() for angle in own}
+    if choice and tape.batch_size is None:
+        return ByGates(frozenset(gate for gate in moving if _broadcasts(circuit.ops[gate])))
+    # In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack.
+    is_nested = circuit.is_traced or (
+        isinstance(tape.shots, Marked) and not wanted.target.is_first_order
+    )
+    if choice is not None or not device.amplitudes_per_wire or is_nested:
+        return NoStacks()
+    # Devices may drop the axis of a batch of one. A shadow has one seed for all that it measures.
+    has_shadow = any(isinstance(mp, qml.measurements.ShadowExpvalMP) for mp in tape.measurements)
+    takes_batch = partial(_takes_batch, is_mixed=device.amplitudes_per_wire > 2)
+    are_fit = (takes_batch(op) if op.batch_size else _acts_on_stack(op) for op in circuit.ops)
+    if tape.batch_size == 1 or has_shadow or not all(are_fit):
+        return NoStacks()
+    is_open = not all(mp.wires for mp in tape.measurements)
+    wires = len({*tape.wires, *(device.wires if is_open else ())})
+    gates = frozenset(gate for gate in moving if takes_batch(circuit.ops[gate]))
+    return BySize(gates, device.amplitudes_per_wire**wires, wires, tape.batch_size or 1)
+
+
+def tiled(op: Operator, copies: int) -> Operator:
+    """A gate whose batch of parameters, if it has one, runs so many times over."""
+    if op.batch_size is None:
+        return op
+    pairs = zip(op.data, core(op).ndim_params, strict=True)
+    data = [np.concatenate([x] * copies) if np.ndim(x) > rank else x for x, rank in pairs]
+    return bind_new_parameters(op, data)
+
+
+def _can_stack(moves: Sequence[Move], gates: frozenset[int]) -> bool:
+    return all(move.scale == 1 and move.angle.gate in gates for move in moves)
 
 
 def _broadcasts(op: Operator) -> bool:
     if isinstance(op, Exponential):
         return len(op.steps[0].exponent.monomials) == 1
     return isinstance(op, Evolution) or op in supports_broadcasting
+
+
+def _takes_batch(op: Operator, is_mixed: bool) -> bool:
+    """Whether a simulator is known to run a batch of this gate. Under `qml.ctrl`, many fail."""
+    while isinstance(op, Adjoint):
+        op = op.base
+    if is_mixed and op.name in ("MultiRZ", "PCPhase"):  # it fails on their eigenvalues
+        return False
+    return is_built_in(op) and (_broadcasts(op) or op.name == "StronglyEntanglingLayers")
+
+
+def _acts_on_stack(op: Operator) -> bool:
+    """Whether a gate with no batch of its own can act on many states. Some hold one unawares."""
+    if is_plain(op):
+        return True
+    if isinstance(op, NOT_IN_STACKS) or op.batch_size is not None:
+        return False
+    knows_its_shape = type(core(op)).ndim_params is not Operator.ndim_params
+    if knows_its_shape or not any(map(np.ndim, op.data)):
+        return True
+    return op.has_decomposition and all(
+        part.batch_size is None and _acts_on_stack(part) for part in op.decomposition()
+    )

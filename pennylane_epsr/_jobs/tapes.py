@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,8 +14,8 @@ from .._circuit.circuit import Circuit, Move
 from .._devices.mark import Marked, Stream
 from .._spectra.gates import Angle
 from .measurements import Meter
-from .parcels import Packing
-from .stacks import moves_of
+from .parcels import Packing, moves_of
+from .stacks import tiled
 
 
 def tapes_of(
@@ -47,4 +48,6 @@ def _gates(
     for place, own in enumerate(circuits):
         for move in moves_of(variants, own):
             shifts[move.angle][place] = move.shift
-    return circuit.moved(Move(angle, 1.0, own) for angle, own in shifts.items())
+    if circuit.batch is not None:  # each circuit takes the whole batch in turn
+        circuit = replace(circuit, ops=[tiled(op, len(circuits)) for op in circuit.ops])
+    return circuit.moved(Move(a, 1.0, own.repeat(circuit.batch or 1)) for a, own in shifts.items())

@@ -48,7 +48,7 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
     """Where a QNode's derivatives run. Catalyst gives all tapes of a call the same shots."""
     device = describe_device(qnode.device)
     if qml.compiler.active():
-        device = replace(device, most_counts=1, is_simulator=False)
+        device = replace(device, most_counts=1, is_simulator=False, amplitudes_per_wire=0)
     return Target(device, is_first_order)
 
 
