@@ -354,3 +354,31 @@ def test_noisy_simulators_get_the_cones_of_wires(name, options, is_noisy):
 
     report = pe.explain(node(circuit, qml.device(name, wires=1, **options)))(point(2))
     assert report.num_executions == (4 if is_noisy else 2)
+
+
+def deep(weights):
+    qml.StronglyEntanglingLayers(weights, range(3))
+    return qml.expval(Z(0))
+
+
+PROVIDERS = {
+    "braket": braket,
+    "ionq": ionq,
+    "ibm": partial(
+        ibm, backend=AerSimulator.from_backend(FakeManilaV2(), noise_model=None, seed_simulator=1)
+    ),
+}
+
+
+@pytest.mark.parametrize("provider", PROVIDERS)
+@pytest.mark.parametrize(
+    ("circuit", "x", "limit", "most"),
+    [(deep, point(27).reshape(3, 3, 3), 2, 14), (hydrogen, point(3), 1.2, 24)],
+    ids=["reverse", "commuting"],
+)
+def test_longer_circuits_run_on_each_provider(provider, circuit, x, limit, most):
+    with PROVIDERS[provider](4) as (device, ledger):
+        found = pe.epsr(node(circuit, device, max_growth=limit))(x)
+    assert_explained(node(circuit, device, max_growth=limit), x, ledger)
+    assert len(ledger.counts) <= most and (provider == "ibm" or len(ledger.jobs) <= 4)
+    assert_allclose(found, exact(circuit, x), atol=0.08)

@@ -47,7 +47,7 @@ def batch_of(plan: Plan, arrange: Arrange) -> Batch:
     catalogue, layout = plan.question.formulas.catalogue, plan.schedule.layout
     meter = Meter.of(layout, catalogue, plan.question.with_shots, takes_sparse)
     with qml.QueuingManager.stop_recording():
-        tapes = tapes_of(plan.packing, circuit, meter, stream_of(plan.tape.shots))
+        tapes = tapes_of(plan.packing, plan.mirror, meter, stream_of(plan.tape.shots))
 
     def combine(results: Sequence[Result]) -> Result:
         outputs = outputs_of(plan.packing, meter, circuit.batch, results)

@@ -4,9 +4,11 @@ import difflib
 import math
 import reprlib
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import combinations_with_replacement
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +71,7 @@ class Options:
     total_shots: int | None = None
     shot_range: tuple[int, float] | None = None
     cones: str | None = None
+    max_growth: float = 1
     frequencies: tuple[Any, ...] | None = None
     shifts: tuple[Any, ...] | None = None
     diagonal_shifts: tuple[Any, ...] | None = None
@@ -105,7 +108,7 @@ class Options:
     def outline(self) -> Hashable:
         """The options that a plan with automatic rules depends on."""
         spend = self.allocation, self.budget, self.total_shots, self.shot_range
-        return spend, self.cones, self.tol, self.broadcast
+        return spend, self.cones, self.tol, self.broadcast, self.max_growth
 
     @property
     def frequency_limit(self) -> int:
@@ -229,6 +232,17 @@ def _cones(value: Any) -> str:
     return value
 
 
+def _growth(value: Any) -> float:
+    with suppress(ValueError):
+        limit = math.inf if isinstance(value, Real) and value == math.inf else number("", value)
+        if limit >= 1:
+            return limit
+    raise ValueError(
+        f"`max_growth` must be a number of 1 or more, or math.inf, got {reprlib.repr(value)}. It "
+        "is how many times the circuit's two-qubit gates an execution may have."
+    )
+
+
 def _shot_range(value: Any) -> tuple[int, float]:
     try:
         least, most = value
@@ -248,6 +262,7 @@ _CHECKS: dict[str, Any] = {
     "total_shots": partial(integer, "total_shots", minimum=1),
     "shot_range": _shot_range,
     "cones": _cones,
+    "max_growth": _growth,
     "tol": partial(number, "tol", allow_zero=True),
     "max_shift": partial(number, "max_shift"),
     "broadcast": _flag,

@@ -23,12 +23,14 @@ from ._circuit.circuit import Circuit
 from ._circuit.outline import outline
 from ._frameworks.trees import unbared
 from ._frameworks.values import Tensor, concrete, is_abstract
+from ._growth import allowance_of, cheapest_layout
 from ._jobs.parcels import MANY_BASES, PACKED_COUNTS, Packing, pack
-from ._jobs.stacks import Stacking, stacking_of
+from ._jobs.stacks import stacking_of
 from ._observables.formulas import Formulas
 from ._observables.jets import Entry
 from ._options import Options, Wanted
-from ._schedule.layout import lay_out
+from ._reverse.mirror import Mirror
+from ._schedule.bases import find_bases
 from ._schedule.schedule import Schedule, schedule
 from ._schedule.spend import Spend
 
@@ -43,6 +45,7 @@ class Plan:
     expansion: Expansion
     given: Given | None
     stakes: Stakes
+    mirror: Mirror
     packing: Packing
 
     @property
@@ -69,15 +72,24 @@ def make_plan(
         sizes = scales(formulas, circuit.values, coefficients)
         stakes = stakes_of(expansion, sizes, formulas.is_linear)
 
-        is_weighed = bool(known) or any(part.monomial for part in formulas.parts())
+        allowance, parts = allowance_of(question, tape.shots, wanted)
+        mirror = Mirror(circuit, parts, expansion.demand.terms, wanted.cones)
+        spend, by_means = _spend(tape, question, expansion.demand, wanted)
         stacking = stacking_of(tape, circuit, wanted)
-        spent = tuple(tape.shots), tape.batch_size, wanted.target.pieces, circuit.is_traced
-        packing = remembered(
-            None if key is None or given or is_weighed else (key, spent, stacking),
-            lambda: _packing(tape, question, (given or expansion).demand, stakes, stacking, wanted),
-            is_kept=lambda own: not own.schedule.is_drawn,
-        )
-    return Plan(tape, wanted, question, expansion, given, stakes, packing)
+
+        def packed() -> Packing:
+            demand, rng = (given or expansion).demand, partial(_generator, circuit, wanted.options)
+            layout = cheapest_layout(
+                question, demand, expansion, stakes, spend, allowance, wanted.cones
+            )
+            return pack(schedule(layout, stakes, spend, rng), by_means, stacking)
+
+        # Trainable coefficients weigh the shots anew at each step, over a layout that is kept.
+        is_weighed = bool(known) or any(part.monomial for part in formulas.parts())
+        rest = spend.shots, spend.batch, by_means, stacking, allowance
+        key = None if key is None or given or is_weighed else (key, rest)
+        packing = remembered(key, packed, is_kept=lambda own: not own.schedule.is_drawn)
+    return Plan(tape, wanted, question, expansion, given, stakes, mirror, packing)
 
 
 def tape_plan(tape: QuantumScript, wanted: Wanted) -> Plan:
@@ -119,28 +131,22 @@ def _key(question: Question, wanted: Wanted) -> Hashable | None:
     return gates, formulas.outline, asked, options.outline, wanted.target.device
 
 
-def _packing(
-    tape: QuantumScript,
-    question: Question,
-    demand: Demand,
-    stakes: Stakes,
-    stacking: Stacking,
-    wanted: Wanted,
-) -> Packing:
-    circuit, options, device = question.circuit, wanted.options, wanted.target.device
-    layout = lay_out(demand, question.with_shots, device.joins_outcomes)
+def _spend(
+    tape: QuantumScript, question: Question, demand: Demand, wanted: Wanted
+) -> tuple[Spend, bool]:
+    """What may be spent, and whether a simulator measures all bases of a circuit in one tape."""
+    circuit, device = question.circuit, wanted.target.device
     # Tapes that measure by `WordMeans` cannot be differentiated again.
     by_means = (
         device.is_simulator
-        and layout.groups > MANY_BASES
+        and question.with_shots
         and not (demand.is_indivisible or question.formulas.catalogue.opaque or circuit.is_traced)
+        and find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
         and not any(isinstance(op, MidMeasure) for op in circuit.ops)
     )
     batch = (tape.batch_size or 1) * wanted.target.pieces
     counts = device.most_counts or (PACKED_COUNTS if by_means else None)
-    spend = Spend(tuple(tape.shots), batch, options, device, counts)
-    scheduled = schedule(layout, stakes, spend, partial(_generator, circuit, options))
-    return pack(scheduled, by_means, stacking)
+    return Spend(tuple(tape.shots), batch, wanted.options, device, counts), by_means
 
 
 def _takes_f0(tape: QuantumScript, formulas: Formulas, wanted: Wanted) -> bool:

@@ -82,3 +82,11 @@ def samplings():
 
     with mock.patch.object(sampling, "sample_state", spy):
         yield drawn
+
+
+def count_cnots(tape):
+    """The two-qubit gates of a tape, by PennyLane's own decomposition."""
+    (flat,), _ = qml.transforms.decompose(
+        tape, stopping_condition=lambda op: len(op.wires) < 2 or op.name == "CNOT"
+    )
+    return sum(len(op.wires) > 1 for op in flat.operations)

@@ -1,6 +1,8 @@
 """References that share no code with the package, and one way to call each framework."""
 
 import itertools
+from contextlib import contextmanager
+from unittest import mock
 
 import jax
 import numpy as np
@@ -105,10 +107,23 @@ def without_noise(batch, device="default.qubit"):
     return evaluate(([tape.copy(shots=None) for tape in tapes], combine), device)
 
 
+@contextmanager
+def circuits_run(device):
+    """The circuits in each tape that a device runs: one, or the size of its stack or batch."""
+    sizes, execute = [], device.execute
+
+    def counting(tapes, *args, **kwargs):
+        sizes.extend(tape.batch_size or 1 for tape in tapes)
+        return execute(tapes, *args, **kwargs)
+
+    with mock.patch.object(device, "execute", counting):
+        yield sizes
+
+
 def count_circuits(function, device, *args):
-    with qml.Tracker(device) as tracker:
+    with circuits_run(device) as sizes:
         function(*args)
-    return tracker.totals.get("simulations", 0)
+    return sum(sizes)
 
 
 def ising(size, field=1.0):

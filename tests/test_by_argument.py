@@ -8,6 +8,7 @@ from pennylane import X, Z
 from support import (
     FRAMEWORKS,
     XXZ_ANGLES,
+    circuits_run,
     count_circuits,
     jacobian,
     nested_hessian,
@@ -30,12 +31,10 @@ def test_qaoa_loops(framework, shots, tolerance):
     node = qml.set_shots(
         pe.by_argument(qml.QNode(circuit, qml.device("default.qubit", seed=1))), shots
     )
-    with qml.Tracker(node.device) as tracker:
+    with circuits_run(node.device) as sizes:
         found = jacobian(framework, node, ANGLES)
     assert_allclose(found, reference(circuit, ANGLES), atol=tolerance)
-    assert (
-        tracker.totals["simulations"] == 1 + 2 * 32 + 14 + 4
-    )  # a term feels 2 gates of the last mixer
+    assert sum(sizes) == 1 + 2 * 32 + 14 + 4  # a term feels 2 gates of the last mixer
 
 
 def test_gate_by_gate_is_kept_where_cheaper():
@@ -51,9 +50,9 @@ def test_gate_by_gate_is_kept_where_cheaper():
 def test_the_cap_holds_with_a_tight_tol_and_options_survive_update():
     node = pe.by_argument(qnode(qaoa_loops(7), shots=10, tol=1e-10))
     node = node.update(gradient_kwargs={"total_shots": 5000})
-    with qml.Tracker(node.device) as tracker:
+    with qml.Tracker(node.device) as tracker, circuits_run(node.device) as sizes:
         qml.grad(node)(tensor("autograd", ANGLES[:2]))
-    assert (tracker.totals["simulations"], tracker.totals["shots"]) == (1 + 32 + 4, 10 + 5000)
+    assert (sum(sizes), tracker.totals["shots"]) == (1 + 32 + 4, 10 + 5000)
 
 
 @pytest.mark.parametrize("optimiser", [qml.GradientDescentOptimizer, qml.AdamOptimizer])
@@ -114,9 +113,9 @@ def test_effective_frequencies_of_xxz(start):
 
     node = pe.by_argument(qnode(xxz), found)
     assert len(pe.explain(node)(XXZ_ANGLES).rows[-1].shifts) == 6
-    with qml.Tracker(node.device) as tracker:
+    with circuits_run(node.device) as sizes:
         gradient = jacobian("autograd", node, XXZ_ANGLES)
-    assert tracker.totals["simulations"] == 1 + 4 * 4 + 3 * 8 + 6
+    assert sum(sizes) == 1 + 4 * 4 + 3 * 8 + 6
     assert_allclose(gradient, reference(xxz, XXZ_ANGLES), atol=1e-8)
 
 

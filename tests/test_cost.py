@@ -8,6 +8,7 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Z
+from standins import samplings
 from support import (
     FRAMEWORKS,
     count_circuits,
@@ -48,9 +49,9 @@ def shots_of(tapes):
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_weighted_shots_reach_the_device(framework):
     circuit = qnode(controlled, shots=1000)
-    with qml.Tracker(circuit.device) as tracker:
+    with samplings() as drawn:
         found = jacobian(framework, circuit, POINT)
-    assert tracker.history["shots"] == [1000, 1000, 1000, 1707, 1707, 293, 293]
+    assert drawn == [1000, 1000, 1000, 1707, 1707, 293, 293]
     assert_allclose(found, reference(controlled, POINT), atol=0.06)
 
 

@@ -90,7 +90,7 @@ def test_qnode_options_and_shot_vectors():
         assert_same(pe.epsr(node, **options)(*args), param_shift(node, **options)(*args), 0.06)
     exact = qml.set_shots(pe.epsr(node), None)
     assert_same(exact(*args), param_shift(qml.set_shots(node, None))(*args), 1e-10)
-    assert len(qml.workflow.construct_batch(exact)(*args)[0]) == 12
+    assert [tape.batch_size for tape in qml.workflow.construct_batch(exact)(*args)[0]] == [12]
 
 
 def test_nothing_trainable():

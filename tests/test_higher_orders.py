@@ -9,6 +9,7 @@ from support import (
     FRAMEWORKS,
     XXZ_ANGLES,
     call,
+    circuits_run,
     count_circuits,
     evaluate,
     ising,
@@ -49,11 +50,11 @@ def xxz_fourier_series():
 @pytest.mark.parametrize("order", range(1, 7))
 def test_xxz_against_its_fourier_series(order, xxz_fourier_series):
     node = qnode(xxz)
-    with qml.Tracker(node.device) as tracker:
+    with circuits_run(node.device) as sizes:
         found = pe.epsr_derivative(node, order)(XXZ_ANGLES)
     exact = (xxz_fourier_series @ (1j * np.fft.fftfreq(9, 1 / 9)) ** order).real
     assert_allclose(found, exact, atol=1e-9, rtol=0)
-    assert tracker.totals["simulations"] <= 4 * (4 + 8)
+    assert sum(sizes) <= 4 * (4 + 8)
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)

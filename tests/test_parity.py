@@ -206,7 +206,7 @@ def embedded(weight, data):
 
 @pytest.mark.parametrize("jit_inside", [False, True])
 def test_a_batch_of_data_under_jit_stays_one_tape(jit_inside):
-    node, data = qnode(embedded), jax.numpy.linspace(0, 1, 64)
+    node, data = qnode(embedded, broadcast=False), jax.numpy.linspace(0, 1, 64)
 
     def loss(weight, data):
         mean, probs = node(weight, data)

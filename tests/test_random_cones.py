@@ -13,11 +13,11 @@ from support import slope, tape_of
 from test_differential import GATES
 
 import pennylane_epsr as pe
-from pennylane_epsr._circuit.bitsets import members
 from pennylane_epsr._circuit.circuit import Circuit
 from pennylane_epsr._circuit.colouring import colours
 from pennylane_epsr._circuit.cones import find_cones
 from pennylane_epsr._observables.formulas import Formulas
+from pennylane_epsr._rules.bitsets import members
 
 WIRES = 5
 PAULIS = (X, Y, Z)

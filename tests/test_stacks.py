@@ -106,11 +106,12 @@ def test_every_gate_that_pennylane_ships(name, wrap, device):
         wrap(make([0.7] * count, list(range(size))[::-1]))
         return qml.expval(X(0) @ Z(1) + Y(4) + Y(0) + X(2) @ X(3))
 
-    stacked, apart = (
-        pe.epsr(qnode(circuit, device, broadcast=own))(qml.numpy.array(POINT))
-        for own in (None, False)
-    )
-    assert_allclose(stacked, apart, atol=1e-10)
+    for argnum in (None, 5) if name != "GlobalPhase" else [None]:  # after other shifts, and alone
+        stacked, apart = (
+            pe.epsr(qnode(circuit, device, broadcast=own), argnum)(qml.numpy.array(POINT))
+            for own in (None, False)
+        )
+        assert_allclose(stacked, apart, atol=1e-10)
 
 
 @pytest.mark.parametrize("name", ["var", "hamiltonian", "probs"])

@@ -13,7 +13,7 @@ from .._observables.formulas import Formulas
 from .._observables.jets import Entry, expanded, factorial, scaled
 from .._operators.polynomials import Monomial
 from .._options import AUTOMATIC, Choices, Wanted
-from .._spectra.gates import Direction
+from .._spectra.gates import Angle, Direction
 from .._stencils.chooser import Chooser
 from .._stencils.reach import Reach
 from .._stencils.stencil import UNSHIFTED, Stencil
@@ -39,13 +39,16 @@ class Question(NamedTuple):
 class Scaled(NamedTuple):
     """factor · stencil. The factor may be traced.
 
-    `frozen` holds the traced values that went into the stencil as plain numbers. Differentiating
-    the result in them would miss that dependence.
+    Attributes:
+        frozen: the traced values that went into the stencil as plain numbers. Differentiating the
+            result in them would miss that dependence.
+        direction: the slopes of the angles, if it is a first derivative by rules of our choice.
     """
 
     factor: Tensor
     stencil: Stencil
     frozen: tuple[Tensor, ...] = ()
+    direction: tuple[tuple[Angle, float], ...] = ()
 
 
 class Motion(NamedTuple):
@@ -134,7 +137,7 @@ class Chain:
             raise not_linear(len(entry))
         used = (*left.values(), *right.values(), *self.moving.get(entry[:2], {}).values())
         return [
-            Scaled(1.0, stencil, tuple(filter(is_traced, used))),
+            Scaled(1.0, stencil, tuple(filter(is_traced, used)), _if_free(u, entry, first)),
             Scaled(factorial(entry), self.chooser.pure(curvature, 1)),
         ]
 
@@ -155,10 +158,18 @@ class Chain:
 
     def _by_monomial(self, entry: Entry, choices: Choices = AUTOMATIC) -> list[Scaled]:
         """Σ coefficient · first derivative, with traced coefficients kept out of the stencils."""
-        return [
-            Scaled(scaled(factorial(entry), c), self.chooser.pure(self.units[monomial], 1, choices))
-            for monomial, c in self.moving.get(entry, {}).items()
-        ]
+        found = []
+        for monomial, coefficient in self.moving.get(entry, {}).items():
+            unit, factor = self.units[monomial], scaled(factorial(entry), coefficient)
+            stencil = self.chooser.pure(unit, 1, choices)
+            found.append(Scaled(factor, stencil, (), _if_free(unit, entry, choices)))
+        return found
+
+
+def _if_free(
+    direction: Direction, entry: Entry, choices: Choices
+) -> tuple[tuple[Angle, float], ...]:
+    return tuple(direction.items()) if len(entry) == 1 and choices.is_automatic else ()
 
 
 def not_linear(order: int) -> ValueError:

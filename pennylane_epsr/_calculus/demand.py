@@ -2,20 +2,60 @@
 
 from typing import NamedTuple
 
-from .._circuit.bitsets import EVERYTHING, Terms
 from .._circuit.circuit import Move
+from .._frameworks.values import Wire
 from .._observables.catalogue import Observable, Term
+from .._rules.bitsets import EVERYTHING, Terms
 
 
 class Shift(NamedTuple):
-    """The circuit after some moves, and the terms that they disturb. Replicas share no shot."""
+    """The circuit after some moves.
+
+    Attributes:
+        disturbs: the terms that the moves can change.
+        replica: variants of different replicas share no shot.
+        wires: the measured wires that the moves can change, where a readout needs to know.
+    """
 
     moves: tuple[Move, ...]
     disturbs: Terms
     replica: int = 0
+    wires: frozenset[Wire] = frozenset()
+
+    @property
+    def family(self) -> tuple[int, ...]:
+        """Only variants of one family can share a circuit."""
+        return (self.replica,)
 
 
-Variant = Shift
+class Reversal(NamedTuple):
+    """The circuit, then a turn by `angle` about one of its terms, and the way back to a cut.
+
+    Attributes:
+        disturbs: the terms at that cut which the turn can change.
+        load: its share of the two-qubit gates that an execution at this cut may add.
+    """
+
+    cut: int
+    term: int
+    angle: float
+    disturbs: Terms
+    load: float = 0.0
+
+    @property
+    def family(self) -> tuple[int, ...]:
+        return self.replica, self.cut
+
+    @property
+    def replica(self) -> int:
+        return 0
+
+    @property
+    def moves(self) -> tuple[Move, ...]:
+        return ()
+
+
+Variant = Shift | Reversal
 
 
 class Summand(NamedTuple):
@@ -37,7 +77,10 @@ class Output(NamedTuple):
 class Demand(NamedTuple):
     """All outputs of a derivative.
 
-    `is_indivisible` says that every circuit must measure all observables, as they are written.
+    Attributes:
+        terms: the user's terms, and then the words that are read at cuts.
+        is_indivisible: whether every circuit must measure all observables, as they are written.
+        at_cuts: the indices of the words that are read at each cut.
     """
 
     terms: tuple[Term, ...]
@@ -45,3 +88,9 @@ class Demand(NamedTuple):
     variants: tuple[Variant, ...]
     outputs: tuple[Output, ...]
     is_indivisible: bool = False
+    at_cuts: tuple[range, ...] = ()
+
+    @property
+    def own_terms(self) -> tuple[Term, ...]:
+        """The user's terms."""
+        return self.terms[: self.at_cuts[0].start] if self.at_cuts else self.terms

@@ -78,7 +78,7 @@ def expand(question: Question, wanted: Wanted) -> Expansion:
     outputs: list[Output] = []
     uses: dict[tuple[Quantity, int], list[Use]] = defaultdict(list)
     for index, (quantity, need) in enumerate(needs.items()):
-        for factor, stencil, _ in need.stencils:
+        for factor, stencil, *_ in need.stencils:
             summands = tuple(
                 Summand(c, shifts.setdefault((moves, quantity.replica), len(shifts)), reads)
                 for (moves, reads), c in stencil.points.items()

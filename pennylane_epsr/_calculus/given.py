@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._circuit.bitsets import set_of
 from .._frameworks.values import Tensor
 from .._observables.catalogue import Catalogue
 from .._observables.jets import total
+from .._rules.bitsets import set_of
 from .demand import Demand
 
 

@@ -4,9 +4,9 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from .._circuit.bitsets import Terms, set_of, union
 from .._frameworks.values import Tensor, is_traced
 from .._observables.jets import Entry
+from .._rules.bitsets import Terms, set_of, union
 from .chain import Chain, Question, Scaled
 
 

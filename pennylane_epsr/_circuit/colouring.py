@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from .bitsets import lowest
+from .._rules.bitsets import lowest
 
 
 def colours(variants: Iterable[tuple[Sequence[int], Sequence[int]]]) -> list[int]:

@@ -21,8 +21,8 @@ from .._operators.exponential import Exponential
 from .._operators.polynomials import polynomial
 from .._operators.sums import OperatorSum
 from .._operators.wrappers import WRAPPERS, by_class, core, is_built_in
+from .._rules.bitsets import EVERYTHING, Terms
 from .._spectra.gates import built_in_generator
-from .bitsets import EVERYTHING, Terms
 
 # For each wire of a gate or a term, the Pauli letters that it has there, as a set of these bits.
 Letters = tuple[tuple[Wire, int], ...]
@@ -103,13 +103,14 @@ def find_cones(ops: Sequence[Operator], terms: Sequence[Support] | None, setting
     footprints = tuple(
         footprint for position, op in enumerate(ops) for footprint in footprints_of(op, position)
     )
-    return _cones(footprints, tuple(terms), len(ops), setting)
+    return cones_of(footprints, tuple(terms), len(ops), setting)
 
 
 @lru_cache(maxsize=32)
-def _cones(
+def cones_of(
     footprints: tuple[Footprint, ...], terms: tuple[Support, ...], size: int, setting: str
 ) -> Cones:
+    """The same, from the footprints of `size` gates."""
     reach = _swept(footprints, terms, size, commute=False)
     is_linked = tuple(map(bool, reach))
     if setting == "commuting":

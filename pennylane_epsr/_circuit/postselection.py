@@ -13,10 +13,8 @@ from typing import Any
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
-from pennylane.pauli import PauliWord
 
 from .._frameworks.values import Wire, concrete
-from .._operators.sums import OperatorSum
 
 # The value that each of some wires must have at the end for a shot to be kept.
 Flags = dict[Wire, int]
@@ -56,14 +54,6 @@ def deferred(
                 wire = spare
             flags[wire] = value
     return replaced, flags
-
-
-def projector(flags: Flags) -> OperatorSum:
-    """Π, in Pauli words."""
-    total = OperatorSum({PauliWord({}): 1.0})
-    for wire, value in flags.items():
-        total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
-    return total
 
 
 def _spare_wires(tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]) -> Iterator[Wire]:

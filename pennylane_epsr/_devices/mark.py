@@ -7,6 +7,9 @@ from pennylane.measurements import Shots
 # Tapes of different streams never share samples, even if their circuits are equal.
 Stream = tuple[int, ...]
 
+# The stream of a forward pass that is marked only so that a hook knows it.
+FORWARD = (0,)
+
 
 class Marked(Shots):
     """The shots of a tape that this package made, with the name of their stream."""
@@ -23,3 +26,8 @@ class Marked(Shots):
 def stream_of(shots: Shots) -> Stream:
     """The stream of a tape's shots. The user's own tapes all have the same."""
     return shots.stream if isinstance(shots, Marked) else ()
+
+
+def is_derivative(shots: Shots) -> bool:
+    """Whether these are the shots of a tape that is part of a derivative."""
+    return isinstance(shots, Marked) and shots.stream != FORWARD

@@ -86,11 +86,13 @@ class Target:
     Attributes:
         device: the device.
         is_first_order: whether it is known that no second derivative will be taken.
+        is_nested: whether it is known that one may be, as `max_diff` is above 1.
         pieces: the number of tapes that the user's was split into. They share its budget.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
     """
 
     device: Device = Device()
     is_first_order: bool = False
+    is_nested: bool = False
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)

@@ -30,7 +30,10 @@ def configured(
     config = original(replace(config, interface=_interface(config.interface, tapes)), device, tapes)
     given = config.gradient_keyword_arguments
     wanted = given.get(WANTED) or read(**given)
-    wanted = wanted.on(device=describe_device(device), is_first_order=config.derivative_order == 1)
+    is_nested = config.derivative_order > 1
+    wanted = wanted.on(
+        device=describe_device(device), is_first_order=not is_nested, is_nested=is_nested
+    )
     return with_wanted(config, wanted)
 
 

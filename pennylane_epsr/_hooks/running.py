@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.forward import forward_pass, has_trainable_batch
 from .._circuit.postselection import deferred
-from .._devices.mark import Marked, stream_of
+from .._devices.mark import FORWARD, Marked, stream_of
 from .._devices.providers import read
 from .._frameworks.trees import Batch, Result
 from .._frameworks.values import is_numpy, is_traced
@@ -56,7 +56,7 @@ def run(
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
-        marked = [_trainable(tape, Marked(tape.shots)) for tape in tapes]
+        marked = [_trainable(tape, Marked(tape.shots, FORWARD)) for tape in tapes]
         return join(original(marked, device, config, program))
     products = BatchProducts(
         execute,

@@ -10,12 +10,12 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
-from .._circuit.bitsets import members
 from .._frameworks.values import Tensor, Wire
-from .._observables.catalogue import Catalogue, Observable, Term, Word
-from .._operators.sums import OperatorSum
+from .._observables.catalogue import Catalogue, Observable, Term
+from .._operators.sums import OperatorSum, Word
+from .._rules.bitsets import members
 from .._rules.checks import Floats
-from .._schedule.bases import Basis, find_bases
+from .._schedule.bases import AS_IT_STANDS, Basis, Readout, find_bases
 from .._schedule.cells import Grain
 from .._schedule.layout import Layout
 
@@ -58,9 +58,11 @@ class Meter(NamedTuple):
         written = (own.written if self.is_as_written else None for own in self.columns)
         return np.array([0.0 if k is None else self.catalogue.written[k].offset for k in written])
 
-    def of_column(self, place: int) -> MeasurementProcess:
-        """The measurement of one column."""
+    def of_column(self, place: int, readout: Readout = AS_IT_STANDS) -> MeasurementProcess:
+        """The measurement of one column, after a readout's gates."""
         terms, weights, written = self.columns[place]
+        if readout.gates:
+            return _of_word(readout.images[terms[0]][1])
         if self.is_as_written and written is not None:
             return self.catalogue.written[written].measurement
         if weights == (1.0,):
@@ -77,7 +79,8 @@ class Meter(NamedTuple):
 
     def means(self, basis: Basis) -> "WordMeans":
         """The measurement of all terms that a basis covers."""
-        words = tuple([self.terms[term].word for term in members(basis.covers)])
+        images, covered = basis.readout.images, members(basis.covers)
+        words = tuple([images[term][1] if images else self.terms[term].word for term in covered])
         return _word_means(tuple(basis.letters.items()), words)
 
     def _of_term(self, term: int) -> MeasurementProcess:

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._calculus.demand import Variant
-from .._circuit.bitsets import members
+from .._calculus.demand import Reversal, Variant
 from .._circuit.circuit import Move
+from .._rules.bitsets import members
 from .._rules.checks import Integers
 from .._schedule.schedule import Schedule
 from .stacks import Stackable, Stacking
@@ -46,12 +46,14 @@ class Packing:
     Attributes:
         by_means: whether each basis is measured by one `WordMeans`, and not column by column.
         read_columns: the column of each read.
+        read_signs: the sign that its basis's readout gives it.
     """
 
     schedule: Schedule
     parcels: Sequence[Parcel]
     by_means: bool
     read_columns: Integers
+    read_signs: Integers
 
     @property
     def size(self) -> int:
@@ -71,8 +73,12 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
         return list(read_columns[starts[index] : starts[index + 1]].tolist())
 
     def kind_of(index: int) -> Hashable:
+        """Equal for executions that differ only in their angles, or in the letters measured."""
         own = executions[index]
-        return own.portions, own.shots, own.repeat, layout.replicas[own.setting]
+        variants = map(layout.demand.variants.__getitem__, settings[index].variants)
+        turns = sorted((v.cut, v.term) for v in variants if isinstance(v, Reversal))
+        gates = layout.bases[settings[index].basis].readout.gates
+        return own.portions, own.shots, own.repeat, layout.replicas[own.setting], gates, *turns
 
     def parcel_of(lanes: list[Lane]) -> Parcel:
         columns, reads = {}, []
@@ -97,7 +103,11 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
         shots = sum(executions[alike[0][0]].shots)
         for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
             stacks.append([alike[place] for place in stack])
-    return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns)
+    signs = np.ones(len(read_columns), dtype=np.int64)
+    for index, (_, basis) in enumerate(settings):
+        if images := layout.bases[basis].readout.images:
+            signs[starts[index] : starts[index + 1]] = [images[own][0] for own in columns_of(index)]
+    return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns, signs)
 
 
 def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:

@@ -15,9 +15,10 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.tape import QuantumScript
 
 from .._circuit.circuit import Circuit, Move
-from .._devices.mark import Marked
+from .._devices.mark import is_derivative
+from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
-from .._operators.wrappers import core, is_built_in, is_plain
+from .._operators.wrappers import core, is_built_in, is_plain, rewrapped
 from .._options import Wanted
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
@@ -112,9 +113,7 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     if choice and tape.batch_size is None:
         return ByGates(frozenset(gate for gate in moving if _broadcasts(circuit.ops[gate])))
     # In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack.
-    is_nested = circuit.is_traced or (
-        isinstance(tape.shots, Marked) and not wanted.target.is_first_order
-    )
+    is_nested = circuit.is_traced or (wanted.target.is_nested and is_derivative(tape.shots))
     if choice is not None or not device.amplitudes_per_wire or is_nested:
         return NoStacks()
     # Devices may drop the axis of a batch of one. A shadow has one seed for all that it measures.
@@ -133,6 +132,8 @@ def tiled(op: Operator, copies: int) -> Operator:
     """A gate whose batch of parameters, if it has one, runs so many times over."""
     if op.batch_size is None:
         return op
+    if isinstance(core(op), Evolution):  # PennyLane cannot give its own a new time
+        return rewrapped(op, lambda own: runnable(own, [np.concatenate([own.data[0]] * copies)]))
     pairs = zip(op.data, core(op).ndim_params, strict=True)
     data = [np.concatenate([x] * copies) if np.ndim(x) > rank else x for x, rank in pairs]
     return bind_new_parameters(op, data)
@@ -150,9 +151,10 @@ def _broadcasts(op: Operator) -> bool:
 
 def _takes_batch(op: Operator, is_mixed: bool) -> bool:
     """Whether a simulator is known to run a batch of this gate. Under `qml.ctrl`, many fail."""
-    while isinstance(op, Adjoint):
-        op = op.base
-    if is_mixed and op.name in ("MultiRZ", "PCPhase"):  # it fails on their eigenvalues
+    if isinstance(op, Adjoint):
+        return is_plain(op.base) and _broadcasts(op.base)
+    # PCPhase does not report its batch, and `default.mixed` fails on MultiRZ's eigenvalues.
+    if op.name == "PCPhase" or (is_mixed and op.name == "MultiRZ"):
         return False
     return is_built_in(op) and (_broadcasts(op) or op.name == "StronglyEntanglingLayers")
 

@@ -3,51 +3,65 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .._calculus.demand import Variant
-from .._circuit.circuit import Circuit, Move
+from .._calculus.demand import Reversal, Shift, Variant
+from .._circuit.circuit import Move
 from .._devices.mark import Marked, Stream
-from .._spectra.gates import Angle
+from .._reverse.mirror import Mirror
+from .._rules.checks import Floats
 from .measurements import Meter
 from .parcels import Packing, moves_of
 from .stacks import tiled
 
 
-def tapes_of(
-    packing: Packing, circuit: Circuit, meter: Meter, stream: Stream
-) -> list[QuantumScript]:
+def tapes_of(packing: Packing, mirror: Mirror, meter: Meter, stream: Stream) -> list[QuantumScript]:
     """A tape for each parcel. They descend from one of this stream."""
     layout, marked, tapes = packing.schedule.layout, cache(Marked), []
     # The same circuits come again at once, in other bases.
-    gates = lru_cache(maxsize=4)(lambda own: _gates(circuit, layout.demand.variants, own))
+    gates = lru_cache(maxsize=4)(lambda own: gates_of(mirror, layout.demand.variants, own))
+    readout = cache(lambda basis: [own.operator() for own in layout.bases[basis].readout.gates])
     means = cache(lambda basis: meter.means(layout.bases[basis]))
-    measurement = cache(meter.of_column)
+    measured = cache(lambda basis, column: meter.of_column(column, layout.bases[basis].readout))
     for circuits, columns, _, index in packing.parcels:
         if packing.by_means:
             measurements = list(map(means, columns))
         else:
-            measurements = [measurement(column) for own in columns.values() for column in own]
+            measurements = [measured(basis, c) for basis, own in columns.items() for c in own]
         execution = packing.schedule.executions[index]
         branch = 2 * execution.repeat + int(layout.replicas[execution.setting])
         shots = marked(execution.shots or None, (*stream, branch) if branch else stream)
-        tapes.append(QuantumScript(gates(circuits), measurements, shots, circuit.trainable))
+        is_reversed = isinstance(layout.demand.variants[circuits[0][0]], Reversal)
+        ops, last = gates(circuits), readout(next(iter(columns)))
+        trainable = [] if is_reversed else mirror.circuit.trainable
+        tapes.append(QuantumScript(ops + last if last else ops, measurements, shots, trainable))
     return tapes
 
 
-def _gates(
-    circuit: Circuit, variants: Sequence[Variant], circuits: Sequence[tuple[int, ...]]
+def gates_of(
+    mirror: Mirror, variants: Sequence[Variant], circuits: Sequence[tuple[int, ...]]
 ) -> list[Operator]:
-    if len(circuits) == 1:
+    """The gates of one circuit, or of a stack of several, each of which runs the whole batch."""
+    circuit, size, first = mirror.circuit, len(circuits), variants[circuits[0][0]]
+    if size == 1 and isinstance(first, Shift):
         return circuit.moved(moves_of(variants, circuits[0]))
-    shifts: dict[Angle, np.ndarray] = defaultdict(lambda: np.zeros(len(circuits)))
+    angles: dict[Any, Floats] = defaultdict(lambda: np.zeros(size))
     for place, own in enumerate(circuits):
-        for move in moves_of(variants, own):
-            shifts[move.angle][place] = move.shift
-    if circuit.batch is not None:  # each circuit takes the whole batch in turn
-        circuit = replace(circuit, ops=[tiled(op, len(circuits)) for op in circuit.ops])
-    return circuit.moved(Move(a, 1.0, own.repeat(circuit.batch or 1)) for a, own in shifts.items())
+        for variant in map(variants.__getitem__, own):
+            if isinstance(variant, Reversal):
+                angles[variant.term][place] = variant.angle
+            for move in variant.moves:
+                angles[move.angle][place] = move.shift
+    stacked = {k: a.repeat(circuit.batch or 1) if size > 1 else a.item() for k, a in angles.items()}
+    repeated = partial(tiled, copies=size) if circuit.batch and size > 1 else lambda op: op
+    if isinstance(first, Reversal):
+        before, turns, back = mirror.gates(first.cut, stacked)
+        return [*map(repeated, before), *turns, *map(repeated, back)]
+    if circuit.batch:
+        circuit = replace(circuit, ops=list(map(repeated, circuit.ops)))
+    return circuit.moved(Move(angle, 1.0, shifts) for angle, shifts in stacked.items())

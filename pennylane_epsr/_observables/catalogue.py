@@ -11,13 +11,10 @@ from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
 from .._circuit.cones import BITS, UNKNOWN, Support
-from .._frameworks.values import Tensor, Wire, scalar
-from .._operators.sums import OperatorSum
+from .._frameworks.values import Tensor, scalar
+from .._operators.sums import OperatorSum, Word
 
 PAULI, OUTCOMES = "pauli", "outcomes"
-
-# A Pauli word: the letter on each of its wires.
-Word = tuple[tuple[Wire, str], ...]
 
 # What a term is made from.
 Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess

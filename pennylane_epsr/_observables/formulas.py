@@ -21,9 +21,10 @@ from pennylane.measurements import (
 )
 
 from .._circuit.circuit import Circuit
-from .._circuit.postselection import Flags, projector
+from .._circuit.postselection import Flags
 from .._frameworks.values import Tensor, Wire, concrete, is_abstract
 from .._operators.polynomials import Monomial, Polynomial, multiplied, polynomial
+from .._operators.sums import projector
 from . import jets
 from .catalogue import Catalogue
 from .jets import Entry, Jet

@@ -45,8 +45,13 @@ class Evolution(qml.ops.Evolution):
         return -1 * self.base
 
     @property
+    def is_rotations(self) -> bool:
+        """Whether it is made of Pauli words that commute."""
+        return _is_rotations(self._hamiltonian())
+
+    @property
     def has_matrix(self) -> bool:
-        return len(self.wires) <= MATRIX_WIRES or not _is_rotations(self._hamiltonian())
+        return len(self.wires) <= MATRIX_WIRES or not self.is_rotations
 
     def matrix(self, wire_order: Any = None) -> Tensor:
         values, vectors = _eigensystem(self._hamiltonian(), tuple(self.wires))

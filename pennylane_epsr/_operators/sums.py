@@ -24,6 +24,9 @@ BUFFER_BYTES = 2**24
 # Up to this many qubits, a dense matrix is diagonalised in under a second.
 DENSE_QUBITS = 10
 
+# A Pauli word, as the letter on each of its wires.
+Word = tuple[tuple[Wire, str], ...]
+
 Block = tuple[sparse.csr_matrix, tuple[Wire, ...]]
 
 
@@ -151,6 +154,14 @@ class OperatorSum:
             skews += [matrix - matrix.conj().T for matrix, _ in self.blocks]
         size = np.max([abs(part).max() for part in parts])
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
+
+
+def projector(bits: Mapping[Wire, int]) -> OperatorSum:
+    """The projector onto these values of some wires, in Pauli words."""
+    total = OperatorSum({PauliWord({}): 1.0})
+    for wire, value in bits.items():
+        total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
+    return total
 
 
 def word_operator(word: PauliWord, idle: Wire = 0) -> Operator:

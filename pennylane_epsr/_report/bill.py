@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from pennylane.measurements import Shots
 
-from .._circuit.bitsets import lowest, members, set_of, union
+from .._calculus.demand import Reversal
+from .._circuit.cnots import cnots
 from .._jobs.batches import count_jobs
+from .._jobs.tapes import gates_of
 from .._observables.catalogue import PAULI
 from .._plan import Plan
+from .._rules.bitsets import lowest, members, set_of, union
 from .._schedule.bases import Grouping, find_bases
 
 
@@ -59,6 +63,29 @@ def saving(theirs: Bill, ours: Bill) -> float:
     """Their shots over ours at equal variance."""
     their_cost, our_cost = ((bill.shots or 0) * (bill.variance or 0) for bill in (theirs, ours))
     return their_cost / our_cost if our_cost else math.inf if their_cost else 1.0
+
+
+def growth(plans: Sequence[Plan]) -> float:
+    """The largest ratio of an execution's two-qubit gates to its circuit's. None counts as one."""
+    return max((ratio for plan in plans for ratio in _growths(plan)), default=1.0)
+
+
+def _growths(plan: Plan) -> Iterator[float]:
+    layout, circuit = plan.schedule.layout, plan.question.circuit
+    own, variants = cache(lambda: cnots(circuit.ops)), layout.demand.variants
+    frames = {}  # executions that differ only in their angles have the same gates
+    for execution in plan.schedule.executions:
+        indices, basis = layout.settings[execution.setting]
+        turns = tuple(
+            (v.cut, v.term) for v in map(variants.__getitem__, indices) if isinstance(v, Reversal)
+        )
+        frames[turns, layout.bases[basis].readout.gates] = indices
+    for (turns, readout), indices in frames.items():
+        if not (turns or readout):
+            yield 1.0
+            continue
+        count = cnots(gates_of(plan.mirror, variants, [indices])) if turns else own()
+        yield max(count + sum(gate.name == "CNOT" for gate in readout), 1) / max(own(), 1)
 
 
 def _bill(plans: Sequence[Plan], executions: list[Shots], variances: Sequence[float]) -> Bill:

@@ -6,6 +6,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
+from .advice import Advice
 from .bill import Bill
 from .plot import draw
 from .rows import Row
@@ -35,6 +36,7 @@ class Report:
         max_shots: the most.
         saving: parameter-shift's shots over ours at equal model variance. None if parameter-shift
             fails on the circuit.
+        growth: the most two-qubit gates of an execution, over those of the circuit.
     """
 
     rows: tuple[Row, ...]
@@ -45,12 +47,14 @@ class Report:
     min_shots: int | None
     max_shots: int | None
     saving: float | None
+    growth: float
     _ours: Bill = field(compare=False)
     _theirs: Bill | str = field(compare=False)  # or why there is none
+    _advice: Advice | None = field(compare=False)
 
     def __repr__(self) -> str:
         heading, *body = aligned([HEADINGS, *lines(self.rows)])
-        verdict = textwrap.wrap(self._verdict(), WIDTH)
+        verdict = [*textwrap.wrap(self._verdict(), WIDTH), *self._hint()]
         bills = aligned([BILL_HEADINGS, *self._bills()])
         return "\n".join(
             [*verdict, "", *bills, "", heading, "-" * len(heading), *body, "", *self._notes()]
@@ -59,6 +63,7 @@ class Report:
     def _repr_html_(self) -> str:
         return (
             f"<p><strong>{html.escape(self._verdict())}</strong></p>"
+            f"{''.join(f'<p>{html.escape(line)}</p>' for line in self._hint())}"
             f"{as_html(BILL_HEADINGS, self._bills())}{as_html(HEADINGS, lines(self.rows))}"
             f"<p><small>{'<br>'.join(map(html.escape, self._notes()))}</small></p>"
         )
@@ -81,6 +86,13 @@ class Report:
             return f"Nothing to gain: at equal noise, epsr needs {times} the shots."
         return f"{start} the same noise, parameter-shift needs {times} epsr's shots."
 
+    def _hint(self) -> list[str]:
+        if self._advice is None:
+            return []
+        limit, saving, executions = self._advice
+        times = _short(saving)
+        return [f"With max_growth={limit:g}, the saving is {times}, in {executions:,} executions."]
+
     def _bills(self) -> list[list[str]]:
         def cells(bill: Bill | str) -> list[str]:
             if isinstance(bill, str):
@@ -98,6 +110,12 @@ class Report:
                 self.max_shots != self.min_shots
             )
             notes.insert(0, f"Each execution takes {span} shots.")
+        if self.growth > 1:
+            notes.insert(0, f"An execution has up to {self.growth:.3g} times the two-qubit gates.")
+        if any(row.rule == "reverse" for row in self.rows):
+            notes.append(
+                "reverse: the observable is shifted in place of the gate, and then undone."
+            )
         shifts = sum(len(row.shifts) for row in self.rows)
         shots = sum(count for row in self.rows for count in row.shots or ())
         if (shifts, shots) != (self.num_executions, self.total_shots or 0):

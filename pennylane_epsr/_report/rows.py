@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._calculus.chain import Chain
+from .._calculus.demand import Demand, Output, Reversal
 from .._calculus.needs import Need, Quantity
 from .._frameworks.values import typical
 from .._observables.jets import Entry
@@ -14,6 +15,10 @@ from .._plan import Plan
 from .._spectra.gates import has_spectrum, spectrum_along
 from .._spectra.spectrum import Spectrum
 from .._stencils.stencil import Moves, Stencil
+
+# For each variant, its shots and the numbers of the circuits that hold it.
+Spent = dict[Moves | Reversal, int]
+Holders = dict[Moves | Reversal, set[int]]
 
 
 @dataclass(frozen=True)
@@ -37,19 +42,26 @@ def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
     numbers: dict[tuple[int, tuple[int, ...]], int] = {}
     for index, (plan, own_names) in enumerate(zip(plans, names, strict=True)):
         layout, circuits = plan.schedule.layout, defaultdict(set)
-        shots: dict[Moves, int] = defaultdict(int)
+        shots: Spent = defaultdict(int)
         spent = sum(own.counts * own.repeats for own in plan.schedule.allocations)
         for setting, count in zip(layout.settings, np.atleast_1d(spent).tolist(), strict=True):
             number = numbers.setdefault((index, setting.variants), len(numbers))
-            for shift in map(layout.demand.variants.__getitem__, setting.variants):
-                if shift.replica == 0:
-                    shots[shift.moves] += count
-                    circuits[shift.moves].add(number)
+            for variant in map(layout.demand.variants.__getitem__, setting.variants):
+                if variant.replica == 0:
+                    name = variant if isinstance(variant, Reversal) else variant.moves
+                    shots[name] += count
+                    circuits[name].add(number)
         chain = Chain.of(plan.question, plan.wanted)
+        reversed_outputs = _reversed_outputs(plan)
         for entry in plan.question.entries:
-            yield _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
-        for name in own_names[len(chain.variables) :]:  # left to the forward pass
-            yield Row(name, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None)
+            row = _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
+            if entry in reversed_outputs:
+                row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
+            yield row
+        for label in own_names[len(chain.variables) :]:  # left to the forward pass
+            yield Row(
+                label, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None
+            )
 
 
 def _row(
@@ -57,8 +69,8 @@ def _row(
     chain: Chain,
     entry: Entry,
     name: str,
-    spent: dict[Moves, int],
-    circuits: dict[Moves, set[int]],
+    spent: Spent,
+    circuits: Holders,
 ) -> Row:
     need = plan.expansion.needs.get(Quantity(0, entry), Need([], {}))
     stencil = Stencil.total((typical(own.factor), own.stencil) for own in need.stencils)
@@ -87,6 +99,35 @@ def _row(
         if spectrum and spectrum.bandwidth
         else None,
         _circuits=tuple(sorted({number for moves in points for number in circuits.get(moves, ())})),
+    )
+
+
+def _reversed_outputs(plan: Plan) -> dict[Entry, list[Output]]:
+    """The outputs of each entry that is read in reverse."""
+    quantities, found = list(plan.expansion.needs), defaultdict(list)
+    for output in plan.schedule.layout.demand.outputs:
+        if output.observable >= len(plan.expansion.demand.observables):
+            found[quantities[output.quantity].entry].append(output)
+    return found
+
+
+def _in_reverse(
+    row: Row, outputs: list[Output], demand: Demand, spent: Spent, circuits: Holders
+) -> Row:
+    """The shifts are now the turns about a term, and the coefficients those of the generator."""
+    indices = {summand.variant for output in outputs for summand in output.summands}
+    turns = [v for v in map(demand.variants.__getitem__, indices) if isinstance(v, Reversal)]
+    size = sum(map(abs, demand.observables[outputs[0].observable].weights))
+    shots = tuple(sum(spent[own] for own in turns if own.angle * s > 0) for s in (1, -1))
+    return replace(
+        row,
+        rule="reverse" if turns else "none",
+        shifts=(np.pi / 2, -np.pi / 2) if turns else (),
+        coefficients=(size, -size) if turns else (),
+        shots=None if row.shots is None else shots if turns else (),
+        error=0.0,
+        variance_ratio=None,
+        _circuits=tuple(sorted({number for own in turns for number in circuits.get(own, ())})),
     )
 
 

@@ -5,9 +5,11 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._circuit.bitsets import Terms, lowest, set_of, union
 from .._frameworks.values import Wire
 from .._observables.catalogue import OUTCOMES, PAULI, Term
+from .._operators.sums import Word
+from .._operators.tableau import Clifford
+from .._rules.bitsets import Terms, lowest, set_of, union
 
 # A term's kind acts as its letter on one more wire, which keeps different kinds apart.
 KIND = object()
@@ -15,11 +17,27 @@ KIND = object()
 Spelling = Sequence[tuple[Wire, Hashable]]
 
 
+class Readout(NamedTuple):
+    """The gates before a measurement. With none, each term is measured as it stands.
+
+    Attributes:
+        images: the sign and the word that each term has after the gates.
+        feeling: for each wire of the gates, the terms that their noise would tie to it.
+    """
+
+    gates: tuple[Clifford, ...] = ()
+    images: Mapping[int, tuple[int, Word]] = {}
+    feeling: Mapping[Wire, Terms] = {}
+
+
+AS_IT_STANDS = Readout()
+
+
 class Basis(NamedTuple):
     """One way to measure a circuit.
 
     Attributes:
-        letters: the letter in which each wire is measured.
+        letters: the letter in which each wire is measured, after the readout.
         owns: the terms that were put here.
         covers: all that can be read here.
         parts: the number of bases that the device makes of it, if it gets whole sums.
@@ -29,6 +47,7 @@ class Basis(NamedTuple):
     owns: Terms
     covers: Terms
     parts: int = 1
+    readout: Readout = AS_IT_STANDS
 
 
 class Grouping(NamedTuple):

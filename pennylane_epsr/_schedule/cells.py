@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from .._calculus.demand import Demand
-from .._circuit.bitsets import Terms, members, set_of
 from .._observables.catalogue import Observable
+from .._rules.bitsets import Terms, members, set_of
 from .._rules.checks import Floats, Integers
 
 # A column, after the index of the term or the observable that it comes from.
@@ -46,12 +46,18 @@ class Cells(NamedTuple):
     places: Integers
     weights: sparse.csr_matrix
 
+    @property
+    def norms(self) -> Floats:
+        """Each cell's model variance at one shot."""
+        return np.array([sum(w * w for w in column.weights) for column in self.columns])[
+            self.places
+        ]
+
     def squares(self, importances: Floats) -> Floats:
-        """Each cell's model variance at one shot, as it counts in outputs of these importances."""
-        norms = np.array([sum(w * w for w in column.weights) for column in self.columns])
+        """The same, as it counts in outputs of these importances."""
         squares = np.asarray(self.weights.power(2).T @ importances**2)
         # A cell whose weights cancel or underflow still gets a share, so that none is divided by 0.
-        return np.maximum(squares, 1e-30 * squares.max(initial=0.0) or 1.0) * norms[self.places]
+        return np.maximum(squares, 1e-30 * squares.max(initial=0.0) or 1.0) * self.norms
 
 
 def needed_terms(demand: Demand) -> list[Terms]:

@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._caches import remembered
-from .._calculus.demand import Demand
-from .._circuit.bitsets import EVERYTHING, Terms, members
+from .._calculus.demand import Demand, Reversal, Shift
+from .._rules.bitsets import EVERYTHING, Terms, members, union
 from .._rules.checks import Floats, Integers
-from .bases import Basis, find_bases
+from .bases import Basis, Grouping, find_bases
 from .cells import Cells, Grain, cells_of, needed_terms
+from .commuting import commuting_bases
 from .sharing import Candidate, share
 
 
@@ -81,15 +82,15 @@ class Layout:
         return labels[:size], labels[size:start]
 
 
-def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
-    """The layout of a demand. A training loop asks for the same one at each step."""
-    arguments = demand, with_shots, joins_outcomes
+def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float = 0) -> Layout:
+    """The layout of a demand, with up to `spare` CNOTs in the readout of the user's terms."""
+    arguments = demand, with_shots, joins_outcomes, spare
     return remembered(("layout", *arguments), lambda: _laid_out(*arguments))
 
 
-def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
+def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float) -> Layout:
     needed = needed_terms(demand)
-    bases, groups = find_bases(demand.terms, joins_outcomes) if with_shots else ((), 1)
+    bases, groups = _bases(demand, joins_outcomes, spare) if with_shots else ((), 1)
     is_one_sum = len(demand.observables) == len(bases) == 1 and set(needed) == {bases[0].owns}
     grain = Grain.TERMS
     if not with_shots or demand.is_indivisible or is_one_sum:
@@ -97,7 +98,7 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
         bases = (Basis({}, EVERYTHING, EVERYTHING, groups),)
         alike = dict.fromkeys(range(len(needed)), 1.0)
         is_shared = any(len(own) > 1 for own in _circuits(demand, needed, bases[0], alike))
-        grain = Grain.PARTS if is_shared else Grain.WHOLES
+        grain = Grain.PARTS if is_shared or demand.at_cuts else Grain.WHOLES
     cells = cells_of(demand, grain)
     squares = cells.squares(np.ones(len(demand.outputs)))
     by_column = sparse.csc_matrix(
@@ -124,19 +125,42 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
     return Layout(demand, cells, bases, settings, reads, groups)
 
 
+def _bases(demand: Demand, joins_outcomes: bool, spare: float) -> Grouping:
+    """The bases of the user's terms, and then those at each cut."""
+    bases, groups = find_bases(demand.own_terms, joins_outcomes)
+    if spare:
+        sizes = np.zeros(len(demand.terms))
+        for observable in demand.observables:
+            sizes[list(observable.terms)] += np.square(observable.weights)
+        own = tuple(sizes[: len(demand.own_terms)].tolist())
+        bases = commuting_bases(demand.own_terms, own, spare, joins_outcomes)
+    at_cuts = (
+        Basis(own.letters, own.owns << span.start, own.covers << span.start)
+        for span in demand.at_cuts
+        for own in find_bases(demand.terms[span.start : span.stop], joins_outcomes).bases
+    )
+    return Grouping((*bases, *at_cuts), groups)
+
+
 def _circuits(
     demand: Demand, needed: list[Terms], basis: Basis, heaviness: Mapping[int, float]
 ) -> Iterator[tuple[int, ...]]:
     """The variants of each circuit in a basis. One that needs none of its own terms skips it."""
-    by_replica = defaultdict(list)
+    families = defaultdict(list)
     for index in heaviness:
         if needed[index] & basis.owns:
-            by_replica[demand.variants[index].replica].append(index)
-    for _, own in sorted(by_replica.items()):
-        disturbed = [(demand.variants[i].disturbs | needed[i]) & basis.covers for i in own]
-        candidates = [
-            Candidate(needed[i] & basis.covers, disturbs, heaviness[i])
-            for i, disturbs in zip(own, disturbed, strict=True)
-        ]
-        for circuit in share(tuple(candidates)):
+            families[demand.variants[index].family].append(index)
+
+    def candidate(index: int) -> Candidate:
+        variant, feeling = demand.variants[index], basis.readout.feeling
+        disturbs = variant.disturbs | needed[index]
+        if feeling and isinstance(variant, Shift):
+            disturbs |= union(feeling.get(wire, 0) for wire in variant.wires)
+        load = variant.load if isinstance(variant, Reversal) else 0.0
+        return Candidate(
+            needed[index] & basis.covers, disturbs & basis.covers, heaviness[index], load
+        )
+
+    for _, own in sorted(families.items()):
+        for circuit in share(tuple(map(candidate, own))):
             yield tuple([own[place] for place in circuit])

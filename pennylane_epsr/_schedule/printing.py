@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from .._calculus.demand import Variant
-from .._observables.catalogue import Word
+from .._calculus.demand import Reversal, Variant
+from .._operators.sums import Word
 from .layout import Layout
 
 
@@ -14,12 +14,17 @@ def printed(layout: Layout, rows: Iterable[tuple[int, tuple[int, ...], int]]) ->
         variants, basis = layout.settings[setting]
         circuit = "; ".join(_variant(layout.demand.variants[index]) for index in variants)
         letters = _word(tuple(layout.bases[basis].letters.items())) or "as written"
-        table.append([circuit, letters, ", ".join(map(str, shots)) or "-", str(repeat)])
+        gates = (name + str(list(wires)) for name, wires in layout.bases[basis].readout.gates)
+        table.append(
+            [circuit, " ".join([*gates, letters]), ", ".join(map(str, shots)) or "-", str(repeat)]
+        )
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
 def _variant(variant: Variant) -> str:
+    if isinstance(variant, Reversal):
+        return f"term {variant.term} {variant.angle:+.3f} back to cut {variant.cut}"
     moves = [
         f"gate {gate}.{slot} " + f"*{scale:g} " * (scale != 1) + f"{shift:+.3f}"
         for (gate, slot), scale, shift in variant.moves

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from .._calculus.stakes import Stakes
-from .._circuit.bitsets import lowest
 from .._devices.record import AS_ASKED, Device, Rounding
 from .._observables.catalogue import PAULI
+from .._rules.bitsets import lowest
 from .._rules.checks import Integers
 from .layout import Layout
 from .model import Model
@@ -36,6 +36,13 @@ class Execution(NamedTuple):
     shots: tuple[int, ...]
     repeat: int = 0
     billed: int = 0
+
+
+class Price(NamedTuple):
+    """The executions of a schedule, and the shots that it would take for a variance of 1."""
+
+    executions: int
+    shots: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,6 +95,16 @@ def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule
         maps.append(sparse.csr_matrix(layout.cells.weights @ means))
     variance = float(np.mean([model.variance(own.expected) for own in allocations]))
     return Schedule(layout, allocations, executions, reads.indptr, maps, variance)
+
+
+def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
+    """What the schedule of a layout would cost."""
+    model = Model(layout, layout.cells.squares(stakes.importances))
+    roundings = set(_roundings(layout, spend.device))
+    allocations = allocate(model, stakes, spend, roundings, lambda: np.random.default_rng(0))
+    shots = sum(own.expected.sum() * model.variance(own.expected) for own in allocations)
+    runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
+    return Price(int(runs) * layout.parts, float(shots) * layout.parts)
 
 
 def _roundings(layout: Layout, device: Device) -> list[Rounding]:

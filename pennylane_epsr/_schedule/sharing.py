@@ -6,19 +6,23 @@ from functools import cache, lru_cache, reduce
 from operator import and_
 from typing import NamedTuple
 
-from .._circuit.bitsets import EVERYTHING, Terms, members
 from .._circuit.colouring import colours
+from .._rules.bitsets import EVERYTHING, Terms, members
 
 # A colouring is redone this often, from its own circuits. That never adds one.
 ROUNDS = 4
 
 
 class Candidate(NamedTuple):
-    """A variant in one basis: the terms that it reads and disturbs, and their squared weight."""
+    """A variant in one basis: the terms that it reads and disturbs, and their squared weight.
+
+    The loads in one circuit add up to no more than 1.
+    """
 
     reads: Terms
     disturbs: Terms
     square: float
+    load: float = 0.0
 
 
 @lru_cache(maxsize=256)
@@ -31,10 +35,15 @@ def share(variants: tuple[Candidate, ...]) -> list[list[int]]:
 
     def coloured(order: list[int]) -> list[list[int]]:
         found = colours(cones[index] for index in order)
-        circuits = defaultdict(list)
+        circuits: dict[int, list[int]] = defaultdict(list)
+        full, loads = [], [0.0] * len(order)
         for index, colour in zip(order, found, strict=True):
+            if loads[colour] + variants[index].load > 1 + 1e-9:
+                full.append(circuits.pop(colour))
+                loads[colour] = 0.0
             circuits[colour].append(index)
-        return list(circuits.values())
+            loads[colour] += variants[index].load
+        return [*full, *circuits.values()]
 
     def weight(circuit: list[int]) -> float:
         return math.sqrt(sum(variants[index].square for index in circuit))

@@ -48,6 +48,11 @@ class Spend(NamedTuple):
             return self.device.shot_range
         return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)
 
+    def nominal(self, shots: int) -> "Spend":
+        """The default spend at these shots, with no limit on them."""
+        options = Options(allocation=self.options.allocation)
+        return Spend((shots,), self.batch, options, Device(), self.counts)
+
     def limits(self, roundings: Collection[Rounding]) -> Limits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
         has_budget = self.options.budget or self.options.total_shots

@@ -41,7 +41,9 @@ def has_spectrum(op: Operator) -> bool:
     if any(power(layer) != int(power(layer)) for layer in layers(op)):
         return False  # a principal root is no trigonometric polynomial
     gate = core(op)
-    return isinstance(gate, Exponential) or _has_generator(gate) or _declared(op) is not None
+    return (
+        isinstance(gate, Exponential) or has_generator(gate) or declared_frequencies(op) is not None
+    )
 
 
 @by_class
@@ -81,14 +83,14 @@ def spectrum_along(
 
 
 def _gate_spectrum(op: Operator, slopes: Mapping[int, float], limit: int) -> Spectrum:
-    gate, declared = core(op), _declared(op)
-    if not isinstance(gate, Exponential) and not _has_generator(gate):
+    gate, declared = core(op), declared_frequencies(op)
+    if not isinstance(gate, Exponential) and not has_generator(gate):
         total = CONSTANT
         for slot, slope in slopes.items():
             values = real_array(f"{op.name}.parameter_frequencies", (declared or ())[slot])
             total = total.joined(Spectrum.of(slope * values, limit), limit)
         return total
-    generator, scale, periodic = _generator(op, slopes)
+    generator, scale, periodic = generator_along(op, slopes)
     controlled = any(isinstance(layer, Controlled) for layer in layers(op))
     spectrum = _gaps(generator, controlled, limit if periodic else -1).scaled(scale)
     if declared is None or is_built_in(gate):
@@ -106,7 +108,7 @@ def _gaps(generator: OperatorSum, controlled: bool, limit: int) -> Spectrum:
     return Spectrum.gaps(found.controlled() if controlled else found, limit)
 
 
-def _generator(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, float, bool]:
+def generator_along(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, float, bool]:
     """G and a, where a step s along `slopes` adds i·s·a·G to the exponent of the gate's core.
 
     The third value says whether G commutes with the rest of the exponent. If it does not, the
@@ -145,9 +147,9 @@ def _rotation(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, l
     gate = core(op)
     if any(isinstance(layer, (Conditional, Controlled)) for layer in layers(op)):
         return None
-    if not isinstance(gate, Exponential) and not (_has_generator(gate) and is_built_in(gate)):
+    if not isinstance(gate, Exponential) and not (has_generator(gate) and is_built_in(gate)):
         return None
-    generator, scale, periodic = _generator(op, slopes)
+    generator, scale, periodic = generator_along(op, slopes)
     if generator.blocks or not periodic:
         return None
     wires, generators = list(gate.wires), [generator]
@@ -160,10 +162,11 @@ def _rotation(op: Operator, slopes: Mapping[int, float]) -> tuple[OperatorSum, l
 
 def built_in_generator(gate: Operator) -> OperatorSum | None:
     """The generator of one of PennyLane's gates, on the wires 0, 1, ..., if it has one."""
-    return _own_generator(gate) if is_built_in(gate) and _has_generator(gate) else None
+    return _own_generator(gate) if is_built_in(gate) and has_generator(gate) else None
 
 
-def _has_generator(gate: Operator) -> bool:
+def has_generator(gate: Operator) -> bool:
+    """Whether a gate states a generator for its one, real parameter."""
     if isinstance(gate, Exp):  # only an evolution's parameter is real
         return isinstance(gate, Evolution)
     is_stated = len(gate.data) == 1 and gate.has_generator and not is_disowned(gate, "generator")
@@ -189,7 +192,7 @@ def _own_generator(gate: Operator) -> OperatorSum:
     return generator
 
 
-def _declared(op: Operator) -> Any:
+def declared_frequencies(op: Operator) -> Any:
     """The frequencies that a gate states for itself, where PennyLane does not derive them."""
     op = next(layer for layer in layers(op) if not isinstance(layer, (Adjoint, Conditional)))
     stated = getattr(type(op), "parameter_frequencies", None)

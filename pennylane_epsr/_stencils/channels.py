@@ -13,12 +13,12 @@ from cachetools import LRUCache, cached
 from pennylane.operation import Channel, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from .._circuit.bitsets import Terms
 from .._circuit.circuit import Move
 from .._circuit.recipes import unconditional
 from .._frameworks.jacobians import jacobian
 from .._frameworks.values import Tensor, concrete
 from .._operators.wrappers import describe
+from .._rules.bitsets import Terms
 from .._rules.checks import Floats
 from .._rules.weighted import least_absolute
 from .._spectra.gates import Angle

@@ -8,11 +8,11 @@ from itertools import product
 
 import numpy as np
 
-from .._circuit.bitsets import EVERYTHING
 from .._circuit.recipes import is_channel, own_recipe, recipe_varies
 from .._operators.wrappers import describe
 from .._options import AUTOMATIC, EXACT_UP_TO, Bare, Choices, Options
 from .._rules.band import limited_band_rule
+from .._rules.bitsets import EVERYTHING
 from .._rules.checks import MAX_FREQUENCIES, listing
 from .._rules.exact import exact_rule, iterated
 from .._spectra.gates import Angle, Direction, has_spectrum

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from pennylane.operation import Operator
 
-from .._circuit.bitsets import Terms, members, union
 from .._circuit.colouring import colours
 from .._circuit.cones import Cones
+from .._rules.bitsets import Terms, members, union
 from .._rules.checks import Floats
 from .._spectra.gates import Angle, Direction, has_spectrum, spectrum_along, spectrum_of
 from .._spectra.levels import DIAGONAL_QUBITS

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .._circuit.bitsets import EVERYTHING, Terms, union
 from .._circuit.circuit import Move
+from .._rules.bitsets import EVERYTHING, Terms, union
 from .._rules.rule import ShiftRule
 from .._spectra.gates import Direction
 

@@ -11,6 +11,8 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.forward import forward_pass
 from .._frameworks.values import Tensor, concrete, detached, plain
+from .._growth import NOMINAL_SHOTS
+from .._hooks.compat import is_epsr
 from .._operators.rewrite import EXPONENTIALS, time_slot
 from .._operators.wrappers import core, describe
 from .._options import Wanted
@@ -19,14 +21,12 @@ from .._qnodes.arguments import argument_plans
 from .._qnodes.inputs import Inputs
 from .._qnodes.routed import require_qnode
 from .._qnodes.trace import Trace
-from .._report.bill import our_bill, our_executions, saving, their_bill
+from .._report.advice import advice
+from .._report.bill import growth, our_bill, our_executions, saving, their_bill
 from .._report.objections import objections
 from .._report.report import Report
 from .._report.rows import rows_of
 from .qnodes import Derivative, inherited_options
-
-# A QNode without shots gets its saving from so many that their rounding does not show.
-NOMINAL_SHOTS = 10**6
 
 
 def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
@@ -39,7 +39,7 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     Returns:
         A function of the QNode's arguments. It returns a report, which prints as a table and
         renders in a notebook. It has `saving`, `num_circuits`, `num_executions`, `num_jobs`,
-        `total_shots`, `min_shots`, `max_shots`, `rows` and `plot()`.
+        `total_shots`, `min_shots`, `max_shots`, `growth`, `rows` and `plot()`.
 
     Example:
         >>> @qml.set_shots(1000)
@@ -62,6 +62,8 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         require_qnode(qnode, "explain")
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
         trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
+        if is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1:
+            wanted = wanted.on(is_nested=True)
         arguments = inputs.names(qnode.func)
         if route.by_gate:
             tapes, names, wanted = _forward(trace, wanted, arguments)
@@ -77,8 +79,17 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         plans = plans_of(tapes, wanted)
         ours = our_bill(plans)
         objection = next(objections(trace.built.originals, plans), None)
-        needs_shots = objection is None and ours.shots is None
-        sampled = plans_of(*_with_shots(tapes, wanted)) if needs_shots else plans
+        savings, hint = None, None
+        if objection is None:
+            tapes, wanted = (
+                (tapes, wanted) if ours.shots is not None else _with_shots(tapes, wanted)
+            )
+            sampled = plans if ours.shots is not None else plans_of(tapes, wanted)
+            theirs = their_bill(sampled)
+            savings = saving(theirs, our_bill(sampled))
+            hint = advice(
+                sampled, theirs, lambda own: plans_of(tapes, wanted.with_options(max_growth=own))
+            )
         counts = [own.total_shots for own in our_executions(plans) if own]
         return Report(
             tuple(rows_of(plans, names)),
@@ -88,9 +99,11 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             ours.jobs,
             min(counts, default=None),
             max(counts, default=None),
-            None if objection else saving(their_bill(sampled), our_bill(sampled)),
+            savings,
+            growth(plans),
             ours,
             objection or their_bill(plans),
+            hint,
         )
 
     return report

@@ -66,6 +66,8 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         total_shots: like `budget`, but counted once for each measurement group and batch entry.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.
+        max_growth: how many times the circuit's two-qubit gates an execution may have. At 1 no gate
+            is added. About 1.1 allows commuting bases, and 2 reverse mode, where they pay.
         cones: how far a gate is taken to reach. "commuting": not through gates that it commutes
             with. "wires": through every gate on its wires. "off": nothing is shared or left out.
             By default "commuting", and "wires" on a device that is seen to add noise.
@@ -75,7 +77,8 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         tol: the error allowed past 16 frequencies: 1e-10, or 1e-5 with shots. 0 is exact.
         max_shift: the furthest that a gate's parameter may move.
         seed: an integer or a NumPy generator, for drawing circuits under a small budget.
-        broadcast: whether circuits that shift the same gates with equal shots share a tape.
+        broadcast: None stacks circuits into broadcast tapes on simulators where that is faster.
+            False never does. True stacks those that shift the same gates, on any device.
         f0: the result of the unshifted circuit, if you have it.
         gradient_recipes: for each parameter, rows of (coefficient, multiplier, shift), or None.
         fallback_fn: accepted, and never called. There is no finite-difference fallback.

@@ -1,0 +1,37 @@
+"""Gates that undo a gate, in a form that every device can decompose."""
+
+import pennylane as qml
+from pennylane.operation import Channel, Operation, Operator, StatePrepBase
+from pennylane.ops import Conditional, Evolution, MidMeasure, Pow
+
+from .._circuit.steps import as_sent
+from .._operators.evolution import runnable
+from .._operators.exponential import Exponential
+from .._operators.wrappers import by_class, core, is_built_in, is_plain, layers, rewrapped
+
+IRREVERSIBLE = (Channel, Conditional, MidMeasure, StatePrepBase, qml.Projector, qml.Snapshot)
+
+
+@by_class
+def has_inverse(op: Operator) -> bool:
+    """Whether a gate can be undone."""
+    return inverse(op) is not None
+
+
+def inverse(op: Operator) -> list[Operator] | None:
+    """The gates that undo this one, or None."""
+    gate = core(op)
+    if any(isinstance(layer, IRREVERSIBLE) for layer in layers(op)):
+        return None
+    if not any(isinstance(layer, Pow) for layer in layers(op)):
+        if isinstance(gate, Exponential):
+            return [as_sent(rewrapped(op, lambda own: own.raised(-1)))]
+        if isinstance(gate, Evolution):  # a device that takes evolutions gets one
+            return [rewrapped(op, lambda own: runnable(own, [-own.data[0]]))]
+    is_simple = is_built_in(gate) and (is_plain(gate) or gate.has_matrix)
+    if is_simple and isinstance(gate, Operation) and (op.has_adjoint or is_plain(gate)):
+        return [qml.adjoint(op, lazy=False)]
+    if op.has_decomposition:
+        parts = [inverse(part) for part in reversed(op.decomposition())]
+        return None if None in parts else [own for part in parts for own in part or ()]
+    return [qml.adjoint(op)] if is_built_in(gate) and op.has_matrix else None
