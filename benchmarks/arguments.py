@@ -10,6 +10,7 @@ from common import (
     embedded,
     seconds,
     single_shot_variances,
+    sized,
     table,
 )
 
@@ -64,6 +65,7 @@ def compared(name, theirs, ours):
 
 
 def on_tape(name, gate):
+    gate = sized(gate, qml.MultiRZ)
     tape = embedded(lambda t: [gate(t, range(4)), qml.CNOT([1, 2]), gate(t + 0.3, range(2, 6))], 6)
     batches = qml.gradients.param_shift_hessian(tape), pe.epsr_hessian(tape)
     return compared(name, *((len(batch[0]), cost(batch)) for batch in batches))
@@ -73,7 +75,7 @@ def through_arguments(name, theirs, ours, qnode):
     return compared(name, *(shots_for_unit_variance(method, qnode) for method in (theirs, ours)))
 
 
-large = qaoa(12)
+large = qaoa(sized(12, 3))
 times = [seconds(lambda q=q: qml.grad(q)(ANGLES)) for q in (large, pe.by_argument(large))]
 table(
     ["`qml.grad`, QAOA on K12, no shots", "parameter-shift", "`by_argument`", "Ratio"],
@@ -89,7 +91,10 @@ table(
             large,
         ),
         through_arguments(
-            "Hessian, QAOA on K6", qml.gradients.param_shift_hessian, pe.epsr_hessian, qaoa(6)
+            "Hessian, QAOA on K6",
+            qml.gradients.param_shift_hessian,
+            pe.epsr_hessian,
+            qaoa(sized(6, 2)),
         ),
         on_tape("Hessian, two `MultiRZ`", qml.MultiRZ),
         on_tape("Hessian, two `DoubleExcitation`", qml.DoubleExcitation),

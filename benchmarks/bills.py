@@ -6,26 +6,27 @@ from functools import partial
 from pathlib import Path
 
 import pennylane as qml
-from common import table
-from problems import angles, layers, molecule, qaoa
+from common import sized, table
+from problems import angles, entangling, layers, molecule, qaoa
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 import pennylane_epsr as pe
 
 sys.path.append(str(Path(__file__).parents[1] / "hardware_tests"))
-from providers import braket, ibm, ionq
+from providers import braket, ibm
 
 warnings.simplefilter("ignore")
 SHOTS = 1000
 
+# IonQ is priced as on Braket, where it has no program sets, so each circuit is a task.
 # The stand-in, its range of shots, the price of a job and of a shot, and their unit.
 PROVIDERS = {
     "Rigetti": (braket, (10, 50_000), 0.30, 0.000425, "${:,.2f}"),
     "IQM Garnet": (braket, (1, 20_000), 0.30, 0.00145, "${:,.2f}"),
-    "IonQ Forte": (partial(ionq, simulates=False), (100, 5000), 0.30, 0.08, "${:,.0f}"),
+    "IonQ Forte": (partial(braket, executables=None), (100, 5000), 0.30, 0.08, "${:,.0f}"),
     "IBM": (
-        partial(ibm, backend=FakeSherbrooke(), simulates=False),
-        (1, 10**7),
+        partial(ibm, backend=FakeSherbrooke(), simulates=False, is_real=True),
+        (64, 10**7),  # its Estimator twirls in blocks of 64
         2,
         0.00035,
         "{:,.0f} s",
@@ -41,36 +42,45 @@ def rotations(x):
     return qml.expval(qml.Z(0) @ qml.Z(1))
 
 
+# Each with its wires, and its `max_growth`.
 PROBLEMS = {
-    "20 RY and one CRX": ((rotations, angles(21)), 2),
-    "H₂": (molecule("H₂"), 4),
-    "H₄": (molecule("H₄"), 8),
-    "Ising layers, 100 qubits": (layers(100), 100),
-    "QAOA, 100 nodes": (qaoa(100, 1, False), 100),
+    "20 RY and one CRX": lambda: ((rotations, angles(21)), 2, 1),
+    "`StronglyEntanglingLayers`, 4 × 6, `max_growth=2`": lambda: (entangling(4, sized(6, 1)), 4, 2),
+    "H₂": lambda: (molecule("H₂"), 4, 1),
+    "H₄": lambda: (molecule("H₄"), 8, 1),
+    "H₄, `max_growth=1.1`": lambda: (molecule("H₄"), 8, 1.1),
+    "Ising layers, 100 qubits": lambda: (layers(100), 100, 1),
+    "QAOA, depth 1, 100 nodes": lambda: (qaoa(100, 1, False), 100, 1),
 }
 
 
-def matched(node, x, shot_range):
+def stock_of(report):
+    """Parameter-shift's jobs and shots, from the report's table."""
+    line = next(own for own in str(report).splitlines() if own.startswith("parameter-shift  "))
+    return tuple(int(cell.replace(",", "")) for cell in line.split()[2:4])
+
+
+def matched(node, x, options):
     """The options and the report of a gradient that is no noisier than parameter-shift's."""
-    options = {"shot_range": shot_range}
     report = pe.explain(node, **options)(x)
-    stock, least = report._theirs, report.num_executions * shot_range[0]
-    budget = stock.shots / report.saving
+    (_, stock), least = stock_of(report), report.num_executions * options["shot_range"][0]
+    budget = stock / report.saving
     while True:
-        options["budget"] = max(round(budget), least)
+        options = {**options, "budget": max(round(budget), least)}
         report = pe.explain(node, **options)(x)
-        if (excess := report._ours.variance / stock.variance) <= 1 + 1e-9:
+        # The saving is a ratio of shots times variance, so this is the ratio of the variances.
+        if (excess := stock / (report.total_shots * report.saving)) <= 1 + 1e-9:
             return options, report
         budget = options["budget"] * max(excess, 1.005)
 
 
-def cell(problem, wires, provider):
+def cell(problem, wires, max_growth, provider):
     stand_in, shot_range, per_job, per_shot, unit = provider
     circuit, x = problem
     with stand_in(wires, shot_range) as (device, ledger):
         node = qml.QNode(circuit, device, shots=SHOTS, diff_method="parameter-shift")
-        options, report = matched(node, x, shot_range)
-        counts = [(bill.jobs, bill.shots) for bill in (report._theirs, report._ours)]
+        options, report = matched(node, x, {"shot_range": shot_range, "max_growth": max_growth})
+        counts = [stock_of(report), (report.num_jobs, report.total_shots)]
         if wires <= 4:  # small enough to count what the plugin submits
             for index, gradient in enumerate(
                 [qml.gradients.param_shift(node), pe.epsr(node, **options)]
@@ -85,7 +95,7 @@ def cell(problem, wires, provider):
 table(
     ["Gradient", *PROVIDERS],
     (
-        [name, *(cell(*problem, own) for own in PROVIDERS.values())]
-        for name, problem in PROBLEMS.items()
+        [name, *(cell(*problem(), own) for own in PROVIDERS.values())]
+        for name, problem in list(PROBLEMS.items())[sized(slice(None), slice(1, 2))]
     ),
 )

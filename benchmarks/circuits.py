@@ -5,7 +5,7 @@ import warnings
 import networkx
 import numpy as np
 import pennylane as qml
-from common import DEVICE, complete_graph, cost, embedded, ising, marked, seconds, table
+from common import DEVICE, complete_graph, cost, embedded, ising, marked, seconds, sized, table
 
 import pennylane_epsr as pe
 
@@ -68,12 +68,12 @@ def coefficient_circuits(diff_method):
             qml.grad(circuit)(qml.numpy.array(0.4))
     except IndexError:
         return "IndexError"
-    return tracker.totals["simulations"] - 1
+    return tracker.totals["executions"] - 1
 
 
 def wall_time(method):
     def gradient():
-        ops = [qml.evolve(ising(6), qml.numpy.array(0.4))]
+        ops = [qml.evolve(ising(sized(6, 2)), qml.numpy.array(0.4))]
         tapes, combine = method(marked(qml.tape.QuantumScript(ops, [qml.expval(qml.Z(0))])))
         return combine(qml.execute(tapes, DEVICE))
 
@@ -89,7 +89,7 @@ table(
         "Saving over parameter-shift",
         "over hadamard",
     ],
-    (row(name, *case) for name, case in CASES.items()),
+    (row(name, *case) for name, case in list(CASES.items())[: sized(None, 1)]),
 )
 theirs, ours = wall_time(qml.gradients.param_shift), wall_time(pe.epsr)
 table(

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pennylane as qml
-from common import ising, marked, seconds, table
+from common import ising, marked, seconds, sized, table
 
 import pennylane_epsr as pe
 
@@ -25,6 +25,7 @@ def build_and_combine(method, make, size):
 
 
 def timing(name, make, size=1000):
+    size = sized(size, 10)
     theirs, ours = (build_and_combine(m, make, size) for m in (qml.gradients.param_shift, pe.epsr))
     return name, f"{theirs:.3f} s", f"{ours:.3f} s", f"{ours / theirs:.2f}"
 
@@ -78,7 +79,7 @@ table(
     ],
 )
 pe.band_rule(1)
-short, long = chain_cost(60), chain_cost(600)
+short, long = chain_cost(sized(60, 4)), chain_cost(sized(600, 8))
 table(
     ["Tapes for a random Ising chain", "60 qubits", "600 qubits", "Ratio"],
     [
@@ -92,7 +93,7 @@ table(
     [
         *(
             [f"Ising chain, {n} qubits", f"{bandwidth(ising(n)) / ising_width(n):.4f}"]
-            for n in (10, 14, 60)
+            for n in sized((10, 14, 60), (4,))
         ),
         # The Bethe ansatz gives a width of 4 ln 2 a bond for long chains; open ends add to it.
         [
@@ -103,5 +104,5 @@ table(
 )
 table(
     ["Band rule: order", "`tol=1e-5`", "`tol=1e-10`"],
-    ([order, band(order, 1e-5), band(order, 1e-10)] for order in (1, 2, 3, 4, 6, 8)),
+    ([order, band(order, 1e-5), band(order, 1e-10)] for order in sized((1, 2, 3, 4, 6, 8), (1,))),
 )

@@ -4,8 +4,8 @@ import resource
 
 import numpy as np
 import pennylane as qml
-from common import seconds, table
-from problems import layers
+from common import seconds, sized, table
+from problems import layers, random_sum
 from variances import tape_of
 
 import pennylane_epsr as pe
@@ -13,19 +13,10 @@ import pennylane_epsr as pe
 rng = np.random.default_rng(0)
 
 
-def random_sum(size, wires, weight):
-    words = set()
-    while len(words) < size:
-        places = rng.choice(wires, rng.integers(1, weight + 1), replace=False).tolist()
-        words.add(qml.pauli.PauliWord({wire: str(rng.choice(list("XYZ"))) for wire in places}))
-    ordered = sorted(words, key=str)
-    return qml.dot(rng.lognormal(-3, 1, size), [word.operation() for word in ordered])
-
-
-def planning(name, problem):
+def planning(name, problem, **options):
     """The sizes rise, so the process's peak memory is that of the latest."""
     tape = tape_of(problem, 1000)
-    first, later = seconds(lambda: pe.epsr(tape), 1), seconds(lambda: pe.epsr(tape), 1)
+    first, later = (seconds(lambda: pe.epsr(tape, **options), 1) for _ in range(2))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return name, f"{first:.2f} s", f"{later:.2f} s", f"{peak:.2f} GB"
 
@@ -48,10 +39,13 @@ def gradients(name, problem, device, repeats):
 
 
 def plannings():
-    yield planning("Layers of RY and CZ, 100 qubits", layers(100))
-    yield planning("The same, 1000 qubits", layers(1000))
-    many = random_sum(10_000, 20, 8)
-    yield planning("10,000 random terms, 20 parameters", entangled(20, lambda: qml.expval(many)))
+    for size in sized((100, 300, 1000, 2000), (4,)):
+        yield planning(f"Layers of RY and CZ, {size} qubits", layers(size))
+    many = random_sum(sized(10_000, 50), 20, 8)
+    problem = entangled(20, lambda: qml.expval(many))
+    yield planning("10,000 random terms, 20 parameters", problem)
+    yield planning("The same with `max_growth=1.1`", problem, max_growth=1.1)
+    yield planning("The same with `max_growth=math.inf`", problem, max_growth=np.inf)
 
 
 def variance_of(size):
@@ -67,10 +61,10 @@ table(
     [
         gradients(
             "Layers of RY and CZ, 20 qubits, `lightning.qubit`",
-            layers(20),
-            qml.device("lightning.qubit", wires=20),
+            layers(sized(20, 4)),
+            qml.device("lightning.qubit", wires=sized(20, 4)),
             1,
         ),
-        *map(variance_of, (6, 10)),
+        *map(variance_of, sized((6, 10), (4,))),
     ],
 )

@@ -1,4 +1,4 @@
-"""The circuits that the benchmarks of wide circuits, molecules and bills share."""
+"""The circuits that several benchmarks share."""
 
 from functools import cache
 
@@ -10,6 +10,15 @@ from common import ising
 
 def angles(*shape):
     return qml.numpy.array(np.random.default_rng(0).uniform(0, 2 * np.pi, shape))
+
+
+def random_sum(size, wires, weight):
+    rng, words = np.random.default_rng(size), set()
+    while len(words) < size:
+        places = rng.choice(wires, rng.integers(1, weight + 1), replace=False).tolist()
+        words.add(qml.pauli.PauliWord({wire: str(rng.choice(list("XYZ"))) for wire in places}))
+    ordered = sorted(words, key=str)
+    return qml.dot(rng.lognormal(-3, 1, size), [word.operation() for word in ordered])
 
 
 def heisenberg(size):
@@ -31,6 +40,16 @@ def layers(size, rotations=(qml.RY,), entangler=qml.CZ, observable=None, ladder=
         return qml.expval(observable)
 
     return circuit, angles(3, len(rotations), size)
+
+
+def entangling(size, depth):
+    """`StronglyEntanglingLayers` with one output."""
+
+    def circuit(weights):
+        qml.StronglyEntanglingLayers(weights, range(size))
+        return qml.expval(qml.Z(0))
+
+    return circuit, angles(depth, size, 3)
 
 
 def qaoa(nodes, depth, as_loops):
@@ -57,14 +76,15 @@ def qaoa(nodes, depth, as_loops):
 
 
 # Symbols, positions in bohr, charge, active electrons and active orbitals.
-CHAIN = [[0, 0, 1.8 * k] for k in range(4)]
+CHAIN = [[0, 0, 1.8 * k] for k in range(6)]
 TRIANGLE = [[0, 0, 0], [1.65, 0, 0], [0.825, 1.429, 0]]
 MOLECULES = {
     "H₂": (["H"] * 2, [[0, 0, 0], [0, 0, 1.4]], 0, 2, 2),
     "H₃⁺": (["H"] * 3, TRIANGLE, 1, 2, 3),
-    "H₄": (["H"] * 4, CHAIN, 0, 4, 4),
+    "H₄": (["H"] * 4, CHAIN[:4], 0, 4, 4),
     "LiH, 2 electrons in 5 orbitals": (["Li", "H"], [[0, 0, 0], [0, 0, 3.0]], 0, 2, 5),
     "LiH, all orbitals": (["Li", "H"], [[0, 0, 0], [0, 0, 3.0]], 0, 4, 6),
+    "H₆": (["H"] * 6, CHAIN, 0, 6, 6),
 }
 
 

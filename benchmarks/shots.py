@@ -2,7 +2,7 @@
 
 import numpy as np
 import pennylane as qml
-from common import DEVICE, cost, embedded, ising, table
+from common import DEVICE, cost, embedded, ising, sized, table
 
 import pennylane_epsr as pe
 
@@ -18,7 +18,7 @@ GATES = {
 
 def saving(gate, true_variances):
     """Their shots over ours, with the variances averaged over 20 random circuits of 6 qubits."""
-    tapes = [embedded(gate, 6, seed) for seed in range(20)]
+    tapes = [embedded(gate, 6, seed) for seed in range(sized(20, 1))]
     theirs, ours = (sum(cost(m(t), true_variances=true_variances) for t in tapes) for m in METHODS)
     return f"{theirs / ours:.4g}"
 
@@ -27,7 +27,8 @@ def circuits(gate):
     return [len(method(embedded(gate, 6))[0]) for method in METHODS]
 
 
-def sampled(method, rounds=2000):
+def sampled(method):
+    rounds = sized(2000, 5)
     tapes, combine = batch = method(embedded(GATES["`OrbitalRotation`"], 6, shots=125))
     repeated = [tape.copy(shots=[tape.shots.total_shots] * rounds) for tape in tapes]
     draws = [combine(results) for results in zip(*qml.execute(repeated, DEVICE), strict=True)]
@@ -43,7 +44,7 @@ table(
     ["Gate", "Circuits: parameter-shift", "epsr", "Saving, true variances", "Equal variances"],
     (
         [name, *circuits(gate), saving(gate, True), saving(gate, False)]
-        for name, gate in GATES.items()
+        for name, gate in sized(GATES, {"`RX`": GATES["`RX`"]}).items()
     ),
 )
 table(["`OrbitalRotation`, 1000 shots", "N·Var computed", "N·Var sampled"], map(sampled, METHODS))

@@ -37,7 +37,7 @@ def total(result):
     return sum(result) if isinstance(result, list) else result
 
 
-def entangling(size, depth, outputs=1, noise=0):
+def layered(size, depth, outputs=1, noise=0):
     size, depth = sized((size, depth), (4, 1))
 
     def circuit(weights):
@@ -102,13 +102,13 @@ def row(name, step):
 
 
 STEPS = {
-    "4 qubits × 6 layers": gradient(entangling(4, 6)),
-    "The same, four outputs": gradient(entangling(4, 6, outputs=4)),
-    "8 × 4": gradient(entangling(8, 4)),
-    "12 × 2": gradient(entangling(12, 2)),
-    "16 × 1": gradient(entangling(16, 1)),
+    "4 qubits × 6 layers": gradient(layered(4, 6)),
+    "The same, four outputs": gradient(layered(4, 6, outputs=4)),
+    "8 × 4": gradient(layered(8, 4)),
+    "12 × 2": gradient(layered(12, 2)),
+    "16 × 1": gradient(layered(16, 1)),
     "`default.mixed`, 4 × 3, with channels": gradient(
-        entangling(4, 3, noise=0.01), device="default.mixed"
+        layered(4, 3, noise=0.01), device="default.mixed"
     ),
     "`TorchLayer`, 4 × 3, batch of 8": torch_layer(8),
     "The same, batch of 32, no shots": torch_layer(32, shots=None),

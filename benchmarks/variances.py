@@ -1,18 +1,18 @@
-"""Each execution of a gradient with its weights, and the true or the model variance of them all."""
+"""The shots that a gradient takes for a variance of 1, with true variances or the model's."""
 
 from collections import defaultdict
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from common import SHOTS, marked
-from scipy import sparse
-
-import pennylane_epsr as pe
-from pennylane_epsr._options import Wanted
-from pennylane_epsr._plan import tape_plan
+from common import SHOTS, marked, sized
 
 TO_Z = {"X": qml.H.compute_matrix(), "Y": qml.H.compute_matrix() @ np.diag([1, -1j])}
+
+# Up to so many results, each is probed on its own. More are probed by random directions, with this
+# many numbers in all. That leaves an error of 1 to 3%.
+EXACT_RESULTS, PROBED_NUMBERS, CHUNK_NUMBERS = 20_000, sized(4e8, 1e6), 5e7
 
 
 class Execution(NamedTuple):
@@ -56,29 +56,6 @@ def theirs(tape, chain=None, shot_dist=None):
     ]
 
 
-def plan_of(tape, **options):
-    return tape_plan(pe.epsr.expand_transform(tape)[0][0], Wanted.gradient(**options))
-
-
-def ours(plan, chain=None):
-    """Our executions. There are too many results to find their weights by trying each."""
-    layout, (allocation,) = plan.schedule.layout, plan.schedule.allocations
-    weights = layout.weights @ sparse.diags(1 / layout.cell_shots(allocation.expected))
-    if chain is not None:
-        parameters = [group.entry[0] for group in plan.expansion.needs]
-        weights = sparse.csr_matrix(chain[:, parameters]) @ weights
-    weights, executions = sparse.csc_matrix(weights), []
-    for tape, (run,), _ in plan.schedule.deliveries:
-        own = weights[:, layout.reads[run.execution].indices].toarray() * run.shots[0]
-        sums = [mp.obs.pauli_rep for mp in tape.measurements]
-        own = np.hstack(
-            [np.outer(c, np.real(list(s.values()))) for c, s in zip(own.T, sums, strict=True)]
-        )
-        words = [word for total in sums for word in total]
-        executions.append(Execution(tape, run.shots[0], words, own[own.any(axis=1)]))
-    return executions
-
-
 def model_variances(executions):
     """Each execution's summed variance at one shot, if every word had variance 1."""
     return np.array([np.sum(own.weights**2) for own in executions])
@@ -86,31 +63,69 @@ def model_variances(executions):
 
 def true_variances(executions, size):
     """The same from each circuit's state."""
-    device, states, by_basis = qml.device("lightning.qubit", wires=size), {}, defaultdict(list)
-    for index, own in enumerate(executions):
-        key = np.hstack([x for op in own.tape.operations for x in op.data]).tobytes()
-        if key not in states:
-            states[key] = qml.execute(
-                [qml.tape.QuantumScript(own.tape.operations, [qml.state()])], device
-            )[0]
-        basis = frozenset(pair for word in own.words for pair in word.items() if pair[1] != "Z")
-        by_basis[basis].append((index, states[key]))
+    tapes, words = [own.tape for own in executions], [own.words for own in executions]
+    pairs = zip(executions, covariances(tapes, words, size), strict=True)
+    return np.array([np.sum(own.weights @ matrix * own.weights) for own, matrix in pairs])
+
+
+def covariances(tapes, words, size):
+    """For each tape, the covariance of its words in one shot. They are measured in one basis."""
+    device, states, by_readout = qml.device("lightning.qubit", wires=size), {}, defaultdict(list)
+    for index, (tape, own) in enumerate(zip(tapes, words, strict=True)):
+        gates = tape.operations
+        end = next(k for k in range(len(gates), 0, -1) if gates[k - 1].data)
+        if (key := tuple(map(id, gates[:end]))) not in states:  # its bases share a circuit's gates
+            (states[key],) = qml.execute(
+                [qml.tape.QuantumScript(gates[:end], [qml.state()])], device
+            )
+        basis = frozenset(pair for word in own for pair in word.items() if pair[1] != "Z")
+        by_readout[tuple(gates[end:]), basis].append((index, states[key]))
     bits = 1.0 - 2 * (np.arange(2**size) >> np.arange(size)[::-1, None] & 1)
-    variances = np.zeros(len(executions))
-    for basis, members in by_basis.items():
-        turned, signs = np.array([state for _, state in members]), {}
+    found = [None] * len(tapes)
+    for (last, basis), members in by_readout.items():
+        turned = np.array([state for _, state in members]).reshape(-1, *[2] * size)
+        for gate in last:
+            turned = qml.devices.qubit.apply_operation(gate, turned, True)
         for wire, letter in basis:
             turned = TO_Z[letter] @ turned.reshape(-1, 2, 2 ** (size - wire - 1))
-        for (index, _), chances in zip(
-            members, np.abs(turned.reshape(len(members), -1)) ** 2, strict=True
-        ):
-            for word in set(executions[index].words) - signs.keys():
-                signs[word] = bits[list(word)].prod(axis=0)
-            values = executions[index].weights @ np.array(
-                [signs[w] for w in executions[index].words]
-            )
-            variances[index] = np.sum(values**2 @ chances - (values @ chances) ** 2)
-    return variances
+        signs = cache(lambda own: np.array([bits[list(word)].prod(axis=0) for word in own]))
+        chances = np.abs(turned.reshape(len(members), -1)) ** 2
+        for (index, _), own in zip(members, chances, strict=True):
+            values = signs(tuple(words[index]))
+            found[index] = values * own @ values.T - np.outer(values @ own, values @ own)
+    return found
+
+
+def batch_cost(batch, size=None, chain=None):
+    """Total shots × summed variance of tapes with one basis each: true on `size` qubits, if given.
+
+    The gradient is linear in the results. So its variance is the summed square of what each
+    independent part of their noise does to it, and `combine` tells that.
+    """
+    tapes, combine = batch
+    sums = [[mp.obs.pauli_rep for mp in tape.measurements] for tape in tapes]
+    words = [[word for total in own for word in total] for own in sums]
+    noise = covariances(tapes, words, size) if size else [np.eye(len(own)) for own in words]
+    factors = []
+    for tape, own, matrix in zip(tapes, sums, noise, strict=True):
+        variances, axes = np.linalg.eigh(matrix / tape.shots.total_shots)
+        weights = np.real([c for total in own for c in total.values()])
+        starts = np.cumsum([0, *map(len, own[:-1])])
+        factors.append(
+            np.add.reduceat(weights[:, None] * axes * np.sqrt(variances.clip(0)), starts)
+        )
+    ends = np.cumsum([0, *(own.shape[1] for own in factors)])
+    is_exact, rng, total = ends[-1] <= EXACT_RESULTS, np.random.default_rng(0), 0.0
+    count = ends[-1] if is_exact else int(np.clip(PROBED_NUMBERS / ends[-1], 10, 4000))
+    step = int(max(CHUNK_NUMBERS // ends[-1], 2))
+    for start in range(0, count, step):
+        shape = ends[-1], min(step, count - start)
+        probes = np.eye(*shape, -start) if is_exact else rng.integers(2, size=shape) * 2.0 - 1
+        results = [own @ probes[a:b] for own, a, b in zip(factors, ends, ends[1:], strict=False)]
+        errors = combine([own[0] if len(own) == 1 else own for own in results])
+        errors = np.array(np.broadcast_arrays(*errors))  # parameter-shift's zeros are scalars
+        total += np.sum((errors if chain is None else chain @ errors) ** 2)
+    return sum(tape.shots.total_shots for tape in tapes) * total / (1 if is_exact else count)
 
 
 def cost(executions, variances):

@@ -1,15 +1,16 @@
 """Wide, shallow circuits: executions and shots beside parameter-shift and SPSA."""
 
+from collections import Counter
+
 import numpy as np
 import pennylane as qml
-from common import ising, table
-from problems import angles, heisenberg, layers, qaoa
+from common import ising, sized, table
+from problems import entangling, heisenberg, layers, qaoa
 from variances import (
+    batch_cost,
     cost,
     in_arguments,
     model_variances,
-    ours,
-    plan_of,
     sampled_cost,
     tape_of,
     theirs,
@@ -17,34 +18,30 @@ from variances import (
 )
 
 import pennylane_epsr as pe
-from pennylane_epsr._circuit.cones import members
 
 STOCK = qml.gradients.param_shift
+SMALL, MIDDLE, LARGE, HUGE = sized((12, 60, 100, 1000), (4, 4, 6, 8))
 SPSA = {"h": 0.1, "num_directions": 10}
 
 
-def entangling(weights):
-    qml.StronglyEntanglingLayers(weights, range(12))
-    return qml.expval(qml.Z(0))
-
-
-def lower_bound(layout):
+def lower_bound(tape, tapes):
     """In each basis, the shifts in one term's cone all need circuits of their own."""
-    sizes = np.bincount(layout.cell_columns)
-    return sum(sizes[members(basis.owns)].max() for basis in layout.bases) or sizes.max()
+    reads = Counter(word for own in tapes for mp in own.measurements for word in mp.obs.pauli_rep)
+    groups, _ = qml.transforms.split_non_commuting(tape, "qwc")
+    return sum(
+        max(reads[word] for mp in group.measurements for word in mp.obs.pauli_rep)
+        for group in groups
+    )
 
 
 def row(name, problem, qubits=None, has_chain=False):
     """With `qubits`, the variances are the true ones."""
     tape = tape_of(problem)
-    plan = plan_of(tape)
     chains = [in_arguments(method, problem) if has_chain else None for method in (STOCK, pe.epsr)]
-    both = theirs(tape, chains[0]), ours(plan, chains[1])
-    costs = [
-        cost(own, true_variances(own, qubits) if qubits else model_variances(own)) for own in both
-    ]
-    bound = lower_bound(plan.schedule.layout) if plan.schedule.layout.bases else len(both[1])
-    return name, *map(len, both), bound, f"{costs[0] / costs[1]:.4g}"
+    stock, batch = theirs(tape, chains[0]), pe.epsr(tape)
+    variances = true_variances(stock, qubits) if qubits else model_variances(stock)
+    saving = cost(stock, variances) / batch_cost(batch, qubits, chains[1])
+    return name, len(stock), len(batch[0]), lower_bound(tape, batch[0]), f"{saving:.4g}"
 
 
 def in_light_cone(operations, word):
@@ -100,7 +97,7 @@ def spsa_row(name, problem, gradient):
 
 def on_mps(method, problem, exact, argnum):
     """Total shots × summed squared error, from one gradient in the parameters `argnum`."""
-    device = qml.device("qiskit.aer", wires=60, method="matrix_product_state", seed_simulator=0)
+    device = qml.device("qiskit.aer", wires=MIDDLE, method="matrix_product_state", seed_simulator=0)
     tape = tape_of(problem, 500)
     tapes, combine = method(tape, argnum)
     squares = (np.array(combine(qml.execute(tapes, device))) - exact)[argnum] ** 2
@@ -114,45 +111,46 @@ def sampled_row(name, stock, own):
 
 
 def rows():
-    yield row("Layers of RY and CZ, Ising chain, 12 qubits", layers(12), 12)
-    yield row("The same, 60 qubits", layers(60))
-    yield row("The same, 100 qubits", layers(100))
-    tape = tape_of(layers(1000))
-    layout = plan_of(tape).schedule.layout
-    stock = 2 * len(STOCK(tape)[0])
-    yield "The same, 1000 qubits", stock, len(layout.executions), lower_bound(layout), ""
-    yield spsa_row("`spsa` in place of epsr, 12 qubits", layers(12), exact_gradient(layers(12)))
-    yield spsa_row("`spsa` in place of epsr, 100 qubits", layers(100), GRADIENT)
-    chain = layers(100, (qml.RY, qml.RZ), qml.CNOT, heisenberg(100))
+    yield row("Layers of RY and CZ, Ising chain, 12 qubits", layers(SMALL), SMALL)
+    yield row("The same, 60 qubits", layers(MIDDLE))
+    yield row("The same, 100 qubits", layers(LARGE))
+    tape = tape_of(layers(HUGE))
+    tapes, stock = pe.epsr(tape)[0], 2 * len(STOCK(tape)[0])
+    yield "The same, 1000 qubits", stock, len(tapes), lower_bound(tape, tapes), ""
+    yield spsa_row(
+        "`spsa` in place of epsr, 12 qubits", layers(SMALL), exact_gradient(layers(SMALL))
+    )
+    yield spsa_row("`spsa` in place of epsr, 100 qubits", layers(LARGE), GRADIENT)
+    chain = layers(LARGE, (qml.RY, qml.RZ), qml.CNOT, heisenberg(LARGE))
     yield row("Layers of RY, RZ and CNOT, Heisenberg chain, 100 qubits", chain)
     for depth in (1, 2):
         yield row(
             f"QAOA, depth {depth}, cubic graph of 100 nodes, as loops",
-            qaoa(100, depth, True),
+            qaoa(LARGE, depth, True),
             has_chain=True,
         )
-        yield row("The same as `qml.qaoa` layers", qaoa(100, depth, False), has_chain=True)
-    ladder = layers(12, entangler=qml.CNOT, observable=ising(12, 0.8), ladder=True)
-    yield row("Layers of RY and a CNOT ladder, Ising chain, 12 qubits", ladder, 12)
+        yield row("The same as `qml.qaoa` layers", qaoa(LARGE, depth, False), has_chain=True)
+    ladder = layers(SMALL, entangler=qml.CNOT, observable=ising(SMALL, 0.8), ladder=True)
+    yield row("Layers of RY and a CNOT ladder, Ising chain, 12 qubits", ladder, SMALL)
     yield row(
         "`StronglyEntanglingLayers`, 3 layers, one output, 12 qubits",
-        (entangling, angles(3, 12, 3)),
-        12,
+        entangling(SMALL, 3),
+        SMALL,
     )
 
 
-GRADIENT = exact_gradient(layers(100))
+GRADIENT = exact_gradient(layers(LARGE))
 table(
     ["Circuit and observable", "Executions: parameter-shift", "epsr", "Lower bound", "Saving"],
     rows(),
 )
-miss = np.abs(by_light_cones(layers(100)) - GRADIENT).max()
+miss = np.abs(by_light_cones(layers(LARGE)) - GRADIENT).max()
 print(f"The 100-qubit gradient is within {miss:.1e} of backpropagation through each term.\n")
-small = [sampled_cost(method, layers(12), 100, 25) for method in (STOCK, pe.epsr)]
-exact = exact_gradient(layers(60))
+small = [sampled_cost(method, layers(SMALL), 100, sized(25, 2)) for method in (STOCK, pe.epsr)]
+exact = exact_gradient(layers(MIDDLE))
 large = (
-    on_mps(STOCK, layers(60), exact, list(range(0, 180, 7))),
-    on_mps(pe.epsr, layers(60), exact, list(range(180))),
+    on_mps(STOCK, layers(MIDDLE), exact, list(range(0, 3 * MIDDLE, 7))),
+    on_mps(pe.epsr, layers(MIDDLE), exact, list(range(3 * MIDDLE))),
 )
 table(
     ["Layers of RY and CZ", "Saving, sampled"],

@@ -1,10 +1,11 @@
 r"""
-A molecule's ground state for fewer shots
-=========================================
+A molecule's ground state for a smaller bill
+============================================
 
 The energy of H₃⁺ is measured in 17 bases. Parameter-shift gives each of them the same shots,
-however little it holds; epsr weights the bases as well as the shifts. We run the same VQE with both
-methods, from several seeds, and follow the error of the energy against the shots spent.
+however little it holds; epsr weights the bases as well as the shifts. With ``max_growth=1.1`` it
+may also add a few gates before the measurement, and then needs only 7 bases. We run the same VQE in
+these three ways, from several seeds, and follow the error of the energy against the bill.
 
 Run it with ``python demos/vqe.py``. ``--quick`` makes it smaller.
 """
@@ -18,8 +19,17 @@ import pennylane as qml
 
 import pennylane_epsr as pe
 
-SEEDS, STEPS = (2, 3) if "--quick" in sys.argv else (4, 8)
+SEEDS, STEPS = (2, 2) if "--quick" in sys.argv else (4, 8)
 SHOTS = 20
+BUDGET = 544 * SHOTS  # what parameter-shift spends on a gradient
+METHODS = {
+    "parameter-shift": ("parameter-shift", {}),
+    "epsr": ("epsr", {"budget": BUDGET}),
+    "epsr, max_growth=1.1": ("epsr", {"budget": BUDGET, "max_growth": 1.1}),
+}
+
+# IBM bills machine time. Each execution is a job of about 2 s, and each shot takes 0.35 ms.
+JOB_SECONDS, SHOT_SECONDS = 2, 0.00035
 
 ##############################################################################
 # The molecule and the ansatz
@@ -45,14 +55,14 @@ def energy(x):
 
 
 def qnode(method, seed):
-    return qml.QNode(
-        energy, qml.device("default.qubit", seed=seed), diff_method=method, shots=SHOTS
-    )
+    name, options = METHODS[method]
+    device = qml.device("default.qubit", seed=seed)
+    return qml.QNode(energy, device, diff_method=name, shots=SHOTS, gradient_kwargs=options)
 
 
 start = qml.numpy.zeros(len(singles) + len(doubles))
 exact_energy = qml.QNode(energy, qml.device("default.qubit"))
-report = pe.explain(qnode("epsr", 0))(start)
+report = pe.explain(qnode("epsr, max_growth=1.1", 0))(start)
 print(report, end="\n\n")
 
 ##############################################################################
@@ -64,46 +74,51 @@ print(report, end="\n\n")
 
 
 def train(method, seed):
-    """The shots spent, and the error of the energy, after each step."""
+    """The shots spent, the bill, and the error of the energy, after each step."""
     cost = qnode(method, seed)
     x, history = start, []
     with qml.Tracker(cost.device) as tracker:
         for step in range(1, STEPS + 1):
             x = x - 1.3 * qml.grad(cost)(x) / step
-            history.append((tracker.totals["shots"], exact_energy(x) - ground))
+            shots, executions = tracker.totals["shots"], tracker.totals["executions"]
+            bill = JOB_SECONDS * executions + SHOT_SECONDS * shots
+            history.append((shots, bill, exact_energy(x) - ground))
     return history
 
 
-runs = {"parameter-shift": [], "epsr": []}
+runs = {method: [] for method in METHODS}
 for seed in range(SEEDS):
     for method, histories in runs.items():
         histories.append(train(method, seed))
-    last = (f"{method} {histories[-1][-1][1]:.1e} Ha" for method, histories in runs.items())
-    print(f"seed {seed + 1} of {SEEDS}: final error with", ", ".join(last), flush=True)
+    last = (f"{method} {histories[-1][-1][-1]:.1e} Ha" for method, histories in runs.items())
+    print(f"seed {seed + 1} of {SEEDS}: final error with", "; ".join(last), flush=True)
 
 ##############################################################################
 # The result
 # ----------
 #
 # ``explain`` predicts its saving from a model in which every term has the same variance. Near the
-# Hartree-Fock state the large terms vary less than that, so the real saving is lower.
+# Hartree-Fock state the large terms vary less than that, so the real saving is lower. Where each
+# execution is a paid job, weighting the shots lowers the error at the same bill, and commuting
+# bases lower the bill.
 
-figure, axis = plt.subplots(figsize=(6.5, 4), layout="constrained")
-scores = {}
-print(f"\n{'':16}{'shots':>9}   mean error × shots, Ha")
-for (method, histories), colour in zip(runs.items(), ["0.45", "C0"], strict=True):
-    shots, errors = np.transpose(histories, (2, 0, 1))
+figure, axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
+scores, bills = {}, {}
+print(f"\n{'':22}{'shots':>8}{'bill, s':>9}   mean error × shots, Ha")
+for (method, histories), colour in zip(runs.items(), ["0.45", "C0", "C1"], strict=True):
+    shots, bill, errors = np.transpose(histories, (2, 0, 1))
     own = (errors * shots).mean(axis=1)
-    scores[method], spread = own.mean(), own.std(ddof=1) / np.sqrt(SEEDS)
-    print(f"{method:16}{shots[0, -1]:9.0f}   {own.mean():.0f} ± {spread:.0f}")
-    axis.semilogy(shots[0], errors.mean(axis=0), "o-", color=colour, label=method)
-    axis.fill_between(
-        shots[0], errors.min(axis=0), errors.max(axis=0), color=colour, alpha=0.2, linewidth=0
-    )
-axis.axhline(1.6e-3, color="0.2", linestyle=":", label="chemical accuracy")
-axis.set(xlabel="shots spent", ylabel="error of the energy, Ha")
-axis.set_title(f"VQE for H₃⁺: mean and range of {SEEDS} seeds")
-figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    scores[method], bills[method], spread = own.mean(), bill[0, -1], own.std(ddof=1) / SEEDS**0.5
+    print(f"{method:22}{shots[0, -1]:8.0f}{bill[0, -1]:9.0f}   {own.mean():.0f} ± {spread:.0f}")
+    for axis, spent in zip(axes, (shots[0], bill[0]), strict=True):
+        axis.semilogy(spent, errors.mean(axis=0), "o-", color=colour, label=method)
+        axis.fill_between(spent, errors.min(axis=0), errors.max(axis=0), color=colour, alpha=0.15)
+for axis, label in zip(axes, ["shots spent", "bill on IBM, seconds"], strict=True):
+    axis.axhline(1.6e-3, color="0.2", linestyle=":", label="chemical accuracy")
+    axis.set_xlabel(label)
+axes[0].set_ylabel("error of the energy, Ha")
+figure.suptitle(f"VQE for H₃⁺: mean and range of {SEEDS} seeds")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/vqe.png")
 print("\nSaved figures/vqe.png")

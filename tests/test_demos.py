@@ -11,6 +11,9 @@ DEMOS = Path(__file__).parents[1] / "demos"
 
 # What each demo must show even at its reduced size, from the names that it leaves behind.
 FINDINGS = {
+    "classifier": lambda d: all(
+        own[-1, 1] > max(0.75, own[0, 1]) for own in d["histories"].values()
+    ),
     "hamiltonian_learning": lambda d: np.abs(d["guess"] - d["TRUTH"]).max() < 0.2,
     "paper_circuit": lambda d: (
         np.median(d["errors"]) < 1e-9 and all(1 <= ratio <= bound for ratio, bound in d["bounds"])
@@ -18,7 +21,10 @@ FINDINGS = {
     "paper_nodes": lambda d: d["distances"].max() < 1e-5,
     "qaoa": lambda d: is_ahead(d, "epsr", 1) and is_ahead(d, "epsr, by argument", 1),
     "quickstart": lambda d: is_ahead(d, "epsr", -1),
-    "vqe": lambda d: 0 < 2 * d["scores"]["epsr"] < d["scores"]["parameter-shift"],
+    "vqe": lambda d: (
+        0 < 2 * d["scores"]["epsr"] < d["scores"]["parameter-shift"]
+        and 2 * d["bills"]["epsr, max_growth=1.1"] < d["bills"]["parameter-shift"]
+    ),
     "wide": lambda d: (
         d["ground"] < d["energies"][-1] < d["energies"][0] and d["spent"][0] > 5 * d["spent"][1]
     ),

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -15,10 +16,24 @@ from .._frameworks.values import Tensor
 from .._observables.catalogue import Term
 from .._operators.sums import Word
 from .._operators.wrappers import is_plain
-from .._rules.bitsets import Terms, set_of
+from .._rules.bitsets import EVERYTHING, Terms, set_of
 from .cuts import looking_back
 from .elements import Parts
 from .inverses import inverse
+
+
+class Stretch(NamedTuple):
+    """A gate or one of its parts, from its first stage to its last, and the gates that undo it.
+
+    `terms` holds those in whose cone all of it lies. Where a gate is cut, its `parts` stand in.
+    """
+
+    first: int
+    last: int
+    terms: Terms
+    there: Operator
+    back: Sequence[Operator]
+    parts: Sequence["Stretch"] = ()
 
 
 @dataclass(frozen=True)
@@ -30,30 +45,45 @@ class Mirror:
     terms: Sequence[Term]
     cones: str
 
+    def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
+        """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
+        before, terms = list(self.circuit.sent[: self.parts.skeleton.head]), set_of(turns)
+        cone: list[Stretch] = []
+        for gate in self._stretches:
+            is_whole = gate.last <= cut or (gate.first > cut and gate.terms & terms)
+            for own in (gate,) if is_whole or not gate.parts else gate.parts:
+                if own.last <= cut:
+                    before.append(own.there)
+                elif own.terms & terms:
+                    cone.append(own)
+        words = self._looking_back[0]
+        turning = [gate for term, angle in turns.items() for gate in _turn(words[term][1], angle)]
+        back = [gate for own in reversed(cone) for gate in own.back]
+        return before + [own.there for own in cone], turning, back
+
     @cached_property
     def _looking_back(self) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
         return looking_back(self.parts.skeleton, self.terms, self.cones)
 
-    def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
-        """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
-        turned, reaches = self._looking_back
-        skeleton, terms = self.parts.skeleton, set_of(turns)
-        before, cone = list(self.circuit.sent[: skeleton.head]), []
-        elements = zip(skeleton.elements, reaches, strict=True)
+    @cached_property
+    def _stretches(self) -> list[Stretch]:
+        skeleton, found = self.parts.skeleton, []
+        elements = zip(skeleton.elements, self._looking_back[1], strict=True)
         for op, operators in zip(
             self.circuit.ops[skeleton.head :], self.parts.operators, strict=True
         ):
-            early, late = [], []
-            for part, (element, reach) in zip(operators, elements, strict=False):
-                if element.stage <= cut:
-                    early.append(part)
-                elif reach & terms or element.has_batch:
-                    late.append(part)
-            before += [op] if len(early) == len(operators) and is_plain(op) else early
-            cone += [op] if len(late) == len(operators) and is_plain(op) else late
-        back = [gate for op in reversed(cone) for gate in inverse(op) or ()]
-        turning = [g for term, angle in turns.items() for g in _turn(turned[term][1], angle)]
-        return list(map(as_sent, before + cone)), turning, back
+            parts, terms = [], EVERYTHING
+            for part, (own, reach) in zip(operators, islice(elements, len(operators)), strict=True):
+                reach = EVERYTHING if own.has_batch else reach
+                parts.append(
+                    Stretch(own.stage, own.stage, reach, as_sent(part), inverse(part) or ())
+                )
+                terms &= reach
+            if len(parts) > 1 and is_plain(op):
+                stages = [own.first for own in parts]
+                parts = [Stretch(min(stages), max(stages), terms, op, inverse(op) or (), parts)]
+            found += parts
+        return found
 
 
 def _turn(word: Word, angle: Tensor) -> list[Operator]:
