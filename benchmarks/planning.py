@@ -1,5 +1,6 @@
 """The classical cost of cones and bases, and of a variance."""
 
+import multiprocessing
 import resource
 
 import numpy as np
@@ -14,10 +15,18 @@ rng = np.random.default_rng(0)
 
 
 def planning(name, problem, **options):
-    """The sizes rise, so the process's peak memory is that of the latest."""
-    tape = tape_of(problem, 1000)
-    first, later = (seconds(lambda: pe.epsr(tape, **options), 1) for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """In a process of its own, so that the peak memory is this case's, with the libraries'."""
+    near, far = multiprocessing.Pipe()
+
+    def measure():
+        tape = tape_of(problem, 1000)
+        first, later = (seconds(lambda: pe.epsr(tape, **options), 1) for _ in range(2))
+        far.send((first, later, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
+
+    child = multiprocessing.get_context("fork").Process(target=measure)
+    sized(child.start, child.run)()
+    far.close()
+    first, later, peak = near.recv()
     return name, f"{first:.2f} s", f"{later:.2f} s", f"{peak:.2f} GB"
 
 

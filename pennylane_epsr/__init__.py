@@ -13,7 +13,7 @@ from ._transforms.effective import effective_frequencies
 from ._transforms.explain import explain
 from ._transforms.public import epsr, epsr_derivative, epsr_hessian
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ShiftRule",

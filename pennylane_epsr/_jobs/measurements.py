@@ -88,7 +88,7 @@ class Meter(NamedTuple):
         return _of_word(self.terms[term].word) if opaque is None else opaque
 
 
-@lru_cache(maxsize=2**14)
+@lru_cache(maxsize=2**15)
 def _of_word(word: Word) -> MeasurementProcess:
     return qml.expval(_operator(word))
 

@@ -1,7 +1,7 @@
 """Which executions share a tape."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ from .._circuit.circuit import Move
 from .._rules.bitsets import members
 from .._rules.checks import Integers
 from .._schedule.schedule import Schedule
-from .stacks import Stackable, Stacking
+from .stacks import ByGates, BySize, NoStacks, Stackable, Stacking
 
 # With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
 # tape, and so simulates it only once for each of these few shot counts.
@@ -34,7 +34,7 @@ class Parcel(NamedTuple):
     """
 
     circuits: tuple[tuple[int, ...], ...]
-    columns: dict[int, list[int]]
+    columns: dict[int, Integers]
     reads: Integers
     execution: int
 
@@ -65,12 +65,12 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
     """The parcels of a schedule."""
     layout, executions = schedule.layout, schedule.executions
     settings = [layout.settings[own.setting] for own in executions]
-    read_columns = layout.cells.places[layout.reads[[own.setting for own in executions]].indices]
+    read_columns = layout.cells.places.astype(np.int32)[schedule.read_cells]
     starts = schedule.starts.tolist()
-    covered = [members(basis.covers) for basis in layout.bases] if by_means else []
+    covered = [np.array(members(basis.covers)) for basis in layout.bases] if by_means else []
 
-    def columns_of(index: int) -> list[int]:
-        return list(read_columns[starts[index] : starts[index + 1]].tolist())
+    def columns_of(index: int) -> Integers:
+        return read_columns[starts[index] : starts[index + 1]]
 
     def kind_of(index: int) -> Hashable:
         """Equal for executions that differ only in their angles, or in the letters measured."""
@@ -84,29 +84,31 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
         columns, reads = {}, []
         for indices in zip(*lanes, strict=True):  # those in one basis
             basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
-            measured = (
-                covered[basis] if by_means else [*dict.fromkeys(c for own in each for c in own)]
-            )
-            columns[basis] = measured
-            reads.append(_reads(measured, each, [starts[index] for index in indices]))
+            columns[basis] = covered[basis] if by_means else _distinct(each)
+            reads.append(_reads(columns[basis], each, [starts[index] for index in indices]))
         circuits = tuple(settings[lane[0]].variants for lane in lanes)
-        return Parcel(circuits, columns, np.concatenate(reads), lanes[0][0])
+        return Parcel(
+            circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], lanes[0][0]
+        )
+
+    def stacked(stacking: ByGates | BySize) -> Iterator[list[Lane]]:
+        keyed = (((kind_of(own[0]), *(settings[i].basis for i in own)), own) for own in lanes)
+        for alike in _grouped(keyed):
+            moves = [moves_of(layout.demand.variants, settings[own[0]].variants) for own in alike]
+            columns = [read_columns[:0] if by_means else columns_of(own[0]) for own in alike]
+            shots = sum(executions[alike[0][0]].shots)
+            for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
+                yield [alike[place] for place in stack]
 
     indices = range(len(executions))
     lanes = _grouped(((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices)
-    stacks = []
-    for alike in _grouped(
-        ((kind_of(lane[0]), *(settings[i].basis for i in lane)), lane) for lane in lanes
-    ):
-        moves = [moves_of(layout.demand.variants, settings[lane[0]].variants) for lane in alike]
-        columns = [() if by_means else columns_of(lane[0]) for lane in alike]
-        shots = sum(executions[alike[0][0]].shots)
-        for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
-            stacks.append([alike[place] for place in stack])
-    signs = np.ones(len(read_columns), dtype=np.int64)
+    stacks = [[lane] for lane in lanes] if isinstance(stacking, NoStacks) else stacked(stacking)
+    signs = np.ones(len(read_columns), dtype=np.int8)
     for index, (_, basis) in enumerate(settings):
         if images := layout.bases[basis].readout.images:
-            signs[starts[index] : starts[index + 1]] = [images[own][0] for own in columns_of(index)]
+            signs[starts[index] : starts[index + 1]] = [
+                images[own][0] for own in columns_of(index).tolist()
+            ]
     return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns, signs)
 
 
@@ -122,11 +124,15 @@ def _grouped(pairs: Iterable[tuple[Hashable, Item]]) -> list[list[Item]]:
     return list(groups.values())
 
 
-def _reads(measured: list[int], each: list[list[int]], starts: list[int]) -> Integers:
-    if each == [measured]:
-        return np.arange(starts[0], starts[0] + len(measured))[:, None]
-    slots = {column: slot for slot, column in enumerate(measured)}
-    reads = np.full((len(measured), len(each)), -1)
+def _distinct(each: list[Integers]) -> Integers:
+    return np.unique(np.concatenate(each)) if len(each) > 1 else each[0]
+
+
+def _reads(measured: Integers, each: list[Integers], starts: list[int]) -> Integers:
+    """The read of each measured column in each circuit, whose own reads begin at `starts`."""
+    if measured is each[0]:
+        return np.arange(starts[0], starts[0] + len(measured), dtype=np.int32)[:, None]
+    reads = np.full((len(measured), len(each)), -1, dtype=np.int32)
     for place, (own, start) in enumerate(zip(each, starts, strict=True)):
-        reads[[slots[column] for column in own], place] = np.arange(start, start + len(own))
+        reads[measured.searchsorted(own), place] = np.arange(start, start + len(own))
     return reads

@@ -46,7 +46,7 @@ def outputs_of(
                 reads, values = reads[is_read], values[np.flatnonzero(is_read)]
             if (own := offsets[packing.read_columns[reads]]).any():
                 values = values - like(own.reshape(-1, *[1] * (values.ndim - 1)), values)
-            part = weights[:, reads]
+            part = sparse.csr_matrix(weights[:, reads])
             part.data *= packing.read_signs[reads][part.indices]
             rows = np.flatnonzero(np.diff(part.indptr))
             for row, value in zip(rows.tolist(), _applied(part[rows], values), strict=True):

@@ -20,6 +20,7 @@ from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
 from .._operators.wrappers import core, is_built_in, is_plain, rewrapped
 from .._options import Wanted
+from .._rules.checks import Integers
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
 # Larger states leave the processor's cache, and are slower in a stack than alone.
@@ -39,15 +40,11 @@ class Stackable(NamedTuple):
     """A circuit, as far as stacks go: its moves, and the columns that it measures."""
 
     moves: Sequence[Move]
-    columns: Sequence[int]
+    columns: Integers
 
 
 class NoStacks(NamedTuple):
     """Each circuit has a tape of its own."""
-
-    def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
-        """The places of the circuits in each tape. They have the same bases and these shots."""
-        return [[place] for place in range(len(circuits))]
 
 
 class ByGates(NamedTuple):
@@ -56,9 +53,10 @@ class ByGates(NamedTuple):
     gates: frozenset[int]
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
+        """The places of the circuits in each tape. They have the same bases and these shots."""
         found: dict[Hashable, list[int]] = defaultdict(list)
         for place, (moves, columns) in enumerate(circuits):
-            key = tuple(move.angle for move in moves), tuple(columns)
+            key = tuple(move.angle for move in moves), columns.tobytes()
             found[key if moves and _can_stack(moves, self.gates) else place].append(place)
         return list(found.values())
 
@@ -88,10 +86,10 @@ class BySize(NamedTuple):
         widest = max(FEW_COLUMNS, 2 * max(len(own.columns) for own in circuits))
         found, measured = [[place] for place, own in enumerate(fits) if not own], set[int]()
         for count, place in enumerate(order):
-            measured.update(circuits[place].columns)
+            measured.update(circuits[place].columns.tolist())
             if not count or len(found[-1]) == most or len(measured) > widest:
                 found.append([])
-                measured = set(circuits[place].columns)
+                measured = set(circuits[place].columns.tolist())
             found[-1].append(place)
         return found
 

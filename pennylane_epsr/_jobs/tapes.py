@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, lru_cache, partial
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -14,7 +16,7 @@ from .._calculus.demand import Reversal, Shift, Variant
 from .._circuit.circuit import Move
 from .._devices.mark import Marked, Stream
 from .._reverse.mirror import Mirror
-from .._rules.checks import Floats
+from .._rules.checks import Floats, Integers
 from .measurements import Meter
 from .parcels import Packing, moves_of
 from .stacks import tiled
@@ -27,12 +29,17 @@ def tapes_of(packing: Packing, mirror: Mirror, meter: Meter, stream: Stream) -> 
     gates = lru_cache(maxsize=4)(lambda own: gates_of(mirror, layout.demand.variants, own))
     readout = cache(lambda basis: [own.operator() for own in layout.bases[basis].readout.gates])
     means = cache(lambda basis: meter.means(layout.bases[basis]))
-    measured = cache(lambda basis, column: meter.of_column(column, layout.bases[basis].readout))
-    for circuits, columns, _, index in packing.parcels:
+    plain = cache(lambda: np.fromiter(map(meter.of_column, range(len(meter.columns))), object))
+
+    def measured(basis: int, columns: Integers) -> list[MeasurementProcess]:
         if packing.by_means:
-            measurements = list(map(means, columns))
-        else:
-            measurements = [measured(basis, c) for basis, own in columns.items() for c in own]
+            return [means(basis)]
+        if (own := layout.bases[basis].readout).gates:
+            return [meter.of_column(column, own) for column in columns.tolist()]
+        return list(plain()[columns].tolist())
+
+    for circuits, columns, _, index in packing.parcels:
+        measurements = list(chain.from_iterable(starmap(measured, columns.items())))
         execution = packing.schedule.executions[index]
         branch = 2 * execution.repeat + int(layout.replicas[execution.setting])
         shots = marked(execution.shots or None, (*stream, branch) if branch else stream)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 
 from .._circuit.circuit import Circuit
 from .._circuit.steps import as_sent
-from .._frameworks.values import Tensor
+from .._frameworks.values import Tensor, Wire
 from .._observables.catalogue import Term
 from .._operators.sums import Word
 from .._operators.wrappers import is_plain
@@ -90,10 +90,17 @@ def _turn(word: Word, angle: Tensor) -> list[Operator]:
     """exp(−i·angle·word/2). `qml.PauliRot` would build its matrix on a simulator."""
     if len(word) == 1:
         return [getattr(qml, f"R{word[0][1]}")(angle, [word[0][0]])]
+    turned = [(wire, letter) for wire, letter in word if letter != "Z"]
+    there, back = ([_onto_z(*pair, sign) for pair in turned] for sign in (1, -1))
+    ladder = [_cnot(a, b) for (a, _), (b, _) in pairwise(word)]
+    return [*there, *ladder, qml.RZ(angle, [word[-1][0]]), *ladder[::-1], *back]
 
-    def onto_z(sign: int) -> list[Operator]:
-        turns = {"X": qml.Hadamard, "Y": lambda wires: qml.RX(sign * math.pi / 2, wires)}
-        return [turns[letter]([wire]) for wire, letter in word if letter != "Z"]
 
-    ladder = [qml.CNOT([a, b]) for (a, _), (b, _) in pairwise(word)]
-    return [*onto_z(1), *ladder, qml.RZ(angle, [word[-1][0]]), *ladder[::-1], *onto_z(-1)]
+@lru_cache(maxsize=4096)
+def _onto_z(wire: Wire, letter: str, sign: int) -> Operator:
+    return qml.Hadamard([wire]) if letter == "X" else qml.RX(sign * math.pi / 2, [wire])
+
+
+@lru_cache(maxsize=4096)
+def _cnot(control: Wire, target: Wire) -> Operator:
+    return qml.CNOT([control, target])

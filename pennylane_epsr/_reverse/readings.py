@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from .._calculus.demand import Demand, Output, Reversal, Summand
 from .._observables.catalogue import Observable, Term
 from .._operators.tableau import Tableau
-from .._rules.bitsets import Terms, members, set_of, union
+from .._rules.bitsets import Terms, members, set_of
 from .cuts import Survey, Words
 
 # An output as the derivative along a direction: the weight of each word, by the word's number.
@@ -40,7 +40,9 @@ def in_reverse(
 
     # A turn about a term changes the words whose gates reach that term.
     changed: dict[tuple[int, int], Terms] = defaultdict(int)
+    at_cut: dict[int, Terms] = defaultdict(int)
     for number, (cut, term, _) in places.items():
+        at_cut[cut] |= 1 << term
         for turned in members(found.words[number].reach):
             changed[cut, turned] |= 1 << term
     tableau = Tableau.of(word for _, word in found.turned.values())
@@ -48,8 +50,11 @@ def in_reverse(
     def reversals(cut: int, turned: int) -> list[Reversal]:
         sign, word = found.turned[turned]
         # Turns about words that do not commute would change each other's effect.
-        rivals = members(tableau.anticommuting(word))
-        disturbs = union(changed.get((cut, own), 0) for own in (turned, *rivals))
+        disturbs = changed[cut, turned]
+        for rival in members(tableau.anticommuting(word)):
+            if disturbs == at_cut[cut]:
+                break
+            disturbs |= changed.get((cut, rival), 0)
         added = int(found.cuts[cut].after[turned])
         load = added and added / (most - found.cuts[cut].before)
         return [Reversal(cut, turned, sign * s * math.pi / 2, disturbs, load) for s in (1, -1)]

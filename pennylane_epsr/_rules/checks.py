@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.integer[Any]]
 
 # Frequencies closer than this share of the bandwidth are one. It is a thousand times the noise of
 # an eigenvalue solver, and a thousandth of the smallest gap that the rules are tested to resolve.

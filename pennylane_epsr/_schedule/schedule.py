@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Schedule:
 
     Attributes:
         allocations: the shots of each setting, for each portion.
+        read_cells: the cell of each read.
         starts: the number of each execution's first read, and then that of all reads.
         maps: for each portion, the weight of each read (a column) in each output (a row).
         variance: the outputs' summed model variance, as the mean over the portions.
@@ -59,8 +61,9 @@ class Schedule:
     layout: Layout
     allocations: Sequence[Allocation]
     executions: Sequence[Execution]
+    read_cells: Integers
     starts: Integers
-    maps: Sequence[sparse.csr_matrix]
+    maps: Sequence[sparse.csc_matrix]
     variance: float
 
     @property
@@ -84,17 +87,17 @@ def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule
     )
     settings = np.array([own.setting for own in executions], dtype=int)
     reads = layout.reads[settings]
-    maps = []
+    maps, weights = [], sparse.csc_matrix(layout.cells.weights)
     for portion, allocation in enumerate(allocations):
         # A read counts by its shots over those that its cell expects: unbiased under a draw too.
         shots = allocation.counts[settings] * [portion in own.portions for own in executions]
-        shares = np.repeat(shots, np.diff(reads.indptr))
-        shares = shares / layout.cell_shots(allocation.expected)[reads.indices]
+        shares = np.repeat(shots.astype(float), np.diff(reads.indptr))
+        shares /= layout.cell_shots(allocation.expected)[reads.indices]
         shape = reads.shape[1], reads.nnz
-        means = sparse.csc_matrix((shares, reads.indices, np.arange(reads.nnz + 1)), shape)
-        maps.append(sparse.csr_matrix(layout.cells.weights @ means))
+        places = np.arange(reads.nnz + 1, dtype=reads.indices.dtype)
+        maps.append(weights @ sparse.csc_matrix((shares, reads.indices, places), shape))
     variance = float(np.mean([model.variance(own.expected) for own in allocations]))
-    return Schedule(layout, allocations, executions, reads.indptr, maps, variance)
+    return Schedule(layout, allocations, executions, reads.indices, reads.indptr, maps, variance)
 
 
 def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
@@ -123,6 +126,7 @@ def _executions(
         yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
         return
     least, most = spend.shot_range
+    asked = cache(lambda rounding, count: int(min(max(rounding.asked(count), least), most)))
     counts, repeats = (np.array([own[k] for own in allocations]).T.tolist() for k in (0, 1))
     for setting, (planned, times) in enumerate(zip(counts, repeats, strict=True)):
         rounding = roundings[layout.settings[setting].basis]
@@ -130,5 +134,5 @@ def _executions(
         if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
             runs = [(portion,) for portion, own in enumerate(times) for _ in range(own)]
         for repeat, portions in enumerate(runs):
-            shots = tuple(int(min(max(rounding.asked(planned[p]), least), most)) for p in portions)
+            shots = tuple([asked(rounding, planned[portion]) for portion in portions])
             yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))
