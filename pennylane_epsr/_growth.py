@@ -18,7 +18,7 @@ from ._devices.mark import is_derivative
 from ._frameworks.values import Wire
 from ._options import Wanted
 from ._reverse.cuts import survey
-from ._reverse.elements import NO_PARTS, Parts, Skeleton, parts_for_cuts
+from ._reverse.elements import NO_ANATOMY, Anatomy, Skeleton, anatomy_of
 from ._reverse.offers import Directions, offers
 from ._rules.bitsets import members
 from ._schedule.layout import Layout, lay_out
@@ -43,7 +43,7 @@ class Allowance(NamedTuple):
 
     most: float = 0
     spare: float = 0
-    skeleton: Skeleton = NO_PARTS.skeleton
+    skeleton: Skeleton = NO_ANATOMY.skeleton
 
 
 class Offers(NamedTuple):
@@ -56,16 +56,16 @@ class Offers(NamedTuple):
         return sum(layout.size for layout in self.layouts)
 
 
-def allowance_of(question: Question, shots: Shots, wanted: Wanted) -> tuple[Allowance, Parts]:
-    """What `max_growth` allows for a circuit with these shots, and its parts for reverse mode."""
+def allowance_of(question: Question, shots: Shots, wanted: Wanted) -> tuple[Allowance, Anatomy]:
+    """What `max_growth` allows for a circuit with these shots, and its anatomy for reverse mode."""
     circuit, limit = question.circuit, wanted.options.max_growth
     if limit == 1 or is_derivative(shots):  # such a circuit may have grown already
-        return Allowance(), NO_PARTS
+        return Allowance(), NO_ANATOMY
     own = cnots(circuit.ops)
     most = math.inf if math.isinf(limit) else math.floor(limit * max(own, 1) + 1e-9)
     is_first = all(len(entry) == 1 for entry in question.entries) and not wanted.target.is_nested
-    parts = parts_for_cuts(circuit) if is_first else NO_PARTS
-    return Allowance(most, most - own, parts.skeleton), parts
+    anatomy = anatomy_of(circuit) if is_first else NO_ANATOMY
+    return Allowance(most, most - own, anatomy.skeleton), anatomy
 
 
 def cheapest_layout(

@@ -72,8 +72,8 @@ def make_plan(
         sizes = scales(formulas, circuit.values, coefficients)
         stakes = stakes_of(expansion, sizes, formulas.is_linear)
 
-        allowance, parts = allowance_of(question, tape.shots, wanted)
-        mirror = Mirror(circuit, parts, expansion.demand.terms, wanted.cones)
+        allowance, anatomy = allowance_of(question, tape.shots, wanted)
+        mirror = Mirror(circuit, anatomy, expansion.demand.terms, wanted.cones)
         spend, by_means = _spend(tape, question, expansion.demand, wanted)
         stacking = stacking_of(tape, circuit, wanted)
 

@@ -24,7 +24,7 @@ from test_bases import energy, hydrogen
 
 import pennylane_epsr as pe
 from pennylane_epsr._observables.catalogue import Term
-from pennylane_epsr._operators.tableau import SPELLINGS, Tableau, cliffords_of
+from pennylane_epsr._operators.tableau import AS_CLIFFORDS, Tableau, cliffords_of
 from pennylane_epsr._schedule.commuting import commuting_bases, diagonalising
 
 
@@ -74,7 +74,7 @@ def test_a_groups_circuit_against_stim_and_matrices(seed, size):
             )
 
 
-@pytest.mark.parametrize("name", [name for name, steps in SPELLINGS.items() if steps])
+@pytest.mark.parametrize("name", [name for name, steps in AS_CLIFFORDS.items() if steps])
 def test_the_spelling_of_each_clifford_gate(name):
     kind = qml.adjoint(qml.S) if name == "Adjoint(S)" else getattr(qml, name)
     gate = kind(wires=[0, 1][: getattr(kind, "num_wires", 1)])

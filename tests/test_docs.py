@@ -47,3 +47,25 @@ def test_docstring_examples(name):
         doctest.DocTestParser().get_doctest(text, names, name, None, None)
     )
     assert result.attempted and not result.failed
+
+
+SOURCES = sorted((ROOT / "pennylane_epsr").rglob("*.py"))
+
+
+def test_no_two_files_or_classes_share_a_name():
+    files = [path.name for path in SOURCES if path.name != "__init__.py"]
+    classes = [
+        name
+        for path in SOURCES
+        for name in re.findall(r"(?m)^class (\w+)", path.read_text("utf-8"))
+    ]
+    assert len(set(files)) == len(files) and len(set(classes)) == len(classes)
+
+
+def test_imports_point_up_the_table_of_rooms():
+    table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Rooms")[1].split("##")[0]
+    rooms = ["_caches", *re.findall(r"`(_[a-z]+)`", table)]
+    for path in SOURCES[1:]:
+        room = path.relative_to(ROOT / "pennylane_epsr").parts[0].removesuffix(".py")
+        for imported in re.findall(r"(?m)^from \.+(_[a-z]+)", path.read_text("utf-8")):
+            assert rooms.index(imported) <= rooms.index(room), (path.name, imported)

@@ -1,7 +1,7 @@
 """How our tapes get to the device: the forward pass, the cache and the batches."""
 
 from collections.abc import Callable, MutableMapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -25,7 +25,37 @@ from .config import with_wanted
 from .products import BatchProducts, jit_products
 
 Tapes = Sequence[QuantumScript]
-Execute = Callable[[Tapes], Sequence[Result]]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Stands in for PennyLane's `program`: the device's preprocessing, and then the cache.
+
+    PennyLane runs whatever tapes a program leaves. This one runs them itself, and leaves none.
+    """
+
+    device: qml.devices.Device
+    config: ExecutionConfig
+    program: Any
+
+    def __call__(self, tapes: Tapes) -> Batch:
+        return (), lambda _: self.execute(tapes)
+
+    def __contains__(self, transform: Any) -> bool:  # PennyLane 0.44 looks for its cache
+        return transform in self.program
+
+    def execute(self, tapes: Tapes) -> Sequence[Result]:
+        """The results of some tapes. If any has our shots, they go in the cheapest batches."""
+        tapes, finish = _with_streams(self.program)(tapes)
+        calls = [list(range(len(tapes)))] if tapes else []
+        if any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
+            calls = batches([tape.shots for tape in tapes], read(self.device))
+        results: dict[int, Result] = {}
+        for indices in calls:
+            sent = tuple(tapes[index] for index in indices)
+            found = self.device.execute(sent, execution_config=self.config)
+            results.update(zip(indices, found, strict=True))
+        return finish(tuple(results[index] for index in range(len(tapes))))
 
 
 def run(
@@ -35,13 +65,11 @@ def run(
     config: ExecutionConfig,
     program: Any,
 ) -> Sequence[Result]:
-    """PennyLane's `run`. `program` holds the device's preprocessing, and then the cache."""
+    """PennyLane's `run`, for our `diff_method` and for our tapes."""
     wanted: Wanted | None = config.gradient_keyword_arguments.get(WANTED)
     if wanted is None and not any(isinstance(tape.shots, Marked) for tape in tapes):
         return original(tapes, device, config, program)
-    execute = partial(_execute, device, config, _with_streams(program))
-    # PennyLane runs whatever tapes its program leaves. This one runs them itself, and leaves none.
-    program = lambda own: ((), lambda _: execute(own))  # noqa: E731
+    program = Runner(device, config, program)
     if wanted is None:
         return original(tapes, device, config, program)
 
@@ -59,13 +87,15 @@ def run(
         marked = [_trainable(tape, Marked(tape.shots, FORWARD)) for tape in tapes]
         return join(original(marked, device, config, program))
     products = BatchProducts(
-        execute,
+        program.execute,
         config.gradient_method,
         config.gradient_keyword_arguments,
         cache_full_jacobian=config.interface == Interface.AUTOGRAD,
     )
     boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
-    return join(boundary([_trainable(t, t.shots) for t in tapes], execute, products, device=device))
+    return join(
+        boundary([_trainable(t, t.shots) for t in tapes], program.execute, products, device=device)
+    )
 
 
 def _check(tape: QuantumScript, wanted: Wanted) -> None:
@@ -90,19 +120,6 @@ def _has_batch(tape: QuantumScript) -> bool:
 def _trainable(tape: QuantumScript, shots: Any) -> QuantumScript:
     trainable = qml.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
     return QuantumScript(tape.operations, tape.measurements, shots, sorted(trainable))
-
-
-def _execute(
-    device: qml.devices.Device, config: ExecutionConfig, program: Any, tapes: Tapes
-) -> Sequence[Result]:
-    tapes, finish = program(tapes)
-    is_ours = any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes)
-    everything = [list(range(len(tapes)))] if tapes else []
-    results: dict[int, Result] = {}
-    for batch in batches([tape.shots for tape in tapes], read(device)) if is_ours else everything:
-        sent = tuple(tapes[index] for index in batch)
-        results.update(zip(batch, device.execute(sent, execution_config=config), strict=True))
-    return finish(tuple(results[index] for index in range(len(tapes))))
 
 
 def _with_streams(program: Any) -> Any:

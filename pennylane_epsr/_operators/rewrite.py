@@ -19,7 +19,7 @@ from .wrappers import WRAPPERS, core, layers, power, rewrapped, with_base
 EXPONENTIALS = (Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 
 # A part of a complex number, or a phase, that is this small beside the rest is rounding error.
-ROUNDING = 1e-12
+NEGLIGIBLE = 1e-12
 
 # Exponents, and the order in which they act: each step is a weight and an exponent's index.
 Splitting = tuple[list[Polynomial], list[tuple[float, int]]]
@@ -155,7 +155,7 @@ def _real(value: Tensor, phase: complex, op: Operator) -> Tensor:
     kept, dropped = qml.math.real(turned), qml.math.imag(turned)
     if is_abstract(value):
         return kept + qml.math.where(dropped == 0, 0, np.nan)  # refused once the gate runs
-    if np.any(np.abs(concrete(dropped)) > ROUNDING * np.abs(concrete(kept))):
+    if np.any(np.abs(concrete(dropped)) > NEGLIGIBLE * np.abs(concrete(kept))):
         raise _not_unitary(op)
     return kept
 
@@ -195,7 +195,7 @@ def _principal_power(op: Pow) -> Exponential:
         values, vectors = np.linalg.eigh(generator.matrix(op.wires).toarray())
         matrix = qml.matrix(qml.ops.functions.bind_new_parameters(op, [time.astype(float)]))
         phases = np.angle(np.diag(vectors.conj().T @ matrix @ vectors) / np.exp(1j * time * values))
-        if np.abs(phases).max() > ROUNDING:
+        if np.abs(phases).max() > NEGLIGIBLE:
             branch = sparse.csr_matrix(-(vectors * phases) @ vectors.conj().T)
             terms[()] = OperatorSum(blocks=((branch, tuple(op.wires)),))
     return _gate(op, op.data, ([terms], [(1.0, 0)]))

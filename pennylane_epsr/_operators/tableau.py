@@ -25,7 +25,7 @@ class Clifford(NamedTuple):
 
 
 # PennyLane's Clifford gates, up to a phase: each step is a gate and the places of its wires.
-SPELLINGS = {
+AS_CLIFFORDS = {
     **dict.fromkeys(["Barrier", "GlobalPhase", "Identity", "WireCut"], ""),
     "Hadamard": "H0",
     "S": "S0",
@@ -44,9 +44,9 @@ SPELLINGS = {
 
 def cliffords_of(name: str, wires: Sequence[Wire]) -> tuple[Clifford, ...] | None:
     """The gate of this name in those three, or None if it is not known to be a Clifford gate."""
-    if name not in SPELLINGS:
+    if name not in AS_CLIFFORDS:
         return None
-    steps = [(step.rstrip("01"), step.lstrip("HSCNOT")) for step in SPELLINGS[name].split()]
+    steps = [(step.rstrip("01"), step.lstrip("HSCNOT")) for step in AS_CLIFFORDS[name].split()]
     return tuple(Clifford(gate, tuple(wires[int(k)] for k in places)) for gate, places in steps)
 
 

@@ -13,18 +13,18 @@ WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 # The gates of these modules that have a fixed number of wires differ only in wires and parameters.
 PLAIN_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_ops")
 
-Result = TypeVar("Result")
+Known = TypeVar("Known")
 
 
-def by_class(function: Callable[..., Result]) -> Callable[..., Result]:
+def by_class(function: Callable[..., Known]) -> Callable[..., Known]:
     """Cache a function of a gate that ignores its wires and parameters, for gates such as `RX`.
 
     Asking a gate about itself takes longer than shifting it.
     """
-    known: dict[Any, Result] = {}
+    known: dict[Any, Known] = {}
 
     @wraps(function)
-    def cached(op: Operator, *args: Any) -> Result:
+    def cached(op: Operator, *args: Any) -> Known:
         if not is_plain(op):
             return function(op, *args)
         key = type(op), *args

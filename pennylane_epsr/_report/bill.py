@@ -100,12 +100,12 @@ def _executions(plan: Plan) -> Iterator[Shots]:
     layout = plan.schedule.layout
     terms = [set_of(column.terms) for column in layout.cells.columns]
     for execution in plan.schedule.executions:
-        parts = layout.parts
+        times = layout.multiplicity
         if not execution.shots:  # a simulator needs no bases, but they are what an execution is
             places = layout.cells.places[layout.cells_in(execution.setting)].tolist()
-            parts = _grouping(plan, members(union(terms[place] for place in places))).groups
+            times = _grouping(plan, members(union(terms[place] for place in places))).groups
         is_rounded = execution.billed != sum(execution.shots)
-        yield from [Shots(execution.billed if is_rounded else execution.shots or None)] * parts
+        yield from [Shots(execution.billed if is_rounded else execution.shots or None)] * times
 
 
 def _grouping(plan: Plan, indices: Iterable[int]) -> Grouping:

@@ -24,7 +24,7 @@ from .elements import Element, Skeleton
 Words = int
 
 
-class Moved(NamedTuple):
+class Carried(NamedTuple):
     """coefficient · one word of a generator, and the terms that its element reaches."""
 
     coefficient: float
@@ -57,7 +57,7 @@ class Survey(NamedTuple):
     """
 
     turned: Mapping[int, tuple[int, Word]]
-    words: Sequence[Moved]
+    words: Sequence[Carried]
     of_angle: Mapping[Angle, Sequence[int]]
     cuts: Sequence[Cut]
 
@@ -83,7 +83,7 @@ def survey(skeleton: Skeleton, terms: Sequence[Term], cones: str, most: float) -
     for element in skeleton.elements:
         if element.stage < len(stages):
             stages[element.stage].append(element)
-    words: list[Moved] = []
+    words: list[Carried] = []
     of_angle: dict[Angle, list[int]] = defaultdict(list)
     moved = []
     for tableau, alive, born in _swept(stages, reach):
@@ -141,7 +141,7 @@ def _qubit_wise(tableau: Tableau, words: Words) -> Words:
 
 def _swept(
     stages: Sequence[Sequence[Element]], reach: Sequence[Terms]
-) -> Iterator[tuple[Tableau, Words, list[tuple[Angle, Moved]]]]:
+) -> Iterator[tuple[Tableau, Words, list[tuple[Angle, Carried]]]]:
     """For each cut: the words there, those that could be moved so far, and those that are new."""
     tableau, alive, count = Tableau(), 0, 0
     for cliffords, others in zip(stages[::2], stages[1::2], strict=True):
@@ -159,7 +159,7 @@ def _swept(
                     early |= (1 << len(addends)) - 1 << count
                 for word, coefficient in addends:
                     tableau.add(count, word)
-                    born.append((angle, Moved(coefficient, terms)))
+                    born.append((angle, Carried(coefficient, terms)))
                     count += 1
         new = (1 << len(born)) - 1 << count - len(born)
         there = tableau.copy()

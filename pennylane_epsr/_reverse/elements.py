@@ -65,17 +65,17 @@ class Skeleton(NamedTuple):
     readable: frozenset[Angle]
 
 
-class Parts(NamedTuple):
+class Anatomy(NamedTuple):
     """A skeleton, and for each gate after its head the operators of that gate's elements."""
 
     skeleton: Skeleton
     operators: Sequence[Sequence[Operator]]
 
 
-NO_PARTS = Parts(Skeleton(0, 0, (), frozenset()), ())
+NO_ANATOMY = Anatomy(Skeleton(0, 0, (), frozenset()), ())
 
 
-def parts_for_cuts(circuit: Circuit) -> Parts:
+def anatomy_of(circuit: Circuit) -> Anatomy:
     """The elements of a circuit."""
     split = [list(_split(op)) for op in circuit.ops]
     is_final = [not all(has_inverse(part) for part, _ in own) for own in split]
@@ -103,7 +103,7 @@ def parts_for_cuts(circuit: Circuit) -> Parts:
             )
     readable = frozenset(angle for own in elements for angle, _ in own.generators)
     skeleton = Skeleton(head, cnots(circuit.ops[:head]), tuple(elements), readable)
-    return Parts(skeleton, [[part for part, _ in own] for own in split[head:]])
+    return Anatomy(skeleton, [[part for part, _ in own] for own in split[head:]])
 
 
 def _generators(

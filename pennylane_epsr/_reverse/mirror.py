@@ -18,7 +18,7 @@ from .._operators.sums import Word
 from .._operators.wrappers import is_plain
 from .._rules.bitsets import EVERYTHING, Terms, set_of
 from .cuts import looking_back
-from .elements import Parts
+from .elements import Anatomy
 from .inverses import inverse
 
 
@@ -41,13 +41,13 @@ class Mirror:
     """A circuit at its present parameters, with the user's terms and the option `cones`."""
 
     circuit: Circuit
-    parts: Parts
+    anatomy: Anatomy
     terms: Sequence[Term]
     cones: str
 
     def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
         """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
-        before, terms = list(self.circuit.sent[: self.parts.skeleton.head]), set_of(turns)
+        before, terms = list(self.circuit.sent[: self.anatomy.skeleton.head]), set_of(turns)
         cone: list[Stretch] = []
         for gate in self._stretches:
             is_whole = gate.last <= cut or (gate.first > cut and gate.terms & terms)
@@ -63,14 +63,14 @@ class Mirror:
 
     @cached_property
     def _looking_back(self) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
-        return looking_back(self.parts.skeleton, self.terms, self.cones)
+        return looking_back(self.anatomy.skeleton, self.terms, self.cones)
 
     @cached_property
     def _stretches(self) -> list[Stretch]:
-        skeleton, found = self.parts.skeleton, []
+        skeleton, found = self.anatomy.skeleton, []
         elements = zip(skeleton.elements, self._looking_back[1], strict=True)
         for op, operators in zip(
-            self.circuit.ops[skeleton.head :], self.parts.operators, strict=True
+            self.circuit.ops[skeleton.head :], self.anatomy.operators, strict=True
         ):
             parts, terms = [], EVERYTHING
             for part, (own, reach) in zip(operators, islice(elements, len(operators)), strict=True):

@@ -40,13 +40,13 @@ class Basis(NamedTuple):
         letters: the letter in which each wire is measured, after the readout.
         owns: the terms that were put here.
         covers: all that can be read here.
-        parts: the number of bases that the device makes of it, if it gets whole sums.
+        multiplicity: the number of bases that the device makes of it, if it gets whole sums.
     """
 
     letters: Mapping[Wire, str]
     owns: Terms
     covers: Terms
-    parts: int = 1
+    multiplicity: int = 1
     readout: Readout = AS_IT_STANDS
 
 

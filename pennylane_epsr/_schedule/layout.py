@@ -44,9 +44,9 @@ class Layout:
     groups: int
 
     @property
-    def parts(self) -> int:
+    def multiplicity(self) -> int:
         """The executions that the device makes of each setting."""
-        return max((basis.parts for basis in self.bases), default=1)
+        return max((basis.multiplicity for basis in self.bases), default=1)
 
     @property
     def size(self) -> int:

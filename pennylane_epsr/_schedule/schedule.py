@@ -107,7 +107,7 @@ def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
     allocations = allocate(model, stakes, spend, roundings, lambda: np.random.default_rng(0))
     shots = sum(own.expected.sum() * model.variance(own.expected) for own in allocations)
     runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
-    return Price(int(runs) * layout.parts, float(shots) * layout.parts)
+    return Price(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
 
 
 def _roundings(layout: Layout, device: Device) -> list[Rounding]:

@@ -61,7 +61,7 @@ def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits, rng: Rn
     with np.errstate(divide="ignore", invalid="ignore"):
         missing = spent * ours / theirs - sizes
     missing = np.where((missing > 1e-6) & (theirs > 0), missing, 0)
-    spare = max(stakes.baseline_circuits * layout.groups / layout.parts - size, 0)
+    spare = max(stakes.baseline_circuits * layout.groups / layout.multiplicity - size, 0)
     added = missing * min(1, spare / (missing.sum() or 1))
     totals = (sizes * shots + np.floor(added * shots + 1e-6)).astype(int).tolist()
     apportioned = cache(lambda weights, total: _in_blocks(np.array(weights), total, limits))

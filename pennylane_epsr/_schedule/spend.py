@@ -62,9 +62,11 @@ class Spend(NamedTuple):
         most = max(least, most if math.isinf(most) else most // block * block)
         return Limits(least, most, self.counts, self.options.allocation == "uniform", block)
 
-    def check(self, roundings: Collection[Rounding], replicas: int, parts: int = 1) -> None:
+    def check(self, roundings: Collection[Rounding], replicas: int, multiplicity: int = 1) -> None:
         """Refuse a budget that cannot pay for one execution of each replica."""
-        least = self.limits(roundings).least * replicas * len(self.shots) * self.batch * parts
+        least = (
+            self.limits(roundings).least * replicas * len(self.shots) * self.batch * multiplicity
+        )
         if self.options.budget is not None:
             _require("`budget`", self.options.budget, least)
 
@@ -86,11 +88,11 @@ def allocate(
     limits, rng, replicas = spend.limits(roundings), cache(rng), len(set(layout.replicas))
     least = limits.least * replicas  # the two factors of a variance share no shot
     if options.budget is not None:
-        spend.check(roundings, replicas, layout.parts)
-        total = options.budget // (spend.batch * layout.parts)
+        spend.check(roundings, replicas, layout.multiplicity)
+        total = options.budget // (spend.batch * layout.multiplicity)
     elif options.total_shots is not None:
-        total = options.total_shots * layout.groups // layout.parts
-        needed = least * len(spend.shots) * layout.parts / layout.groups
+        total = options.total_shots * layout.groups // layout.multiplicity
+        needed = least * len(spend.shots) * layout.multiplicity / layout.groups
         _require("`total_shots`", options.total_shots, math.ceil(needed))
     else:
         billed = [max(min(own.billed(n) for own in roundings), limits.block) for n in spend.shots]

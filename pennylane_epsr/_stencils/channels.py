@@ -25,7 +25,7 @@ from .._spectra.gates import Angle
 from .stencil import UNSHIFTED, Point, Stencil
 
 # Settings of a channel to build its derivative from: probabilities, and multiples of a time.
-SETTINGS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1e3)
+STRENGTHS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1e3)
 
 # Kraus operators hold square roots padded by 1e-14, which leaves errors of up to 1e-7 in them.
 CHANNEL_TOL = 1e-7
@@ -84,7 +84,7 @@ def _channel_rule(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         target = derivative(np.array([data[slot]]))
-        candidates = sorted({*SETTINGS, *(data[slot] * factor for factor in MULTIPLES)})
+        candidates = sorted({*STRENGTHS, *(data[slot] * factor for factor in MULTIPLES)})
         valid = {p: s for p in candidates if (s := _if_valid(superoperator, p)) is not None}
     settings, matrix = np.array(list(valid), dtype=float), np.array(list(valid.values())).T
     if np.abs(target).max() < CHANNEL_TOL**2:
