@@ -53,7 +53,7 @@ def test_totals_equal_what_the_device_runs(wrap, name, shots, options):
 @pytest.mark.parametrize("framework", FRAMEWORKS[:3])
 def test_rows(framework):
     report = pe.explain(qnode(sampler, shots=1000))(tensor(framework, [0.1, 0.2, 0.3, 0.4]))
-    rows = [line.split() for line in str(report).splitlines()[8:12]]
+    rows = [line.split() for line in str(report).split("\n\n")[2].splitlines()[2:]]
     assert rows[1][:8] == ["1", "x[1]:", "CRX(0,1)", "0.5,", "1", "exact", "4", "4000"]
     assert rows[2][-7:-3] == ["12.05", "band", "32", "32000"]
     assert rows[3][-6:-3] == ["none", "0", "0"]

@@ -9,6 +9,7 @@ import pytest
 from cases import CASES, POINT, WithGenerator, WithStaleGenerator
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
+from scipy.stats import unitary_group
 from standins import Noiseless, count_cnots, model_variance, samplings
 from support import (
     FRAMEWORKS,
@@ -271,6 +272,47 @@ def test_a_batch_outside_the_cone_keeps_its_axis():
     assert_allclose(
         pe.epsr(qnode(circuit, max_growth=2))(qml.numpy.array(x)), backprop(circuit, x), atol=1e-10
     )
+
+
+UNITARY = unitary_group.rvs(4, random_state=0)
+CONSTANTS = {
+    "QFT": lambda: qml.QFT([0, 1, 2]),
+    "Grover": lambda: qml.GroverOperator([0, 1, 2]),
+    "unitary": lambda: qml.QubitUnitary(UNITARY, [2, 0]),
+    "controlled unitary": lambda: qml.ControlledQubitUnitary(UNITARY, [1, 0, 2]),
+    "diagonal": lambda: qml.DiagonalQubitUnitary(np.exp(1j * np.arange(4) ** 2), [0, 1]),
+    "MultiControlledX": lambda: qml.MultiControlledX([1, 2, 0], [0, 1]),
+    "Mottonen": lambda: qml.MottonenStatePreparation(UNITARY[0], [0, 1]),
+    "StatePrep": lambda: [qml.StatePrep(UNITARY[0], [3, 4]), qml.CRY(0.5, [3, 0])],
+    "BasisState": lambda: [qml.BasisState(np.array([1, 0]), [3, 4]), qml.CRY(0.5, [3, 0])],
+    "BlockEncode": lambda: qml.BlockEncode(np.array([[0.1, 0.3], [0.5, 0.2]]), [0, 1]),
+    "Select": lambda: qml.Select([X(0), qml.RY(0.3, 0)], [1]),
+    "Permute": lambda: qml.Permute([2, 0, 1], [0, 1, 2]),
+    "IQP": lambda: qml.IQPEmbedding([0.3, 0.5, 0.9], range(3)),
+    "random layers": lambda: qml.RandomLayers(np.ones((1, 4)), range(3), seed=1),
+    "exp": lambda: qml.exp(X(0) + Z(0) @ Y(1), -0.4j),
+    "evolve": lambda: qml.ctrl(qml.evolve(X(0) + 0.5 * Z(0), 0.4), 1),
+    "Trotter": lambda: qml.TrotterProduct(ising(2, 0.7), 0.4, order=2),
+    "root": lambda: qml.pow(qml.CNOT([1, 0]), 0.3),
+    "product": lambda: qml.prod(qml.T(0), qml.CRX(0.3, [1, 0]), qml.H(1)),
+    "basis": lambda: qml.change_op_basis(qml.RX(0.4, 0), qml.CZ([0, 1])),
+    "U3": lambda: qml.adjoint(qml.ctrl(qml.U3(0.3, 0.9, 1.4, 0), [1, 2])),
+    "marks": lambda: [qml.Barrier([0, 1]), qml.Snapshot(), qml.GlobalPhase(0.3), qml.I(0)],
+}
+
+
+@pytest.mark.parametrize("name", CONSTANTS)
+def test_constant_gates_are_undone(name):
+    def circuit(x):
+        qml.StronglyEntanglingLayers(x[:1], range(3))
+        CONSTANTS[name]()
+        qml.StronglyEntanglingLayers(x[1:], range(3))
+        return qml.expval(Z(0))
+
+    x, node = angles(2, 3, 3), qnode(circuit, max_growth=math.inf)
+    assert_allclose(pe.epsr(node)(qml.numpy.array(x)), reference(circuit, x), atol=1e-10)
+    first = {row.rule for row in pe.explain(node)(x).rows[:9]}
+    assert ("reverse" in first) == (name not in ("StatePrep", "marks"))
 
 
 BARRIERS = {

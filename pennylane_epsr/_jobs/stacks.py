@@ -23,8 +23,8 @@ from .._options import Wanted
 from .._rules.checks import Integers
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
-# Larger states leave the processor's cache, and are slower in a stack than alone.
-STATE_BYTES, SAMPLE_BYTES = 2**22, 2**25
+# Larger ones leave the processor's cache, and are slower in a stack than alone.
+STATE_BYTES, SAMPLE_BYTES = 2**22, 2**23
 
 # Each shifted gate holds an angle for every entry, so the entries are bounded too.
 MOST_ENTRIES = 4096
