@@ -110,9 +110,7 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     moving = {angle.gate for own in circuit.angles.values() for angle in own}
     if choice and tape.batch_size is None:
         return ByGates(frozenset(gate for gate in moving if _broadcasts(circuit.ops[gate])))
-    # In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack.
-    is_nested = circuit.is_traced or (wanted.target.is_nested and is_derivative(tape.shots))
-    if choice is not None or not device.amplitudes_per_wire or is_nested:
+    if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, wanted):
         return NoStacks()
     # Devices may drop the axis of a batch of one. A shadow has one seed for all that it measures.
     has_shadow = any(isinstance(mp, qml.measurements.ShadowExpvalMP) for mp in tape.measurements)
@@ -135,6 +133,14 @@ def tiled(op: Operator, copies: int) -> Operator:
     pairs = zip(op.data, core(op).ndim_params, strict=True)
     data = [np.concatenate([x] * copies) if np.ndim(x) > rank else x for x, rank in pairs]
     return bind_new_parameters(op, data)
+
+
+def _is_cached(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> bool:
+    """In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack."""
+    if circuit.is_traced or not wanted.target.is_nested:
+        return circuit.is_traced
+    # JAX also asks for the inner derivative at plain values, and nothing marks that call.
+    return is_derivative(tape.shots) or qml.math.get_interface(*tape.get_parameters()) == "jax"
 
 
 def _can_stack(moves: Sequence[Move], gates: frozenset[int]) -> bool:
