@@ -79,7 +79,9 @@ def cell(problem, wires, max_growth, provider):
     circuit, x = problem
     with stand_in(wires, shot_range) as (device, ledger):
         node = qml.QNode(circuit, device, shots=SHOTS, diff_method="parameter-shift")
-        options, report = matched(node, x, {"shot_range": shot_range, "max_growth": max_growth})
+        # Hardware's default cones: the noise model of IBM's stand-in would choose others.
+        given = {"shot_range": shot_range, "max_growth": max_growth, "cones": "commuting"}
+        options, report = matched(node, x, given)
         counts = [stock_of(report), (report.num_jobs, report.total_shots)]
         if wires <= 4:  # small enough to count what the plugin submits
             for index, gradient in enumerate(

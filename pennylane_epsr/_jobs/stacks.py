@@ -23,8 +23,11 @@ from .._options import Wanted
 from .._rules.checks import Integers
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
-# Larger ones leave the processor's cache, and are slower in a stack than alone.
-STATE_BYTES, SAMPLE_BYTES = 2**22, 2**23
+# Larger states leave the processor's cache, and are slower in a stack than alone.
+STATE_BYTES, SAMPLE_BYTES = 2**22, 2**25
+
+# With more bits in the shots of one circuit, sampling is all the work, and a stack only slows it.
+MOST_BITS = 100_000
 
 # Each shifted gate holds an angle for every entry, so the entries are bounded too.
 MOST_ENTRIES = 4096
@@ -95,6 +98,8 @@ class BySize(NamedTuple):
 
     def _most(self, count: int, shots: int) -> int:
         """The circuits in one stack, if so many in all are cut evenly."""
+        if self.wires * shots > MOST_BITS:
+            return 1
         by_state = STATE_BYTES // (16 * self.amplitudes)
         by_samples = SAMPLE_BYTES // (8 * max(self.wires * shots, 1))
         most = min(by_state, by_samples, MOST_ENTRIES) // self.batch
