@@ -95,5 +95,6 @@ table(
             [("H₄", None), ("LiH, all orbitals", list(range(0, 92, 8)))], [("H₂", None)]
         )
         for device in ("default.qubit", "lightning.qubit")
+        if (name, device) != ("H₄", "default.qubit")  # that is a row of `simulators.py`
     ),
 )

@@ -268,3 +268,13 @@ def test_memory_does_not_grow_with_the_parameters():
 
     # All 104 states at once would take 14 MB for each copy that the device makes.
     assert peak(4) < 1.5 * peak(1) < 60e6
+
+
+@pytest.mark.parametrize(("shots", "expected"), [(1000, 1), (50_000, 6)])
+def test_circuits_of_very_many_shots_run_alone(shots, expected):
+    def circuit(x):
+        qml.BasicEntanglerLayers(x, range(3))
+        return qml.expval(Z(0) @ Z(1) @ Z(2))
+
+    node = qnode(circuit, shots=shots, cones="off")
+    assert pe.explain(node)(qml.numpy.ones((1, 3))).num_circuits == expected
