@@ -378,7 +378,8 @@ PROVIDERS = {
 )
 def test_longer_circuits_run_on_each_provider(provider, circuit, x, limit, most):
     with PROVIDERS[provider](4) as (device, ledger):
-        found = pe.epsr(node(circuit, device, max_growth=limit))(x)
-    assert_explained(node(circuit, device, max_growth=limit), x, ledger)
+        qnode = node(circuit, device, 4000, max_growth=limit)
+        found = pe.epsr(qnode)(x)
+    assert_explained(qnode, x, ledger)
     assert len(ledger.counts) <= most and (provider == "ibm" or len(ledger.jobs) <= 4)
-    assert_allclose(found, exact(circuit, x), atol=0.08)
+    assert_allclose(found, exact(circuit, x), atol=4 / 4000**0.5)
