@@ -109,7 +109,7 @@ def check_shots(found, spend):
             block = max(64, -(-asked // 32))
             asked = block * -(-asked // block)
         assert execution.billed == asked
-        billed += asked * found.layout.parts * spend.batch
+        billed += asked * found.layout.multiplicity * spend.batch
     assert billed <= (spend.options.budget or np.inf)
     for portion in range(len(spend.shots)):
         counts = {e.shots[e.portions.index(portion)] for e in found.executions if portion in e[1]}

@@ -92,12 +92,19 @@ def test_in_each_framework(framework):
     assert tapes <= 2 + 2 * 2
 
 
+WRAPPERS = {"plain": lambda op: op, "adjoint": qml.adjoint, "ctrl": lambda op: qml.ctrl(op, 4)}
+NOT_ON_THE_DEVICE = {
+    ("DoubleExcitationPlus", "ctrl", "default.mixed"),
+    ("DoubleExcitationMinus", "ctrl", "default.mixed"),
+}
+
+
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
-@pytest.mark.parametrize("wrap", [lambda op: op, qml.adjoint, lambda op: qml.ctrl(op, 4)])
+@pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("name", GATES)
-def test_every_gate_that_pennylane_ships(name, wrap, device):
+def test_every_gate_that_pennylane_ships(name, wrapper, device):
     """As a shifted gate, and as a constant one that meets a stack of states."""
-    count, size, make = GATES[name]
+    (count, size, make), wrap = GATES[name], WRAPPERS[wrapper]
 
     def circuit(x):
         for wire in range(5):
@@ -106,6 +113,11 @@ def test_every_gate_that_pennylane_ships(name, wrap, device):
         wrap(make([0.7] * count, list(range(size))[::-1]))
         return qml.expval(X(0) @ Z(1) + Y(4) + Y(0) + X(2) @ X(3))
 
+    if (name, wrapper, device) in NOT_ON_THE_DEVICE:
+        for run in (qml.QNode(circuit, qml.device(device)), pe.epsr(qnode(circuit, device))):
+            with pytest.raises(qml.exceptions.DeviceError, match=name):
+                run(qml.numpy.array(POINT))
+        return
     for argnum in (None, 5) if name != "GlobalPhase" else [None]:  # after other shifts, and alone
         stacked, apart = (
             pe.epsr(qnode(circuit, device, broadcast=own), argnum)(qml.numpy.array(POINT))
