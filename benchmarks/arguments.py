@@ -75,6 +75,12 @@ def through_arguments(name, theirs, ours, qnode):
     return compared(name, *(shots_for_unit_variance(method, qnode) for method in (theirs, ours)))
 
 
+def assuming(cones, qnode):
+    node = qml.set_shots(qnode.update(diff_method="epsr", gradient_kwargs={"cones": cones}), 1000)
+    report = pe.explain(pe.by_argument(node))(ANGLES)
+    return f'`"{cones}"`', report.num_executions, f"{report.saving:.3g}"
+
+
 large = qaoa(sized(12, 3))
 times = [seconds(lambda q=q: qml.grad(q)(ANGLES)) for q in (large, pe.by_argument(large))]
 table(
@@ -82,7 +88,11 @@ table(
     [["Wall time", f"{times[0]:.2f} s", f"{times[1]:.2f} s", f"{times[1] / times[0]:.2f}"]],
 )
 table(
-    ["Derivative", "Circuits: PennyLane", "epsr", "Its variance over ours, equal shots"],
+    ["`cones`, for `by_argument` on K12", "Executions", "Saving, model variance"],
+    (assuming(cones, large) for cones in ("commuting", "wires", "off")),
+)
+table(
+    ["Derivative", "Circuits: PennyLane", "epsr", "Saving, true variances"],
     [
         through_arguments(
             "Gradient, QAOA on K12",

@@ -80,6 +80,8 @@ def wall_time(method):
     return seconds(gradient, 1), seconds(gradient), float(gradient())
 
 
+# These are timed before anything else can leave their rules in a cache.
+theirs, ours = wall_time(qml.gradients.param_shift), wall_time(pe.epsr)
 table(
     [
         "Parameter",
@@ -91,7 +93,6 @@ table(
     ],
     (row(name, *case) for name, case in list(CASES.items())[: sized(None, 1)]),
 )
-theirs, ours = wall_time(qml.gradients.param_shift), wall_time(pe.epsr)
 table(
     ["6-qubit `evolve`, no shots", "parameter-shift", "epsr", "Ratio"],
     [

@@ -119,14 +119,14 @@ def under_noise(problem, errors):
     return f"{found @ true / np.prod(lengths):.3f}", f"{lengths[0] / lengths[1]:.2f}"
 
 
+# These are timed before anything else can leave their plans in the cache.
+pe.epsr(tape_of(entangling(2, 1)), max_growth=2)  # loads what is imported on first use
+PLANNINGS = [planning(*shape) for shape in sized([(100, 10), (100, 20), (200, 10)], [(4, 2)])]
 table(
     ["Executions, saving", "parameter-shift", "epsr", "`hadamard`", "`max_growth=2`", "Growth"],
     rows(),
 )
-table(
-    ["Building the tapes, qubits × layers", "First call", "Later calls"],
-    (planning(*shape) for shape in sized([(100, 10), (100, 20), (200, 10)], [(4, 2)])),
-)
+table(["Building the tapes, qubits × layers", "First call", "Later calls"], PLANNINGS)
 PROBLEMS = [entangling(*shape) for shape in sized([(4, 6), (6, 6)], [(2, 1)] * 2)]
 table(
     ["Noise after each CNOT", "4 × 6: cosine", "length", "6 × 6: cosine", "length"],

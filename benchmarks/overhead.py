@@ -21,13 +21,22 @@ def build_and_combine(method, make, size):
         tapes, combine = method(qml.tape.QuantumScript(ops, [measurement], shots=1000))
         combine(tuple(np.array(0.5) for _ in tapes))
 
-    return seconds(run, 5 if size <= 1000 else 1)
+    return [seconds(run, repeats) for repeats in ((1, 5) if size <= 1000 else (1,))]
 
 
-def timing(name, make, size=1000):
-    size = sized(size, 10)
-    theirs, ours = (build_and_combine(m, make, size) for m in (qml.gradients.param_shift, pe.epsr))
-    return name, f"{theirs:.3f} s", f"{ours:.3f} s", f"{ours / theirs:.2f}"
+def timings(name, make, size):
+    methods = qml.gradients.param_shift, pe.epsr
+    times = (build_and_combine(method, make, sized(size, 10)) for method in methods)
+    for call, theirs, ours in zip(("first call", "later calls"), *times, strict=False):
+        yield f"{size:,} {name}, {call}", f"{theirs:.3g} s", f"{ours:.3g} s", f"{ours / theirs:.2f}"
+
+
+def controlled(angle, a, b):
+    return [qml.CRX(angle, [a, b])]
+
+
+def entangled(angle, a, b):
+    return [qml.RY(angle, a), qml.CNOT([a, b])]
 
 
 def chain_tape(size):
@@ -66,16 +75,13 @@ def band(order, tol):
     return f"{len(rule.shifts)} circuits, {rule.variance():.3f}"
 
 
+build_and_combine(pe.epsr, entangled, 2)  # loads what is imported on first use
 table(
     ["Gates", "parameter-shift", "epsr", "Ratio"],
     [
-        timing("1000 `CRX`", lambda x, a, b: [qml.CRX(x, [a, b])]),
-        *(
-            timing(
-                f"{size:,} `RY` and `CNOT`", lambda x, a, b: [qml.RY(x, a), qml.CNOT([a, b])], size
-            )
-            for size in (1000, 10_000)
-        ),
+        *timings("`CRX`", controlled, 1000),
+        *timings("`RY` and `CNOT`", entangled, 1000),
+        *timings("`RY` and `CNOT`", entangled, 10_000),
     ],
 )
 pe.band_rule(1)
