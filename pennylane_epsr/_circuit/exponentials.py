@@ -55,11 +55,15 @@ def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> F
     if not evolves:
         if not isinstance(gate, Exp):
             return Form.AS_IT_IS
-        is_constant = not (free or is_rebound) and is_unitary(gate) and _is_on_qubits(gate)
-        return Form.SUBCLASS if is_constant else Form.REWRITTEN
+        if free or is_rebound or not is_unitary(gate):
+            return Form.REWRITTEN
+        return Form.SUBCLASS if _is_on_qubits(_hamiltonian(gate)) else Form.REWRITTEN
     if is_mended and isinstance(gate, qml.TrotterProduct) and qml.decomposition.enabled_graph():
         return Form.REWRITTEN  # the graph goes by the name
-    if free - {time_slot(gate)} or not (_is_on_qubits(gate) and _hamiltonian(gate).is_hermitian()):
+    if free - {time_slot(gate)}:
+        return Form.REWRITTEN
+    hamiltonian = _hamiltonian(gate)
+    if not (_is_on_qubits(hamiltonian) and hamiltonian.is_hermitian()):
         return Form.REWRITTEN
     return Form.SUBCLASS if is_mended or not (runs and _is_of_words(gate)) else Form.AS_IT_IS
 
@@ -132,5 +136,5 @@ def _hamiltonian(gate: Operator) -> OperatorSum:
     return polynomial(gate.hyperparameters["base"], ()).get((), OperatorSum())
 
 
-def _is_on_qubits(gate: Operator) -> bool:
-    return all(matrix.shape[0] == 2 ** len(wires) for matrix, wires in _hamiltonian(gate).blocks)
+def _is_on_qubits(hamiltonian: OperatorSum) -> bool:
+    return all(matrix.shape[0] == 2 ** len(wires) for matrix, wires in hamiltonian.blocks)

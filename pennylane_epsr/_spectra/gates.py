@@ -183,8 +183,8 @@ def _own_generator(gate: Operator) -> OperatorSum:
     key = (type(gate), len(gate.wires), gate.hyperparameters.get("pauli_word"))
     if (known := _PLAIN_GENERATORS.get(key)) is not None:
         return known
-    stated = -1 * gate.base if isinstance(gate, Evolution) else gate.generator()
-    terms = polynomial(stated, ()).get((), OperatorSum())
+    sign, stated = (-1, gate.base) if isinstance(gate, Evolution) else (1, gate.generator())
+    terms = sign * polynomial(stated, ()).get((), OperatorSum())
     name = f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
     generator = hermitian(terms, name).on({wire: index for index, wire in enumerate(gate.wires)})
     if is_built_in(gate) and gate.hyperparameters.keys() <= {"pauli_word"}:
