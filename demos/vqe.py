@@ -116,6 +116,7 @@ for (method, histories), colour in zip(runs.items(), ["0.45", "C0", "C1"], stric
 for axis, label in zip(axes, ["shots spent", "bill on IBM, seconds"], strict=True):
     axis.axhline(1.6e-3, color="0.2", linestyle=":", label="chemical accuracy")
     axis.set_xlabel(label)
+    axis.locator_params("x", nbins=5)
 axes[0].set_ylabel("error of the energy, Ha")
 figure.suptitle(f"VQE for H₃⁺: mean and range of {SEEDS} seeds")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
