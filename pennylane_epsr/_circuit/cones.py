@@ -18,7 +18,7 @@ from pennylane.ops import Conditional, Controlled, Exp, MidMeasure, Prod, SProd,
 from .._frameworks.values import Wire, concrete
 from .._operators.evolution import Evolution
 from .._operators.exponential import Exponential
-from .._operators.polynomials import polynomial
+from .._operators.polynomials import evaluated
 from .._operators.sums import OperatorSum
 from .._operators.wrappers import WRAPPERS, by_class, core, is_built_in
 from .._rules.bitsets import EVERYTHING, Terms
@@ -136,7 +136,7 @@ def keeps_trace(op: Operator) -> bool:
 def is_unitary(gate: Exp) -> bool:
     """Whether the exponent of `qml.exp` is i times a Hermitian operator."""
     exponent = (concrete(gate.coeff) * 1j).ravel()
-    hamiltonian = polynomial(gate.base, ()).get((), OperatorSum())
+    hamiltonian = evaluated(gate.base)
     return all((complex(scale) * hamiltonian).is_hermitian() for scale in exponent)
 
 

@@ -12,7 +12,7 @@ from .._devices.record import Device
 from .._frameworks.values import Tensor, is_complex, is_traced
 from .._operators.evolution import RUNNABLE
 from .._operators.exponential import Exponential
-from .._operators.polynomials import polynomial
+from .._operators.polynomials import evaluated
 from .._operators.rewrite import EXPONENTIALS, all_data, time_slot
 from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._operators.wrappers import core, is_plain, layers
@@ -133,7 +133,7 @@ def _is_of_words(gate: Operator) -> bool:
 
 
 def _hamiltonian(gate: Operator) -> OperatorSum:
-    return polynomial(gate.hyperparameters["base"], ()).get((), OperatorSum())
+    return evaluated(gate.hyperparameters["base"])
 
 
 def _is_on_qubits(hamiltonian: OperatorSum) -> bool:

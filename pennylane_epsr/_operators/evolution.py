@@ -20,7 +20,7 @@ from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.tripwires import tripwire
 from .._frameworks.values import Tensor, concrete, is_traced, like, scalar
-from .polynomials import polynomial
+from .polynomials import evaluated
 from .sums import DENSE_QUBITS, OperatorSum, WordSet
 
 # Past this many wires, a simulator should apply commuting Pauli words one by one, as rotations.
@@ -76,7 +76,7 @@ class Evolution(qml.ops.Evolution):
         return rotations(hamiltonian, time)
 
     def _hamiltonian(self) -> OperatorSum:
-        return polynomial(self.base, ()).get((), OperatorSum()).hermitian_part()
+        return evaluated(self.base).hermitian_part()
 
     def _time(self) -> Tensor:
         if is_traced(self.param):
@@ -104,7 +104,7 @@ class Exp(qml.ops.Exp):
         return len(self.wires) <= DENSE_QUBITS
 
     def decomposition(self) -> list[Operator]:
-        hamiltonian = 1j * scalar(self.coeff, "The exponent") * polynomial(self.base, ())[()]
+        hamiltonian = 1j * scalar(self.coeff, "The exponent") * evaluated(self.base)
         return [Evolution(hamiltonian.hermitian_part().operator(self.wires), 1.0)]
 
 

@@ -27,6 +27,11 @@ def polynomial(op: Operator, free: Container[int], start: int = 0) -> Polynomial
     return collect(_addends(op, free, start))
 
 
+def evaluated(op: Operator) -> OperatorSum:
+    """`op` at the present values of all its parameters."""
+    return polynomial(op, ()).get((), OperatorSum())
+
+
 def collect(terms: Iterable[Addend]) -> Polynomial:
     """Add up the weighted operators that share a monomial."""
     groups = defaultdict(list)

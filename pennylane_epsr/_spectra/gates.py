@@ -13,7 +13,7 @@ from pennylane.operation import Operation, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution, Exp
 
 from .._operators.exponential import Exponent, Exponential
-from .._operators.polynomials import polynomial
+from .._operators.polynomials import evaluated
 from .._operators.sums import OperatorSum, WordSet
 from .._operators.wrappers import by_class, core, describe, is_built_in, is_disowned, layers, power
 from .._rules.checks import real_array
@@ -184,7 +184,7 @@ def _own_generator(gate: Operator) -> OperatorSum:
     if (known := _PLAIN_GENERATORS.get(key)) is not None:
         return known
     sign, stated = (-1, gate.base) if isinstance(gate, Evolution) else (1, gate.generator())
-    terms = sign * polynomial(stated, ()).get((), OperatorSum())
+    terms = sign * evaluated(stated)
     name = f"The generator of {describe(gate)} on wires {gate.wires.tolist()}"
     generator = hermitian(terms, name).on({wire: index for index, wire in enumerate(gate.wires)})
     if is_built_in(gate) and gate.hyperparameters.keys() <= {"pauli_word"}:

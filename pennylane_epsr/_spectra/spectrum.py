@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from scipy import sparse
 
 from .._frameworks.values import concrete
-from .._operators.polynomials import polynomial
+from .._operators.polynomials import evaluated
 from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._rules.checks import Floats, distinct_positive
 from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
@@ -109,7 +109,7 @@ def frequencies(generator: Any) -> Floats:
                 f"{name} is a gate. Pass its generator: frequencies(gate.generator())."
             )
         with qml.QueuingManager.stop_recording():
-            operator = polynomial(generator, ()).get((), OperatorSum())
+            operator = evaluated(generator)
     else:
         matrix = concrete(generator, name)
         if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
