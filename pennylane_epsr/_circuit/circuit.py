@@ -1,10 +1,8 @@
 """A tape's gates, laid out so that each thing that can be shifted is one angle of one gate."""
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Set
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from operator import is_
@@ -13,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .._frameworks.values import (
@@ -28,6 +25,7 @@ from .._frameworks.values import (
     widened,
 )
 from .._operators.polynomials import Monomial
+from .._operators.rebinding import rebound
 from .._operators.wrappers import core, describe, is_plain
 from .._spectra.gates import Angle
 from .exponentials import has_steps
@@ -105,7 +103,7 @@ class Circuit:
             data[slot] = (value if scale == 1 else scale * value) + shift if scale else shift
         ops = self.sent.copy()
         for position, data in changed.items():
-            ops[position] = as_sent(_rebound(self.ops[position], data))
+            ops[position] = as_sent(rebound(self.ops[position], data))
         return ops
 
     @cached_property
@@ -137,17 +135,7 @@ def _with_plain_data(op: Operator) -> Operator:
     if all(map(is_numpy, op.data)):
         return op
     data = [live(x) if is_traced(x) else plain(x) for x in op.data]
-    return op if all(map(is_, data, op.data)) else _rebound(op, data)
-
-
-def _rebound(op: Operator, data: list[Tensor]) -> Operator:
-    # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
-    if is_plain(op) and all(type(x) is float for x in data):
-        with suppress(AttributeError):  # from PennyLane 0.46 on, a gate's data is read-only
-            twin = copy.copy(op)
-            twin.data = tuple(data)
-            return twin
-    return bind_new_parameters(op, data)
+    return op if all(map(is_, data, op.data)) else rebound(op, data)
 
 
 def _check_shiftable(op: Operator, slots: Iterable[int]) -> None:

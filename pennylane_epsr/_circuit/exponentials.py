@@ -13,6 +13,7 @@ from .._frameworks.values import Tensor, is_complex, is_traced
 from .._operators.evolution import RUNNABLE
 from .._operators.exponential import Exponential
 from .._operators.polynomials import evaluated
+from .._operators.rebinding import inner_gates
 from .._operators.rewrite import EXPONENTIALS, all_data, time_slot
 from .._operators.sums import DENSE_QUBITS, OperatorSum
 from .._operators.wrappers import core, is_plain, layers
@@ -102,10 +103,8 @@ def _exponentials(op: Operator) -> Iterator[Operator]:
     if isinstance(op, (Exp, qml.TrotterProduct)):
         yield op
     elif op.data:
-        for value in (*op.hyperparameters.values(), getattr(op, "operands", ())):
-            for inner in value if isinstance(value, (list, tuple)) else [value]:
-                if isinstance(inner, Operator):
-                    yield from _exponentials(inner)
+        for inner in inner_gates(op):
+            yield from _exponentials(inner)
 
 
 def beyond_reach() -> ValueError:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 from pennylane.operation import Operator
-from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.values import is_traced, plain, widened
 from .._operators.decompose import parts_of
 from .._operators.exponential import Exponent, Exponential, Step
 from .._operators.polynomials import Monomial, substituted
+from .._operators.rebinding import rebound
 from .._operators.rewrite import rewrite, time_slot
 from .._operators.wrappers import core, rewrapped
 from .._rules.checks import frequency_set
@@ -53,13 +53,13 @@ def _in_time(op: Operator, slot: int, index: int) -> Iterator[Laid]:
     """If only the time is free, the steps are PennyLane's own, with slopes read at the time 1."""
     time = widened(op.data[slot])
     unit = [1.0 if own == slot else plain(x) for own, x in enumerate(op.data)]
-    steps = list(_decomposed(bind_new_parameters(op, unit)))
+    steps = list(_decomposed(rebound(op, unit)))
     slopes = [float(np.real(step.data[0])) for step in steps]
     given = op.hyperparameters.get("frequencies")
     stated = None if given is None else Stated(frequency_set(given), tuple(filter(None, slopes)))
     for step, slope in zip(steps, slopes, strict=True):
         sources = {0: Source((index,), slope, stated)} if slope else {}
-        yield bind_new_parameters(step, [slope * time]), sources
+        yield rebound(step, [slope * time]), sources
 
 
 def _decomposed(op: Operator) -> Iterator[Operator]:

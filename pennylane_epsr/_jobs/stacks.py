@@ -10,7 +10,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Evolution, MidMeasure
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.tape import QuantumScript
 
@@ -18,6 +17,7 @@ from .._circuit.circuit import Circuit, Move
 from .._devices.mark import is_derivative
 from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
+from .._operators.rebinding import rebound
 from .._operators.wrappers import core, is_built_in, is_plain, rewrapped
 from .._options import Wanted
 from .._rules.checks import Integers
@@ -137,7 +137,7 @@ def tiled(op: Operator, copies: int) -> Operator:
         return rewrapped(op, lambda own: runnable(own, [np.concatenate([own.data[0]] * copies)]))
     pairs = zip(op.data, core(op).ndim_params, strict=True)
     data = [np.concatenate([x] * copies) if np.ndim(x) > rank else x for x, rank in pairs]
-    return bind_new_parameters(op, data)
+    return rebound(op, data)
 
 
 def _is_cached(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> bool:
