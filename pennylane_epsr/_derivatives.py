@@ -12,7 +12,7 @@ from ._devices.mark import stream_of
 from ._frameworks.trees import Batch, Result, bare, concatenated
 from ._frameworks.tripwires import tripwire
 from ._frameworks.values import Tensor, ended_trace, is_traced, like
-from ._jobs.measurements import Meter
+from ._jobs.measurements import DENSE_WIRES, SPARSE_WIRES, Meter
 from ._jobs.results import outputs_of
 from ._jobs.tapes import tapes_of
 from ._observables.jets import total
@@ -43,9 +43,10 @@ def differentiate(tape: QuantumScript, wanted: Wanted) -> Batch:
 def batch_of(plan: Plan, arrange: Arrange) -> Batch:
     """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
     circuit, device = plan.question.circuit, plan.wanted.target.device
-    takes_sparse = device.is_simulator and not circuit.is_traced
+    matrix_wires = DENSE_WIRES if circuit.is_traced else SPARSE_WIRES
+    matrix_wires = matrix_wires if device.is_simulator else 0
     catalogue, layout = plan.question.formulas.catalogue, plan.schedule.layout
-    meter = Meter.of(layout, catalogue, plan.question.with_shots, takes_sparse)
+    meter = Meter.of(layout, catalogue, plan.question.with_shots, matrix_wires)
     with qml.QueuingManager.stop_recording():
         tapes = tapes_of(plan.packing, plan.mirror, meter, stream_of(plan.tape.shots))
 
@@ -99,9 +100,11 @@ def _arranged(
     seen = {output.observable: value.shape for output, value in pairs if value is not None}
     found, derivatives = [], plan.expansion.derivatives(plan.question, outputs)
     for mp, formula, values in zip(plan.tape.measurements, formulas.each, derivatives, strict=True):
-        # A result knows its shape best: `probs()` has as many wires as the device.
+        # Only a result tells how many outcomes `probs` has: the device's wires may be qutrits.
         shape = None if formula.select else seen.get(formula.mean[0].observable)
-        zeros = like(np.zeros(result_shape(plan.tape, mp) if shape is None else shape), model)
+        zeros = like(
+            np.zeros(result_shape(plan.tape, circuit.batch, mp) if shape is None else shape), model
+        )
         found.append(arrange([_finished(value, zeros, guard) for value in values], zeros))
     return found
 

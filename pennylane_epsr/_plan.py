@@ -144,7 +144,7 @@ def _spend(
         and find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
         and not any(isinstance(op, MidMeasure) for op in circuit.ops)
     )
-    batch = (tape.batch_size or 1) * wanted.target.pieces
+    batch = (circuit.batch or 1) * wanted.target.pieces
     counts = device.most_counts or (PACKED_COUNTS if by_means else None)
     return Spend(tuple(tape.shots), batch, wanted.options, device, counts), by_means
 
@@ -155,7 +155,9 @@ def _takes_f0(tape: QuantumScript, formulas: Formulas, wanted: Wanted) -> bool:
     if wanted.options.f0 is None or written != list(map(id, tape.measurements)):
         return False
     first = f0_rows(tape, wanted.options)[0][0]
-    return bool(qml.math.ndim(first) == len(result_shape(tape, tape.measurements[0])))
+    return bool(
+        qml.math.ndim(first) == len(result_shape(tape, tape.batch_size, tape.measurements[0]))
+    )
 
 
 def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
@@ -164,10 +166,9 @@ def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
     return [unbared(row, len(tape.measurements)) for row in rows]
 
 
-def result_shape(tape: QuantumScript, mp: MeasurementProcess) -> tuple[int, ...]:
+def result_shape(tape: QuantumScript, batch: int | None, mp: MeasurementProcess) -> tuple[int, ...]:
     """The shape of a measurement's result, as far as the tape shows it."""
-    batch = () if tape.batch_size is None else (tape.batch_size,)
-    return batch + tuple(mp.shape(1, len(mp.wires or tape.wires)))
+    return ((batch,) if batch else ()) + tuple(mp.shape(1, len(mp.wires or tape.wires)))
 
 
 def _generator(circuit: Circuit, options: Options) -> np.random.Generator:

@@ -24,6 +24,7 @@ from .._frameworks.values import (
     plain,
     widened,
 )
+from .._operators.batching import batch_size_of
 from .._operators.polynomials import Monomial
 from .._operators.rebinding import rebound
 from .._operators.wrappers import core, describe, is_plain
@@ -89,9 +90,8 @@ class Circuit:
                         stated[Angle(len(ops), slot)] = source.stated
                 ops.append(gate)
             start += len(original.data)
-        return cls(
-            values, start, free, ops, dict(angles), flags, tape.batch_size, bool(traced), stated
-        )
+        batch = tape.batch_size or next(filter(None, map(batch_size_of, ops)), None)
+        return cls(values, start, free, ops, dict(angles), flags, batch, bool(traced), stated)
 
     def moved(self, moves: Iterable[Move]) -> list[Operator]:
         """The gates as the device gets them, after these moves."""

@@ -1,14 +1,14 @@
 """The two-qubit gates of a circuit, counted as the CNOTs of PennyLane's standard decomposition."""
 
 from collections.abc import Iterable
-from threading import Lock
+from functools import cache
 
 import pennylane as qml
-from cachetools import LRUCache, cached
 from pennylane.operation import Channel, Operator
 
+from .._operators.batching import samples_of
 from .._operators.evolution import Evolution
-from .._operators.wrappers import core, is_built_in, is_plain, layers
+from .._operators.wrappers import is_plain
 from .recipes import unconditional
 
 # A state on more wires than this is not decomposed just to count its gates.
@@ -20,23 +20,24 @@ def cnots(ops: Iterable[Operator]) -> int:
     return sum(_of_gate(unconditional(op)) for op in ops if len(op.wires) > 1)
 
 
-def _kind(op: Operator) -> object:
-    """What the count of a gate depends on."""
-    if is_plain(op):
-        return op.name
-    if not all(map(is_built_in, layers(op))) or isinstance(op, qml.ops.CompositeOp):
-        return object()
-    data = tuple((qml.math.shape(x), str(getattr(x, "dtype", ""))) for x in op.data)
-    return op.name, len(op.wires), data, str(op.hyperparameters), getattr(core(op), "steps", ())
-
-
-@cached(LRUCache(1024), key=_kind, lock=Lock())
 def _of_gate(op: Operator) -> int:
+    if is_plain(op):
+        return _of_class(op.__class__, len(op.data), len(op.wires))
+    if isinstance(op, qml.ops.Evolution):
+        return _decomposed(Evolution(op.base, 1.0))
+    # Not every gate that takes a batch can decompose one.
+    return _decomposed(op if op.batch_size is None else samples_of(op)[0])
+
+
+@cache
+def _of_class(kind: type[Operator], angles: int, width: int) -> int:
+    return _decomposed(kind(*[1.0] * angles, wires=range(width)))
+
+
+def _decomposed(op: Operator) -> int:
     size = len(op.wires)
     if op.name == "CNOT" or isinstance(op, (Channel, qml.Projector, qml.Snapshot)):
         return int(op.name == "CNOT")
-    if isinstance(op, qml.ops.Evolution):
-        op = Evolution(op.base, 1.0)
     if isinstance(op, qml.StatePrep) and size > COUNTED_WIRES:
         return int(2 ** (size + 1))
     if op.has_decomposition and not isinstance(op, qml.QubitUnitary) and not _is_dense(op):

@@ -25,6 +25,7 @@ from .._frameworks.values import (
     is_traced,
     is_trainable,
 )
+from .._operators.batching import hides_batch
 from .._operators.carrier import Arguments
 from .._operators.decompose import parts_of
 from .._operators.evolution import runnable
@@ -102,6 +103,7 @@ class Preparer:
         cannot_rebind = hidden and (any(flags) or self._is_rebound((*op.data, *hidden)))
         has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
         stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
+        stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
             flagged = (Flagged(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts)

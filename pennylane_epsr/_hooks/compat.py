@@ -65,9 +65,16 @@ def is_epsr(diff_method: Any) -> bool:
 
 
 def describe_device(device: qml.devices.Device) -> Device:
-    """A device's record. Without the hook that sorts a batch by shots, it gets equal shots."""
+    """A device's record.
+
+    Without the hook that sorts a batch by shots and mends the cache's keys, the device gets equal
+    shots and none of the simulators' shortcuts.
+    """
     record = read(device)
-    return record if RUN_HOOK.is_set or not record.most_counts else replace(record, most_counts=1)
+    if RUN_HOOK.is_set:
+        return record
+    counts = record.most_counts and 1
+    return replace(record, most_counts=counts, is_simulator=False, amplitudes_per_wire=0)
 
 
 def bare_target() -> Target:

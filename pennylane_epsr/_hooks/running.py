@@ -1,11 +1,10 @@
 """How our tapes get to the device: the forward pass, the cache and the batches."""
 
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
@@ -13,13 +12,15 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.forward import forward_pass, has_trainable_batch
 from .._circuit.postselection import deferred
-from .._devices.mark import FORWARD, Marked, stream_of
+from .._devices.mark import FORWARD, Marked
 from .._devices.providers import read
 from .._frameworks.trees import Batch, Result
-from .._frameworks.values import is_numpy, is_traced
+from .._frameworks.values import is_traced
 from .._jobs.batches import batches
 from .._options import WANTED, Wanted
 from .._schedule.spend import Spend
+from .batch_of_one import DeviceShapes
+from .caching import with_exact_cache
 from .compat import JVP_HOOK
 from .config import with_wanted
 from .products import BatchProducts, jit_products
@@ -37,6 +38,7 @@ class Runner:
     device: qml.devices.Device
     config: ExecutionConfig
     program: Any
+    shapes: DeviceShapes | None = None
 
     def __call__(self, tapes: Tapes) -> Batch:
         return (), lambda _: self.execute(tapes)
@@ -46,7 +48,11 @@ class Runner:
 
     def execute(self, tapes: Tapes) -> Sequence[Result]:
         """The results of some tapes. If any has our shots, they go in the cheapest batches."""
-        tapes, finish = _with_streams(self.program)(tapes)
+        results = self._results(tapes)
+        return results if self.shapes is None else self.shapes.declared(tapes, results)
+
+    def _results(self, tapes: Tapes) -> Sequence[Result]:
+        tapes, finish = with_exact_cache(self.program)(tapes)
         calls = [list(range(len(tapes)))] if tapes else []
         if any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
             calls = batches([tape.shots for tape in tapes], read(self.device))
@@ -69,33 +75,45 @@ def run(
     wanted: Wanted | None = config.gradient_keyword_arguments.get(WANTED)
     if wanted is None and not any(isinstance(tape.shots, Marked) for tape in tapes):
         return original(tapes, device, config, program)
-    program = Runner(device, config, program)
     if wanted is None:
-        return original(tapes, device, config, program)
+        return original(tapes, device, config, Runner(device, config, program))
 
     is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
     for tape in tapes if is_followed else ():
         _check(tape, wanted)
     (tapes, join), wanted = forward_pass(tapes, wanted, is_followed)
+    shapes = DeviceShapes() if is_followed else None
+    runner = Runner(device, config, program, shapes)
     config = with_wanted(config, wanted)
-    if not (is_followed and wanted.target.is_first_order and any(map(_has_batch, tapes))):
-        return join(original(tapes, device, config, program))
+    if is_followed and wanted.target.is_first_order and any(map(_has_batch, tapes)):
+        results = _run_batches(original, tapes, config, runner)
+    else:
+        results = original(tapes, device, config, runner)
+    # Compiled code runs later, and PennyLane has declared its shapes as we do.
+    is_compiled = config.interface == Interface.JAX_JIT
+    return join(results if shapes is None or is_compiled else shapes.restored(results))
+
+
+def _run_batches(
+    original: Callable[..., Sequence[Result]], tapes: Tapes, config: ExecutionConfig, runner: Runner
+) -> Sequence[Result]:
+    """A forward pass whose trainable parameters hold a batch, with our products behind it."""
     if config.interface == Interface.JAX_JIT and config.convert_to_numpy:
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
         marked = [_trainable(tape, Marked(tape.shots, FORWARD)) for tape in tapes]
-        return join(original(marked, device, config, program))
+        return original(marked, runner.device, config, runner)
     products = BatchProducts(
-        program.execute,
+        runner.execute,
         config.gradient_method,
         config.gradient_keyword_arguments,
         cache_full_jacobian=config.interface == Interface.AUTOGRAD,
     )
     boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
-    return join(
-        boundary([_trainable(t, t.shots) for t in tapes], program.execute, products, device=device)
-    )
+    marked = [_trainable(tape, tape.shots) for tape in tapes]
+    results: Sequence[Result] = boundary(marked, runner.execute, products, device=runner.device)
+    return results
 
 
 def _check(tape: QuantumScript, wanted: Wanted) -> None:
@@ -120,30 +138,3 @@ def _has_batch(tape: QuantumScript) -> bool:
 def _trainable(tape: QuantumScript, shots: Any) -> QuantumScript:
     trainable = qml.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
     return QuantumScript(tape.operations, tape.measurements, shots, sorted(trainable))
-
-
-def _with_streams(program: Any) -> Any:
-    """The program, with a cache that keeps our streams and stacks apart."""
-    if not len(program) or program[-1].tape_transform.__name__ != "_cache_transform":
-        return program
-    rest = program[:-1]
-    rest.add_transform(_cached, cache=program[-1].kwargs["cache"], original=program[-1])
-    return rest
-
-
-@qml.transform
-def _cached(tape: QuantumScript, cache: MutableMapping[Any, Result], original: Any) -> Batch:
-    if not stream_of(tape.shots) and not (isinstance(tape.shots, Marked) and tape.batch_size):
-        return original(tape)
-    # PennyLane knows an array by its text, in which NumPy leaves out the middle of a long one.
-    arrays = [x for op in tape.operations if op.batch_size for x in op.data if is_numpy(x)]
-    key = tape.hash, stream_of(tape.shots), hash(tuple(np.asarray(x).tobytes() for x in arrays))
-    if key in cache:
-        return [], lambda _: cache[key]
-    cache[key] = None  # an equal tape may follow in this batch
-
-    def kept(results: Sequence[Result]) -> Result:
-        cache[key] = results[0]
-        return results[0]
-
-    return [tape], kept

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
@@ -40,18 +40,24 @@ class Meter(NamedTuple):
 
     @classmethod
     def of(
-        cls, layout: Layout, catalogue: Catalogue, with_shots: bool, takes_sparse: bool
+        cls, layout: Layout, catalogue: Catalogue, with_shots: bool, matrix_wires: int
     ) -> "Meter":
         # A shared circuit's sums are many, and each is used too seldom to pay for a matrix.
         is_exact_whole = not with_shots and layout.cells.grain is Grain.WHOLES
-        wires = (SPARSE_WIRES if takes_sparse else DENSE_WIRES) if is_exact_whole else 0
+        wires = matrix_wires if is_exact_whole else 0
         is_as_written = layout.demand.is_indivisible or not with_shots
         return cls(layout.demand.terms, layout.cells.columns, catalogue, is_as_written, wires)
 
-    @property
-    def has_arrays(self) -> bool:
-        """Whether a result may be more than one number, as that of `probs` is."""
-        return not all(isinstance(mp, ExpectationMP) for mp in self.catalogue.opaque.values())
+    def outcome_shapes(self) -> dict[int, tuple[int, ...]]:
+        """The shape of each column whose result is an array, as that of `probs` is."""
+        of_term = {term: outcome_shape(mp) for term, mp in self.catalogue.opaque.items()}
+        if not any(of_term.values()):
+            return {}
+        return {
+            place: shape
+            for place, column in enumerate(self.columns)
+            if column.terms and (shape := of_term.get(column.terms[0]))
+        }
 
     def offsets(self) -> Floats:
         """What each column's result holds beyond the column."""
@@ -86,6 +92,11 @@ class Meter(NamedTuple):
     def _of_term(self, term: int) -> MeasurementProcess:
         opaque = self.catalogue.opaque.get(term)
         return _of_word(self.terms[term].word) if opaque is None else opaque
+
+
+def outcome_shape(mp: MeasurementProcess) -> tuple[int, ...]:
+    """The shape of one sample's result. Only the device knows how many outcomes `probs` has."""
+    return (-1,) if isinstance(mp, ProbabilityMP) else tuple(mp.shape(1, len(mp.wires)))
 
 
 @lru_cache(maxsize=2**15)

@@ -1,7 +1,8 @@
 """From the tapes' results to the outputs of a demand."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -14,55 +15,93 @@ from .._rules.checks import Integers
 from .measurements import Meter
 from .parcels import Packing, Parcel
 
-# Some reads, and their values along a leading axis.
-Answer = tuple[Integers, Tensor]
+Shape = tuple[int, ...]
+
+
+class Block(NamedTuple):
+    """Some reads, and their values along a leading axis. The read −1 is one that nobody needs."""
+
+    reads: Integers
+    values: Tensor
 
 
 def outputs_of(
     packing: Packing, meter: Meter, batch: int | None, results: Sequence[Result]
 ) -> list[list[Tensor | None]]:
-    """Each output for each portion of the shots, or None if none of its executions ran."""
-    schedule, offsets = packing.schedule, meter.offsets()
-    is_ragged = meter.has_arrays or batch == 1  # some results drop the axis of a batch of one
+    """Each output for each portion of the shots, or None if none of its executions ran.
+
+    An output has the axis of the batch, if there is one, and then the shape of its outcome.
+    """
+    schedule, offsets, outcomes = packing.schedule, meter.offsets(), meter.outcome_shapes()
     if len(results) != len(packing.parcels):
         raise ValueError(
             f"Expected the results of {len(packing.parcels)} tapes, got {len(results)}."
         )
-    by_shape: list[dict[tuple[int, ...], list[Answer]]] = [defaultdict(list) for _ in schedule.maps]
+    by_shape: list[dict[Shape, list[Block]]] = [defaultdict(list) for _ in schedule.maps]
     for parcel, result in zip(packing.parcels, results, strict=True):
         portions = schedule.executions[parcel.execution].portions
-        for portion, own in zip(portions, unbared(result, len(portions)), strict=True):
-            for reads, block in _answers(parcel, own, packing.by_means, is_ragged):
-                if len(parcel.circuits) > 1:  # a stack and the user's batch share one axis
-                    block = block.reshape(reads.size, *([batch] if batch else []), *block.shape[2:])
-                by_shape[portion][tuple(block.shape[1:])].append((reads.ravel(), block))
-
-    found = []
-    for weights, answers in zip(schedule.maps, by_shape, strict=True):
-        outputs: list[Tensor | None] = [None] * weights.shape[0]
-        for alike in answers.values():
-            reads, values = np.concatenate([a[0] for a in alike]), _joined([a[1] for a in alike])
-            if not (is_read := reads >= 0).all():
-                reads, values = reads[is_read], values[np.flatnonzero(is_read)]
-            if (own := offsets[packing.read_columns[reads]]).any():
-                values = values - like(own.reshape(-1, *[1] * (values.ndim - 1)), values)
-            part = sparse.csr_matrix(weights[:, reads])
-            part.data *= packing.read_signs[reads][part.indices]
-            rows = np.flatnonzero(np.diff(part.indptr))
-            for row, value in zip(rows.tolist(), _applied(part[rows], values), strict=True):
-                outputs[row] = total([outputs[row], value])
-        found.append(outputs)
-    return found
+        for portion, values in zip(portions, unbared(result, len(portions)), strict=True):
+            for block in _blocks(parcel, values, packing.by_means, batch, outcomes):
+                by_shape[portion][tuple(block.values.shape[1:])].append(block)
+    return [
+        _summed(weights, list(blocks.values()), packing, offsets)
+        for weights, blocks in zip(schedule.maps, by_shape, strict=True)
+    ]
 
 
-def _answers(parcel: Parcel, result: Result, by_means: bool, is_ragged: bool) -> list[Answer]:
-    """The values of a tape's reads, in blocks of one shape."""
-    values = unbared(result, len(parcel.columns if by_means else parcel.reads))
+def declared(value: Tensor, shape: Shape) -> Tensor:
+    """A device's result in the shape that the plan declares. An axis of −1 takes what is left.
+
+    Devices drop the axis of a batch of one for some measurements and not for others, and a stack
+    shares its axis with the batch. So only the number of entries is checked.
+    """
+    try:
+        return np.asarray(value).reshape(shape) if is_numpy(value) else value.reshape(shape)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The device returned a result of the shape {tuple(qml.math.shape(value))}, where the "
+            f"circuit calls for {shape}. Give each gate that takes a batch `ndim_params`."
+        ) from error
+
+
+def _blocks(
+    parcel: Parcel, result: Result, by_means: bool, batch: int | None, outcomes: dict[int, Shape]
+) -> Iterator[Block]:
+    """The values of a tape's reads. `outcomes` has the shapes of the columns that are arrays."""
+    stack, samples = len(parcel.circuits), (batch,) if batch else ()
     if by_means:
-        return [(parcel.reads, np.concatenate([np.asarray(own).T for own in values]))]
-    if is_ragged:
-        return [(own, _stacked([v])) for own, v in zip(parcel.reads, values, strict=True)]
-    return [(parcel.reads, _stacked(values))]
+        pairs = zip(parcel.columns.values(), unbared(result, len(parcel.columns)), strict=True)
+        rows = stack * (batch or 1)
+        means = np.concatenate([declared(mean, (rows, len(words))).T for words, mean in pairs])
+        yield Block(parcel.reads.ravel(), means.reshape(-1, *samples))
+        return
+    values = unbared(result, len(parcel.reads))
+    if outcomes or batch == 1:
+        (columns,) = parcel.columns.values()
+        for column, reads, value in zip(columns.tolist(), parcel.reads, values, strict=True):
+            yield Block(reads, declared(value, (stack, *samples, *outcomes.get(column, ()))))
+    else:  # all have one shape, and there may be thousands
+        yield Block(parcel.reads.ravel(), declared(_stacked(values), (parcel.reads.size, *samples)))
+
+
+def _summed(
+    weights: sparse.csc_matrix, groups: list[list[Block]], packing: Packing, offsets: Tensor
+) -> list[Tensor | None]:
+    """The outputs, from the weight of each read and the blocks of each shape."""
+    outputs: list[Tensor | None] = [None] * weights.shape[0]
+    for blocks in groups:
+        reads = np.concatenate([block.reads for block in blocks])
+        values = _joined([block.values for block in blocks])
+        if not (is_read := reads >= 0).all():
+            reads, values = reads[is_read], values[np.flatnonzero(is_read)]
+        if (constants := offsets[packing.read_columns[reads]]).any():
+            values = values - like(constants.reshape(-1, *[1] * (values.ndim - 1)), values)
+        part = sparse.csr_matrix(weights[:, reads])
+        part.data *= packing.read_signs[reads][part.indices]
+        rows = np.flatnonzero(np.diff(part.indptr))
+        for row, value in zip(rows.tolist(), _applied(part[rows], values), strict=True):
+            outputs[row] = total([outputs[row], value])
+    return outputs
 
 
 def _stacked(values: Sequence[Tensor]) -> Tensor:

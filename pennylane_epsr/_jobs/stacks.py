@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 
 from .._circuit.circuit import Circuit, Move
 from .._devices.mark import is_derivative
+from .._operators.batching import batch_size_of
 from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
 from .._operators.rebinding import rebound
@@ -113,20 +114,20 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     """How the variants of a tape's circuit are stacked."""
     choice, device = wanted.options.broadcast, wanted.target.device
     moving = {angle.gate for own in circuit.angles.values() for angle in own}
-    if choice and tape.batch_size is None:
+    if choice and circuit.batch is None:
         return ByGates(frozenset(gate for gate in moving if _broadcasts(circuit.ops[gate])))
     if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, wanted):
         return NoStacks()
-    # Devices may drop the axis of a batch of one. A shadow has one seed for all that it measures.
+    # A shadow has one seed for all that it measures.
     has_shadow = any(isinstance(mp, qml.measurements.ShadowExpvalMP) for mp in tape.measurements)
     takes_batch = partial(_takes_batch, is_mixed=device.amplitudes_per_wire > 2)
     are_fit = (takes_batch(op) if op.batch_size else _acts_on_stack(op) for op in circuit.ops)
-    if tape.batch_size == 1 or has_shadow or not all(are_fit):
+    if has_shadow or not all(are_fit):
         return NoStacks()
     is_open = not all(mp.wires for mp in tape.measurements)
     wires = len({*tape.wires, *(device.wires if is_open else ())})
     gates = frozenset(gate for gate in moving if takes_batch(circuit.ops[gate]))
-    return BySize(gates, device.amplitudes_per_wire**wires, wires, tape.batch_size or 1)
+    return BySize(gates, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
 
 
 def tiled(op: Operator, copies: int) -> Operator:
@@ -172,11 +173,4 @@ def _acts_on_stack(op: Operator) -> bool:
     """Whether a gate with no batch of its own can act on many states. Some hold one unawares."""
     if is_plain(op):
         return True
-    if isinstance(op, NOT_IN_STACKS) or op.batch_size is not None:
-        return False
-    knows_its_shape = type(core(op)).ndim_params is not Operator.ndim_params
-    if knows_its_shape or not any(map(np.ndim, op.data)):
-        return True
-    return op.has_decomposition and all(
-        part.batch_size is None and _acts_on_stack(part) for part in op.decomposition()
-    )
+    return not isinstance(op, NOT_IN_STACKS) and batch_size_of(op) is None

@@ -24,6 +24,7 @@ from .._frameworks.values import (
     is_complex,
     is_traced,
 )
+from .batching import decomposition_of
 from .wrappers import WRAPPERS, core, power, with_base
 
 STATES = (
@@ -47,7 +48,7 @@ def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> lis
             return _unwrapped(op)
         return _of_state(op, fresh) if op.name in STATES else MATRICES[op.name](op, is_wrapped)
     if not isinstance(op, Conditional) and op.has_decomposition:
-        return list(op.decomposition())
+        return decomposition_of(op)
     # PennyLane has no decomposition for conditions and negative powers.
     return _unwrapped(op) if isinstance(op, WRAPPERS) else None
 
@@ -74,7 +75,7 @@ def _of_state(op: Operator, fresh: bool) -> list[Operator]:
             "used wires, under ctrl or adjoint, or inside PrepSelPrep. Prepare the state first, "
             "or write it with rotations."
         )
-    parts = list(op.decomposition())
+    parts = decomposition_of(op)
     if is_complex(state) and parts[-1].name == "SelectPauliRot":  # the zero phases were left out
         parts.append(qml.DiagonalQubitUnitary(state / qml.math.abs(state), op.wires))
     return parts
@@ -89,7 +90,7 @@ def _of_turned_state(state: Tensor, wires: qml.wires.Wires) -> list[Operator]:
         state = qml.math.reshape(state, (-1, shape[-1] // 2, 2))
         state = qml.math.transpose(state @ turn, (0, 2, 1))
     turned = qml.MottonenStatePreparation(qml.math.reshape(state, shape), wires)
-    return [*turned.decomposition(), *undo]
+    return [*decomposition_of(turned), *undo]
 
 
 def _turns(

@@ -33,7 +33,7 @@ def our_executions(plans: Sequence[Plan]) -> list[Shots]:
         shots
         for plan in plans
         for shots in _executions(plan)
-        for _ in range(plan.tape.batch_size or 1)
+        for _ in range(plan.question.circuit.batch or 1)
     ]
 
 
@@ -54,7 +54,7 @@ def their_bill(plans: Sequence[Plan]) -> Bill:
             found.groups - samples
         )
         billed = [Shots(own.billed(shots.total_shots) if shots else None) for own in bases]
-        executions += billed * (plan.stakes.baseline_circuits * (plan.tape.batch_size or 1))
+        executions += billed * (plan.stakes.baseline_circuits * (plan.question.circuit.batch or 1))
         variances.append(plan.stakes.baseline_total * np.mean([1 / n for n in shots] or [1]))
     return _bill(plans, executions, variances)
 

@@ -175,10 +175,10 @@ def _lengths(
     before, after, found = sum(own.cnots for stage in stages for own in stage), turns, []
     for stage in reversed(stages):
         found.append((before, after))
-        after = after.copy() if any(own.cnots for own in stage) else after
-        for own in (own for own in stage if own.cnots):
-            before -= own.cnots
-            after[slice(None) if own.has_batch else members(reach[own.footprint.gate])] += (
-                2 * own.cnots
-            )
+        entangling = [element for element in stage if element.cnots or element.inverse_cnots]
+        after = after.copy() if entangling else after
+        for element in entangling:
+            before -= element.cnots
+            terms = slice(None) if element.has_batch else members(reach[element.footprint.gate])
+            after[terms] += element.cnots + element.inverse_cnots
     return found[::-1]

@@ -13,12 +13,13 @@ from .._circuit.circuit import Circuit
 from .._circuit.cnots import cnots
 from .._circuit.cones import LAYERS, Footprint, footprints_of
 from .._frameworks.values import Wire
+from .._operators.batching import batch_size_of
 from .._operators.sums import Word
 from .._operators.tableau import Clifford, cliffords_of
 from .._operators.wrappers import by_class, is_built_in, layers, with_base
 from .._spectra.gates import Angle
 from .._spectra.generators import MOST_WIRES, pauli_generator
-from .inverses import has_inverse
+from .inverses import has_inverse, inverse_cnots
 
 # These decompose into rotations whose angles are linear in their own.
 SEVERAL_ANGLES = (qml.CRot, qml.Rot, qml.U2, qml.U3)
@@ -46,6 +47,7 @@ class Element(NamedTuple):
     cliffords: tuple[Clifford, ...]
     generators: tuple[tuple[Angle, Addends], ...]
     cnots: int
+    inverse_cnots: int
     has_batch: bool
 
 
@@ -86,7 +88,7 @@ def anatomy_of(circuit: Circuit) -> Anatomy:
 
     elements: list[Element] = []
     stages: dict[Wire, int] = defaultdict(int)
-    needs_batch = not any(op.batch_size for op in circuit.ops[:head])
+    needs_batch = circuit.batch is not None and not any(map(batch_size_of, circuit.ops[:head]))
     for gate in range(head, len(split)):
         for part, slopes in split[gate]:
             (footprint,) = footprints_of(part, len(elements))
@@ -95,11 +97,12 @@ def anatomy_of(circuit: Circuit) -> Anatomy:
             reached = max((stages[wire] for wire in wires), default=0)
             stage = reached + reached % 2 + (cliffords is None)
             stages.update(dict.fromkeys(wires, stage))
-            has_batch = needs_batch and part.batch_size is not None and cliffords is None
+            has_batch = needs_batch and batch_size_of(part) is not None and cliffords is None
             needs_batch &= not has_batch
             generators = tuple(_generators(part, slopes, [Angle(gate, k) for k in slots[gate]]))
+            counts = cnots([part]), inverse_cnots(part)
             elements.append(
-                Element(stage, footprint, cliffords or (), generators, cnots([part]), has_batch)
+                Element(stage, footprint, cliffords or (), generators, *counts, has_batch)
             )
     readable = frozenset(angle for own in elements for angle, _ in own.generators)
     skeleton = Skeleton(head, cnots(circuit.ops[:head]), tuple(elements), readable)

@@ -4,6 +4,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 from pennylane.ops import Conditional, Evolution, MidMeasure, Pow
 
+from .._circuit.cnots import cnots
 from .._circuit.steps import as_sent
 from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
@@ -18,17 +19,26 @@ def has_inverse(op: Operator) -> bool:
     return inverse(op) is not None
 
 
+@by_class
+def inverse_cnots(op: Operator) -> int:
+    """The two-qubit gates that undo a gate. They can be more than its own."""
+    return cnots(inverse(op) or ()) if len(op.wires) > 1 else 0
+
+
 def inverse(op: Operator) -> list[Operator] | None:
     """The gates that undo this one, or None."""
     gate = core(op)
     if any(isinstance(layer, IRREVERSIBLE) for layer in layers(op)):
         return None
-    if not any(isinstance(layer, Pow) for layer in layers(op)):
+    is_power = any(isinstance(layer, Pow) for layer in layers(op))
+    if not is_power:
         if isinstance(gate, Exponential):
             return [as_sent(rewrapped(op, lambda own: own.raised(-1)))]
         if isinstance(gate, Evolution):  # a device that takes evolutions gets one
             return [rewrapped(op, lambda own: runnable(own, [-own.data[0]]))]
     is_simple = is_built_in(gate) and (is_plain(gate) or gate.has_matrix)
+    # A power of a rotation decomposes into one rotation, but its adjoint into many.
+    is_simple = is_simple and not (is_power and op.has_decomposition)
     if is_simple and isinstance(gate, Operation) and (op.has_adjoint or is_plain(gate)):
         return [qml.adjoint(op, lazy=False)]
     if op.has_decomposition:

@@ -1,0 +1,52 @@
+"""A gate's batch of parameters, also where the gate does not report it."""
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from .rebinding import rebound, with_true_batch_size
+from .wrappers import core, is_plain
+
+
+def batch_size_of(op: Operator) -> int | None:
+    """The size of a gate's batch. One with no `ndim_params` takes any shape for a single sample."""
+    if op.batch_size is not None or is_plain(op):
+        return None if op.batch_size is None else int(op.batch_size)
+    gate = core(op)
+    knows_its_shape = type(gate).ndim_params is not Operator.ndim_params
+    if knows_its_shape or not any(map(qml.math.ndim, gate.data)):
+        return None
+    if gate.has_decomposition:
+        return next(filter(None, map(batch_size_of, gate.decomposition())), None)
+    shape = qml.math.shape(gate.matrix()) if gate.has_matrix else ()
+    return int(shape[0]) if len(shape) == 3 else None
+
+
+def hides_batch(op: Operator) -> bool:
+    """Whether a gate holds a batch that it does not report, as `BasicEntanglerLayers` can."""
+    return op.batch_size is None and batch_size_of(op) is not None
+
+
+def samples_of(op: Operator) -> list[Operator]:
+    """A gate for each sample of a batch that the gate reports."""
+    tapes, _ = qml.transforms.broadcast_expand(qml.tape.QuantumScript([op]))
+    return [with_true_batch_size(tape.operations[0]) for tape in tapes]
+
+
+def decomposition_of(op: Operator) -> list[Operator]:
+    """A gate's decomposition.
+
+    Under autograd, PennyLane takes the amplitudes of a batch of states along the wrong axis. So the
+    states are decomposed one by one, and their angles stacked.
+    """
+    is_batch_of_states = op.name == "MottonenStatePreparation" and np.ndim(op.data[0]) > 1
+    if not (is_batch_of_states and qml.math.get_interface(*op.data) == "autograd"):
+        return list(op.decomposition())
+    by_state = [type(op)(state, op.wires).decomposition() for state in op.data[0]]
+    return [_as_batch(gates) for gates in zip(*by_state, strict=True)]
+
+
+def _as_batch(gates: tuple[Operator, ...]) -> Operator:
+    if not gates[0].data:
+        return gates[0]
+    return rebound(gates[0], [qml.math.stack([gate.data[0] for gate in gates])])
