@@ -13,7 +13,9 @@ from braket.aws import AwsDevice, AwsDeviceType
 from braket.device_schema.error_mitigation import Debias, ErrorMitigationProperties
 from braket.devices import LocalSimulator
 from braket.program_sets import ProgramSet
+from iqm.iqm_client import JobStatus
 from pennylane_ionq.device import IonQDevice
+from pennylane_iqm import IQMDevice
 from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from qiskit_ibm_runtime.options.utils import Unset
@@ -51,7 +53,7 @@ class BraketQPU:
     aws_session = SimpleNamespace(add_braket_user_agent=lambda _: None)
 
     def __init__(self, ledger, executables, total_shots, failing):
-        self.ledger, self.simulator, self.failing = ledger, LocalSimulator(), set(failing)
+        self.ledger, self.simulator, self.failing = ledger, LocalSimulator(), list(failing)
         self.properties = SimpleNamespace(**dict(deepcopy(self.simulator.properties)))
         self.properties.provider = SimpleNamespace(
             errorMitigation={Debias: ErrorMitigationProperties(minimumShots=2500)}
@@ -85,7 +87,7 @@ class BraketQPU:
 
     def run_batch(self, tasks, shots, inputs=None, **options):
         def result(task, own):
-            tries = (self._task(task, shots, own, **options).result() for _ in range(3))
+            tries = (self._task(task, shots, own, **options).result() for _ in range(4))
             return next(found for found in tries if found is not None)
 
         self.ledger.calls.append(len(tasks))
@@ -123,7 +125,8 @@ def from_ionq(gate):
 
 
 @contextmanager
-def ionq(wires, shot_range=(1, np.inf), simulates=True, **options):
+def ionq(wires, shot_range=(1, np.inf), simulates=True, samples=False, **options):
+    """With `samples`, a histogram is that of the job's shots, and not the exact one."""
     ledger = Ledger(shot_range)
 
     def submit(device):
@@ -138,6 +141,9 @@ def ionq(wires, shot_range=(1, np.inf), simulates=True, **options):
                     qml.tape.QuantumScript(map(from_ionq, own), little_endian) for own in circuits
                 ]
             results = qml.execute(tapes, qml.device("default.qubit", wires=wires))
+            if samples:
+                shots = device.job["shots"]
+                results = [np.random.multinomial(shots, probs) / shots for probs in results]
             device.histograms = [dict(enumerate(probs)) for probs in results]
 
     with mock.patch.object(IonQDevice, "_submit_job", submit):
@@ -150,6 +156,8 @@ def twirled(shots, twirling, is_on_by_default):
     if not (measure or twirling.enable_gates is True):
         return shots
     each, count = twirling.shots_per_randomization, twirling.num_randomizations
+    if isinstance(each, int) and isinstance(count, int) and shots > each * count:
+        raise Refused(f"{shots} shots are more than {count} randomisations of {each}")
     if not isinstance(each, int):
         each = (
             math.ceil(shots / count) if isinstance(count, int) else max(64, math.ceil(shots / 32))
@@ -184,3 +192,37 @@ def ibm(wires, shot_range=(1, np.inf), backend=None, simulates=True, is_real=Fal
         mock.patch.object(SamplerV2, "run", sampler),
     ):
         yield qml.device("qiskit.remote", wires=wires, backend=backend, **options), ledger
+
+
+@contextmanager
+def iqm(wires):
+    """Every outcome is 0, so only the bill is of use."""
+    ledger = Ledger()
+
+    def submit_circuits(circuits, shots, **_):
+        ledger.take(len(circuits), shots)
+        keys = [
+            [step.args["key"] for step in circuit.instructions if step.name == "measure"]
+            for circuit in circuits
+        ]
+        result = [dict.fromkeys(measured, [[0]] * shots) for measured in keys]
+        return SimpleNamespace(update=lambda: JobStatus.COMPLETED, result=lambda: result)
+
+    client = SimpleNamespace(submit_circuits=submit_circuits)
+    settings = {"server_url": "stand-in", "use_connectivity": False, "optimize_layout": False}
+    with mock.patch("pennylane_iqm.device.IQMClient", lambda *_, **__: client):
+        yield IQMDevice(wires=wires, **settings), ledger
+
+
+@contextmanager
+def aqt(wires):
+    """Every outcome is 0, so only the bill is of use."""
+    ledger = Ledger((1, 2000))
+
+    def submit(method, url, request, headers):
+        ledger.take(1, request["repetitions"])
+        job = {"id": "1", "status": "finished", "samples": [0] * request["repetitions"]}
+        return SimpleNamespace(status_code=200, json=lambda: job)
+
+    with mock.patch("pennylane_aqt.device.submit", submit):
+        yield qml.device("aqt.sim", wires=wires, api_key="none"), ledger

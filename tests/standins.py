@@ -36,8 +36,9 @@ class Noiseless(qml.devices.DefaultQubit):
     def __init__(self, **options):
         super().__init__(**options)
         self.executions, self.values = [], 0
+        self.execute = self._execute  # a class with its own `execute` would get few shot counts
 
-    def execute(self, circuits, execution_config=None):
+    def _execute(self, circuits, execution_config=None):
         self.values = 0
         return tuple(map(self._result, circuits))
 

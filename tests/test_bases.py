@@ -317,7 +317,7 @@ def test_the_shares_are_the_optimum(words, seed):
 def test_no_limit_is_ever_passed(words, least, width, total, distinct):
     model, _ = model_of(words, total)
     limits = Limits(least, least + width, distinct)
-    counts, repeats, expected, _ = within(model, total, limits, lambda: np.random.default_rng(0))
+    counts, repeats, expected, *_ = within(model, total, limits, lambda: np.random.default_rng(0))
     used = counts[repeats > 0]
     assert total / 3 < (counts * repeats).sum() <= total
     assert least <= used.min() and used.max() <= least + width

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import pennylane as qml
@@ -24,13 +25,13 @@ TWIRLED = Rounding(block=64, most_blocks=32)
 
 def read(device: qml.devices.Device) -> Device:
     """The record of a device."""
-    plugin = getattr(device, "target_device", device)  # a legacy device sits behind a facade
+    plugin = _plugin_of(device)
     kind = type(device)
-    is_simulator = kind.__name__ in SIMULATORS and kind.__module__.startswith("pennylane")
+    is_simulator = kind.__name__ in SIMULATORS and _is_pennylanes(kind)
     is_parallel = bool(getattr(device, "_max_workers", None))  # a stack would keep one worker busy
     record = Device(
         wires=tuple(device.wires or ()),
-        most_counts=None if plugin is device else FEW_COUNTS,
+        most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
         exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
         joins_outcomes=not is_simulator,
         is_simulator=is_simulator,
@@ -38,13 +39,30 @@ def read(device: qml.devices.Device) -> Device:
         is_noisy=hasattr(device, "original_device") or _has_noise_model(plugin),
         reads_measurements=any(getattr(own, "meas_map", None) for own in _added_arguments(device)),
     )
-    while hasattr(plugin, "original_device"):
-        plugin = getattr(plugin.original_device, "target_device", plugin.original_device)
     if hasattr(getattr(getattr(plugin, "_device", None), "properties", None), "action"):
         return _on_braket(record, plugin)
     if _is_a(plugin, "IonQDevice"):
         return _on_ionq(record, plugin)
+    if _is_a(plugin, "AQTDevice"):
+        return replace(record, per_job=1)
     return _on_ibm(record, plugin) if _is_a(plugin, "QiskitDevice") else record
+
+
+def _plugin_of(device: Any) -> Any:
+    """The device under any transforms, and behind the facade of a legacy one."""
+    while hasattr(device, "original_device"):
+        device = device.original_device
+    return getattr(device, "target_device", device)
+
+
+def _takes_any_counts(plugin: Any) -> bool:
+    """Whether PennyLane's own code runs the circuits. Any other may send a job for each count."""
+    runner = next(kind for kind in type(plugin).__mro__ if "execute" in vars(kind))
+    return isinstance(plugin, qml.devices.Device) and _is_pennylanes(runner)
+
+
+def _is_pennylanes(kind: type) -> bool:
+    return kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
 
 
 def _on_braket(record: Device, plugin: Any) -> Device:
@@ -53,6 +71,7 @@ def _on_braket(record: Device, plugin: Any) -> Device:
     stated = getattr(properties.service, "shotsRange", None)
     least, most = map(int, stated) if isinstance(stated, Sequence) else (1, math.inf)
     least = max(1, least, *_mitigation_minimums(plugin))
+    record = replace(record, takes_vectors=False)
     programs = properties.action.get("braket.ir.openqasm.program_set")
     if programs is None or "local" in getattr(plugin, "short_name", ""):
         counts = FEW_COUNTS if getattr(plugin, "parallel", False) else None
@@ -64,15 +83,27 @@ def _on_braket(record: Device, plugin: Any) -> Device:
         most_counts=FEW_COUNTS,
         per_job=programs.maximumExecutables,
         shots_per_job=total,
+        retries=getattr(plugin, "_max_retries", None),
     )
 
 
 def _mitigation_minimums(plugin: Any) -> list[int]:
     """The least shots of each error mitigation that the user has turned on, such as `Debias()`."""
     chosen = _option(plugin._run_kwargs, "device_parameters", "errorMitigation") or []
-    names = {type(own).__name__ for own in (chosen if isinstance(chosen, list) else [chosen])}
+    names = set(map(_scheme_name, chosen if isinstance(chosen, (list, tuple)) else [chosen]))
     stated = _option(plugin._device.properties, "provider", "errorMitigation") or {}
-    return [own.minimumShots for scheme, own in stated.items() if scheme.__name__ in names]
+    return [
+        limits.minimumShots for scheme, limits in stated.items() if _scheme_name(scheme) in names
+    ]
+
+
+def _scheme_name(scheme: Any) -> str:
+    """Braket takes a scheme as an object, or as a dict whose "type" is the path of its class."""
+    if isinstance(scheme, Mapping):
+        scheme = scheme.get("type", "")
+    if isinstance(scheme, str):
+        return scheme.rpartition(".")[2]
+    return (scheme if isinstance(scheme, type) else type(scheme)).__name__
 
 
 def _on_ionq(record: Device, plugin: Any) -> Device:
@@ -95,7 +126,10 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
             means = _twirled(options)._replace(is_rehearsal=True)
     return replace(
         record,
+        shot_range=_twirled_range(options),
+        most_counts=None,
         per_job=1,
+        takes_vectors=False,
         joins_outcomes=False,
         mean_rounding=means._replace(by_precision=True),
         sample_rounding=samples,
@@ -104,9 +138,21 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
 
 
 def _twirled(options: Mapping[str, Any]) -> Rounding:
+    sizes = _twirling_sizes(options)
+    return Rounding(block=sizes[0]) if sizes else TWIRLED
+
+
+def _twirled_range(options: Mapping[str, Any]) -> tuple[int, float] | None:
+    """Given both sizes, IBM fails a job that asks for more than their product."""
+    sizes = _twirling_sizes(options)
+    return (1, math.prod(sizes)) if len(sizes) == 2 else None
+
+
+def _twirling_sizes(options: Mapping[str, Any]) -> list[int]:
+    """The shots of a randomisation and their number, as far as the user has set them."""
     names = "shots_per_randomization", "num_randomizations"
-    given = [own for name in names if isinstance(own := _option(options, "twirling", name), int)]
-    return Rounding(block=given[0]) if given else TWIRLED
+    sizes = [_option(options, "twirling", name) for name in names]
+    return [int(size) for size in sizes if isinstance(size, Integral)]
 
 
 def _option(options: Any, *path: str) -> Any:

@@ -53,6 +53,9 @@ class Device:
         most_counts: how many shot counts a derivative may use. None is any number.
         per_job: the most circuits in a job. None is any number.
         shots_per_job: the most shots in a job. None is any number.
+        takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
+        retries: how often a call that is a single job runs again if it fails, where the plugin
+            does that only for calls of several jobs. Otherwise None.
         exponentials: the names of the exponential gates that it runs as they are.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
@@ -71,6 +74,8 @@ class Device:
     most_counts: int | None = None
     per_job: int | None = None
     shots_per_job: int | None = None
+    takes_vectors: bool = True
+    retries: int | None = None
     exponentials: frozenset[str] = frozenset()
     joins_outcomes: bool = True
     is_simulator: bool = False

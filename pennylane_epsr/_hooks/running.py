@@ -16,7 +16,7 @@ from .._devices.mark import FORWARD, Marked
 from .._devices.providers import read
 from .._frameworks.trees import Batch, Result
 from .._frameworks.values import is_traced
-from .._jobs.batches import batches
+from .._jobs.batches import batches, jobs_in_call
 from .._options import WANTED, Wanted
 from .._schedule.spend import Spend
 from .batch_of_one import DeviceShapes
@@ -53,15 +53,36 @@ class Runner:
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:
         tapes, finish = with_exact_cache(self.program)(tapes)
-        calls = [list(range(len(tapes)))] if tapes else []
-        if any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
-            calls = batches([tape.shots for tape in tapes], read(self.device))
+        if not any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
+            return finish(self._call(tapes) if tapes else ())
+        record = read(self.device)
         results: dict[int, Result] = {}
-        for indices in calls:
-            sent = tuple(tapes[index] for index in indices)
-            found = self.device.execute(sent, execution_config=self.config)
-            results.update(zip(indices, found, strict=True))
+        for indices in batches([tape.shots for tape in tapes], record):
+            sent = [tapes[index] for index in indices]
+            is_one_job = jobs_in_call(len(sent), record) == 1
+            if is_one_job and record.retries is not None:
+                answers = self._retried(sent, record.retries)
+            else:
+                answers = self._call(sent)
+            results.update(zip(indices, answers, strict=True))
         return finish(tuple(results[index] for index in range(len(tapes))))
+
+    def _call(self, tapes: Tapes) -> Sequence[Result]:
+        return tuple(self.device.execute(tuple(tapes), execution_config=self.config))
+
+    def _retried(self, tapes: Tapes, retries: int) -> Sequence[Result]:
+        """One job. A failed task of Braket's has None for a result, on which the plugin trips."""
+        for _ in range(1 + retries):
+            try:
+                return self._call(tapes)
+            except AttributeError as error:
+                if "'NoneType' object" not in str(error):
+                    raise
+                failure = error
+        raise RuntimeError(
+            f"A task of {len(tapes)} circuits failed on {self.device.name}, also after {retries} "
+            "retries. The device's `max_retries` sets their number."
+        ) from failure
 
 
 def run(

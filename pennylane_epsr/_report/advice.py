@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._plan import Plan
-from .bill import Bill, growth, our_bill, saving
+from .bill import Bill, growth, our_bill, saving, uses_reverse_mode
 
 # A larger limit is advised if it saves this many times more.
 WORTH_A_LINE = 1.5
@@ -21,6 +21,7 @@ class Advice(NamedTuple):
     limit: float
     saving: float
     executions: int
+    uses_reverse_mode: bool
 
 
 def advice(
@@ -41,7 +42,8 @@ def advice(
         return None
     enough = math.ceil(100 * growth(unlimited) - 1e-9) / 100
     for limit in (*USUAL_LIMITS, enough):
-        bill = our_bill(replanned(limit)) if limit > wanted.options.max_growth else now
+        grown = replanned(limit) if limit > wanted.options.max_growth else plans
+        bill = our_bill(grown)
         if gain(bill) >= max(NEAR_ENOUGH * best, WORTH_A_LINE):
-            return Advice(limit, saving(theirs, bill), bill.executions)
+            return Advice(limit, saving(theirs, bill), bill.executions, uses_reverse_mode(grown))
     return None

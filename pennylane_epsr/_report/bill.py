@@ -10,6 +10,7 @@ from pennylane.measurements import Shots
 
 from .._calculus.demand import Reversal
 from .._circuit.cnots import cnots
+from .._devices.record import AS_ASKED, Rounding
 from .._jobs.batches import count_jobs
 from .._jobs.tapes import gates_of
 from .._observables.catalogue import PAULI
@@ -53,16 +54,25 @@ def their_bill(plans: Sequence[Plan]) -> Bill:
         bases = [device.sample_rounding] * samples + [device.mean_rounding] * (
             found.groups - samples
         )
-        billed = [Shots(own.billed(shots.total_shots) if shots else None) for own in bases]
+        billed = [_billed(shots, rounding) for rounding in bases]
         executions += billed * (plan.stakes.baseline_circuits * (plan.question.circuit.batch or 1))
         variances.append(plan.stakes.baseline_total * np.mean([1 / n for n in shots] or [1]))
     return _bill(plans, executions, variances)
+
+
+def _billed(shots: Shots, rounding: Rounding) -> Shots:
+    return Shots(rounding.billed(shots.total_shots)) if shots and rounding != AS_ASKED else shots
 
 
 def saving(theirs: Bill, ours: Bill) -> float:
     """Their shots over ours at equal variance."""
     their_cost, our_cost = ((bill.shots or 0) * (bill.variance or 0) for bill in (theirs, ours))
     return their_cost / our_cost if our_cost else math.inf if their_cost else 1.0
+
+
+def uses_reverse_mode(plans: Sequence[Plan]) -> bool:
+    """Whether any derivative is read at a cut."""
+    return any(plan.schedule.layout.demand.at_cuts for plan in plans)
 
 
 def growth(plans: Sequence[Plan]) -> float:

@@ -87,11 +87,17 @@ class Report:
         return f"{start} the same noise, parameter-shift needs {times} epsr's shots."
 
     def _hint(self) -> list[str]:
-        if self._advice is None:
-            return []
-        limit, saving, executions = self._advice
-        times = _short(saving)
-        return [f"With max_growth={limit:g}, the saving is {times}, in {executions:,} executions."]
+        hints = []
+        if is_reversed := any(row.rule == "reverse" for row in self.rows):
+            hints.append("This plan uses reverse mode, which is not exact under noise.")
+        if (advice := self._advice) is not None:
+            hints.append(
+                f"With max_growth={advice.limit:g}, the saving is {_short(advice.saving)}, in "
+                f"{advice.executions:,} executions."
+            )
+            if advice.uses_reverse_mode and not is_reversed:
+                hints.append("That uses reverse mode, which is not exact under noise.")
+        return hints
 
     def _bills(self) -> list[list[str]]:
         def cells(bill: Bill | str) -> list[str]:

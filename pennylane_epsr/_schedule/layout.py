@@ -92,6 +92,7 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: flo
     needed = needed_terms(demand)
     bases, groups = _bases(demand, joins_outcomes, spare) if with_shots else ((), 1)
     is_one_sum = len(demand.observables) == len(bases) == 1 and set(needed) == {bases[0].owns}
+    is_one_sum = is_one_sum and not bases[0].readout.gates
     grain = Grain.TERMS
     if not with_shots or demand.is_indivisible or is_one_sum:
         # The device gets sums, and finds their bases itself. So one basis covers them all.

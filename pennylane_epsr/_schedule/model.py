@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._rules.checks import Floats
 from .layout import Layout
@@ -38,3 +39,18 @@ class Model:
             if previous - variance <= CONVERGED * variance:
                 break
         return shots
+
+
+def draw_variance(layout: Layout, importances: Floats, expected: Floats, drawn_shots: int) -> float:
+    """A bound on the summed variance that comes from drawing the settings, `drawn_shots` at a time.
+
+    A setting that expects λ draws gets ⌊λ⌋ or ⌈λ⌉, with the variance f(1 − f) for the fraction f of
+    λ. Each draw moves an output by at most the weights of its terms, as no term's mean exceeds 1.
+    The draws have a fixed sum, so they are anticorrelated, which at most doubles the sum of those.
+    """
+    cells = layout.cells
+    sizes = np.array([sum(map(abs, column.weights)) for column in cells.columns])[cells.places]
+    per_draw = sparse.diags(sizes * drawn_shots / layout.cell_shots(expected))
+    moves = abs(cells.weights) @ per_draw @ layout.reads.T  # of each output, by each setting
+    fractions = expected / drawn_shots % 1
+    return float(2 * importances**2 @ (moves.power(2) @ (fractions * (1 - fractions))))

@@ -15,7 +15,7 @@ from .._observables.catalogue import PAULI
 from .._rules.bitsets import lowest
 from .._rules.checks import Integers
 from .layout import Layout
-from .model import Model
+from .model import Model, draw_variance
 from .printing import printed
 from .shots import Allocation, Rng
 from .spend import Spend, allocate
@@ -55,7 +55,8 @@ class Schedule:
         read_cells: the cell of each read.
         starts: the number of each execution's first read, and then that of all reads.
         maps: for each portion, the weight of each read (a column) in each output (a row).
-        variance: the outputs' summed model variance, as the mean over the portions.
+        variance: the outputs' summed model variance and that of any draw, as the mean over the
+            portions.
     """
 
     layout: Layout
@@ -96,7 +97,7 @@ def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule
         shape = reads.shape[1], reads.nnz
         places = np.arange(reads.nnz + 1, dtype=reads.indices.dtype)
         maps.append(weights @ sparse.csc_matrix((shares, reads.indices, places), shape))
-    variance = float(np.mean([model.variance(own.expected) for own in allocations]))
+    variance = float(np.mean([_variance(model, stakes, allocation) for allocation in allocations]))
     return Schedule(layout, allocations, executions, reads.indices, reads.indptr, maps, variance)
 
 
@@ -105,9 +106,18 @@ def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
     model = Model(layout, layout.cells.squares(stakes.importances))
     roundings = set(_roundings(layout, spend.device))
     allocations = allocate(model, stakes, spend, roundings, lambda: np.random.default_rng(0))
-    shots = sum(own.expected.sum() * model.variance(own.expected) for own in allocations)
+    shots = sum(own.expected.sum() * _variance(model, stakes, own) for own in allocations)
     runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
     return Price(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
+
+
+def _variance(model: Model, stakes: Stakes, allocation: Allocation) -> float:
+    variance = model.variance(allocation.expected)
+    if not allocation.is_drawn:
+        return variance
+    return variance + draw_variance(
+        model.layout, stakes.importances, allocation.expected, allocation.drawn_shots
+    )
 
 
 def _roundings(layout: Layout, device: Device) -> list[Rounding]:
@@ -121,18 +131,28 @@ def _roundings(layout: Layout, device: Device) -> list[Rounding]:
 def _executions(
     layout: Layout, allocations: Sequence[Allocation], spend: Spend, roundings: list[Rounding]
 ) -> Iterator[Execution]:
-    """A shot vector is one execution, unless its sum might leave a range or be rounded."""
+    """A shot vector is one execution, unless its portions were allocated apart and their sum might
+    leave a range or be rounded.
+    """
     if not spend.shots:
         yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
         return
     least, most = spend.shot_range
     asked = cache(lambda rounding, count: int(min(max(rounding.asked(count), least), most)))
-    counts, repeats = (np.array([own[k] for own in allocations]).T.tolist() for k in (0, 1))
+    counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
+    repeats = np.array([allocation.repeats for allocation in allocations]).T.tolist()
+    every_portion = tuple(range(len(allocations)))
     for setting, (planned, times) in enumerate(zip(counts, repeats, strict=True)):
+        if allocations[0].is_joint:
+            for repeat in range(times[0]):
+                yield Execution(setting, every_portion, tuple(planned), repeat, sum(planned))
+            continue
         rounding = roundings[layout.settings[setting].basis]
-        runs = [tuple(portion for portion, own in enumerate(times) if own)] if any(times) else []
         if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
-            runs = [(portion,) for portion, own in enumerate(times) for _ in range(own)]
+            runs = [(portion,) for portion in every_portion for _ in range(times[portion])]
+        else:
+            served = tuple(portion for portion in every_portion if times[portion])
+            runs = [served] if served else []
         for repeat, portions in enumerate(runs):
             shots = tuple([asked(rounding, planned[portion]) for portion in portions])
             yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))

@@ -36,19 +36,30 @@ class Limits(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """Each setting runs `repeats` times with `counts` shots. In all it expects `expected`."""
+    """Each setting runs `repeats` times with `counts` shots. In all it expects `expected`.
+
+    Attributes:
+        drawn_shots: the shots of one draw, if the settings were drawn at random, and else 0.
+        is_joint: whether it is one portion's part of executions that hold a whole shot vector.
+    """
 
     counts: Integers
     repeats: Integers
     expected: Floats
-    is_drawn: bool = False
+    drawn_shots: int = 0
+    is_joint: bool = False
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.drawn_shots > 0
 
 
-def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits, rng: Rng) -> Allocation:
-    """`shots` for each setting on average, and more where parameter-shift would be less noisy."""
+def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits) -> Allocation:
+    """`shots` for each setting on average, and more where parameter-shift would be less noisy.
+
+    Every setting runs, even if the least count is above `shots`.
+    """
     layout, size = model.layout, len(model.layout.settings)
-    if shots < limits.least:
-        return within(model, shots * size, limits, rng)
     labels, quantity_labels = layout.components
     if limits.is_uniform:
         labels, quantity_labels = 0 * labels, 0 * quantity_labels
@@ -63,7 +74,8 @@ def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits, rng: Rn
     missing = np.where((missing > 1e-6) & (theirs > 0), missing, 0)
     spare = max(stakes.baseline_circuits * layout.groups / layout.multiplicity - size, 0)
     added = missing * min(1, spare / (missing.sum() or 1))
-    totals = (sizes * shots + np.floor(added * shots + 1e-6)).astype(int).tolist()
+    wanted = sizes * shots + np.floor(added * shots + 1e-6)
+    totals = np.maximum(wanted, sizes * limits.least).astype(int).tolist()
     apportioned = cache(lambda weights, total: _in_blocks(np.array(weights), total, limits))
     counts = np.zeros(size)
     for own in _grouped(labels):
@@ -87,7 +99,9 @@ def within(model: Model, total: int, limits: Limits, rng: Rng) -> Allocation:
     counts, repeats = draws * limits.least, np.minimum(draws, 1)
     if counts.max() > limits.most or len(set(counts) - {0}) > (limits.counts or math.inf):
         counts, repeats = repeats * limits.least, draws
-    return Allocation(counts.astype(int), repeats.astype(int), expected * limits.least, True)
+    return Allocation(
+        counts.astype(int), repeats.astype(int), expected * limits.least, limits.least
+    )
 
 
 def _shares(model: Model, limits: Limits) -> Floats:

@@ -87,6 +87,7 @@ def allocate(
         return [Allocation(once, once, np.ones(size))] * max(len(spend.shots), 1)
     limits, rng, replicas = spend.limits(roundings), cache(rng), len(set(layout.replicas))
     least = limits.least * replicas  # the two factors of a variance share no shot
+    total: int | None
     if options.budget is not None:
         spend.check(roundings, replicas, layout.multiplicity)
         total = options.budget // (spend.batch * layout.multiplicity)
@@ -95,13 +96,45 @@ def allocate(
         needed = least * len(spend.shots) * layout.multiplicity / layout.groups
         _require("`total_shots`", options.total_shots, math.ceil(needed))
     else:
-        billed = [max(min(own.billed(n) for own in roundings), limits.block) for n in spend.shots]
-        _require("the tape's shots", min(billed) * size, least)
-        each = cache(lambda shots: by_default(model, stakes, shots, limits, rng))
-        # Where settings are drawn, each portion needs a draw of its own.
-        return list(map(each.__wrapped__ if min(billed) < limits.least else each, billed))
+        total = None
+    joint = _joint_limits(spend, limits)
+    if joint is not None and total is None:
+        return _by_portion(by_default(model, stakes, sum(spend.shots), joint), spend.shots)
+    if total is None:
+        billed = [min(rounding.billed(n) for rounding in roundings) for n in spend.shots]
+        each = cache(lambda shots: by_default(model, stakes, max(shots, limits.block), limits))
+        return list(map(each, billed))
+    if joint is not None and total >= size * joint.least:
+        return _by_portion(within(model, total, joint, rng), spend.shots)
     totals = apportion(np.array(spend.shots, dtype=float), total, least)
-    return [within(model, own, limits, rng) for own in totals]
+    return [within(model, shots, limits, rng) for shots in totals]
+
+
+def _joint_limits(spend: Spend, limits: Limits) -> Limits | None:
+    """The limits on a shot vector's sum, which is what a provider sees, where they matter.
+
+    They do if a portion alone is too small, or if each distinct vector is a job. Every execution
+    then has a multiple of the vector in its lowest terms.
+    """
+    device, block = spend.device, sum(spend.shots) // math.gcd(*spend.shots)
+    matters = min(spend.shots) < limits.least or device.most_counts is not None
+    if len(spend.shots) == 1 or limits.block > 1 or not matters or not device.takes_vectors:
+        return None
+    least = block * math.ceil(limits.least / block)
+    most = limits.most if math.isinf(limits.most) else limits.most // block * block
+    return limits._replace(least=least, most=most, block=block) if least <= most else None
+
+
+def _by_portion(allocation: Allocation, shots: tuple[int, ...]) -> list[Allocation]:
+    """Each portion's part of an allocation for the whole vector."""
+    return [
+        allocation._replace(
+            counts=allocation.counts * portion // sum(shots),
+            expected=allocation.expected * portion / sum(shots),
+            is_joint=True,
+        )
+        for portion in shots
+    ]
 
 
 def _require(name: str, given: int, needed: int) -> None:
