@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 # Test workers run side by side, and each would otherwise start a thread for every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -26,3 +27,27 @@ hypothesis.settings.load_profile("seeded")
 def forget_diagonalised_sums():
     """PennyLane's cache confuses equal sums whose wires differ in order, and spoils references."""
     qml.ops.Sum._eigs.clear()
+
+
+# The generator's programs run in blocks of so many seeds.
+BLOCK = 25
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seeds", default="0:200", help="the generator's seeds, as FIRST:END")
+
+
+def pytest_generate_tests(metafunc):
+    if "seeds" in metafunc.fixturenames:
+        first, end = map(int, metafunc.config.getoption("seeds").split(":"))
+        blocks = [range(start, min(start + BLOCK, end)) for start in range(first, end, BLOCK)]
+        metafunc.parametrize("seeds", blocks, ids=lambda block: f"{block.start}:{block.stop}")
+
+
+def pytest_terminal_summary(terminalreporter):
+    counts = Counter()
+    for result in ("passed", "failed"):
+        for report in terminalreporter.stats.get(result, ()):
+            counts.update(dict(report.user_properties).get("outcomes", {}))
+    if counts:
+        terminalreporter.write_line(f"Generated programs: {dict(counts.most_common())}")

@@ -4,13 +4,12 @@ import numpy as np
 import pennylane as qml
 import pytest
 from cases import WithFrequencies, WithGenerator, WithRecipe
+from generator.shipped import GATES
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
-from standins import Noiseless
-from support import slope, tape_of
-from test_differential import GATES
+from support import tape_of
 
 import pennylane_epsr as pe
 from pennylane_epsr._circuit.circuit import Circuit
@@ -21,7 +20,6 @@ from pennylane_epsr._rules.bitsets import members
 
 WIRES = 5
 PAULIS = (X, Y, Z)
-EXPONENTIALS = ("Evolution", "Exp", "TrotterProduct")
 
 
 def shipped(name):
@@ -120,33 +118,8 @@ def random_circuit(seed):
     return circuit, qml.device("default.mixed" if kind == "channels" else "default.qubit")
 
 
-@qml.transform
-def as_matrices(tape):
-    gates = [
-        qml.QubitUnitary(qml.matrix(op), op.wires) if op.name in EXPONENTIALS else op
-        for op in tape.operations
-    ]
-    return [tape.copy(operations=gates)], lambda results: results[0]
-
-
 def flat(results):
     return np.hstack([np.ravel(result) for result in results])
-
-
-@pytest.mark.parametrize("seed", range(2 * len(TRAINABLE)))
-def test_random_circuit(seed):
-    circuit, device = random_circuit(seed)
-    point = qml.numpy.array([0.4, 0.9, 0.6, 1.3])
-    plain = qml.QNode(circuit, device, diff_method=None)
-    if device.name == "default.mixed":  # it has no exponentials
-        plain = as_matrices(plain)
-    expected = slope(lambda x: flat(plain(x)), point)
-    shots = 100 if seed % 4 < 2 and device.name == "default.qubit" else None
-    node = qml.QNode(circuit, Noiseless() if shots else device, shots=shots, mcm_method="deferred")
-    node = pe.by_argument(node) if seed % 5 == 0 else node
-    for setting in ("commuting", "wires" if seed % 2 else "off"):
-        found = pe.epsr(node, cones=setting, tol=1e-10)(point)
-        assert_allclose(np.vstack(found), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(len(TRAINABLE)))

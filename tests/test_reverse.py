@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from cases import CASES, POINT, WithGenerator, WithStaleGenerator
+from generator.shipped import GATES
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from scipy.stats import unitary_group
@@ -24,7 +25,6 @@ from support import (
     tensor,
     without_noise,
 )
-from test_differential import GATES
 
 import pennylane_epsr as pe
 
@@ -112,54 +112,6 @@ def test_a_limit_gets_the_cuts_that_fit(shots):
         assert_allclose(without_noise(batch), expected, atol=1e-10)
     assert np.all(np.diff([own.saving for own in reports[:4]]) > 0.1)
     assert {row.rule for row in reports[2].rows} >= {"exact", "reverse"}
-
-
-def random_circuit(seed):
-    """Each gate that PennyLane ships, in turn, among others, wrapped and not."""
-    rng, names = np.random.default_rng(seed), list(GATES)
-    labels = [["a", 3, "b", 0, 7], list(range(5))][seed % 2]
-    fixed = [qml.H, qml.S, qml.T, qml.SX, X, Y, Z, qml.adjoint(qml.S), qml.adjoint(qml.T)]
-    fixed += [qml.CNOT, qml.CZ, qml.CY, qml.SWAP, qml.ISWAP, qml.CH, qml.ECR, qml.SISWAP]
-    sizes = [1] * 9 + [2] * 8 + [3, 3]
-    fixed += [qml.Toffoli, qml.CSWAP]
-    steps, count = [], 0
-    for name in [*rng.choice(names, 3), names[seed % len(names)], *rng.choice(names, 3)]:
-        steps.append((name, count, rng.permutation(5), rng.integers(6)))
-        count += GATES[name][0]
-        steps += [(k, None, rng.permutation(5), 0) for k in rng.integers(len(fixed), size=3)]
-    letters = [[X, Y, Z][k] for k in rng.integers(3, size=3)]
-
-    def circuit(x):
-        for wire in range(5):
-            qml.Rot(x[count + wire], 0.9 + wire, 0.4, labels[wire])
-        for name, start, order, wrap in steps:
-            wires = [labels[k] for k in order]
-            if start is None:
-                fixed[name](wires=wires[: sizes[name]])
-                continue
-            number, size, make = GATES[name]
-            gate = make([x[start + k] for k in range(number)], wires[:size])
-            [qml.adjoint, lambda op, wires=wires: qml.ctrl(op, wires[-1], [0]), *[id] * 4][wrap](
-                gate
-            )
-        return qml.expval(
-            qml.prod(*(P(w) for P, w in zip(letters, labels[: 1 + seed % 3], strict=False)))
-        )
-
-    return circuit, rng.uniform(-3, 3, count + 5)
-
-
-@pytest.mark.parametrize("seed", range(len(GATES)))
-def test_random_circuits_of_all_gates(seed):
-    circuit, x = random_circuit(seed)
-    node = qnode(circuit, max_growth=math.inf if seed % 3 else 2)
-    found = pe.epsr(node)(qml.numpy.array(x))
-    assert_allclose(found, reference(circuit, x), atol=1e-10)
-    reports = [pe.explain(node, **own)(x) for own in ({}, {"max_growth": 1})]
-    assert reports[0].num_executions <= reports[1].num_executions
-    assert reports[0].growth <= node.gradient_kwargs["max_growth"]
-    if seed % 3:
-        assert "reverse" in {row.rule for row in reports[0].rows}
 
 
 ALONE = {

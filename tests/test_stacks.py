@@ -9,11 +9,11 @@ import pennylane as qml
 import pytest
 import torch
 from cases import CASES, POINT, WithGenerator
+from generator.shipped import GATES
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from standins import samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, to_numpy
-from test_differential import GATES
 
 import pennylane_epsr as pe
 
@@ -237,7 +237,7 @@ def test_a_torch_layer_behind_a_classical_layer(batch):
 
     found, tapes = tapes_sent(qnode(model), gradients)
     assert_allclose(found, gradients(qml.QNode(model, qml.device("default.qubit"))), atol=1e-5)
-    assert tapes == 2 or batch == 1
+    assert tapes == 2
 
 
 def test_jit_of_grad_over_vmap():

@@ -6,9 +6,9 @@ from functools import cache
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from .._operators.batching import samples_of
+from .._operators.batching import decomposition_of, samples_of
 from .._operators.evolution import Evolution
-from .._operators.wrappers import is_plain
+from .._operators.wrappers import WRAPPERS, core, is_plain, with_base
 from .recipes import unconditional
 
 # A state on more wires than this is not decomposed just to count its gates.
@@ -23,10 +23,17 @@ def cnots(ops: Iterable[Operator]) -> int:
 def _of_gate(op: Operator) -> int:
     if is_plain(op):
         return _of_class(op.__class__, len(op.data), len(op.wires))
-    if isinstance(op, qml.ops.Evolution):
-        return _decomposed(Evolution(op.base, 1.0))
+    if isinstance(core(op), qml.ops.Evolution):
+        return _decomposed(_at_time_one(op))
     # Not every gate that takes a batch can decompose one.
     return _decomposed(op if op.batch_size is None else samples_of(op)[0])
+
+
+def _at_time_one(op: Operator) -> Operator:
+    """An evolution under any wrappers, in a form that decomposes."""
+    if isinstance(op, WRAPPERS):
+        return with_base(op, _at_time_one(op.base))
+    return Evolution(op.base, 1.0)
 
 
 @cache
@@ -41,7 +48,7 @@ def _decomposed(op: Operator) -> int:
     if isinstance(op, qml.StatePrep) and size > COUNTED_WIRES:
         return int(2 ** (size + 1))
     if op.has_decomposition and not isinstance(op, qml.QubitUnitary) and not _is_dense(op):
-        return cnots(op.decomposition())
+        return cnots(decomposition_of(op))
     return int(3 * 4 ** (size - 1) - 3 * 2 ** (size - 1) - 3 * 4 ** (size - 2))
 
 

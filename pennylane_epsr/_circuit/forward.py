@@ -11,8 +11,8 @@ from pennylane.tape import QuantumScript
 
 from .._frameworks.trees import Batch, Result, concatenated, tree_map
 from .._frameworks.values import concrete, is_abstract, is_trainable
+from .._operators.batching import samples_of
 from .._operators.exponential import Exponential
-from .._operators.rebinding import with_true_batch_size
 from .._operators.wrappers import core
 from .._options import Wanted
 from .postselection import is_postselection
@@ -50,15 +50,15 @@ def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
     if not is_split:
         return (tape,), itemgetter(0)
     with qml.QueuingManager.stop_recording():
-        pieces = qml.transforms.broadcast_expand(tape)[0]
-    for piece in pieces:
-        for op, original in zip(piece.operations, tape.operations, strict=True):
-            if op is not original:
-                with_true_batch_size(op)
-    trainable = tape.trainable_params
-    return [
-        QuantumScript(p.operations, p.measurements, p.shots, trainable) for p in pieces
-    ], _joined
+        by_gate = [
+            [op] * tape.batch_size if op.batch_size is None else samples_of(op)
+            for op in tape.operations
+        ]
+    pieces = [
+        QuantumScript(gates, tape.measurements, tape.shots, tape.trainable_params)
+        for gates in zip(*by_gate, strict=True)
+    ]
+    return pieces, _joined
 
 
 def has_trainable_batch(tape: QuantumScript) -> bool:

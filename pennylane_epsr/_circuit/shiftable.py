@@ -12,7 +12,6 @@ from autograd.tracer import isbox
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import CompositeOp, LinearCombination, SProd
-from pennylane.ops.functions import bind_new_parameters
 
 from .._devices.record import Target
 from .._frameworks.tripwires import tripwire
@@ -30,6 +29,7 @@ from .._operators.carrier import Arguments
 from .._operators.decompose import parts_of
 from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
+from .._operators.rebinding import loses_controls, rebound
 from .._operators.rewrite import (
     EXPONENTIALS,
     all_data,
@@ -90,6 +90,8 @@ class Preparer:
 
     def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[Flagged]:
         trainable = any(map(is_trainable, op.data))
+        if loses_controls(op) and self._is_rebound(op.data):
+            op = rebound(op, op.data)
         if self._has_tangents(op):
             yield from _tangents(op)
             return
@@ -143,7 +145,7 @@ class Preparer:
             return Flagged(op, flags)
         data = [concrete(x) if off else x for x, off in zip(op.data, idle, strict=True)]
         kept = [flag and not off for flag, off in zip(flags, idle, strict=True)]
-        return Flagged(bind_new_parameters(op, data), kept)
+        return Flagged(rebound(op, data), kept)
 
     def _marked(self, op: Operator, flags: list[bool]) -> list[bool]:
         """Which of `all_data(op)` are trainable."""

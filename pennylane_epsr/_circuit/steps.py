@@ -13,7 +13,7 @@ from .._operators.exponential import Exponent, Exponential, Step
 from .._operators.polynomials import Monomial, substituted
 from .._operators.rebinding import rebound
 from .._operators.rewrite import rewrite, time_slot
-from .._operators.wrappers import core, rewrapped
+from .._operators.wrappers import core, describe, rewrapped
 from .._rules.checks import frequency_set
 from .._spectra.gates import has_spectrum
 from .exponentials import PRODUCT_FORMULAS
@@ -54,19 +54,24 @@ def _in_time(op: Operator, slot: int, index: int) -> Iterator[Laid]:
     time = widened(op.data[slot])
     unit = [1.0 if own == slot else plain(x) for own, x in enumerate(op.data)]
     steps = list(_decomposed(rebound(op, unit)))
-    slopes = [float(np.real(step.data[0])) for step in steps]
+    slopes = [float(np.real(step.data[0])) if step.data else 0.0 for step in steps]
     given = op.hyperparameters.get("frequencies")
     stated = None if given is None else Stated(frequency_set(given), tuple(filter(None, slopes)))
     for step, slope in zip(steps, slopes, strict=True):
         sources = {0: Source((index,), slope, stated)} if slope else {}
-        yield rebound(step, [slope * time]), sources
+        yield rebound(step, [slope * time]) if step.data else step, sources
 
 
 def _decomposed(op: Operator) -> Iterator[Operator]:
-    if has_spectrum(op):
+    """The rotations of a product formula, and the flips around a control on |0⟩."""
+    if not op.data or has_spectrum(op):
         yield op
+    elif (parts := parts_of(op)) is None:
+        raise ValueError(
+            f"{describe(op)} on wires {op.wires.tolist()} has no circuit. Scale its time instead."
+        )
     else:
-        yield from (step for part in parts_of(op) or () for step in _decomposed(part))
+        yield from (step for part in parts for step in _decomposed(part))
 
 
 def _steps(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:

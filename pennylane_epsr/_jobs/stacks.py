@@ -6,7 +6,6 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Evolution, MidMeasure
@@ -16,10 +15,8 @@ from pennylane.tape import QuantumScript
 from .._circuit.circuit import Circuit, Move
 from .._devices.mark import is_derivative
 from .._operators.batching import batch_size_of
-from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
-from .._operators.rebinding import rebound
-from .._operators.wrappers import core, is_built_in, is_plain, rewrapped
+from .._operators.wrappers import is_built_in, is_plain
 from .._options import Wanted
 from .._rules.checks import Integers
 
@@ -115,7 +112,9 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     choice, device = wanted.options.broadcast, wanted.target.device
     moving = {angle.gate for own in circuit.angles.values() for angle in own}
     if choice and circuit.batch is None:
-        return ByGates(frozenset(gate for gate in moving if _broadcasts(circuit.ops[gate])))
+        return ByGates(
+            frozenset(gate for gate in moving if _broadcasts_anywhere(circuit.ops[gate]))
+        )
     if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, wanted):
         return NoStacks()
     # A shadow has one seed for all that it measures.
@@ -128,17 +127,6 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     wires = len({*tape.wires, *(device.wires if is_open else ())})
     gates = frozenset(gate for gate in moving if takes_batch(circuit.ops[gate]))
     return BySize(gates, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
-
-
-def tiled(op: Operator, copies: int) -> Operator:
-    """A gate whose batch of parameters, if it has one, runs so many times over."""
-    if op.batch_size is None:
-        return op
-    if isinstance(core(op), Evolution):  # PennyLane cannot give its own a new time
-        return rewrapped(op, lambda own: runnable(own, [np.concatenate([own.data[0]] * copies)]))
-    pairs = zip(op.data, core(op).ndim_params, strict=True)
-    data = [np.concatenate([x] * copies) if np.ndim(x) > rank else x for x, rank in pairs]
-    return rebound(op, data)
 
 
 def _is_cached(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> bool:
@@ -157,6 +145,11 @@ def _broadcasts(op: Operator) -> bool:
     if isinstance(op, Exponential):
         return len(op.steps[0].exponent.monomials) == 1
     return isinstance(op, Evolution) or op in supports_broadcasting
+
+
+def _broadcasts_anywhere(op: Operator) -> bool:
+    """A device may have to decompose the gate, which this one cannot do with a batch."""
+    return _broadcasts(op) and op.name != "FermionicSWAP"
 
 
 def _takes_batch(op: Operator, is_mixed: bool) -> bool:

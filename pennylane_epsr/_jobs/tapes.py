@@ -15,11 +15,11 @@ from pennylane.tape import QuantumScript
 from .._calculus.demand import Reversal, Shift, Variant
 from .._circuit.circuit import Move
 from .._devices.mark import Marked, Stream
+from .._operators.batching import tiled
 from .._reverse.mirror import Mirror
 from .._rules.checks import Floats, Integers
 from .measurements import Meter
 from .parcels import Packing, moves_of
-from .stacks import tiled
 
 
 def tapes_of(packing: Packing, mirror: Mirror, meter: Meter, stream: Stream) -> list[QuantumScript]:

@@ -3,8 +3,9 @@
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.ops import CompositeOp, ScalarSymbolicOp
 
-from .rebinding import rebound, with_true_batch_size
+from .rebinding import rebound
 from .wrappers import core, is_plain
 
 
@@ -29,8 +30,39 @@ def hides_batch(op: Operator) -> bool:
 
 def samples_of(op: Operator) -> list[Operator]:
     """A gate for each sample of a batch that the gate reports."""
-    tapes, _ = qml.transforms.broadcast_expand(qml.tape.QuantumScript([op]))
-    return [with_true_batch_size(tape.operations[0]) for tape in tapes]
+    are_batched = _batched_slots(op)
+    return [
+        rebound(
+            op,
+            [
+                x[sample] if is_batched else x
+                for x, is_batched in zip(op.data, are_batched, strict=True)
+            ],
+        )
+        for sample in range(op.batch_size)
+    ]
+
+
+def tiled(op: Operator, copies: int) -> Operator:
+    """A gate whose batch of parameters, if it has one, runs so many times over."""
+    if op.batch_size is None:
+        return op
+    pairs = zip(op.data, _batched_slots(op), strict=True)
+    return rebound(
+        op, [np.concatenate([x] * copies) if is_batched else x for x, is_batched in pairs]
+    )
+
+
+def _batched_slots(op: Operator) -> list[bool]:
+    """Which of a gate's parameters have an axis for the batch."""
+    gate = core(op)
+    if isinstance(gate, CompositeOp):
+        return [is_batched for operand in gate.operands for is_batched in _batched_slots(operand)]
+    if isinstance(gate, ScalarSymbolicOp):  # an evolution has only its scalar for a parameter
+        return [qml.math.ndim(gate.data[0]) > 0, *_batched_slots(gate.base)][: len(gate.data)]
+    if gate.batch_size is None:
+        return [False] * len(gate.data)
+    return [qml.math.ndim(x) > rank for x, rank in zip(gate.data, gate.ndim_params, strict=True)]
 
 
 def decomposition_of(op: Operator) -> list[Operator]:
@@ -41,7 +73,8 @@ def decomposition_of(op: Operator) -> list[Operator]:
     """
     is_batch_of_states = op.name == "MottonenStatePreparation" and np.ndim(op.data[0]) > 1
     if not (is_batch_of_states and qml.math.get_interface(*op.data) == "autograd"):
-        return list(op.decomposition())
+        parts = op.decomposition()  # a power of an exponential gives a gate, and no list
+        return [parts] if isinstance(parts, Operator) else list(parts)
     by_state = [type(op)(state, op.wires).decomposition() for state in op.data[0]]
     return [_as_batch(gates) for gates in zip(*by_state, strict=True)]
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops import Conditional, Controlled
+from pennylane.ops import Conditional, Controlled, Pow
 from pennylane.ops.qubit.special_unitary import TmpPauliRot
 from scipy.stats import unitary_group
 
@@ -25,7 +25,7 @@ from .._frameworks.values import (
     is_traced,
 )
 from .batching import decomposition_of
-from .wrappers import WRAPPERS, core, power, with_base
+from .wrappers import WRAPPERS, core, layers, power, with_base
 
 STATES = (
     "AmplitudeEmbedding",
@@ -47,6 +47,10 @@ def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> lis
         if isinstance(op, WRAPPERS):
             return _unwrapped(op)
         return _of_state(op, fresh) if op.name in STATES else MATRICES[op.name](op, is_wrapped)
+    # PennyLane would decompose a controlled power through its matrix, which autograd cannot follow.
+    is_power = isinstance(op, Controlled) and any(isinstance(layer, Pow) for layer in layers(op))
+    if is_power and (parts := _unwrapped(op)) is not None:
+        return parts
     if not isinstance(op, Conditional) and op.has_decomposition:
         return decomposition_of(op)
     # PennyLane has no decomposition for conditions and negative powers.

@@ -4,16 +4,23 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
+import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
 from .._frameworks.values import Tensor
-from .wrappers import is_plain
+from .evolution import Evolution
+from .wrappers import core, is_plain, layers, with_base
 
 
 def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     """The gate with these parameters, whose batch may differ from the one that it had."""
     if not is_plain(op):
+        is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
+        if loses_controls(op) or (is_evolution and op is not core(op)):
+            return with_base(op, rebound(op.base, data))
+        if is_evolution:
+            return Evolution(op.base, data[0])
         return with_true_batch_size(bind_new_parameters(op, data))
     # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
     if all(type(value) is float for value in data) and op.batch_size is None:
@@ -22,6 +29,14 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
             twin.data = tuple(data)
             return twin
     return with_true_batch_size(bind_new_parameters(op, data))
+
+
+def loses_controls(op: Operator) -> bool:
+    """Whether PennyLane would turn a control on |0⟩ into one on |1⟩, if it rebound this gate."""
+    return any(
+        isinstance(layer, qml.ControlledQubitUnitary) and not all(layer.control_values)
+        for layer in layers(op)
+    )
 
 
 def with_true_batch_size(op: Operator) -> Operator:

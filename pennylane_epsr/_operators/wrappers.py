@@ -70,8 +70,10 @@ def power(op: Operator) -> float:
     return -1 if isinstance(op, Adjoint) else op.z if isinstance(op, Pow) else 1
 
 
-def with_base(op: Conditional | Controlled | Adjoint, base: Operator) -> Operator:
-    """Another gate under the same condition, controls or adjoint."""
+def with_base(op: Operator, base: Operator) -> Operator:
+    """Another gate under the same condition, controls, adjoint or power."""
+    if isinstance(op, Pow):
+        return Pow(base, op.z)
     if isinstance(op, Adjoint):
         return Adjoint(base)
     if isinstance(op, Conditional):

@@ -6,6 +6,7 @@ from pennylane.ops import Conditional, Evolution, MidMeasure, Pow
 
 from .._circuit.cnots import cnots
 from .._circuit.steps import as_sent
+from .._operators.batching import decomposition_of
 from .._operators.evolution import runnable
 from .._operators.exponential import Exponential
 from .._operators.wrappers import by_class, core, is_built_in, is_plain, layers, rewrapped
@@ -42,6 +43,6 @@ def inverse(op: Operator) -> list[Operator] | None:
     if is_simple and isinstance(gate, Operation) and (op.has_adjoint or is_plain(gate)):
         return [qml.adjoint(op, lazy=False)]
     if op.has_decomposition:
-        parts = [inverse(part) for part in reversed(op.decomposition())]
+        parts = [inverse(part) for part in reversed(decomposition_of(op))]
         return None if None in parts else [own for part in parts for own in part or ()]
     return [qml.adjoint(op)] if is_built_in(gate) and op.has_matrix else None

@@ -1,0 +1,89 @@
+"""What a device is sent, with its shot noise taken out."""
+
+import itertools
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import StateMeasurement
+
+
+def watch(device):
+    """The list that collects the tapes of each call to this device.
+
+    Each tape with shots gets exact values, in the shapes of the device's own samples. For those
+    shapes, the first tape of each kind runs as it is.
+    """
+    calls, execute, sampled = [], device.execute, {}
+
+    def exact(tape, config):
+        if not tape.shots:
+            return execute((tape,), config)[0]
+        measured = tuple((type(mp), type(mp.obs), len(mp.wires)) for mp in tape.measurements)
+        if all(isinstance(mp, StateMeasurement) for mp in tape.measurements):
+            kind = measured, tape.batch_size, tape.shots.num_copies
+            (values,) = execute((tape.copy(shots=None),), config)
+        else:
+            kind = len(sampled)
+            values = [_from_probabilities(tape, mp, execute, config) for mp in tape.measurements]
+        if kind not in sampled:
+            sampled[kind] = qml.pytrees.flatten(execute((tape,), config)[0])
+        models, structure = sampled[kind]
+        values = itertools.cycle(qml.pytrees.flatten(values)[0])
+        return qml.pytrees.unflatten([_shaped(next(values), model) for model in models], structure)
+
+    def watched(circuits, execution_config=None):
+        calls.append(circuits)
+        return tuple(exact(tape, execution_config) for tape in circuits)
+
+    device.execute = watched
+    return calls
+
+
+def _shaped(value, like):
+    return np.reshape(np.real(value), np.shape(like))[()]
+
+
+def _from_probabilities(tape, mp, execute, config):
+    """The mean of a measurement that takes only samples, over all outcomes."""
+    gates = [*tape.operations, *mp.diagonalizing_gates()]
+    (probabilities,) = execute((qml.tape.QuantumScript(gates, [qml.probs(mp.wires)]),), config)
+    outcomes = np.array(list(itertools.product((0, 1), repeat=len(mp.wires))))
+    return probabilities @ mp.process_samples(outcomes[:, None, :], mp.wires)
+
+
+def shots_spent(tapes):
+    """Each of these tapes has one basis, or a basis for each measurement that takes samples."""
+
+    def bases(tape):
+        return sum(not isinstance(mp, StateMeasurement) for mp in tape.measurements) or 1
+
+    return sum(tape.shots.total_shots * (tape.batch_size or 1) * bases(tape) for tape in tapes)
+
+
+def most_cnots(tapes):
+    """The two-qubit gates of the longest tape. A matrix counts as a generic one of its size."""
+    frames = {tuple((op.name, op.wires) for op in tape.operations): tape for tape in tapes}
+    return max((_cnots(_first_sample(tape)) for tape in frames.values()), default=0)
+
+
+def _first_sample(tape):
+    tape = qml.tape.QuantumScript([op for op in tape.operations if len(op.wires) > 1])
+    if tape.batch_size is None:
+        return tape.operations
+    return qml.transforms.broadcast_expand(tape)[0][0].operations
+
+
+def _cnots(gates):
+    count = 0
+    for op in gates:
+        size = len(op.wires)
+        if size < 2 or isinstance(op, qml.Projector):
+            continue
+        if op.name == "CNOT":
+            count += 1
+        elif op.name == "QubitUnitary" or not op.has_decomposition:
+            count += 9 * 4**size // 16 - 3 * 2**size // 2
+        else:
+            parts = op.decomposition()
+            count += _cnots(parts if isinstance(parts, (list, tuple)) else [parts])
+    return count
