@@ -3,15 +3,15 @@
 Importing this package makes `diff_method="epsr"` known to PennyLane.
 """
 
-from ._hooks.names import register as _register
+from ._api.by_argument import by_argument
+from ._api.effective import effective_frequencies
+from ._api.explain import explain
+from ._api.transforms import epsr, epsr_derivative, epsr_hessian
+from ._bridge.hooks.names import register as _register
+from ._planner.spectra.spectrum import frequencies
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
-from ._spectra.spectrum import frequencies
-from ._transforms.by_argument import by_argument
-from ._transforms.effective import effective_frequencies
-from ._transforms.explain import explain
-from ._transforms.public import epsr, epsr_derivative, epsr_hessian
 
 __version__ = "0.3.0"
 

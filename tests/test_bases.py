@@ -15,12 +15,12 @@ from standins import Noiseless, model_variance, samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, without_noise
 
 import pennylane_epsr as pe
-from pennylane_epsr._calculus.demand import Demand, Output, Shift, Summand
-from pennylane_epsr._observables.catalogue import Observable, Term
-from pennylane_epsr._schedule.bases import find_bases
-from pennylane_epsr._schedule.layout import lay_out
-from pennylane_epsr._schedule.model import Model
-from pennylane_epsr._schedule.shots import Limits, within
+from pennylane_epsr._bridge.gates.observables import Observable, Term
+from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
+from pennylane_epsr._planner.schedule.bases import find_bases
+from pennylane_epsr._planner.schedule.layout import lay_out
+from pennylane_epsr._planner.schedule.model import Model
+from pennylane_epsr._planner.schedule.shots import Limits, within
 
 
 @cache

@@ -23,9 +23,9 @@ from support import (
 from test_bases import energy, hydrogen
 
 import pennylane_epsr as pe
-from pennylane_epsr._observables.catalogue import Term
-from pennylane_epsr._operators.tableau import AS_CLIFFORDS, Tableau, cliffords_of
-from pennylane_epsr._schedule.commuting import commuting_bases, diagonalising
+from pennylane_epsr._bridge.gates.observables import Term
+from pennylane_epsr._planner.paulis.tableau import AS_CLIFFORDS, Tableau, cliffords_of
+from pennylane_epsr._planner.schedule.commuting import commuting_bases, diagonalising
 
 
 def as_word(text):

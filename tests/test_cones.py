@@ -27,9 +27,9 @@ from support import (
 )
 
 import pennylane_epsr as pe
-from pennylane_epsr import _caches
-from pennylane_epsr._circuit import cones
-from pennylane_epsr._schedule import layout, sharing
+from pennylane_epsr._planner import caching
+from pennylane_epsr._planner.cones import sweep
+from pennylane_epsr._planner.schedule import layout, sharing
 
 
 def chain(size):
@@ -373,7 +373,7 @@ def test_a_gate_that_changes_the_norm_is_in_every_cone():
 
 def test_a_training_loop_plans_once_and_meets_no_stale_plan(monkeypatch):
     calls = []
-    for module, name in [(cones, "_swept"), (layout, "share"), (layout, "find_bases")]:
+    for module, name in [(sweep, "_swept"), (layout, "share"), (layout, "find_bases")]:
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=original, **k: calls.append(f) or f(*a, **k))
 
@@ -409,7 +409,7 @@ def test_trainable_coefficients_are_in_no_cache(framework):
     node, sizes = qnode(circuit, Noiseless(), 100), []
     for point in np.random.default_rng(0).uniform(0.1, 1, (3, 5)).tolist():
         assert_allclose(jacobian(framework, node, point), reference(circuit, point), atol=1e-9)
-        sizes.append((set(_caches._known), sharing.share.cache_info().misses))
+        sizes.append((set(caching._known), sharing.share.cache_info().misses))
     assert sizes[0] == sizes[1] == sizes[2]
 
 

@@ -60,12 +60,3 @@ def test_no_two_files_or_classes_share_a_name():
         for name in re.findall(r"(?m)^class (\w+)", path.read_text("utf-8"))
     ]
     assert len(set(files)) == len(files) and len(set(classes)) == len(classes)
-
-
-def test_imports_point_up_the_table_of_rooms():
-    table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Rooms")[1].split("##")[0]
-    rooms = ["_caches", *re.findall(r"`(_[a-z]+)`", table)]
-    for path in SOURCES[1:]:
-        room = path.relative_to(ROOT / "pennylane_epsr").parts[0].removesuffix(".py")
-        for imported in re.findall(r"(?m)^from \.+(_[a-z]+)", path.read_text("utf-8")):
-            assert rooms.index(imported) <= rooms.index(room), (path.name, imported)

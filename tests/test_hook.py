@@ -109,7 +109,7 @@ def test_other_methods_pass_untouched(method):
 
 
 def test_options_are_parsed_once(monkeypatch):
-    from pennylane_epsr._options import Options
+    from pennylane_epsr._bridge.options import Options
 
     calls, parse = [], Options.parse
     monkeypatch.setattr(Options, "parse", lambda *a, **k: calls.append(a) or parse(*a, **k))

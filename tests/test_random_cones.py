@@ -12,11 +12,11 @@ from pennylane import X, Y, Z
 from support import tape_of
 
 import pennylane_epsr as pe
-from pennylane_epsr._circuit.circuit import Circuit
-from pennylane_epsr._circuit.colouring import colours
-from pennylane_epsr._circuit.cones import find_cones
-from pennylane_epsr._observables.formulas import Formulas
-from pennylane_epsr._rules.bitsets import members
+from pennylane_epsr._bridge.tapes.circuit import Circuit
+from pennylane_epsr._planner.bitsets import members
+from pennylane_epsr._planner.calculus.formulas import Formulas
+from pennylane_epsr._planner.cones.colouring import colours
+from pennylane_epsr._planner.cones.sweep import find_cones
 
 WIRES = 5
 PAULIS = (X, Y, Z)

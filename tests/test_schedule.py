@@ -7,16 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pennylane_epsr._calculus.demand import Demand, Output, Shift, Summand
-from pennylane_epsr._calculus.stakes import Stakes
-from pennylane_epsr._circuit.circuit import Move
-from pennylane_epsr._devices.record import Device, Rounding
-from pennylane_epsr._observables.catalogue import Observable, Term
-from pennylane_epsr._options import Options
-from pennylane_epsr._schedule.layout import lay_out
-from pennylane_epsr._schedule.schedule import schedule
-from pennylane_epsr._schedule.spend import Spend
-from pennylane_epsr._spectra.gates import Angle
+from pennylane_epsr._bridge.gates.observables import Observable, Term
+from pennylane_epsr._bridge.options import Options
+from pennylane_epsr._bridge.tapes.circuit import Move
+from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
+from pennylane_epsr._planner.calculus.noise import Stakes
+from pennylane_epsr._planner.records.device import Device, Rounding
+from pennylane_epsr._planner.schedule.budget import Spend
+from pennylane_epsr._planner.schedule.layout import lay_out
+from pennylane_epsr._planner.schedule.schedule import schedule
+from pennylane_epsr._planner.spectra.directions import Angle
 
 
 def random_demand(rng):

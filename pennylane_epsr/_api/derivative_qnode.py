@@ -1,0 +1,167 @@
+"""A QNode that returns the derivatives of another."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.exceptions import QuantumFunctionError
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
+from pennylane_epsr._bridge.frameworks.tripwires import tripwire
+from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_traced
+from pennylane_epsr._bridge.gates.exponential import Exponential
+from pennylane_epsr._bridge.gates.wrappers import core
+from pennylane_epsr._bridge.hooks.points import is_epsr, pipeline, require_no_capture
+from pennylane_epsr._bridge.options import PER_PARAMETER, WANTED, Wanted
+from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
+from pennylane_epsr._bridge.tapes.prepare import prepare
+
+from .by_argument import ByArgument
+from .qnodes.arguments import argument_plans
+from .qnodes.gatewise import through_gates
+from .qnodes.inputs import Inputs
+from .qnodes.routed import routed, run, target_of
+from .qnodes.shapes import gradient_layout, hessian_layout, joined_linearly
+from .qnodes.trace import Trace
+
+NON_LINEAR = (
+    "This derivative was taken along the present slopes of non-linear classical processing, so it "
+    "cannot be differentiated again. Use diff_method='epsr' with max_diff=2, or epsr_hessian."
+)
+
+
+def derivative_qnode(
+    read: Callable[..., Wanted], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
+) -> qml.QNode:
+    """`transform(qnode, *args, **kwargs)`, whose arguments `read` understands."""
+    require_no_capture(transform.__name__)
+    kwargs = inherited_options(qnode, kwargs, positional=False)
+    argnums, hybrid = kwargs.pop("argnums", None), kwargs.pop("hybrid", True)
+    wanted = replace(read(*args, **kwargs), target=target_of(qnode))
+    route = Derivative.of(qnode, wanted, argnums, is_gradient=is_epsr(transform))
+    # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
+    shown = transform.default_qnode_transform(qnode, args, {**kwargs, WANTED: wanted})
+    own = range(len(pipeline(qnode)), len(pipeline(shown)))
+    return routed(shown, replace(route, hybrid=hybrid, own_transforms=own))
+
+
+def inherited_options(qnode: qml.QNode, given: dict[str, Any], positional: bool) -> dict[str, Any]:
+    """`given`, over the options of a QNode that uses this method, with those by position or not."""
+    own = {"f0"} if positional else {"f0", "argnum", *PER_PARAMETER}
+    if given.get("budget") or given.get("total_shots"):
+        own |= {"budget", "total_shots"}
+    options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
+    return {name: value for name, value in options.items() if name not in own} | given
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The route of a QNode that returns derivatives.
+
+    Attributes:
+        by_gate: whether gates are shifted one by one, as `epsr` does, and not arguments.
+        is_gradient: whether this stands in for `param_shift`, which takes no plain floats.
+        hybrid: whether the chain rule leads from the gates back to the arguments.
+        own_transforms: the places in the QNode's pipeline that this route replaces.
+    """
+
+    wanted: Wanted
+    argnums: Any
+    by_gate: bool
+    is_gradient: bool
+    hybrid: bool = True
+    own_transforms: range = range(0)
+
+    @classmethod
+    def of(cls, qnode: qml.QNode, wanted: Wanted, argnums: Any, is_gradient: bool) -> "Derivative":
+        route = getattr(qnode, "route", None)
+        if isinstance(route, ByArgument):
+            wanted = route.chosen(wanted)
+        by_gate = wanted.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
+        return cls(wanted, argnums, by_gate, is_gradient)
+
+    def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
+        inputs = Inputs.trainable(
+            args,
+            kwargs,
+            self.argnums,
+            all_tensors=True,
+            plain=not self.is_gradient,
+            stacks_tensors=self.wanted.is_hessian,
+        )
+        if not inputs.leaves and self.hybrid:
+            raise QuantumFunctionError(
+                "No trainable parameters. Mark a positional argument as trainable in your "
+                "framework, or name it in `argnums`."
+            )
+        trace, wanted = self.trace(qnode, inputs, inputs.x)
+        if self.hybrid:
+            batch = self._in_arguments(trace, wanted, inputs, len(self._transforms(qnode)) > 0)
+        else:
+            batch = concatenated(
+                [differentiate(tape, own) for tape, _, own in trace.each(wanted)], trace.built.join
+            )
+        return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
+
+    def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[Trace, Wanted]:
+        """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
+        wanted = self.wanted
+        is_first_order = self.by_gate and wanted.order == 1 and self.hybrid
+        target = target_of(qnode, is_first_order and not is_traced(x))
+        keep_numbering = wanted.is_positional if self.by_gate else wanted.argnum is not None
+        prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
+        trace = Trace.of(qnode, self._transforms(qnode), prepared, inputs, x)
+        return trace, replace(wanted, target=target)
+
+    def _transforms(self, qnode: qml.QNode) -> Any:
+        transforms = pipeline(qnode)
+        return type(transforms)(
+            [t for i, t in enumerate(transforms) if i not in self.own_transforms]
+        )
+
+    def _in_arguments(
+        self, trace: Trace, wanted: Wanted, inputs: Inputs, is_transformed: bool
+    ) -> Batch:
+        entries = [entry for span in inputs.ranges for entry in wanted.entries(span)]
+        guard = None
+        if self.by_gate or is_abstract(trace.jacobian):
+            if (wanted.is_in_gates or not self.by_gate) and any(
+                getattr(wanted.options, n) for n in PER_PARAMETER
+            ):
+                raise ValueError(
+                    "`frequencies` and `shifts` for a QNode's arguments do not go with options for "
+                    "its gates' Hessian. Under jax.jit, they need linear classical processing."
+                )
+            batches = through_gates(trace, wanted, entries)
+        else:
+            plans = argument_plans(trace, wanted, entries)
+            batches = [batch_of(plan, _stacked) for plan in plans]
+            if is_traced(trace.x) and not trace.is_affine():
+                guard = tripwire([trace.x], 0, NON_LINEAR)
+
+        def finish(results: list[Any]) -> Any:
+            joined = joined_linearly(trace.built.join, results, is_transformed)
+            if wanted.is_hessian:
+                return hessian_layout(
+                    joined, inputs, entries, guard, self.argnums, trace.built.shots
+                )
+            return gradient_layout(joined, inputs, guard, self.argnums)
+
+        return concatenated(batches, finish)
+
+
+def _stacked(values: list[Tensor], _: Tensor) -> Tensor:
+    return qml.math.stack(values)
+
+
+def _settings(qnode: qml.QNode, tapes: Sequence[QuantumScript]) -> dict[str, Any]:
+    """How to run shifted tapes, so that a traced derivative can be differentiated again."""
+    traced = [op for tape in tapes for op in tape.operations if any(map(is_traced, op.data))]
+    if not traced:
+        return {"diff_method": None, "device_vjp": False, "grad_on_execution": "best"}
+    if any(isinstance(core(op), (Exponential, qml.ops.Exp)) for op in traced):
+        return {"diff_method": "epsr", "device_vjp": False, "grad_on_execution": "best"}
+    return {"gradient_kwargs": qnode.gradient_kwargs}

@@ -1,0 +1,144 @@
+"""Which of an argument's possible frequencies really occur, given the state and the observable."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.values import as_input, concrete
+from pennylane_epsr._bridge.hooks.points import pipeline
+from pennylane_epsr._bridge.jobs.measurements import Meter
+from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.tapes.circuit import Move
+from pennylane_epsr._bridge.tapes.planning import question_of
+from pennylane_epsr._bridge.tapes.prepare import prepare
+from pennylane_epsr._bridge.tapes.variables import Variable, along
+from pennylane_epsr._planner.calculus.chain import Chain, Question
+from pennylane_epsr._planner.records.device import Target
+from pennylane_epsr._planner.spectra.directions import Direction
+from pennylane_epsr._rules.checks import Floats, distinct_positive
+
+from .by_argument import variables_of
+from .qnodes.inputs import Inputs
+from .qnodes.routed import require_qnode
+from .qnodes.trace import Trace
+
+# An amplitude is analytic in the other arguments, so one random point shows it almost surely.
+# Three keep it from being small by chance.
+POINTS = 3
+
+# The fit takes four circuits for each possible frequency, at each point.
+MAX_CANDIDATES = 256
+
+# An amplitude is absent below this share of the largest result, or below the rounding floor.
+ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
+
+EXACTLY = Wanted.gradient(tol=0)
+
+Found = tuple[float, ...] | None
+
+
+def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
+    """The frequencies with which a QNode really depends on each of its trainable scalars.
+
+    The generators give the frequencies that can occur. This measures their amplitudes on a
+    simulator without shots, at several random values of all trainable arguments. The QNode's own
+    device runs nothing. The result holds for the present values of the other arguments.
+
+    Args:
+        qnode: the QNode.
+
+    Returns:
+        A function of the QNode's arguments. It returns a list for `by_argument`, with a tuple of
+        frequencies for each scalar in flattened order. An entry is None, for automatic, if the
+        scalar enters non-linearly or has more than 256 possible frequencies.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def circuit(t):
+        ...     qml.Hadamard(0)
+        ...     qml.CRX(t, [0, 1])  # can have the frequencies 0.5 and 1
+        ...     return qml.expval(qml.Z(1))
+        >>> pe.effective_frequencies(circuit)(0.0)
+        [(1.0,)]
+    """
+    require_qnode(qnode, "effective_frequencies")
+
+    def find(*args: Any, **kwargs: Any) -> list[Found]:
+        require_qnode(qnode, "effective_frequencies")
+        inputs = variables_of(args, kwargs)
+        inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
+        rng = np.random.default_rng(0)
+        traces = list(_random_traces(qnode, inputs, rng))
+        found: list[Found] = []
+        for index in range(len(inputs.x)):
+            first, *others = (concrete(trace.jacobian)[:, index] for trace in traces)
+            linear = all(c.shape == first.shape and np.allclose(c, first, 1e-12, 0) for c in others)
+            found.append(_occurring(traces[1:], index, rng) if linear else None)
+        return found
+
+    return find
+
+
+def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -> Iterator[Trace]:
+    """The QNode at the given point, then at random ones."""
+    x = concrete(inputs.x, "An argument of effective_frequencies")
+
+    def at(point: Floats) -> Trace:
+        prepared = partial(prepare, target=Target())
+        return Trace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
+
+    yield at(x)
+    for _ in range(POINTS):
+        try:
+            yield at(x + rng.uniform(-np.pi, np.pi, x.size))
+        except ValueError:  # an argument is a probability
+            yield at(rng.uniform(0.1, 0.4, x.size))
+
+
+def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Found:
+    present: list[float] = []
+    for trace in traces:
+        for tape, rows in zip(trace.tapes, trace.rows, strict=True):
+            variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
+            question = question_of(tape, [variable], [(0,)], EXACTLY)
+            chain = Chain.of(question, EXACTLY)
+            direction = chain.direction((0,))
+            spectrum = chain.chooser.spectrum(direction)
+            candidates = None if spectrum is None else spectrum.frequencies
+            if candidates is None or len(candidates) > MAX_CANDIDATES:
+                return None
+            if candidates:
+                present += _fitted(question, direction, np.array(candidates), rng)
+    return tuple(distinct_positive(np.array(present)).tolist())
+
+
+def _fitted(
+    question: Question, direction: Direction, candidates: Floats, rng: np.random.Generator
+) -> list[float]:
+    """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
+    span = 2 * np.pi / np.diff(candidates, prepend=0).min()
+    shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
+    circuit, catalogue = question.circuit, question.formulas.catalogue
+    meter = Meter(catalogue.terms, catalogue.observables, catalogue, is_as_written=True)
+    measurements = [meter.of_column(k) for k, own in enumerate(meter.columns) if own.terms]
+    tapes = [
+        QuantumScript(
+            circuit.moved(Move(a, 1.0, slope * s) for a, slope in direction.items()), measurements
+        )
+        for s in shifts.tolist()
+    ]
+    noisy = any(isinstance(op, qml.operation.Channel) for op in circuit.ops)
+    results = qml.execute(tapes, qml.device("default.mixed" if noisy else "default.qubit"))
+    values = np.array(
+        [np.hstack([concrete(v).ravel() for v in qml.pytrees.flatten(r)[0]]) for r in results]
+    )
+    phases = np.outer(shifts, candidates)
+    basis = np.column_stack([np.cos(phases), np.sin(phases), np.ones(shifts.size)])
+    fit = np.linalg.lstsq(basis, values)[0]
+    amplitudes = np.hypot(*np.split(fit[:-1], 2))
+    floor = np.maximum(ABSENT * np.abs(values).max(axis=0), ROUNDING_FLOOR)
+    return candidates[(amplitudes > floor).any(axis=1)].tolist()

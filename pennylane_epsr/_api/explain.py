@@ -1,0 +1,152 @@
+"""What a gradient will cost, read off its plan."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.values import Tensor, concrete, detached, plain
+from pennylane_epsr._bridge.gates.rewrite import EXPONENTIALS, time_slot
+from pennylane_epsr._bridge.gates.wrappers import core, describe
+from pennylane_epsr._bridge.hooks.points import is_epsr
+from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.tapes.forward import forward_pass
+from pennylane_epsr._bridge.tapes.planning import Plan, tape_plan
+from pennylane_epsr._planner.growth import NOMINAL_SHOTS
+
+from .derivative_qnode import Derivative, inherited_options
+from .qnodes.arguments import argument_plans
+from .qnodes.inputs import Inputs
+from .qnodes.routed import require_qnode
+from .qnodes.trace import Trace
+from .report.advice import advice
+from .report.bill import growth, our_bill, our_executions, saving, their_bill
+from .report.objections import objections
+from .report.report import Report
+from .report.rows import rows_of
+
+
+def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
+    """What a QNode's gradient will cost on its device, beside parameter-shift, with no circuit run.
+
+    Args:
+        qnode: the QNode. If it uses "epsr", its `gradient_kwargs` count too.
+        **options: as for `epsr`.
+
+    Returns:
+        A function of the QNode's arguments. It returns a report, which prints as a table and
+        renders in a notebook. It has `saving`, `num_circuits`, `num_executions`, `num_jobs`,
+        `total_shots`, `min_shots`, `max_shots`, `growth`, `rows` and `plot()`.
+
+    Example:
+        >>> @qml.set_shots(1000)
+        ... @qml.qnode(qml.device("default.qubit"), diff_method="epsr")
+        ... def circuit(x):
+        ...     qml.AngleEmbedding(x, range(10))
+        ...     return qml.expval(qml.sum(*map(qml.Z, range(10))))
+        >>> report = pe.explain(circuit)(qml.numpy.ones(10))
+        >>> report.num_executions, report.total_shots, round(report.saving)
+        (2, 2000, 100)
+    """
+    require_qnode(qnode, "explain")
+    if isinstance(getattr(qnode, "route", None), Derivative):
+        raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
+    options = inherited_options(qnode, options, positional=True)
+    argnums = options.pop("argnums", None)
+    route = Derivative.of(qnode, Wanted.gradient(**options), argnums, is_gradient=True)
+
+    def report(*args: Any, **kwargs: Any) -> Report:
+        require_qnode(qnode, "explain")
+        inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
+        trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
+        if is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1:
+            wanted = wanted.on(is_nested=True)
+        arguments = inputs.names(qnode.func)
+        if route.by_gate:
+            tapes, names, wanted = _forward(trace, wanted, arguments)
+        else:
+            tapes, names = list(trace.tapes), [arguments] * len(trace.tapes)
+
+        def plans_of(tapes: Sequence[QuantumScript], wanted: Wanted) -> list[Plan]:
+            if route.by_gate:
+                return [tape_plan(tape, wanted) for tape in tapes]
+            entries = wanted.entries(range(len(trace.x)))
+            return argument_plans(replace(trace, tapes=tapes), wanted, entries)
+
+        plans = plans_of(tapes, wanted)
+        ours = our_bill(plans)
+        objection = next(objections(trace.built.originals, plans), None)
+        savings, hint = None, None
+        if objection is None:
+            tapes, wanted = (
+                (tapes, wanted) if ours.shots is not None else _with_shots(tapes, wanted)
+            )
+            sampled = plans if ours.shots is not None else plans_of(tapes, wanted)
+            theirs = their_bill(sampled)
+            savings = saving(theirs, our_bill(sampled))
+            hint = advice(
+                sampled, theirs, lambda own: plans_of(tapes, wanted.with_options(max_growth=own))
+            )
+        counts = [own.total_shots for own in our_executions(plans) if own]
+        return Report(
+            tuple(rows_of(plans, names)),
+            sum(len(plan.packing.parcels) for plan in plans),
+            ours.executions,
+            ours.shots,
+            ours.jobs,
+            min(counts, default=None),
+            max(counts, default=None),
+            savings,
+            growth(plans),
+            ours,
+            objection or their_bill(plans),
+            hint,
+        )
+
+    return report
+
+
+def _forward(
+    trace: Trace, wanted: Wanted, arguments: list[str]
+) -> tuple[list[QuantumScript], list[list[str]], Wanted]:
+    """The tapes that a framework would ask for derivatives of, and their parameters' names."""
+    tapes, names, by_piece = [], [], _gate_names(trace, arguments)
+    firsts = accumulate(trace.built.pieces, initial=0)
+    for prepared, first in zip(trace.built.prepared, firsts, strict=False):
+        (pieces, _), _ = forward_pass([prepared], wanted, is_followed=True)
+        for tape in pieces:
+            values = list(map(plain, tape.get_parameters()))
+            tapes.append(tape.bind_new_parameters(values, tape.trainable_params))
+            names.append(by_piece[first])
+    return tapes, names, forward_pass(trace.built.prepared, wanted, is_followed=True)[1]
+
+
+def _with_shots(
+    tapes: Sequence[QuantumScript], wanted: Wanted
+) -> tuple[list[QuantumScript], Wanted]:
+    device = replace(wanted.target.device, shot_range=None, threshold=0)
+    sampled = [tape.copy(shots=NOMINAL_SHOTS) for tape in tapes]
+    return sampled, wanted.with_options(shot_range=None).on(device=device)
+
+
+def _gate_names(trace: Trace, arguments: list[str]) -> list[list[str]]:
+    """For each tape, a name such as 'weights[2, 0]: RY(1)' for each trainable parameter."""
+
+    def name(tape: QuantumScript, index: int, slopes: Tensor) -> str:
+        op, position, slot = tape.get_operation(index)
+        wires = ",".join(map(str, op.wires)) if len(op.wires) <= 4 else f"{len(op.wires)} wires"
+        gate = f"{describe(op)}({wires})" if position < len(tape.operations) else "observable"
+        is_time = isinstance(core(op), EXPONENTIALS) and slot == time_slot(core(op))
+        gate += f"[{slot}]" if len(op.data) > 1 and not is_time else ""
+        sources = [arguments[column] for column in np.flatnonzero(slopes)[:3].tolist()]
+        return f"{', '.join(sources)}: {gate}" if 0 < len(sources) < 3 else gate
+
+    jacobian = concrete(trace.jacobian)
+    return [
+        [name(tape, index, slopes) for index, slopes in enumerate(jacobian[rows])]
+        for tape, rows in zip(trace.tapes, trace.rows, strict=True)
+    ]

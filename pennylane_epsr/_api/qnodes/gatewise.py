@@ -1,0 +1,68 @@
+"""Derivatives in a QNode's arguments from those in its gates, with slopes that may be traced."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.trees import Batch
+from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
+from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.tapes.derivatives import batch_of
+from pennylane_epsr._bridge.tapes.planning import Plan, make_plan, tape_plan
+from pennylane_epsr._bridge.tapes.variables import Variable, chosen_entries
+from pennylane_epsr._planner.calculus.chain import not_linear
+from pennylane_epsr._planner.calculus.jets import Entry
+
+from .trace import Trace
+
+
+def through_gates(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Batch]:
+    """For each tape, the batch that gives the derivatives for `entries` along a leading axis."""
+    if wanted.order not in (1, 2):
+        raise not_linear(wanted.order)
+    is_curved = wanted.order == 2 and not trace.is_affine()
+    curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
+    batches: list[Batch] = []
+    for tape, rows, of_tape in trace.each(wanted):
+        is_first = wanted.order == 1
+        plan = tape_plan(tape, of_tape) if is_first else _second_order(tape, of_tape, is_curved)
+        own = None if curvatures is None else curvatures[:, rows]
+        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own)
+        batches.append(batch_of(plan, chain))
+    return batches
+
+
+def _second_order(tape: QuantumScript, wanted: Wanted, with_gradient: bool) -> Plan:
+    chosen, entries = chosen_entries(replace(wanted, is_hessian=True), len(tape.trainable_params))
+    gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
+    variables = [Variable({index: 1.0}) for index in tape.trainable_params]
+    return make_plan(tape, variables, gradient + entries, wanted)
+
+
+def _chain_rule(
+    plan: Plan,
+    entries: list[Entry],
+    jacobian: Tensor,
+    curvatures: Tensor,
+    values: list[Tensor],
+    zeros: Tensor,
+) -> Tensor:
+    if not values:
+        return qml.math.stack([zeros] * len(entries))
+    in_gates = plan.question.entries
+    if len(entries[0]) == 1:
+        weights = qml.math.transpose(jacobian[np.array([m for (m,) in in_gates])])
+    else:
+        i, j = np.array(entries).T
+
+        def weight(m: int, n: int | None = None) -> Tensor:
+            if n is None:
+                return curvatures[:, m]
+            one_way = jacobian[m, i] * jacobian[n, j]
+            return one_way if m == n else one_way + jacobian[n, i] * jacobian[m, j]
+
+        weights = qml.math.stack([weight(*entry) for entry in in_gates], axis=1)
+    return qml.math.tensordot(weights, as_input(qml.math.stack(values), weights), axes=[[1], [0]])

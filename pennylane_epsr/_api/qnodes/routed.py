@@ -1,0 +1,75 @@
+"""A QNode that builds its tapes with its arguments in hand, which no tape transform has."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.trees import Batch
+from pennylane_epsr._bridge.hooks.points import describe_device, require_no_capture
+from pennylane_epsr._planner.records.device import Target
+
+Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
+
+
+class RoutedQNode(qml.QNode):
+    """A QNode whose calls go to `route`, also after `qml.set_shots`, `update` or a transform."""
+
+    route: Route
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        require_no_capture("pennylane_epsr")
+        return self.route(qml.QNode.__copy__(self), args, kwargs)
+
+    def __copy__(self) -> "RoutedQNode":
+        return routed(self, self.route)
+
+    def update(self, **kwargs: Any) -> "RoutedQNode":
+        return routed(super().update(**kwargs), self.route)
+
+
+def routed(qnode: qml.QNode, route: Route) -> RoutedQNode:
+    """A copy of `qnode` whose calls go to `route`, with a plain copy as the first argument."""
+    copy = qml.QNode.__copy__(qnode)
+    copy.__class__, copy.route = RoutedQNode, route
+    return copy
+
+
+def require_qnode(qnode: Any, caller: str) -> None:
+    """Refuse anything else in the place of a QNode."""
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"`{caller}` takes a QNode, got {qnode!r}.")
+    require_no_capture(caller)
+
+
+def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
+    """Where a QNode's derivatives run. Catalyst gives all tapes of a call the same shots."""
+    device = describe_device(qnode.device)
+    if qml.compiler.active():
+        device = replace(device, most_counts=1, is_simulator=False, amplitudes_per_wire=0)
+    return Target(device, is_first_order)
+
+
+def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:
+    """Call `qnode`, with `batch` in the place of its own transformed tape."""
+    own = {"interface": qnode.interface, "diff_method": qnode.diff_method, **qnode.execute_kwargs}
+    shots = _common_shots(batch[0]) if qml.compiler.active() and batch[0] else qnode.shots
+    runner = qml.QNode(qnode.func, qnode.device, shots=shots, **{**own, **settings})
+    return _instead(runner, batch)(*args, **kwargs)
+
+
+def _common_shots(tapes: Sequence[QuantumScript]) -> Any:
+    counts = {tuple(map(int, tape.shots)) for tape in tapes}
+    if len(counts) > 1:
+        raise ValueError(
+            f"Catalyst runs all circuits of a call with the same shots, but this derivative needs "
+            f"{sorted(counts)}. Pass shot_range=(n, n), or differentiate without qml.qjit."
+        )
+    return list(counts.pop()) or None
+
+
+@qml.transform
+def _instead(_: QuantumScript, batch: Batch) -> Batch:
+    return batch

@@ -1,0 +1,82 @@
+"""From derivatives along one leading axis to the shapes that PennyLane's transforms return."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_epsr._bridge.frameworks.trees import bare, tree_map
+from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_traced, like
+from pennylane_epsr._planner.calculus.jets import Entry
+
+from .inputs import Inputs
+
+# How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.
+LINEAR_TOL = 1e-5
+
+
+def joined_linearly(join: Callable[[Any], Any], results: list[Any], is_transformed: bool) -> Any:
+    """The derivatives of `join(tape results)`, from those of the tape results."""
+    offset = _offset(join, results) if is_transformed else None
+    count = len(qml.pytrees.flatten(results)[0][0])
+    rows = [join(tree_map(lambda stack, row=row: stack[row], results)) for row in range(count)]
+    joined = tree_map(lambda *values: qml.math.stack(values), *rows)
+    return joined if offset is None else tree_map(lambda a, b: a - like(b, a), joined, offset)
+
+
+def _offset(join: Callable[[Any], Any], results: list[Any]) -> Any:
+    """`join` at zero, after a check that it is affine and holds nothing trainable."""
+    rng = np.random.default_rng(0)
+    probe = tree_map(lambda stack: rng.uniform(0.1, 0.4, stack.shape[1:]), results)
+    outputs = [join(tree_map(lambda value, k=k: k * value, probe)) for k in (0, 1, 2)]
+    leaves = [qml.pytrees.flatten(output)[0] for output in outputs]
+    for zero, once, twice in zip(*leaves, strict=True):
+        if is_traced(once) or not qml.math.allclose(twice + zero, 2 * once, rtol=LINEAR_TOL):
+            raise ValueError(
+                "A transform on this QNode combines its results non-linearly, or with trainable "
+                "weights. Differentiate it with diff_method='epsr' and your framework instead."
+            )
+    return outputs[0]
+
+
+def gradient_layout(result: Any, inputs: Inputs, guard: Tensor, argnums: Any) -> Any:
+    """[shot entry][measurement][argument], each of the result's shape and then the argument's."""
+
+    def by_argument(stack: Tensor) -> Any:
+        stack = qml.math.transpose(stack, [*range(1, stack.ndim), 0])
+        blocks = [
+            _finished(
+                stack[..., span.start : span.stop], (*stack.shape[:-1], *leaf.shape), leaf, guard
+            )
+            for leaf, span in zip(inputs.leaves, inputs.ranges, strict=True)
+        ]
+        return _grouped(inputs, blocks, argnums)
+
+    return tree_map(by_argument, result)
+
+
+def hessian_layout(
+    result: Any, inputs: Inputs, entries: list[Entry], guard: Tensor, argnums: Any, shots: Any
+) -> Any:
+    """[shot entry][argument][measurement], in the argument's shape twice, then the result's."""
+    if shots and shots.has_partitioned_shots:
+        return tuple(hessian_layout(own, inputs, entries, guard, argnums, None) for own in result)
+    place = {entry: index for index, entry in enumerate(entries)}
+
+    def block(leaf: Tensor, span: range) -> Any:
+        rows = np.array([place[min(i, j), max(i, j)] for i in span for j in span], dtype=int)
+        shape = (*leaf.shape, *leaf.shape)
+        return tree_map(lambda s: _finished(s[rows], (*shape, *s.shape[1:]), leaf, guard), result)
+
+    return _grouped(inputs, list(map(block, inputs.leaves, inputs.ranges)), argnums)
+
+
+def _finished(block: Tensor, shape: tuple[int, ...], leaf: Tensor, guard: Tensor) -> Tensor:
+    block = as_input(block, leaf).reshape(shape)
+    return block if guard is None else block + as_input(guard, leaf)
+
+
+def _grouped(inputs: Inputs, blocks: list[Any], argnums: Any) -> Any:
+    arguments = inputs.by_argument(blocks)
+    return tuple(arguments) if np.ndim(argnums) else bare(arguments)

@@ -1,0 +1,210 @@
+"""A QNode's tapes at one point, and how their parameters depend on its arguments."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import Shots
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.jacobians import jacobian, transposed, vjp
+from pennylane_epsr._bridge.frameworks.trees import Result, concatenated
+from pennylane_epsr._bridge.frameworks.values import (
+    Tensor,
+    as_input,
+    concrete,
+    is_abstract,
+    is_complex,
+    is_traced,
+    is_trainable,
+    widened,
+)
+from pennylane_epsr._bridge.gates.wrappers import describe
+from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.tapes.forward import in_pieces
+from pennylane_epsr._planner.calculus.jets import Entry
+
+from .inputs import Inputs, is_real
+
+# How far from the present point a second look for curvature is taken. Near enough to stay in the
+# domain of the user's function, and far enough that t**9 at 0 shows some.
+NEARBY = 0.01
+
+
+class Untraceable(ValueError):
+    """The QNode depends on its arguments in a way that no shift of a gate can follow."""
+
+
+class Built(NamedTuple):
+    """The tapes of one call, and the way to its result.
+
+    Attributes:
+        originals: the tapes after the QNode's transforms.
+        prepared: the same, prepared.
+        pieces: how many tapes each of those is split into, so that all parameters are scalars.
+        tapes: those tapes.
+    """
+
+    originals: Sequence[QuantumScript]
+    prepared: Sequence[QuantumScript]
+    pieces: Sequence[int]
+    tapes: Sequence[QuantumScript]
+    join: Callable[[Sequence[Result]], Result]
+    shots: Shots
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The prepared tapes of a QNode call, and the Jacobian of their trainable parameters.
+
+    Attributes:
+        x: the point.
+        built: the call's tapes, as they were while the Jacobian was taken.
+        tapes: the prepared ones, which hold traced parameters only as far as `x` is traced.
+        jacobian: a row for each trainable parameter of each tape, a column for each scalar of `x`.
+        rows: each tape's rows.
+        build: builds the tapes at any point.
+    """
+
+    x: Tensor
+    built: Built
+    tapes: Sequence[QuantumScript]
+    jacobian: Tensor
+    rows: Sequence[slice]
+    build: Callable[[Tensor], Built]
+
+    @classmethod
+    def of(
+        cls,
+        qnode: qml.QNode,
+        transforms: Any,
+        prepare: Callable[[QuantumScript], QuantumScript],
+        inputs: Inputs,
+        x: Tensor,
+    ) -> "Trace":
+        """The call `inputs` at the point `x`, after `transforms` and `prepare`."""
+        build = partial(_build, qnode, transforms, prepare, inputs)
+        calls = []
+
+        def recorded(point: Tensor) -> Tensor:
+            calls.append(build(point))
+            return _parameters(calls[0].tapes, point)
+
+        with _eagerly(x):
+            values, slopes = jacobian(recorded, x) if len(x) else _constant(recorded(x))
+        built = calls[0]
+        ends = np.cumsum([0, *(len(tape.trainable_params) for tape in built.tapes)]).tolist()
+        rows = list(map(slice, ends, ends[1:]))
+        values = list(widened(values)) if is_traced(values) else widened(values).tolist()
+        with qml.QueuingManager.stop_recording():
+            tapes = [
+                tape.bind_new_parameters(values[own], tape.trainable_params)
+                for tape, own in zip(built.tapes, rows, strict=True)
+            ]
+        return cls(x, built, tapes, slopes, rows, build)
+
+    def each(self, wanted: Wanted) -> Iterator[tuple[QuantumScript, slice, Wanted]]:
+        """Each tape, its rows, and what is wanted of it as one piece of the user's tape."""
+        targets = [wanted.on(pieces=size) for size in self.built.pieces for _ in range(size)]
+        return zip(self.tapes, self.rows, targets, strict=True)
+
+    def curvatures(self, entries: Sequence[Entry], x: Tensor) -> list[Tensor]:
+        """The second derivative of all parameters at `x`, for each pair of scalars."""
+        units = as_input(np.eye(len(x)), x)
+        pushes = {i: self._second(x, units[i]) for i in {i for i, _ in entries}}
+        return [pushes[i](units[j]) for i, j in entries]
+
+    def is_curved(self, x: Tensor) -> bool:
+        """Whether any second derivative at `x` is non-zero, as seen along a random direction."""
+        direction = as_input(np.random.default_rng(0).uniform(0.5, 1.5, len(x)), x)
+        return bool(concrete(self._second(x, direction)(direction)).any())
+
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is constant. Under jax.jit it is known only if it is."""
+        if is_abstract(self.x):
+            return not is_abstract(self.jacobian)
+        return self.holds_nearby(lambda x: not self.is_curved(x))
+
+    def holds_nearby(self, test: Callable[[Tensor], bool]) -> bool:
+        """Whether `test` holds at the present point and at a random one close to it."""
+        here = as_input(concrete(self.x), self.x)
+        offset = NEARBY * np.random.default_rng(1).uniform(0.5, 1.5, len(here))
+        inwards = np.where(concrete(here) > 0.5, -1, 1)  # an argument may be a probability
+        return test(here) and test(here + as_input(offset * inwards, here))
+
+    def _second(self, x: Tensor, direction: Tensor) -> Callable[[Tensor], Tensor]:
+        def parameters(point: Tensor) -> Tensor:
+            return _parameters(self.build(point).tapes, point)
+
+        def slope(point: Tensor) -> Tensor:
+            values, pull = vjp(parameters, point)
+            return transposed(pull, values)(direction)
+
+        slopes, pull = vjp(slope, x)
+        return transposed(pull, slopes)
+
+
+def _build(
+    qnode: qml.QNode,
+    transforms: Any,
+    prepare: Callable[[QuantumScript], QuantumScript],
+    inputs: Inputs,
+    x: Tensor,
+) -> Built:
+    args, kwargs = inputs.call(x)
+    raw = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
+    transformed, combine = transforms((raw,))
+    if _has_traced_observable([raw]) and not _has_traced_observable(transformed):
+        raise Untraceable(
+            "A transform on this QNode moves its observable's trainable coefficients into its "
+            "postprocessing. Differentiate it with diff_method='epsr' and your framework instead."
+        )
+    prepared = [prepare(_remarked(tape)) for tape in transformed]
+    batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
+    tapes, join = concatenated(batches, lambda results: combine(results)[0])
+    return Built(transformed, prepared, [len(own) for own, _ in batches], tapes, join, raw.shots)
+
+
+def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:
+    observables = [mp.obs for tape in tapes for mp in tape.measurements if mp.obs is not None]
+    return any(is_traced(value) for obs in observables for value in obs.data)
+
+
+def _remarked(tape: QuantumScript) -> QuantumScript:
+    """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
+    values = tape.get_parameters(trainable_only=False)
+    trainable = [index for index, value in enumerate(values) if is_trainable(value)]
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
+
+
+def _parameters(tapes: Sequence[QuantumScript], x: Tensor) -> Tensor:
+    values = []
+    for tape in tapes:
+        for index, value in enumerate(tape.get_parameters()):
+            if qml.math.ndim(value) or is_complex(value):
+                op = tape.get_operation(index)[0]
+                raise Untraceable(
+                    f"{describe(op)} on wires {op.wires.tolist()} has a trainable array or complex "
+                    "parameter, which no shift rule covers. Make it a constant."
+                )
+            values.append(value if is_real(value) else 1.0 * value)
+    return qml.math.stack(values) if values else as_input(np.zeros(0), x)
+
+
+def _constant(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values, np.zeros((len(values), 0))
+
+
+def _eagerly(x: Tensor) -> ExitStack:
+    """Under `jax.jit`, compute at once what does not depend on `x`, such as a constant slope."""
+    stack = ExitStack()
+    if is_abstract(x):
+        import jax
+
+        stack.enter_context(jax.ensure_compile_time_eval())
+        stack.enter_context(jax.disable_jit())
+    return stack

@@ -1,0 +1,158 @@
+"""What a plan does for each parameter."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pennylane_epsr._bridge.frameworks.values import typical
+from pennylane_epsr._bridge.tapes.planning import Plan
+from pennylane_epsr._planner.calculus.chain import Chain
+from pennylane_epsr._planner.calculus.demand import Demand, Output, Reversal
+from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.calculus.needs import Need, Quantity
+from pennylane_epsr._planner.spectra.directions import has_spectrum, spectrum_along
+from pennylane_epsr._planner.spectra.spectrum import Spectrum
+from pennylane_epsr._planner.stencils.stencil import Moves, Stencil
+
+# For each variant, its shots and the numbers of the circuits that hold it.
+Spent = dict[Moves | Reversal, int]
+Holders = dict[Moves | Reversal, set[int]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One parameter's rule. `shifts`, `coefficients` and `shots` have an entry for each shift."""
+
+    parameter: str
+    rule: str
+    frequencies: tuple[float, ...] | None
+    bandwidth: float | None
+    shifts: tuple[float, ...]
+    coefficients: tuple[float, ...]
+    shots: tuple[int, ...] | None
+    error: float
+    variance_ratio: float | None
+    _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
+
+
+def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
+    """A row for each entry of some gradients' plans, whose variables have these names."""
+    numbers: dict[tuple[int, tuple[int, ...]], int] = {}
+    for index, (plan, own_names) in enumerate(zip(plans, names, strict=True)):
+        layout, circuits = plan.schedule.layout, defaultdict(set)
+        shots: Spent = defaultdict(int)
+        spent = sum(own.counts * own.repeats for own in plan.schedule.allocations)
+        for setting, count in zip(layout.settings, np.atleast_1d(spent).tolist(), strict=True):
+            number = numbers.setdefault((index, setting.variants), len(numbers))
+            for variant in map(layout.demand.variants.__getitem__, setting.variants):
+                if variant.replica == 0:
+                    name = variant if isinstance(variant, Reversal) else variant.moves
+                    shots[name] += count
+                    circuits[name].add(number)
+        chain = Chain.of(plan.question, plan.wanted)
+        reversed_outputs = _reversed_outputs(plan)
+        for entry in plan.question.entries:
+            row = _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
+            if entry in reversed_outputs:
+                row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
+            yield row
+        for label in own_names[len(chain.variables) :]:  # left to the forward pass
+            yield Row(
+                label, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None
+            )
+
+
+def _row(
+    plan: Plan,
+    chain: Chain,
+    entry: Entry,
+    name: str,
+    spent: Spent,
+    circuits: Holders,
+) -> Row:
+    need = plan.expansion.needs.get(Quantity(0, entry), Need([], {}))
+    stencil = Stencil.total((typical(own.factor), own.stencil) for own in need.stencils)
+    points = stencil.circuits()
+    coefficients = np.array(list(points.values()))
+    shots = np.array([spent[moves] for moves in points], dtype=int)
+    if plan.tape.shots and shots.all() and stencil.kind != "by term":
+        variance = float(shots.sum() * (coefficients**2 / shots).sum())
+    else:
+        reach = chain.chooser.reach
+        variance = reach.outlay(stencil, plan.wanted.options.allocation).variance / (
+            reach.share(stencil.reads) or 1
+        )
+    spectrum = _spectrum(chain, entry)
+    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.question.circuit.size
+    return Row(
+        parameter=name,
+        rule="measured" if in_observable and not points and () in circuits else stencil.kind,
+        frequencies=None if spectrum is None else spectrum.frequencies,
+        bandwidth=None if spectrum is None else spectrum.bandwidth,
+        shifts=tuple(_shift(plan, moves) for moves in points),
+        coefficients=tuple(coefficients.tolist()),
+        shots=tuple(shots.tolist()) if plan.tape.shots else None,
+        error=stencil.error,
+        variance_ratio=variance / spectrum.bandwidth**2
+        if spectrum and spectrum.bandwidth
+        else None,
+        _circuits=tuple(sorted({number for moves in points for number in circuits.get(moves, ())})),
+    )
+
+
+def _reversed_outputs(plan: Plan) -> dict[Entry, list[Output]]:
+    """The outputs of each entry that is read in reverse."""
+    quantities, found = list(plan.expansion.needs), defaultdict(list)
+    for output in plan.schedule.layout.demand.outputs:
+        if output.observable >= len(plan.expansion.demand.observables):
+            found[quantities[output.quantity].entry].append(output)
+    return found
+
+
+def _in_reverse(
+    row: Row, outputs: list[Output], demand: Demand, spent: Spent, circuits: Holders
+) -> Row:
+    """The shifts are now the turns about a term, and the coefficients those of the generator."""
+    indices = {summand.variant for output in outputs for summand in output.summands}
+    turns = [v for v in map(demand.variants.__getitem__, indices) if isinstance(v, Reversal)]
+    size = sum(map(abs, demand.observables[outputs[0].observable].weights))
+    shots = tuple(sum(spent[own] for own in turns if own.angle * s > 0) for s in (1, -1))
+    return replace(
+        row,
+        rule="reverse" if turns else "none",
+        shifts=(np.pi / 2, -np.pi / 2) if turns else (),
+        coefficients=(size, -size) if turns else (),
+        shots=None if row.shots is None else shots if turns else (),
+        error=0.0,
+        variance_ratio=None,
+        _circuits=tuple(sorted({number for own in turns for number in circuits.get(own, ())})),
+    )
+
+
+def _spectrum(chain: Chain, entry: Entry) -> Spectrum | None:
+    """The spectrum that the terms feel or, if they feel none, that of the gates."""
+    ops = chain.chooser.reach.ops
+    direction = chain.direction(entry)
+    if chain.chooser.reach.terms(direction) or not all(
+        has_spectrum(ops[a.gate]) for a in direction
+    ):
+        return chain.chooser.spectrum(direction, chain.variables[entry[0]].choices)
+    return spectrum_along(
+        dict(enumerate(ops)) if len(direction) > 1 else {a.gate: ops[a.gate] for a in direction},
+        direction,
+        chain.chooser.options.frequency_limit,
+        True,
+    )
+
+
+def _shift(plan: Plan, moves: Moves) -> float:
+    """The largest change to a gate's parameter in one circuit."""
+    changes = (
+        shift
+        if scale == 1
+        else shift + (scale - 1) * float(plan.question.circuit.ops[angle.gate].data[angle.slot])
+        for angle, scale, shift in moves
+    )
+    return max(changes, key=abs, default=0.0)

@@ -1,0 +1,1 @@
+"""How do tapes become records, and a schedule tapes?"""

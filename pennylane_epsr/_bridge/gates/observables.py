@@ -1,0 +1,150 @@
+"""The terms that a circuit's measurements are made of, each listed once."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.ops import Prod, SProd, Sum
+from pennylane.pauli import PauliWord
+
+from pennylane_epsr._planner.cones.sweep import BITS, UNKNOWN, Support
+from pennylane_epsr._planner.paulis.sums import OperatorSum, Word
+
+from ..frameworks.values import Tensor, scalar
+
+PAULI, OUTCOMES = "pauli", "outcomes"
+
+# What a term is made from.
+Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
+
+
+class Term(NamedTuple):
+    """One measured quantity.
+
+    Attributes:
+        word: the letter in which each of its wires is measured.
+        kind: `PAULI` for that word's mean, `OUTCOMES` for a function of the measured bits, and
+            anything else for a term that needs a basis of its own.
+    """
+
+    word: Word
+    kind: Hashable = PAULI
+
+
+class Observable(NamedTuple):
+    """Σ weight · term, with the terms given by their indices.
+
+    `written` is its place in the catalogue's list of the user's own measurements, if it has one.
+    """
+
+    terms: tuple[int, ...]
+    weights: tuple[float, ...]
+    written: int | None = None
+
+
+class Written(NamedTuple):
+    """A measurement of the user's that equals an observable plus `offset`."""
+
+    measurement: MeasurementProcess
+    offset: float
+
+
+@dataclass
+class Catalogue:
+    """Collects observables, and numbers their terms.
+
+    Attributes:
+        terms: the terms.
+        supports: what each term is to a cone.
+        opaque: the measurement of each term that is no Pauli word, by the term's index.
+        observables: the observables.
+        written: the user's own measurements, for the observables that are one.
+    """
+
+    terms: list[Term] = field(default_factory=list)
+    supports: list[Support] = field(default_factory=list)
+    opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
+    observables: list[Observable] = field(default_factory=list)
+    written: list[Written] = field(default_factory=list)
+    _known: dict[Hashable, int] = field(default_factory=dict)
+
+    def measurement(self, mp: MeasurementProcess) -> tuple[int, float]:
+        """Add a measurement that is linear in the state. Returns its index, and its constant."""
+        if isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None:
+            index, offset = self._observable(_addends(mp.obs))
+        else:
+            index, offset = self._observable([(1.0, mp)])
+        self.observables[index] = self.observables[index]._replace(written=len(self.written))
+        self.written.append(Written(mp, offset))
+        return index, offset
+
+    def operator(self, operator: OperatorSum) -> tuple[int, float]:
+        """Add the mean of an operator. Returns its index, and its constant."""
+        operator = operator.hermitian_part()
+        blocks = [(1.0, OperatorSum(blocks=(block,))) for block in operator.blocks]
+        return self._observable([*((c, word) for word, c in operator.words.items()), *blocks])
+
+    def _observable(self, addends: Iterable[tuple[float, Measurable]]) -> tuple[int, float]:
+        weights: dict[int, float] = {}
+        offset = 0.0
+        for weight, part in addends:
+            if isinstance(part, PauliWord) and not part:
+                offset += weight
+            elif weight:
+                index = self._term(part)
+                weights[index] = weights.get(index, 0.0) + weight
+        self.observables.append(Observable(tuple(weights), tuple(weights.values())))
+        return len(self.observables) - 1, offset
+
+    def _term(self, part: Measurable) -> int:
+        index = len(self.terms)
+        if (
+            isinstance(part, (PauliWord, OperatorSum))
+            and self._known.setdefault(part, index) != index
+        ):
+            return self._known[part]
+        if isinstance(part, PauliWord):
+            self.terms.append(Term(tuple(part.items())))
+            self.supports.append(Support(tuple([(w, BITS[letter]) for w, letter in part.items()])))
+            return index
+        mp = self.opaque[index] = (
+            qml.expval(part.operator()) if isinstance(part, OperatorSum) else part
+        )
+        wires = mp.wires.labels
+        is_bits = mp.obs is None and not isinstance(mp, qml.measurements.ShadowExpvalMP)
+        self.terms.append(
+            Term(tuple((wire, "Z") for wire in wires), OUTCOMES if is_bits else index)
+        )
+        if mp.mv is not None:
+            self.supports.append(Support((), wires))
+        else:
+            self.supports.append(
+                Support(tuple((w, BITS["Z"] if is_bits else UNKNOWN) for w in wires))
+            )
+        return index
+
+
+def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
+    """An observable as weighted Pauli words, and measurements of the parts that are none."""
+    if obs.pauli_rep is not None:
+        words = {word: _real(c) for word, c in obs.pauli_rep.items()}
+        # In the order of the user's own groups, first fit finds no more than those.
+        grouped = [obs.terms()[1]] if getattr(obs, "grouping_indices", None) else []
+        first = [
+            w for ops in grouped for g in obs.grouping_indices for i in g for w in ops[i].pauli_rep
+        ]
+        return [(words[word], word) for word in dict.fromkeys([*first, *words]) if word in words]
+    if not isinstance(obs, (Sum, SProd, Prod)):
+        return [(1.0, qml.expval(obs))]
+    return [
+        (_real(c) * weight, part)
+        for c, op in zip(*obs.terms(), strict=True)
+        for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
+    ]
+
+
+def _real(value: Tensor) -> float:
+    return float(scalar(value, "A coefficient of an observable").real)

@@ -1,0 +1,60 @@
+"""The same gate with other parameters."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
+
+from ..frameworks.values import Tensor
+from .evolution import Evolution
+from .wrappers import core, is_plain, layers, with_base
+
+
+def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
+    """The gate with these parameters, whose batch may differ from the one that it had."""
+    if not is_plain(op):
+        is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
+        if loses_controls(op) or (is_evolution and op is not core(op)):
+            return with_base(op, rebound(op.base, data))
+        if is_evolution:
+            return Evolution(op.base, data[0])
+        return with_true_batch_size(bind_new_parameters(op, data))
+    # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
+    if all(type(value) is float for value in data) and op.batch_size is None:
+        with suppress(AttributeError):  # from PennyLane 0.46 on, a gate's data is read-only
+            twin = copy.copy(op)
+            twin.data = tuple(data)
+            return twin
+    return with_true_batch_size(bind_new_parameters(op, data))
+
+
+def loses_controls(op: Operator) -> bool:
+    """Whether PennyLane would turn a control on |0⟩ into one on |1⟩, if it rebound this gate."""
+    return any(
+        isinstance(layer, qml.ControlledQubitUnitary) and not all(layer.control_values)
+        for layer in layers(op)
+    )
+
+
+def with_true_batch_size(op: Operator) -> Operator:
+    """A gate that PennyLane has just rebound, after it has looked at its parameters again.
+
+    Where PennyLane cannot call a gate's constructor, as for `MultiRZ`, it copies the gate. The copy
+    remembers the batch size of the old parameters.
+    """
+    for inner in inner_gates(op):
+        with_true_batch_size(inner)
+    if op.data and isinstance(vars(op).get("_batch_size", ...), int | None):
+        op._check_batching()
+    return op
+
+
+def inner_gates(op: Operator) -> Iterator[Operator]:
+    """The operators that a gate holds directly."""
+    for value in (*op.hyperparameters.values(), getattr(op, "operands", ())):
+        for inner in value if isinstance(value, (list, tuple)) else [value]:
+            if isinstance(inner, Operator):
+                yield inner

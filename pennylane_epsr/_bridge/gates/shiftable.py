@@ -1,0 +1,214 @@
+"""Each gate in a form that can be shifted.
+
+A gate stays as it is wherever PennyLane can run it and give it new parameters.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.ops import CompositeOp, LinearCombination, SProd
+
+from pennylane_epsr._planner.records.device import Target
+from pennylane_epsr._planner.spectra.directions import has_spectrum
+
+from ..frameworks.tripwires import tripwire
+from ..frameworks.values import (
+    Tensor,
+    Wire,
+    concrete,
+    is_abstract,
+    is_numpy,
+    is_traced,
+    is_trainable,
+)
+from .batching import hides_batch
+from .carrier import Arguments
+from .decompose import parts_of
+from .evolution import runnable
+from .exponential import Exponential
+from .forms import Form, beyond_reach, form_of, hidden_in, is_batch, is_lacking
+from .rebinding import loses_controls, rebound
+from .recipes import has_recipe
+from .rewrite import (
+    EXPONENTIALS,
+    all_data,
+    is_exponential_in_disguise,
+    rewrite,
+)
+from .wrappers import core, describe, is_plain, rewrapped
+
+FIRST_ORDER_ONLY = (
+    "This derivative of SpecialUnitary cannot be differentiated again. Raise the QNode's "
+    "`max_diff`, or use epsr_hessian."
+)
+
+
+class Flagged(NamedTuple):
+    """A gate or a measurement, and which of its parameters are trainable."""
+
+    item: Any
+    flags: list[bool]
+
+
+@dataclass(frozen=True)
+class Preparer:
+    """What is known of a tape before its gates are looked at.
+
+    Attributes:
+        has_tensors: whether a framework marks any of the tape's parameters as trainable.
+        has_jax: whether any is JAX's. Under jax.jit, PennyLane rebinds even constant gates.
+        freeze: whether trainable values that autograd does not follow become constants.
+    """
+
+    target: Target
+    has_tensors: bool = False
+    has_jax: bool = False
+    freeze: bool = False
+
+    def gates(self, items: Iterable[Flagged], used: set[Wire]) -> Iterator[Flagged]:
+        """The gates in their shiftable forms. `used` collects the wires that they act on."""
+        for op, flags in items:
+            if not op.data or isinstance(op, Arguments):
+                yield Flagged(op, flags)
+            elif is_plain(op) and has_spectrum(op):
+                yield self._frozen(op, flags)
+            elif isinstance(core(op), EXPONENTIALS):
+                yield self._exponential(op, flags)
+            else:
+                yield from self._other(op, flags, used)
+            used.update(op.wires.labels)
+
+    def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> Flagged:
+        if mp.obs is None:
+            return Flagged(mp, [])
+        obs, flags = self._frozen(_with_scalar_coefficients(mp.obs), flags)
+        return Flagged(mp if obs is mp.obs else type(mp)(obs=obs), flags)
+
+    def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[Flagged]:
+        trainable = any(map(is_trainable, op.data))
+        if loses_controls(op) and self._is_rebound(op.data):
+            op = rebound(op, op.data)
+        if self._has_tangents(op):
+            yield from _tangents(op)
+            return
+        rewritable = (trainable or any(flags)) and is_exponential_in_disguise(op)
+        # A trainable power that has a decomposition means that decomposition, as on the devices.
+        is_power = not isinstance(core(op), qml.SpecialUnitary)
+        if rewritable and not (trainable and is_power and parts_of(op) is not None):
+            yield self._rewritten(op, flags)
+            return
+        hidden = hidden_in(op)
+        cannot_rebind = hidden and (any(flags) or self._is_rebound((*op.data, *hidden)))
+        has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
+        stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
+        stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
+        if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
+            _check_still_traced(op, parts)
+            flagged = (Flagged(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts)
+            yield from self.gates(flagged, used)
+        elif any(map(is_traced, hidden)):
+            raise beyond_reach()
+        else:
+            yield self._frozen(op, flags)
+
+    def _exponential(self, op: Operator, flags: list[bool]) -> Flagged:
+        is_rebound = self._is_rebound(all_data(op))
+        form = form_of(op, self._free(op, flags), is_rebound, self.target.device)
+        if form is Form.REWRITTEN:
+            return self._rewritten(op, flags)
+        if form is Form.SUBCLASS:
+            op = rewrapped(op, lambda own: runnable(own, own.data))
+        return self._frozen(op, flags)
+
+    def _is_rebound(self, data: Sequence[Tensor]) -> bool:
+        """Whether PennyLane will give a gate with these parameters new ones, to run it."""
+        return self.has_jax or not all(map(is_numpy, data))
+
+    def _has_tangents(self, gate: Operator) -> bool:
+        """Whether PennyLane's two-term rule for SpecialUnitary works here, and is enough."""
+        if not (isinstance(gate, qml.SpecialUnitary) and self.target.is_first_order):
+            return False
+        (angles,) = gate.data
+        is_eager = is_traced(angles) and not is_abstract(angles)
+        return is_eager and angles.ndim == 1 and not isbox(angles)
+
+    def _is_idle(self, value: Tensor) -> bool:
+        return self.freeze and not isbox(value) and is_trainable(value)
+
+    def _frozen(self, op: Operator, flags: list[bool]) -> Flagged:
+        idle = list(map(self._is_idle, op.data)) if self.freeze else []
+        if not any(idle):
+            return Flagged(op, flags)
+        data = [concrete(x) if off else x for x, off in zip(op.data, idle, strict=True)]
+        kept = [flag and not off for flag, off in zip(flags, idle, strict=True)]
+        return Flagged(rebound(op, data), kept)
+
+    def _marked(self, op: Operator, flags: list[bool]) -> list[bool]:
+        """Which of `all_data(op)` are trainable."""
+        data = all_data(op)
+        return [
+            flag and not self._is_idle(x) and not (self.has_tensors and _is_constant_matrix(x))
+            for flag, x in zip(flags, data, strict=False)
+        ] + [is_traced(x) for x in data[len(flags) :]]
+
+    def _free(self, op: Operator, flags: list[bool]) -> set[int]:
+        """The indices in `all_data(op)` that must stay parameters."""
+        pairs = zip(self._marked(op, flags), all_data(op), strict=True)
+        return {index for index, (marked, x) in enumerate(pairs) if marked or is_traced(x)}
+
+    def _rewritten(self, op: Operator, flags: list[bool]) -> Flagged:
+        data, marked = all_data(op), self._marked(op, flags)
+        batches = {index for index, x in enumerate(data) if is_batch(x)}
+        try:
+            gate, origins = rewrite(op, self._free(op, flags) | batches)
+        except ValueError:
+            if any(map(is_traced, data)):
+                raise
+            # It may still run. The plan raises this again if it must shift it.
+            return Flagged(op, flags)
+        plain = rewrapped(gate, Exponential.as_evolution)
+        return Flagged(plain, [marked[index] for index in origins] or [False] * len(plain.data))
+
+
+def _tangents(gate: Operator) -> Iterator[Flagged]:
+    """SpecialUnitary as a constant, after rotations by zero that carry its first derivative."""
+    (angles,) = gate.data
+    guarded = qml.SpecialUnitary(angles + tripwire([angles], 1, FIRST_ORDER_ONLY), gate.wires)
+    for rotation in guarded.decomposition()[:-1]:
+        # Under torch they reach the device even at zero. So they must once they are plain numbers.
+        is_torch = qml.math.get_interface(angles) == "torch"
+        yield Flagged(rotation.decomposition()[0] if is_torch else rotation, [True])
+    yield Flagged(qml.SpecialUnitary(concrete(angles), gate.wires), [False])
+
+
+def _with_scalar_coefficients(obs: Operator) -> Operator:
+    """A coefficient that is an array of one number, as a slice gives it, is that number."""
+    if not any(getattr(x, "shape", None) == (1,) for x in obs.data):
+        return obs
+    if isinstance(obs, SProd):
+        is_array = getattr(obs.scalar, "shape", None) == (1,)
+        return SProd(obs.scalar[0] if is_array else obs.scalar, _with_scalar_coefficients(obs.base))
+    if isinstance(obs, LinearCombination):
+        coefficients = [c[0] if getattr(c, "shape", None) == (1,) else c for c in obs.coeffs]
+        return LinearCombination(coefficients, list(map(_with_scalar_coefficients, obs.ops)))
+    if isinstance(obs, CompositeOp):
+        return type(obs)(*map(_with_scalar_coefficients, obs.operands))
+    return obs  # the basis state of a Projector
+
+
+def _is_constant_matrix(value: Tensor) -> bool:
+    return len(getattr(value, "shape", ())) > 1 and not is_trainable(value)
+
+
+def _check_still_traced(op: Operator, parts: list[Operator]) -> None:
+    data = [x for part in parts for x in (*part.data, *hidden_in(part))]
+    if data and any(map(is_traced, op.data)) and not any(map(is_traced, data)):
+        raise ValueError(
+            f"{describe(op)} on wires {op.wires.tolist()} is trainable, but its decomposition "
+            "turns its parameters into constants. Write it with gates that have generators."
+        )

@@ -1,0 +1,118 @@
+"""An exponential or a product formula as its steps, whose angles follow the tape's parameters."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from pennylane.operation import Operator
+
+from pennylane_epsr._planner.spectra.directions import has_spectrum
+from pennylane_epsr._rules.checks import frequency_set
+
+from ..frameworks.values import is_traced, plain, widened
+from .decompose import parts_of
+from .exponential import Exponent, Exponential, Step
+from .forms import PRODUCT_FORMULAS
+from .polynomials import Monomial, substituted
+from .rebinding import rebound
+from .rewrite import rewrite, time_slot
+from .wrappers import core, describe, rewrapped
+
+
+class Stated(NamedTuple):
+    """The frequencies that a user gave to a product formula, and the slopes of its steps."""
+
+    frequencies: tuple[float, ...]
+    slopes: tuple[float, ...]
+
+
+class Source(NamedTuple):
+    """An angle equals slope · the product of the tape parameters in `monomial`."""
+
+    monomial: Monomial
+    slope: float = 1.0
+    stated: Stated | None = None
+
+
+# A gate, and the source of each of its slots that can move.
+Laid = tuple[Operator, dict[int, Source]]
+
+
+def steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
+    """The steps of a prepared gate, whose free slots hold the tape parameters `indices`."""
+    gate = core(op)
+    if isinstance(gate, PRODUCT_FORMULAS) and list(indices) == [time_slot(gate)]:
+        return _in_time(op, time_slot(gate), indices[time_slot(gate)])
+    if not isinstance(gate, Exponential):  # if `prepare` could not rewrite it, this says why
+        op, origins = rewrite(op, set(indices))
+        indices = {slot: indices[own] for slot, own in enumerate(origins)}
+    return _steps(op, indices)
+
+
+def _in_time(op: Operator, slot: int, index: int) -> Iterator[Laid]:
+    """If only the time is free, the steps are PennyLane's own, with slopes read at the time 1."""
+    time = widened(op.data[slot])
+    unit = [1.0 if own == slot else plain(x) for own, x in enumerate(op.data)]
+    steps = list(_decomposed(rebound(op, unit)))
+    slopes = [float(np.real(step.data[0])) if step.data else 0.0 for step in steps]
+    given = op.hyperparameters.get("frequencies")
+    stated = None if given is None else Stated(frequency_set(given), tuple(filter(None, slopes)))
+    for step, slope in zip(steps, slopes, strict=True):
+        sources = {0: Source((index,), slope, stated)} if slope else {}
+        yield rebound(step, [slope * time]) if step.data else step, sources
+
+
+def _decomposed(op: Operator) -> Iterator[Operator]:
+    """The rotations of a product formula, and the flips around a control on |0⟩."""
+    if not op.data or has_spectrum(op):
+        yield op
+    elif (parts := parts_of(op)) is None:
+        raise ValueError(
+            f"{describe(op)} on wires {op.wires.tolist()} has no circuit. Scale its time instead."
+        )
+    else:
+        yield from (step for part in parts for step in _decomposed(part))
+
+
+def _steps(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
+    gate = core(op)
+    values = {index: widened(gate.data[slot]) for slot, index in indices.items()}
+
+    def symbol(slot: int) -> tuple[complex, Monomial]:
+        return (1, (indices[slot],)) if slot in indices else (widened(gate.data[slot]), ())
+
+    linear: dict[int, tuple[list[Monomial], Exponent]] = {}
+    for step in gate.steps:
+        if id(step.exponent) not in linear:
+            linear[id(step.exponent)] = _linearised(step.exponent, symbol)
+        monomials, exponent = linear[id(step.exponent)]
+        data = [
+            math.prod((values[i] for i in rest), start=values[first]) for first, *rest in monomials
+        ]
+        wires = gate.wires if len(gate.steps) == 1 else gate.wires.subset(step.positions)
+        positions = step.positions if len(gate.steps) == 1 else tuple(range(len(wires)))
+        steps = (Step(step.weight, exponent, positions),)
+        new = Exponential(*data, wires=wires, steps=steps, origin=gate.origin)
+        yield rewrapped(op, lambda _, new=new: new), dict(enumerate(map(Source, monomials)))  # type: ignore[misc]
+
+
+def _linearised(
+    exponent: Exponent, symbol: Callable[[int], tuple[complex, Monomial]]
+) -> tuple[list[Monomial], Exponent]:
+    """The exponent with one parameter for each product of free tape parameters."""
+    terms = substituted(dict(zip(exponent.monomials, exponent.generators, strict=True)), symbol)
+    monomials = [monomial for monomial in terms if monomial]
+    slots = {monomial: (slot,) for slot, monomial in enumerate(monomials)}
+    linear = Exponent(tuple(slots.get(m, ()) for m in terms), tuple(terms.values()), exponent.size)
+    return monomials, linear
+
+
+def as_sent(op: Operator) -> Operator:
+    """A step as PennyLane's gate, unless that would hide coefficients that are traced."""
+    gate = core(op)
+    if type(gate) is not Exponential or len(gate.steps) > 1:
+        return op
+    if len(gate.steps[0].exponent.monomials) > 1 and any(map(is_traced, gate.data)):
+        return op
+    return rewrapped(op, lambda own: own.decomposition()[0])

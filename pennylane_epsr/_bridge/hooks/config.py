@@ -1,0 +1,56 @@
+"""The settings of an execution with our `diff_method`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.math import Interface, get_interface
+from pennylane.tape import QuantumScript
+
+from ..frameworks.values import is_abstract
+from ..gates.forms import hidden_coefficients
+from ..options import WANTED, Wanted
+from .points import NAME, describe_device, method_name
+
+READERS: dict[str, Callable[..., Wanted]] = {
+    NAME: Wanted.gradient,
+    "epsr_derivative": Wanted.derivative,
+}
+
+
+def configured(
+    original: Callable[..., ExecutionConfig],
+    config: ExecutionConfig,
+    device: Device,
+    tapes: Sequence[QuantumScript],
+) -> ExecutionConfig:
+    """Correct the framework, parse the options, and add the device's record to them."""
+    if (read := READERS.get(method_name(config.gradient_method) or "")) is None:
+        return original(config, device, tapes)
+    config = original(replace(config, interface=_interface(config.interface, tapes)), device, tapes)
+    given = config.gradient_keyword_arguments
+    wanted = given.get(WANTED) or read(**given)
+    is_nested = config.derivative_order > 1
+    wanted = wanted.on(
+        device=describe_device(device), is_first_order=not is_nested, is_nested=is_nested
+    )
+    return with_wanted(config, wanted)
+
+
+def with_wanted(config: ExecutionConfig, wanted: Wanted) -> ExecutionConfig:
+    """The settings, with this as what PennyLane hands to the transform."""
+    given = {**config.gradient_keyword_arguments, WANTED: wanted}
+    return replace(config, gradient_keyword_arguments=given)
+
+
+def _interface(interface: Interface, tapes: Sequence[QuantumScript]) -> Interface:
+    """PennyLane overlooks the coefficients inside `qml.evolve`, and `jax.vmap` without `jit`."""
+    if interface not in (Interface.NUMPY, Interface.JAX):
+        return interface
+    hidden = [value for tape in tapes for value in hidden_coefficients(tape)]
+    if interface == Interface.NUMPY and hidden:
+        interface = Interface(get_interface(*hidden))
+    values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
+    if interface == Interface.JAX and any(map(is_abstract, (*hidden, *values))):
+        return Interface.JAX_JIT
+    return interface

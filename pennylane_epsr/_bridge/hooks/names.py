@@ -1,0 +1,54 @@
+"""The word "epsr" as a `diff_method`."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.exceptions import QuantumFunctionError
+
+from .config import configured
+from .points import CONFIG_HOOK, NAME, NAME_HOOKS, RUN_HOOK, method_name
+from .running import run
+
+
+def register(transform: Any) -> None:
+    """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
+    CONFIG_HOOK.wrap(configured)
+    RUN_HOOK.wrap(run)
+    if all(hook.find() for hook in NAME_HOOKS):
+        for hook in NAME_HOOKS:
+            hook.wrap(partial(_named, transform))
+    else:
+        warnings.warn(
+            f'PennyLane {qml.__version__} has moved the functions that let diff_method="{NAME}" be '
+            "registered, so that name will not be recognised. diff_method=pennylane_epsr.epsr "
+            "works as before.",
+            stacklevel=3,
+        )
+
+
+def _named(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def change(value: Any) -> Any:
+        if not isinstance(value, qml.devices.ExecutionConfig):
+            _require_gradient(value, 1)
+            return transform if isinstance(value, str) and value == NAME else value
+        _require_gradient(value.gradient_method, value.gradient_keyword_arguments.get("order", 1))
+        return replace(value, gradient_method=transform) if value.gradient_method == NAME else value
+
+    try:
+        return original(*map(change, args), **{name: change(own) for name, own in kwargs.items()})
+    except QuantumFunctionError as error:
+        error.args = (str(error).replace("'parameter-shift',", f"'parameter-shift', '{NAME}',"),)
+        raise
+
+
+def _require_gradient(diff_method: Any, order: Any) -> None:
+    name = method_name(diff_method) if isinstance(diff_method, (str, type(qml.compile))) else None
+    if name == "epsr_hessian" or (name == "epsr_derivative" and order != 1):
+        raise ValueError(
+            f"A `diff_method` must give first derivatives, and `{name}` here does not. Use "
+            f"diff_method='epsr' with max_diff=2, or call {name}(qnode)."
+        )

@@ -1,0 +1,162 @@
+"""How our tapes get to the device: the forward pass, the cache and the batches."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.math import Interface
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner.schedule.budget import Spend
+
+from ..devices.mark import FORWARD, Marked
+from ..devices.providers import read
+from ..frameworks.trees import Batch, Result
+from ..frameworks.values import is_traced
+from ..gates.postselection import deferred
+from ..jobs.batches import batches, jobs_in_call
+from ..options import WANTED, Wanted
+from ..tapes.forward import forward_pass, has_trainable_batch
+from .batch_of_one import DeviceShapes
+from .caching import with_exact_cache
+from .config import with_wanted
+from .points import JVP_HOOK
+from .products import BatchProducts, jit_products
+
+Tapes = Sequence[QuantumScript]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Stands in for PennyLane's `program`: the device's preprocessing, and then the cache.
+
+    PennyLane runs whatever tapes a program leaves. This one runs them itself, and leaves none.
+    """
+
+    device: qml.devices.Device
+    config: ExecutionConfig
+    program: Any
+    shapes: DeviceShapes | None = None
+
+    def __call__(self, tapes: Tapes) -> Batch:
+        return (), lambda _: self.execute(tapes)
+
+    def __contains__(self, transform: Any) -> bool:  # PennyLane 0.44 looks for its cache
+        return transform in self.program
+
+    def execute(self, tapes: Tapes) -> Sequence[Result]:
+        """The results of some tapes. If any has our shots, they go in the cheapest batches."""
+        results = self._results(tapes)
+        return results if self.shapes is None else self.shapes.declared(tapes, results)
+
+    def _results(self, tapes: Tapes) -> Sequence[Result]:
+        tapes, finish = with_exact_cache(self.program)(tapes)
+        if not any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
+            return finish(self._call(tapes) if tapes else ())
+        record = read(self.device)
+        results: dict[int, Result] = {}
+        for indices in batches([tape.shots for tape in tapes], record):
+            sent = [tapes[index] for index in indices]
+            is_one_job = jobs_in_call(len(sent), record) == 1
+            if is_one_job and record.retries is not None:
+                answers = self._retried(sent, record.retries)
+            else:
+                answers = self._call(sent)
+            results.update(zip(indices, answers, strict=True))
+        return finish(tuple(results[index] for index in range(len(tapes))))
+
+    def _call(self, tapes: Tapes) -> Sequence[Result]:
+        return tuple(self.device.execute(tuple(tapes), execution_config=self.config))
+
+    def _retried(self, tapes: Tapes, retries: int) -> Sequence[Result]:
+        """One job. A failed task of Braket's has None for a result, on which the plugin trips."""
+        for _ in range(1 + retries):
+            try:
+                return self._call(tapes)
+            except AttributeError as error:
+                if "'NoneType' object" not in str(error):
+                    raise
+                failure = error
+        raise RuntimeError(
+            f"A task of {len(tapes)} circuits failed on {self.device.name}, also after {retries} "
+            "retries. The device's `max_retries` sets their number."
+        ) from failure
+
+
+def run(
+    original: Callable[..., Sequence[Result]],
+    tapes: Tapes,
+    device: qml.devices.Device,
+    config: ExecutionConfig,
+    program: Any,
+) -> Sequence[Result]:
+    """PennyLane's `run`, for our `diff_method` and for our tapes."""
+    wanted: Wanted | None = config.gradient_keyword_arguments.get(WANTED)
+    if wanted is None and not any(isinstance(tape.shots, Marked) for tape in tapes):
+        return original(tapes, device, config, program)
+    if wanted is None:
+        return original(tapes, device, config, Runner(device, config, program))
+
+    is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
+    for tape in tapes if is_followed else ():
+        _check(tape, wanted)
+    (tapes, join), wanted = forward_pass(tapes, wanted, is_followed)
+    shapes = DeviceShapes() if is_followed else None
+    runner = Runner(device, config, program, shapes)
+    config = with_wanted(config, wanted)
+    if is_followed and wanted.target.is_first_order and any(map(_has_batch, tapes)):
+        results = _run_batches(original, tapes, config, runner)
+    else:
+        results = original(tapes, device, config, runner)
+    # Compiled code runs later, and PennyLane has declared its shapes as we do.
+    is_compiled = config.interface == Interface.JAX_JIT
+    return join(results if shapes is None or is_compiled else shapes.restored(results))
+
+
+def _run_batches(
+    original: Callable[..., Sequence[Result]], tapes: Tapes, config: ExecutionConfig, runner: Runner
+) -> Sequence[Result]:
+    """A forward pass whose trainable parameters hold a batch, with our products behind it."""
+    if config.interface == Interface.JAX_JIT and config.convert_to_numpy:
+        if not JVP_HOOK.is_set:
+            import_module(JVP_HOOK.module)
+            JVP_HOOK.wrap(jit_products)
+        marked = [_trainable(tape, Marked(tape.shots, FORWARD)) for tape in tapes]
+        return original(marked, runner.device, config, runner)
+    products = BatchProducts(
+        runner.execute,
+        config.gradient_method,
+        config.gradient_keyword_arguments,
+        cache_full_jacobian=config.interface == Interface.AUTOGRAD,
+    )
+    boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
+    marked = [_trainable(tape, tape.shots) for tape in tapes]
+    results: Sequence[Result] = boundary(marked, runner.execute, products, device=runner.device)
+    return results
+
+
+def _check(tape: QuantumScript, wanted: Wanted) -> None:
+    """Refuse what the device cannot give, before even the forward pass is paid for."""
+    device = wanted.target.device
+    with qml.QueuingManager.stop_recording():
+        deferred(tape, device.wires)
+    if tape.shots:
+        batch = (tape.batch_size or 1) * wanted.target.pieces
+        has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
+        roundings = [
+            device.mean_rounding if getattr(mp.obs, "pauli_rep", None) else device.sample_rounding
+            for mp in tape.measurements
+        ]
+        Spend(tuple(tape.shots), batch, wanted.options, device).check(roundings, 1 + has_variance)
+
+
+def _has_batch(tape: QuantumScript) -> bool:
+    return tape.batch_size is not None and has_trainable_batch(tape)
+
+
+def _trainable(tape: QuantumScript, shots: Any) -> QuantumScript:
+    trainable = qml.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
+    return QuantumScript(tape.operations, tape.measurements, shots, sorted(trainable))

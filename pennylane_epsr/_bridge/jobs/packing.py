@@ -1,0 +1,139 @@
+"""Which executions share a tape."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pennylane_epsr._planner.bitsets import members
+from pennylane_epsr._planner.calculus.demand import Reversal, Variant
+from pennylane_epsr._planner.schedule.schedule import Schedule
+from pennylane_epsr._rules.checks import Integers
+
+from ..tapes.circuit import Move
+from .stacks import ByGates, BySize, NoStacks, Stackable, Stacking
+
+# With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
+# tape, and so simulates it only once for each of these few shot counts.
+MANY_BASES, PACKED_COUNTS = 8, 5
+
+# The executions of one circuit that one tape holds, by their indices in the schedule.
+Lane = list[int]
+Item = TypeVar("Item")
+
+
+class Parcel(NamedTuple):
+    """What one tape holds: a stack of circuits, or one, each measured in the same bases.
+
+    Attributes:
+        circuits: the variants of each circuit.
+        columns: for each basis, the columns that are measured in it.
+        reads: the read behind each of those columns (a row) in each circuit, or −1 for none.
+        execution: the index of one of its executions. All have the same shots and stream.
+    """
+
+    circuits: tuple[tuple[int, ...], ...]
+    columns: dict[int, Integers]
+    reads: Integers
+    execution: int
+
+
+@dataclass(frozen=True)
+class Packing:
+    """A schedule in parcels.
+
+    Attributes:
+        by_means: whether each basis is measured by one `WordMeans`, and not column by column.
+        read_columns: the column of each read.
+        read_signs: the sign that its basis's readout gives it.
+    """
+
+    schedule: Schedule
+    parcels: Sequence[Parcel]
+    by_means: bool
+    read_columns: Integers
+    read_signs: Integers
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        return 3 * self.schedule.layout.size
+
+
+def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
+    """The parcels of a schedule."""
+    layout, executions = schedule.layout, schedule.executions
+    settings = [layout.settings[own.setting] for own in executions]
+    read_columns = layout.cells.places.astype(np.int32)[schedule.read_cells]
+    starts = schedule.starts.tolist()
+    covered = [np.array(members(basis.covers)) for basis in layout.bases] if by_means else []
+
+    def columns_of(index: int) -> Integers:
+        return read_columns[starts[index] : starts[index + 1]]
+
+    def kind_of(index: int) -> Hashable:
+        """Equal for executions that differ only in their angles, or in the letters measured."""
+        own = executions[index]
+        variants = map(layout.demand.variants.__getitem__, settings[index].variants)
+        turns = sorted((v.cut, v.term) for v in variants if isinstance(v, Reversal))
+        gates = layout.bases[settings[index].basis].readout.gates
+        return own.portions, own.shots, own.repeat, layout.replicas[own.setting], gates, *turns
+
+    def parcel_of(lanes: list[Lane]) -> Parcel:
+        columns, reads = {}, []
+        for indices in zip(*lanes, strict=True):  # those in one basis
+            basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
+            columns[basis] = covered[basis] if by_means else _distinct(each)
+            reads.append(_reads(columns[basis], each, [starts[index] for index in indices]))
+        circuits = tuple(settings[lane[0]].variants for lane in lanes)
+        return Parcel(
+            circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], lanes[0][0]
+        )
+
+    def stacked(stacking: ByGates | BySize) -> Iterator[list[Lane]]:
+        keyed = (((kind_of(own[0]), *(settings[i].basis for i in own)), own) for own in lanes)
+        for alike in _grouped(keyed):
+            moves = [moves_of(layout.demand.variants, settings[own[0]].variants) for own in alike]
+            columns = [read_columns[:0] if by_means else columns_of(own[0]) for own in alike]
+            shots = sum(executions[alike[0][0]].shots)
+            for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
+                yield [alike[place] for place in stack]
+
+    indices = range(len(executions))
+    lanes = _grouped(((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices)
+    stacks = [[lane] for lane in lanes] if isinstance(stacking, NoStacks) else stacked(stacking)
+    signs = np.ones(len(read_columns), dtype=np.int8)
+    for index, (_, basis) in enumerate(settings):
+        if images := layout.bases[basis].readout.images:
+            signs[starts[index] : starts[index + 1]] = [
+                images[own][0] for own in columns_of(index).tolist()
+            ]
+    return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns, signs)
+
+
+def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:
+    """Two shifts of a circuit can move the same angle, but only one that neither term feels."""
+    return list({move.angle: move for index in circuit for move in variants[index].moves}.values())
+
+
+def _grouped(pairs: Iterable[tuple[Hashable, Item]]) -> list[list[Item]]:
+    groups = defaultdict(list)
+    for key, item in pairs:
+        groups[key].append(item)
+    return list(groups.values())
+
+
+def _distinct(each: list[Integers]) -> Integers:
+    return np.unique(np.concatenate(each)) if len(each) > 1 else each[0]
+
+
+def _reads(measured: Integers, each: list[Integers], starts: list[int]) -> Integers:
+    """The read of each measured column in each circuit, whose own reads begin at `starts`."""
+    if measured is each[0]:
+        return np.arange(starts[0], starts[0] + len(measured), dtype=np.int32)[:, None]
+    reads = np.full((len(measured), len(each)), -1, dtype=np.int32)
+    for place, (own, start) in enumerate(zip(each, starts, strict=True)):
+        reads[measured.searchsorted(own), place] = np.arange(start, start + len(own))
+    return reads

@@ -1,0 +1,271 @@
+"""What a transform was asked for: the derivatives, and the options."""
+
+import difflib
+import math
+import reprlib
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from itertools import combinations_with_replacement
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pennylane_epsr._planner.records.device import Target
+from pennylane_epsr._rules.checks import (
+    MAX_FREQUENCIES,
+    allocation_name,
+    frequency_set,
+    integer,
+    number,
+    real_array,
+    recipe_rows,
+)
+
+# An exact rule for this many frequencies takes 32 circuits, as the band rule does.
+EXACT_UP_TO = 16
+
+# The error that a band rule may have by default. With shots, it hides far below their noise.
+TOL_ANALYTIC, TOL_WITH_SHOTS = 1e-10, 1e-5
+
+# The options that hold one entry for each trainable parameter.
+PER_PARAMETER = ("frequencies", "shifts", "gradient_recipes")
+HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
+
+CONES = ("commuting", "wires", "off")
+
+# The keyword under which a transform gets what is wanted of it, already parsed.
+WANTED = "_wanted"
+
+
+class Bare(tuple[float, ...]):
+    """One frequency, typed as a number and not as a collection."""
+
+
+class Choices(NamedTuple):
+    """What the user has chosen for one variable, and whether it is a scalar of an argument."""
+
+    is_argument: bool = False
+    frequencies: tuple[float, ...] | None = None
+    shifts: tuple[float, ...] | None = None
+    gradient_recipes: tuple[tuple[float, ...], ...] | None = None
+    diagonal_shifts: tuple[float, ...] | None = None
+    off_diagonal_shifts: tuple[float, ...] | None = None
+
+    @property
+    def is_automatic(self) -> bool:
+        return all(choice is None for choice in self[1:])
+
+
+AUTOMATIC = Choices()
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. `help(pennylane_epsr.epsr)` says what each one means."""
+
+    allocation: str = "weighted"
+    budget: int | None = None
+    total_shots: int | None = None
+    shot_range: tuple[int, float] | None = None
+    cones: str | None = None
+    max_growth: float = 1
+    frequencies: tuple[Any, ...] | None = None
+    shifts: tuple[Any, ...] | None = None
+    diagonal_shifts: tuple[Any, ...] | None = None
+    off_diagonal_shifts: tuple[Any, ...] | None = None
+    tol: float | None = None
+    max_shift: float | None = None
+    broadcast: bool | None = None
+    f0: Any = None
+    seed: int | np.random.Generator | None = None
+    gradient_recipes: tuple[Any, ...] | None = None
+    fallback_fn: Any = None  # taken so that calls written for `param_shift` run, and never called
+
+    @classmethod
+    def parse(cls, given: dict[str, Any], is_hessian: bool = False) -> "Options":
+        """Options from keyword arguments, or an error that names the first bad one."""
+        names = [own.name for own in fields(cls) if is_hessian or own.name not in HESSIAN_SHIFTS]
+        checked = {}
+        for name, value in given.items():
+            if name not in names:
+                raise TypeError(
+                    f"Unknown option {name}={reprlib.repr(value)}. {_hint(name, names)}"
+                )
+            if value is not None:
+                checked[name] = _CHECKS[name](value) if name in _CHECKS else value
+        options = cls(**checked)
+        if options.budget and options.total_shots:
+            raise ValueError(
+                f"`budget` is {options.budget} and `total_shots` is {options.total_shots}, but "
+                "only one can hold. Keep `budget`, which counts all shots that the device runs."
+            )
+        return options
+
+    @property
+    def outline(self) -> Hashable:
+        """The options that a plan with automatic rules depends on."""
+        spend = self.allocation, self.budget, self.total_shots, self.shot_range
+        return spend, self.cones, self.tol, self.broadcast, self.max_growth
+
+    @property
+    def frequency_limit(self) -> int:
+        """The most frequencies that get an exact rule."""
+        return MAX_FREQUENCIES if self.tol == 0 else EXACT_UP_TO
+
+    def band_tol(self, with_shots: bool) -> float:
+        """The error allowed in a band rule."""
+        return self.tol or (TOL_WITH_SHOTS if with_shots else TOL_ANALYTIC)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The derivatives that a transform was asked for, and where they will run."""
+
+    order: int
+    is_hessian: bool
+    argnum: Any
+    options: Options
+    target: Target = field(default_factory=Target)
+
+    @classmethod
+    def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Wanted":
+        _refuse_extra("epsr", "argnum", extra)
+        return cls(1, False, argnum, Options.parse(options))
+
+    @classmethod
+    def derivative(
+        cls, order: Any = None, *extra: Any, argnum: Any = None, **options: Any
+    ) -> "Wanted":
+        _refuse_extra("epsr_derivative", "order", extra)
+        if order is None:
+            raise TypeError(
+                "`epsr_derivative` needs an `order`, as in epsr_derivative(circuit, 2)."
+            )
+        return cls(integer("order", order, minimum=0), False, argnum, Options.parse(options))
+
+    @classmethod
+    def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Wanted":
+        _refuse_extra("epsr_hessian", "off_diagonal_shifts", shifts[2:])
+        options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
+        return cls(2, True, argnum, Options.parse(options, is_hessian=True))
+
+    def on(self, **changes: Any) -> "Wanted":
+        """The same, with these fields of its target changed."""
+        return replace(self, target=replace(self.target, **changes))
+
+    def with_options(self, **changes: Any) -> "Wanted":
+        """The same, with these checked options."""
+        return replace(self, options=replace(self.options, **changes))
+
+    @property
+    def cones(self) -> str:
+        """The option `cones`, or its default on the device."""
+        return self.options.cones or ("wires" if self.target.device.is_noisy else "commuting")
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether an option refers to trainable parameters by their position."""
+        names = (*PER_PARAMETER, *HESSIAN_SHIFTS)
+        return self.argnum is not None or any(getattr(self.options, name) for name in names)
+
+    @property
+    def is_in_gates(self) -> bool:
+        """Whether this is a Hessian whose options name the entries of the gates' Hessian."""
+        has_shifts = any(getattr(self.options, name) for name in HESSIAN_SHIFTS)
+        return self.is_hessian and (has_shifts or np.ndim(self.argnum) == 2)
+
+    def entries(self, indices: Sequence[int]) -> list[tuple[int, ...]]:
+        """The wanted derivatives among these variables."""
+        if self.is_hessian:
+            return list(combinations_with_replacement(sorted(indices), 2))
+        return [(index,) * self.order for index in indices]
+
+
+def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
+    """One clean entry, or None, for each parameter."""
+    try:
+        entries = list(entries) if not isinstance(entries, (str, set, dict)) else None
+    except TypeError:
+        entries = None
+    if entries is None:
+        raise ValueError(f"`{name}` must be a list with one entry for each trainable parameter.")
+    cleaners: dict[str, Any] = {"frequencies": _frequencies, "gradient_recipes": recipe_rows}
+    clean = cleaners.get(name, partial(_nodes, name))
+    return tuple(None if entry is None else clean(entry) for entry in entries)
+
+
+def _refuse_extra(function: str, last: str, extra: Sequence[Any]) -> None:
+    if extra:
+        raise TypeError(f"`{function}` takes options after `{last}` only by name, got {extra}.")
+
+
+def _hint(name: str, names: list[str]) -> str:
+    if name == "shots":
+        return "Shots belong to the QNode: use qml.set_shots. For one total, use `budget`."
+    if name in HESSIAN_SHIFTS:
+        return "Only `epsr_hessian` takes it. Did you mean `shifts`?"
+    close = difflib.get_close_matches(name, [*names, "argnum"], n=1)
+    return f"Did you mean `{close[0]}`?" if close else f"The options are {names}."
+
+
+def _frequencies(entry: Any) -> tuple[float, ...]:
+    is_bare = isinstance(entry, (int, float)) or getattr(entry, "ndim", None) == 0
+    return Bare(frequency_set(entry)) if is_bare else frequency_set(entry)
+
+
+def _nodes(name: str, entry: Any) -> tuple[float, ...]:
+    return tuple(real_array(name, entry).tolist())
+
+
+def _flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"`broadcast` must be True, False or None, got {value!r}.")
+    return bool(value)
+
+
+def _cones(value: Any) -> str:
+    if not isinstance(value, str) or value not in CONES:
+        raise ValueError(f"`cones` must be one of {CONES}, or None, got {value!r}.")
+    return value
+
+
+def _growth(value: Any) -> float:
+    with suppress(ValueError):
+        limit = math.inf if isinstance(value, Real) and value == math.inf else number("", value)
+        if limit >= 1:
+            return limit
+    raise ValueError(
+        f"`max_growth` must be a number of 1 or more, or math.inf, got {reprlib.repr(value)}. It "
+        "is how many times the circuit's two-qubit gates an execution may have."
+    )
+
+
+def _shot_range(value: Any) -> tuple[int, float]:
+    try:
+        least, most = value
+        least = max(integer("shot_range", least, minimum=0), 1)
+        is_open = most in (None, math.inf)
+        return least, math.inf if is_open else integer("shot_range", most, minimum=least)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "`shot_range` must be (least, most), two whole numbers of shots in rising order, got "
+            f"{reprlib.repr(value)}."
+        ) from None
+
+
+_CHECKS: dict[str, Any] = {
+    "allocation": allocation_name,
+    "budget": partial(integer, "budget", minimum=1),
+    "total_shots": partial(integer, "total_shots", minimum=1),
+    "shot_range": _shot_range,
+    "cones": _cones,
+    "max_growth": _growth,
+    "tol": partial(number, "tol", allow_zero=True),
+    "max_shift": partial(number, "max_shift"),
+    "broadcast": _flag,
+    "seed": lambda v: v if isinstance(v, np.random.Generator) else integer("seed", v, minimum=0),
+    **{name: partial(per_parameter, name) for name in (*PER_PARAMETER, *HESSIAN_SHIFTS)},
+}

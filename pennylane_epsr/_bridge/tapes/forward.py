@@ -1,0 +1,104 @@
+"""The tapes of a forward pass, whose derivatives a framework will ask for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..frameworks.trees import Batch, Result, concatenated, tree_map
+from ..frameworks.values import concrete, is_abstract, is_trainable
+from ..gates.batching import samples_of
+from ..gates.exponential import Exponential
+from ..gates.postselection import is_postselection
+from ..gates.wrappers import core
+from ..options import Wanted
+
+
+def forward_pass(
+    tapes: Sequence[QuantumScript], wanted: Wanted, is_followed: bool
+) -> tuple[Batch, Wanted]:
+    """The tapes that run in the place of these prepared ones, and what is wanted of each.
+
+    `is_followed` says that a framework traces them. Only a first derivative can keep a trainable
+    batch in one tape.
+    """
+    splits = is_followed and not wanted.target.is_first_order
+    squares: dict[Operator, float] = defaultdict(float)
+    batches: list[Batch] = []
+    for tape in tapes:
+        total: Callable[[Sequence[Result]], Result] = itemgetter(0)
+        if not wanted.is_positional and _has_separable_coefficients(tape):
+            for term, square in _squared_coefficients(tape):
+                squares[term] += square
+            (tape,), total = _term_by_term(tape)
+        batches.append(concatenated([in_pieces(tape, splits)], total))
+    pieces = wanted.target.pieces * max((len(own) for own, _ in batches), default=1)
+    coefficients = {term: math.sqrt(square) for term, square in squares.items()}
+    return concatenated(batches, tuple), wanted.on(pieces=pieces, coefficients=coefficients)
+
+
+def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
+    """The tape, or one for each entry of its batch if a gate or `splits_trainable` needs that."""
+    is_split = tape.batch_size is not None and (
+        any(map(_needs_scalars, tape.operations))
+        or (splits_trainable and has_trainable_batch(tape))
+    )
+    if not is_split:
+        return (tape,), itemgetter(0)
+    with qml.QueuingManager.stop_recording():
+        by_gate = [
+            [op] * tape.batch_size if op.batch_size is None else samples_of(op)
+            for op in tape.operations
+        ]
+    pieces = [
+        QuantumScript(gates, tape.measurements, tape.shots, tape.trainable_params)
+        for gates in zip(*by_gate, strict=True)
+    ]
+    return pieces, _joined
+
+
+def has_trainable_batch(tape: QuantumScript) -> bool:
+    """Whether a gate's batch of parameters is trainable."""
+    batched = (op for op in tape.operations if op.batch_size is not None)
+    return any(qml.math.ndim(x) and is_trainable(x) for op in batched for x in op.data)
+
+
+def _needs_scalars(op: Operator) -> bool:
+    return is_postselection(op) if op.batch_size is None else isinstance(core(op), Exponential)
+
+
+def _joined(results: Sequence[Result]) -> Result:
+    """The results or the derivatives of a batch's entries, with the batch as the leading axis."""
+    return tree_map(lambda *own: own if isinstance(own[0], dict) else qml.math.stack(own), *results)
+
+
+def _has_separable_coefficients(tape: QuantumScript) -> bool:
+    """Whether observables have trainable coefficients that the forward pass can serve."""
+    observed = [mp for mp in tape.measurements if mp.obs is not None]
+    values = [x for mp in observed for x in mp.obs.data if is_trainable(x)]
+    if not values or any(is_abstract(x) or qml.math.ndim(x) for x in values):
+        return False
+    return all(
+        isinstance(mp, qml.measurements.ExpectationMP) and any(mp.obs.pauli_rep or [True])
+        for mp in observed  # a multiple of the identity would leave nothing to measure
+    )
+
+
+def _squared_coefficients(tape: QuantumScript) -> list[tuple[Operator, float]]:
+    kinds = qml.ops.CompositeOp, qml.ops.SProd
+    with qml.QueuingManager.stop_recording():
+        sums = [mp.obs.terms() for mp in tape.measurements if isinstance(mp.obs, kinds)]
+    return [(term, abs(concrete(c)) ** 2) for own in sums for c, term in zip(*own, strict=True)]
+
+
+def _term_by_term(tape: QuantumScript) -> Batch:
+    """The tape with one measurement for each term. The framework multiplies and adds them."""
+    with qml.QueuingManager.stop_recording():
+        (split,), total = qml.transforms.split_to_single_terms(tape)
+    size = sum(len(op.data) for op in tape.operations)
+    trainable = [index for index in tape.trainable_params if index < size]
+    return [QuantumScript(tape.operations, split.measurements, tape.shots, trainable)], total

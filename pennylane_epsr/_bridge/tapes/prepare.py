@@ -1,0 +1,45 @@
+"""What happens to a tape before even its forward pass, so that it can be differentiated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner.records.device import Target
+
+from ..frameworks.values import is_numpy, is_trainable
+from ..gates.forms import hidden_coefficients
+from ..gates.shiftable import Flagged, Preparer
+
+
+def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -> QuantumScript:
+    """The same circuit, with each trainable number in a gate that can be shifted.
+
+    Args:
+        tape: the user's tape, which is left as it is.
+        target: where and how it will run.
+        keep_numbering: whether options refer to the trainable parameters by their position.
+    """
+    values = tape.get_parameters(trainable_only=False)
+    tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
+    # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
+    preparer = Preparer(
+        replace(target, is_first_order=False) if keep_numbering else target,
+        has_tensors=any(map(is_trainable, tensors)),
+        has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),
+        freeze=not keep_numbering and any(map(isbox, tensors)),
+    )
+    flags = iter(np.isin(np.arange(len(values)), list(tape.trainable_params)).tolist())
+    with qml.QueuingManager.stop_recording():
+        flagged = (Flagged(op, [next(flags) for _ in op.data]) for op in tape.operations)
+        gates = list(preparer.gates(flagged, set()))
+        measured = [
+            preparer.measurement(mp, [next(flags) for _ in getattr(mp.obs, "data", ())])
+            for mp in tape.measurements
+        ]
+    if [id(own.item) for own in gates + measured] == [id(item) for item in tape]:
+        return tape
+    trainable = np.flatnonzero([flag for own in gates + measured for flag in own.flags]).tolist()
+    return QuantumScript([g.item for g in gates], [m.item for m in measured], tape.shots, trainable)

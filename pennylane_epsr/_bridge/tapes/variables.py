@@ -1,0 +1,133 @@
+"""What a derivative is taken with respect to: a tape's parameters, or a QNode's arguments."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._rules.checks import Floats
+
+from ..frameworks.values import concrete
+from ..gates.carrier import Arguments
+from ..options import (
+    AUTOMATIC,
+    HESSIAN_SHIFTS,
+    PER_PARAMETER,
+    Choices,
+    Options,
+    Wanted,
+)
+
+
+class Variable(NamedTuple):
+    """One scalar, the slope with which it moves each tape parameter, and its user's choices."""
+
+    slopes: dict[int, float]
+    choices: Choices = AUTOMATIC
+
+
+def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
+    """The non-zero entries of a column over the tape parameters numbered `rows`."""
+    if not np.isfinite(column).all():
+        raise ValueError("The QNode's classical processing has no finite derivative at this point.")
+    return {rows[row]: float(column[row]) for row in np.flatnonzero(column).tolist()}
+
+
+def choices_of(
+    options: Options, counts: Sequence[int], chosen: Sequence[int], are_arguments: bool
+) -> list[Choices]:
+    """The per-parameter options of each of `counts[0]` variables.
+
+    An option holds an entry for each of them, for the first few as another of `counts` says, or,
+    as in `param_shift`, for each one that is `chosen`.
+    """
+    found = [Choices(are_arguments)] * counts[0]
+    for name in PER_PARAMETER:
+        if (given := getattr(options, name)) is None:
+            continue
+        if len(given) not in (*counts, len(chosen) or None):
+            raise ValueError(
+                f"`{name}` must hold one entry for each of the {counts[0]} trainable parameters, "
+                f"got {len(given)}: {given}. An entry is a collection, or None for automatic."
+            )
+        owners = range(len(given)) if len(given) in counts else sorted(chosen)
+        for index, entry in zip(owners, given, strict=True):
+            found[index] = found[index]._replace(**{name: entry})
+    return found
+
+
+def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
+    """The indices that `argnum` picks among `count`."""
+    if argnum is None:
+        return list(range(count))
+    picked = np.atleast_1d(list(argnum) if isinstance(argnum, (set, range)) else argnum)
+    if picked.dtype == bool and picked.shape == (count,):
+        return np.flatnonzero(picked).tolist()
+    valid = picked.ndim == 1 and picked.dtype.kind in "iu"
+    if picked.size and not (valid and -count <= picked.min() and picked.max() < count):
+        raise ValueError(f"`{name}` must hold indices below {count}, got {argnum!r}.")
+    return list(dict.fromkeys(index % count for index in picked.tolist()))
+
+
+def chosen_entries(wanted: Wanted, count: int) -> tuple[list[int], list[Entry]]:
+    """The parameters among `count` that `argnum` picks, and the wanted derivatives in them."""
+    if not (wanted.is_hessian and np.ndim(wanted.argnum) == 2):
+        chosen = selection(wanted.argnum, count)
+        return chosen, wanted.entries(chosen)
+    mask = np.asarray(wanted.argnum)
+    if mask.dtype != bool or mask.shape != (count, count) or (mask != mask.T).any():
+        raise ValueError(
+            f"A matrix `argnum` must be Boolean, symmetric and {count} by {count}, got {mask}."
+        )
+    chosen = np.flatnonzero(mask.any(axis=0)).tolist()
+    return chosen, [entry for entry in wanted.entries(chosen) if mask[entry]]
+
+
+def tape_variables(
+    tape: QuantumScript, chosen: Sequence[int], options: Options
+) -> tuple[QuantumScript, list[Variable]]:
+    """A variable for each trainable parameter, and the tape without its `Arguments`."""
+    trainable = list(tape.trainable_params)
+    size = sum(len(op.data) for op in tape.operations)
+    counts = len(trainable), sum(index < size for index in trainable)
+    picks = choices_of(options, counts, chosen, are_arguments=False)
+    if not (tape.operations and isinstance(gate := tape.operations[-1], Arguments)):
+        return tape, [Variable({i: 1.0}, own) for i, own in zip(trainable, picks, strict=True)]
+    start = size - len(gate.data)
+    jacobian = concrete(gate.data[-1], "The Jacobian of the QNode's classical processing")
+    rows, own = gate.hyperparameters["rows"], gate.hyperparameters["choices"]
+
+    def variable(index: int) -> Variable:
+        if index == size - 1:  # the Jacobian, which has no effect on the result
+            return Variable({})
+        if start <= index < size:
+            return Variable(along(rows, jacobian[:, index - start]), own[index - start])
+        return Variable({index if index < start else index - len(gate.data): 1.0})
+
+    bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
+    return bare, list(map(variable, trainable))
+
+
+def with_hessian_shifts(
+    variables: list[Variable], entries: Sequence[Entry], options: Options
+) -> list[Variable]:
+    """As in `param_shift_hessian`, each option has shifts for each variable that needs them."""
+    on_diagonal = sorted(
+        {entry[0] for entry in entries if len(entry) == 2 and entry[0] == entry[1]}
+    )
+    off_diagonal = sorted({index for entry in entries if len(set(entry)) == 2 for index in entry})
+    variables = list(variables)
+    for name, owners in zip(HESSIAN_SHIFTS, (on_diagonal, off_diagonal), strict=True):
+        if (given := getattr(options, name)) is None:
+            continue
+        if len(given) != len(owners):
+            raise ValueError(
+                f"`{name}` must hold one entry for each of the {len(owners)} parameters that have "
+                f"such entries in the Hessian, got {len(given)}: {given}."
+            )
+        for index, shifts in zip(owners, given, strict=True):
+            slopes, choices = variables[index]
+            variables[index] = Variable(slopes, choices._replace(**{name: shifts}))
+    return variables

@@ -1,0 +1,43 @@
+"""Parameter-shift's plan for the same question, for the default spend and the report."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..spectra.directions import Angle
+from .chain import Chain, Question
+from .jets import Entry
+
+
+class BaselinePlan(NamedTuple):
+    """What parameter-shift would run.
+
+    Attributes:
+        circuits: the number of its circuits.
+        variances: its model variance for each entry, at one shot and for one term.
+        flaws: the angles that it cannot shift well, and why.
+    """
+
+    circuits: int
+    variances: Mapping[Entry, float]
+    flaws: Sequence[tuple[Angle, str]]
+
+
+def baseline_plan(chain: Chain, question: Question, needed: Sequence[Entry]) -> BaselinePlan:
+    """The plan for a question whose formulas use the entries `needed`, once for each replica."""
+    stock, order = chain.chooser.stock, chain.motion.order
+
+    def variance(entry: Entry) -> float:
+        if not 0 < len(entry) <= 2:  # it has no derivative past order 2
+            return math.inf if entry else 1.0
+        u, *v = (chain.direction((index,), is_typical=True) for index in entry)
+        return stock.second(u, *v) if v else stock.first(u)
+
+    circuits = stock.circuits(stock.costs, order) if order in (1, 2) else 0
+    # It reads the first derivatives in an observable's coefficients from the forward pass.
+    if order != 1 or not question.formulas.is_linear:
+        circuits += needed.count(())
+    flaws = [
+        (angle, own[0].flaw) for angle, own in sorted(stock.costs.items()) if own and own[0].flaw
+    ]
+    return BaselinePlan(circuits, {e: variance(e) for e in {*question.entries, *needed}}, flaws)

@@ -1,0 +1,199 @@
+"""A constant operator, as a sum of Pauli words and matrices."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+from scipy import sparse
+
+from pennylane_epsr._bridge.frameworks.values import Wire, concrete, scalar
+
+# How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
+HERMITIAN_TOL = 1e-6
+
+# PennyLane's default for building a sparse matrix is a gigabyte, however small the matrix.
+BUFFER_BYTES = 2**24
+
+# Up to this many qubits, a dense matrix is diagonalised in under a second.
+DENSE_QUBITS = 10
+
+# A Pauli word, as the letter on each of its wires.
+Word = tuple[tuple[Wire, str], ...]
+
+Block = tuple[sparse.csr_matrix, tuple[Wire, ...]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OperatorSum:
+    """Weighted Pauli words, plus a matrix on some wires for each part that is not one."""
+
+    words: Mapping[PauliWord, Any] = field(default_factory=dict)
+    blocks: tuple[Block, ...] = ()
+
+    @classmethod
+    def of(cls, op: Operator) -> "OperatorSum":
+        """The present value of a PennyLane operator."""
+        what = f"The operator {op.name}"
+        if op.pauli_rep is not None:
+            return cls(
+                {
+                    word: complex(scalar(c, f"A coefficient of {op.name}"))
+                    for word, c in op.pauli_rep.items()
+                }
+            )
+        matrix = op.sparse_matrix() if isinstance(op, qml.SparseHamiltonian) else qml.matrix(op)
+        return cls(blocks=((sparse.csr_matrix(concrete(matrix, what)), tuple(op.wires)),))
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple[complex, "OperatorSum"]]) -> "OperatorSum":
+        """Σ weight · operator."""
+        words: dict[PauliWord, Any] = defaultdict(float)
+        blocks: list[Block] = []
+        for weight, operator in terms:
+            for word, coefficient in operator.words.items():
+                words[word] += weight * coefficient
+            blocks += [(weight * matrix, wires) for matrix, wires in operator.blocks]
+        return cls(dict(words), tuple(blocks))
+
+    def __rmul__(self, weight: complex) -> "OperatorSum":
+        return self.total([(weight, self)])
+
+    def __matmul__(self, other: "OperatorSum") -> "OperatorSum":
+        if not self.blocks and not other.blocks:
+            return OperatorSum(dict(PauliSentence(self.words) @ PauliSentence(other.words)))
+        wires = tuple(dict.fromkeys(self.wires + other.wires))
+        return OperatorSum(blocks=((self.matrix(wires) @ other.matrix(wires), wires),))
+
+    def __deepcopy__(self, memo: Any) -> "OperatorSum":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OperatorSum) and self.content == other.content
+
+    def __hash__(self) -> int:
+        return hash(self.content)
+
+    @cached_property
+    def content(self) -> Hashable:
+        """A value that two sums share only if every coefficient is the same."""
+        digests = (
+            (hashlib.sha256(b"".join(a.tobytes() for a in (m.data, m.indices, m.indptr))), m, wires)
+            for m, wires in self.blocks
+        )
+        blocks = tuple((digest.digest(), m.dtype.str, wires) for digest, m, wires in digests)
+        return frozenset(self.words.items()), blocks
+
+    @cached_property
+    def wires(self) -> tuple[Wire, ...]:
+        """The wires that the sum acts on, in order of appearance."""
+        supports = [*self.words, *(wires for _, wires in self.blocks)]
+        return tuple(dict.fromkeys(wire for support in supports for wire in support))
+
+    def on(self, wire_map: Mapping[Any, Wire]) -> "OperatorSum":
+        """The same operator on other wires."""
+        return OperatorSum(
+            {word.map_wires(wire_map): c for word, c in self.words.items()},
+            tuple((matrix, tuple(map(wire_map.get, wires))) for matrix, wires in self.blocks),
+        )
+
+    def numbered(self) -> "OperatorSum":
+        """The same operator on the wires 0, 1, ..., so that equal ones are solved once."""
+        return self.on({wire: index for index, wire in enumerate(self.wires)})
+
+    def matrix(self, wires: Sequence[Wire]) -> sparse.csr_matrix:
+        """The sparse matrix on these wires."""
+        for matrix, own in self.blocks:
+            if matrix.shape[0] == 3 ** len(own) and list(own) != list(wires):
+                raise ValueError(
+                    f"A qutrit operator on wires {list(own)} meets one on other wires, as in `var` "
+                    "of a sum. Only qubits support that. Write the observable as one THermitian."
+                )
+        parts = [
+            matrix if list(own) == list(wires) else qml.math.expand_matrix(matrix, own, list(wires))
+            for matrix, own in self.blocks
+        ]
+        if self.words or not parts:
+            sentence = PauliSentence(self.words)
+            parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
+        return sparse.csr_matrix(sum(parts[1:], parts[0]))
+
+    def operator(self, wires: Sequence[Wire] = ()) -> Operator:
+        """The Hermitian sum as PennyLane's operator, on `wires` and in their order if given."""
+        terms = [
+            (c, word_operator(word, [*wires, *self.wires, 0][0])) for word, c in self.words.items()
+        ]
+        terms += [(1, _observable(*block)) for block in self.blocks]
+        if wires and qml.wires.Wires.all_wires([op.wires for _, op in terms]).tolist() != list(
+            wires
+        ):
+            # A device without fixed wires orders its results by the wires' first use.
+            terms[:0] = [(0.0, qml.Identity(wire)) for wire in wires]
+        operands = [op if c == 1 else qml.s_prod(c, op) for c, op in terms]
+        return operands[0] if len(operands) == 1 else qml.sum(*operands)
+
+    def hermitian_part(self) -> "OperatorSum":
+        """(A + A†) / 2."""
+        return OperatorSum(
+            {word: float(np.real(c)) for word, c in self.words.items() if np.real(c) != 0},
+            tuple((sparse.csr_matrix((m + m.conj().T) / 2), wires) for m, wires in self.blocks),
+        )
+
+    def is_hermitian(self) -> bool:
+        """Whether the sum is finite and Hermitian."""
+        parts = [np.array([[*self.words.values(), 0]])]
+        skews = [parts[0].imag]
+        if self.blocks:
+            parts += [matrix for matrix, _ in self.blocks]
+            skews += [matrix - matrix.conj().T for matrix, _ in self.blocks]
+        size = np.max([abs(part).max() for part in parts])
+        return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
+
+
+def projector(bits: Mapping[Wire, int]) -> OperatorSum:
+    """The projector onto these values of some wires, in Pauli words."""
+    total = OperatorSum({PauliWord({}): 1.0})
+    for wire, value in bits.items():
+        total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
+    return total
+
+
+def word_operator(word: PauliWord, idle: Wire = 0) -> Operator:
+    """A Pauli word as an operator. The empty one is the identity on the wire `idle`."""
+    return word.operation() if word else qml.Identity([idle])
+
+
+def _observable(matrix: sparse.csr_matrix, wires: tuple[Wire, ...]) -> Operator:
+    if matrix.shape[0] == 3 ** len(wires):
+        return qml.THermitian(matrix.toarray(), wires)
+    if len(wires) <= DENSE_QUBITS:
+        return qml.Hermitian(matrix.toarray(), wires)
+    return qml.SparseHamiltonian(matrix, wires)
+
+
+class WordSet:
+    """Pauli words, indexed by wire so that testing a word against all of them is quick."""
+
+    def __init__(self, words: Iterable[PauliWord] = ()) -> None:
+        self._on_wire: dict[Wire, set[PauliWord]] = defaultdict(set)
+        self.add(words)
+
+    def add(self, words: Iterable[PauliWord]) -> None:
+        for word in words:
+            for wire in word:
+                self._on_wire[wire].add(word)
+
+    def commutes_with(self, words: Iterable[PauliWord]) -> bool:
+        """Whether each of `words` commutes with each word of the set."""
+        return all(
+            other[wire] == letter or word.commutes_with(other)
+            for word in words
+            for wire, letter in word.items()
+            for other in self._on_wire.get(wire, ())
+        )

@@ -1,0 +1,138 @@
+"""Many Pauli words, as Clifford gates turn them into others."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pennylane_epsr._bridge.frameworks.values import Wire
+
+from ..bitsets import members
+from .sums import Word
+
+
+class Clifford(NamedTuple):
+    """One of the gates "H", "S" and "CNOT"."""
+
+    name: str
+    wires: tuple[Wire, ...]
+
+    def operator(self) -> Operator:
+        return getattr(qml, self.name)(list(self.wires))
+
+
+# PennyLane's Clifford gates, up to a phase: each step is a gate and the places of its wires.
+AS_CLIFFORDS = {
+    **dict.fromkeys(["Barrier", "GlobalPhase", "Identity", "WireCut"], ""),
+    "Hadamard": "H0",
+    "S": "S0",
+    "Adjoint(S)": "S0 S0 S0",
+    "SX": "H0 S0 H0",
+    "PauliX": "H0 S0 S0 H0",
+    "PauliY": "S0 S0 H0 S0 S0 H0",
+    "PauliZ": "S0 S0",
+    "CNOT": "CNOT01",
+    "CY": "S1 S1 S1 CNOT01 S1",
+    "CZ": "H1 CNOT01 H1",
+    "SWAP": "CNOT01 CNOT10 CNOT01",
+    "ISWAP": "S0 S1 H0 CNOT01 CNOT10 H1",
+}
+
+
+def cliffords_of(name: str, wires: Sequence[Wire]) -> tuple[Clifford, ...] | None:
+    """The gate of this name in those three, or None if it is not known to be a Clifford gate."""
+    if name not in AS_CLIFFORDS:
+        return None
+    steps = [(step.rstrip("01"), step.lstrip("HSCNOT")) for step in AS_CLIFFORDS[name].split()]
+    return tuple(Clifford(gate, tuple(wires[int(k)] for k in places)) for gate, places in steps)
+
+
+def undone(gates: Sequence[Clifford]) -> list[Clifford]:
+    """The inverse of some gates."""
+    return [gate for gate in reversed(gates) for _ in range(3 if gate.name == "S" else 1)]
+
+
+def onto_one_wire(word: Word) -> list[Clifford]:
+    """Gates that turn a word into ±Z on its last wire, with a CNOT for each of the others."""
+    names = {"X": ["H"], "Y": ["S", "H"], "Z": []}
+    turns = [Clifford(name, (wire,)) for wire, letter in word for name in names[letter]]
+    return turns + [Clifford("CNOT", (a, b)) for (a, _), (b, _) in pairwise(word)]
+
+
+@dataclass
+class Tableau:
+    """Signed Pauli words, by wire. Word k is bit k of each integer, so a gate acts on all at once.
+
+    Attributes:
+        x: for each wire, the words that have X or Y there.
+        z: those that have Z or Y.
+        minus: the words whose sign is −1.
+    """
+
+    x: dict[Wire, int] = field(default_factory=lambda: defaultdict(int))
+    z: dict[Wire, int] = field(default_factory=lambda: defaultdict(int))
+    minus: int = 0
+
+    @classmethod
+    def of(cls, words: Iterable[Word]) -> "Tableau":
+        tableau = cls()
+        for index, word in enumerate(words):
+            tableau.add(index, word)
+        return tableau
+
+    def copy(self) -> "Tableau":
+        return Tableau(defaultdict(int, self.x), defaultdict(int, self.z), self.minus)
+
+    def add(self, index: int, word: Word) -> None:
+        for wire, letter in word:
+            self.x[wire] |= (letter != "Z") << index
+            self.z[wire] |= (letter != "X") << index
+
+    def apply(self, gates: Iterable[Clifford]) -> "Tableau":
+        """Turn each word P into C·P·C†, for each gate C in turn."""
+        x, z = self.x, self.z
+        for name, wires in gates:
+            a, b = wires[0], wires[-1]
+            if name == "CNOT":
+                self.minus ^= x[a] & z[b] & ~(x[b] ^ z[a])
+                x[b] ^= x[a]
+                z[a] ^= z[b]
+            else:
+                self.minus ^= x[a] & z[a]
+                x[a], z[a] = (z[a], x[a]) if name == "H" else (x[a], z[a] ^ x[a])
+        return self
+
+    @property
+    def wires(self) -> list[Wire]:
+        return list({**self.x, **self.z})
+
+    def holders(self, wire: Wire) -> dict[str, int]:
+        """The words with each letter on a wire."""
+        x, z = self.x[wire], self.z[wire]
+        return {"Z": z & ~x, "X": x & ~z, "Y": x & z}
+
+    def clashing(self, wire: Wire, letter: str) -> int:
+        """The words that have another letter on this wire."""
+        return (self.x[wire] if letter != "X" else 0) ^ (self.z[wire] if letter != "Z" else 0)
+
+    def anticommuting(self, word: Word) -> int:
+        """The words that do not commute with this one."""
+        found = 0
+        for wire, letter in word:
+            found ^= self.clashing(wire, letter)
+        return found
+
+    def words(self, chosen: int) -> dict[int, tuple[int, Word]]:
+        """The sign and the letters of each of these words."""
+        letters: dict[int, list[tuple[Wire, str]]] = {index: [] for index in members(chosen)}
+        for wire in self.wires:
+            if (self.x[wire] | self.z[wire]) & chosen:
+                for letter, own in self.holders(wire).items():
+                    for index in members(own & chosen):
+                        letters[index].append((wire, letter))
+        minus = set(members(self.minus & chosen))
+        return {index: (-1 if index in minus else 1, tuple(own)) for index, own in letters.items()}

@@ -1,0 +1,103 @@
+"""What the package needs to know of a device and of a run on it, as plain data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pennylane.operation import Operator
+
+from pennylane_epsr._bridge.frameworks.values import Wire
+
+
+class Rounding(NamedTuple):
+    """How a provider turns the shots that it is asked for into those that it runs and bills.
+
+    Attributes:
+        by_precision: whether it is asked for the precision 1/√shots, and rounds that back up.
+        block: it runs whole blocks of this many shots.
+        most_blocks: past so many blocks, they grow instead.
+        is_rehearsal: whether this is a local copy of such a machine, which runs no blocks. A budget
+            is still planned in them, as it will be on the machine.
+    """
+
+    by_precision: bool = False
+    block: int = 1
+    most_blocks: float = math.inf
+    is_rehearsal: bool = False
+
+    def billed(self, asked: int) -> int:
+        """The shots that run."""
+        shots = math.ceil(1 / math.sqrt(1 / asked) ** 2) if self.by_precision else asked
+        block = 1 if self.is_rehearsal else max(self.block, math.ceil(shots / self.most_blocks))
+        return block * math.ceil(shots / block)
+
+    def asked(self, billed: int) -> int:
+        """The most shots to ask for, if no more than `billed` may run."""
+        return next((n for n in range(billed, 0, -1) if self.billed(n) <= billed), billed)
+
+
+AS_ASKED = Rounding()
+
+
+@dataclass(frozen=True)
+class Device:
+    """A device. The defaults stand for a bare tape, which could go to any.
+
+    Attributes:
+        wires: its wires. It has no fixed ones if this is empty.
+        shot_range: the least and the most shots of a circuit, if the device states them.
+        threshold: circuits with this many shots or more are treated differently from the others.
+        mean_rounding: how the shots behind the mean of a Pauli word are billed.
+        sample_rounding: the same for all other measurements.
+        most_counts: how many shot counts a derivative may use. None is any number.
+        per_job: the most circuits in a job. None is any number.
+        shots_per_job: the most shots in a job. None is any number.
+        takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
+        retries: how often a call that is a single job runs again if it fails, where the plugin
+            does that only for calls of several jobs. Otherwise None.
+        exponentials: the names of the exponential gates that it runs as they are.
+        joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
+        is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
+            tape's bases from one state.
+        amplitudes_per_wire: by what each wire multiplies its state's size, if it is known to run
+            a stack of circuits faster than they run one by one. Otherwise 0.
+        is_noisy: whether it is seen to add noise or gates of its own.
+        reads_measurements: whether that noise depends on how the measurements are written.
+    """
+
+    wires: tuple[Wire, ...] = ()
+    shot_range: tuple[int, float] | None = None
+    threshold: int = 0
+    mean_rounding: Rounding = AS_ASKED
+    sample_rounding: Rounding = AS_ASKED
+    most_counts: int | None = None
+    per_job: int | None = None
+    shots_per_job: int | None = None
+    takes_vectors: bool = True
+    retries: int | None = None
+    exponentials: frozenset[str] = frozenset()
+    joins_outcomes: bool = True
+    is_simulator: bool = False
+    amplitudes_per_wire: int = 0
+    is_noisy: bool = False
+    reads_measurements: bool = False
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where and how the derivative of a tape runs.
+
+    Attributes:
+        device: the device.
+        is_first_order: whether it is known that no second derivative will be taken.
+        is_nested: whether it is known that one may be, as `max_diff` is above 1.
+        pieces: the number of tapes that the user's was split into. They share its budget.
+        coefficients: the size of each term's coefficient, if a sum was split into its terms.
+    """
+
+    device: Device = Device()
+    is_first_order: bool = False
+    is_nested: bool = False
+    pieces: int = 1
+    coefficients: Mapping[Operator, float] = field(default_factory=dict)

@@ -1,0 +1,105 @@
+"""Which parameters are worth reading in reverse."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from pennylane_epsr._bridge.gates.observables import PAULI
+from pennylane_epsr._rules.checks import Floats
+
+from ..bitsets import members, set_of, union
+from ..calculus.demand import Demand
+from ..schedule.layout import Layout
+from ..schedule.model import Model
+from ..spectra.directions import Angle
+from .cuts import Survey, cover
+from .readings import Reading, in_reverse
+
+# For each output, the slopes of the angles that it is the first derivative along, or none.
+Directions = tuple[tuple[tuple[Angle, float], ...], ...]
+
+# A basis may take this many times the executions of its shifts, as other bases may make up for it.
+SLACK = 2
+
+# Reading a parameter in reverse must be cheaper by more than the error of the optimal shares.
+CHEAPER = 0.999
+
+
+def offers(
+    shifted: Layout,
+    directions: Directions,
+    found: Survey,
+    most: float,
+    lay_out: Callable[[Demand], Layout],
+) -> Iterator[Layout]:
+    """Layouts with all that can be read in reverse, and with those parameters that gain by it."""
+    demand = shifted.demand
+    readings = _within_executions(_readings(demand, directions, found), shifted, found)
+
+    def laid_out(chosen: Mapping[int, Reading]) -> Layout:
+        groups = cover(found.cuts, union(map(set_of, chosen.values())))
+        return lay_out(in_reverse(demand, found, chosen, groups, most))
+
+    if readings:
+        yield (whole := laid_out(readings))
+        is_cheaper = _costs(whole) < CHEAPER * _costs(shifted)
+        kept = {k: own for k, own in readings.items() if is_cheaper[demand.outputs[k].quantity]}
+        if 0 < len(kept) < len(readings):
+            yield laid_out(kept)
+
+
+def _readings(demand: Demand, directions: Directions, found: Survey) -> dict[int, Reading]:
+    """The outputs that can be read. One that cannot needs shifts, which then serve its fellows."""
+    is_pauli = [all(demand.terms[k].kind == PAULI for k in own.terms) for own in demand.observables]
+    readings: dict[int, Reading] = {}
+    shifted = set()
+    for index, (output, direction) in enumerate(zip(demand.outputs, directions, strict=True)):
+        is_readable = direction and all(angle in found.of_angle for angle, _ in direction)
+        if is_readable and is_pauli[output.observable]:
+            words = ((k, slope) for angle, slope in direction for k in found.of_angle[angle])
+            readings[index] = {k: slope * found.words[k].coefficient for k, slope in words}
+        else:
+            shifted.add(output.quantity)
+    return _without(readings, demand, shifted)
+
+
+def _within_executions(
+    readings: dict[int, Reading], shifted: Layout, found: Survey
+) -> dict[int, Reading]:
+    """Leave out each basis that would take more executions than its words now do.
+
+    That is quick to see, and spares a molecule the layout of two executions for each of its terms.
+    """
+    demand, now = shifted.demand, np.zeros(len(shifted.demand.variants))
+    for variants, _ in shifted.settings:
+        now[list(variants)] += 1 / len(variants)
+    words: dict[int, set[int]] = defaultdict(set)
+    variants_of: dict[int, set[int]] = defaultdict(set)
+    for index, reading in readings.items():
+        words[demand.outputs[index].quantity].update(reading)
+        variants_of[demand.outputs[index].quantity].update(s[1] for s in demand.outputs[index][1])
+    spent = np.zeros(len(found.words))
+    for quantity, own in words.items():
+        spent[list(own)] += now[list(variants_of[quantity])].sum() / max(len(own), 1)
+    dear: set[int] = set()
+    for _, together in cover(found.cuts, union(map(set_of, words.values()))):
+        numbers = members(together)
+        least = 2 * max(found.words[number].reach.bit_count() for number in numbers)
+        if least > SLACK * spent[numbers].sum():
+            dear.update(numbers)
+    return _without(readings, demand, {q for q, own in words.items() if not dear.isdisjoint(own)})
+
+
+def _without(
+    readings: dict[int, Reading], demand: Demand, quantities: set[int]
+) -> dict[int, Reading]:
+    return {k: own for k, own in readings.items() if demand.outputs[k].quantity not in quantities}
+
+
+def _costs(layout: Layout) -> Floats:
+    """Each quantity's part of √(shots · variance), under the best shares. These parts add up."""
+    cells, outputs = layout.cells, layout.demand.outputs
+    shares = Model(layout, cells.squares(np.ones(len(outputs)))).shares
+    parts = cells.weights.power(2) @ (cells.norms / layout.cell_shots(shares))
+    return np.bincount([own.quantity for own in outputs], parts).astype(float)

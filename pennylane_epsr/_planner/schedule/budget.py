@@ -1,0 +1,147 @@
+"""From a tape's shots, the options and the device to an allocation for each portion of them."""
+
+import math
+from collections.abc import Collection
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_epsr._bridge.options import Options
+from pennylane_epsr._rules.apportion import apportion
+
+from ..calculus.noise import Stakes
+from ..records.device import Device, Rounding
+from .model import Model
+from .shots import Allocation, Limits, Rng, by_default, within
+
+
+class Spend(NamedTuple):
+    """What a derivative may spend, and on which device.
+
+    Attributes:
+        shots: the tape's shots: one count for each portion of a shot vector, or none.
+        batch: the size of the user's batch, each member of which runs every execution.
+        counts: how many distinct shot counts there may be. None is any number.
+    """
+
+    shots: tuple[int, ...]
+    batch: int
+    options: Options
+    device: Device
+    counts: int | None = None
+
+    @property
+    def shot_range(self) -> tuple[int, float]:
+        """The least and the most shots of an execution, by the user and by the device."""
+        given, stated = (own or (1, math.inf) for own in (self.options.shot_range, self._stated))
+        least, most = max(given[0], stated[0]), min(given[1], stated[1])
+        if least > most:
+            raise ValueError(
+                f"`shot_range` is {given}, but the device takes only {stated[0]} to {stated[1]} "
+                "shots in the way that it takes the tape's own. Leave `shot_range` out."
+            )
+        return least, most
+
+    @property
+    def _stated(self) -> tuple[int, float] | None:
+        if not (threshold := self.device.threshold):
+            return self.device.shot_range
+        return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)
+
+    def nominal(self, shots: int) -> "Spend":
+        """The default spend at these shots, with no limit on them."""
+        options = Options(allocation=self.options.allocation)
+        return Spend((shots,), self.batch, options, Device(), self.counts)
+
+    def limits(self, roundings: Collection[Rounding]) -> Limits:
+        """The limits on the shots that are billed, if they are rounded in these ways."""
+        has_budget = self.options.budget or self.options.total_shots
+        block = math.lcm(*(own.block for own in roundings if has_budget or not own.is_rehearsal))
+        least, most = self.shot_range
+        least = block * math.ceil(max(own.billed(least) for own in roundings) / block)
+        most = max(least, most if math.isinf(most) else most // block * block)
+        return Limits(least, most, self.counts, self.options.allocation == "uniform", block)
+
+    def check(self, roundings: Collection[Rounding], replicas: int, multiplicity: int = 1) -> None:
+        """Refuse a budget that cannot pay for one execution of each replica."""
+        least = (
+            self.limits(roundings).least * replicas * len(self.shots) * self.batch * multiplicity
+        )
+        if self.options.budget is not None:
+            _require("`budget`", self.options.budget, least)
+
+
+def allocate(
+    model: Model, stakes: Stakes, spend: Spend, roundings: Collection[Rounding], rng: Rng
+) -> list[Allocation]:
+    """The shots of each setting, for each portion of the shots. Without shots each runs once."""
+    layout, options, size = model.layout, spend.options, len(model.layout.settings)
+    for name in ("budget", "total_shots"):
+        if (given := getattr(options, name)) is not None and not spend.shots:
+            raise ValueError(
+                f"`{name}` is {given}, but the circuit has no shots. Give it some with "
+                f"qml.set_shots, or leave `{name}` out."
+            )
+    if not spend.shots or not size:
+        once = np.ones(size, dtype=int)
+        return [Allocation(once, once, np.ones(size))] * max(len(spend.shots), 1)
+    limits, rng, replicas = spend.limits(roundings), cache(rng), len(set(layout.replicas))
+    least = limits.least * replicas  # the two factors of a variance share no shot
+    total: int | None
+    if options.budget is not None:
+        spend.check(roundings, replicas, layout.multiplicity)
+        total = options.budget // (spend.batch * layout.multiplicity)
+    elif options.total_shots is not None:
+        total = options.total_shots * layout.groups // layout.multiplicity
+        needed = least * len(spend.shots) * layout.multiplicity / layout.groups
+        _require("`total_shots`", options.total_shots, math.ceil(needed))
+    else:
+        total = None
+    joint = _joint_limits(spend, limits)
+    if joint is not None and total is None:
+        return _by_portion(by_default(model, stakes, sum(spend.shots), joint), spend.shots)
+    if total is None:
+        billed = [min(rounding.billed(n) for rounding in roundings) for n in spend.shots]
+        each = cache(lambda shots: by_default(model, stakes, max(shots, limits.block), limits))
+        return list(map(each, billed))
+    if joint is not None and total >= size * joint.least:
+        return _by_portion(within(model, total, joint, rng), spend.shots)
+    totals = apportion(np.array(spend.shots, dtype=float), total, least)
+    return [within(model, shots, limits, rng) for shots in totals]
+
+
+def _joint_limits(spend: Spend, limits: Limits) -> Limits | None:
+    """The limits on a shot vector's sum, which is what a provider sees, where they matter.
+
+    They do if a portion alone is too small, or if each distinct vector is a job. Every execution
+    then has a multiple of the vector in its lowest terms.
+    """
+    device, block = spend.device, sum(spend.shots) // math.gcd(*spend.shots)
+    matters = min(spend.shots) < limits.least or device.most_counts is not None
+    if len(spend.shots) == 1 or limits.block > 1 or not matters or not device.takes_vectors:
+        return None
+    least = block * math.ceil(limits.least / block)
+    most = limits.most if math.isinf(limits.most) else limits.most // block * block
+    return limits._replace(least=least, most=most, block=block) if least <= most else None
+
+
+def _by_portion(allocation: Allocation, shots: tuple[int, ...]) -> list[Allocation]:
+    """Each portion's part of an allocation for the whole vector."""
+    return [
+        allocation._replace(
+            counts=allocation.counts * portion // sum(shots),
+            expected=allocation.expected * portion / sum(shots),
+            is_joint=True,
+        )
+        for portion in shots
+    ]
+
+
+def _require(name: str, given: int, needed: int) -> None:
+    if given < needed:
+        raise ValueError(
+            f"With {name} at {given}, there is no unbiased result. It needs at least {needed}: the "
+            "least shots of one circuit, for each entry of a batch or a shot vector, and twice "
+            "that for a variance."
+        )

@@ -1,0 +1,159 @@
+"""The table of a demand's executions, and the map from their results back to its outputs."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pennylane_epsr._bridge.gates.observables import PAULI
+from pennylane_epsr._rules.checks import Integers
+
+from ..bitsets import lowest
+from ..calculus.noise import Stakes
+from ..records.device import AS_ASKED, Device, Rounding
+from .budget import Spend, allocate
+from .layout import Layout
+from .model import Model, draw_variance
+from .printing import printed
+from .shots import Allocation, Rng
+
+
+class Execution(NamedTuple):
+    """One circuit in one basis.
+
+    Attributes:
+        setting: the index of that pair in the layout.
+        portions: the portions of a shot vector that it serves.
+        shots: what the device is asked for, for each of them. There are none without shots.
+        repeat: tells the executions of one setting apart.
+        billed: the shots that the device then runs.
+    """
+
+    setting: int
+    portions: tuple[int, ...]
+    shots: tuple[int, ...]
+    repeat: int = 0
+    billed: int = 0
+
+
+class Price(NamedTuple):
+    """The executions of a schedule, and the shots that it would take for a variance of 1."""
+
+    executions: int
+    shots: float
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule:
+    """Executions, and the way back. A *read* is the value of one cell in one execution.
+
+    Attributes:
+        allocations: the shots of each setting, for each portion.
+        read_cells: the cell of each read.
+        starts: the number of each execution's first read, and then that of all reads.
+        maps: for each portion, the weight of each read (a column) in each output (a row).
+        variance: the outputs' summed model variance and that of any draw, as the mean over the
+            portions.
+    """
+
+    layout: Layout
+    allocations: Sequence[Allocation]
+    executions: Sequence[Execution]
+    read_cells: Integers
+    starts: Integers
+    maps: Sequence[sparse.csc_matrix]
+    variance: float
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether its executions were drawn at random."""
+        return any(own.is_drawn for own in self.allocations)
+
+    def __repr__(self) -> str:
+        return printed(
+            self.layout, [(own.setting, own.shots, own.repeat) for own in self.executions]
+        )
+
+
+def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule:
+    """The schedule of a layout."""
+    model = Model(layout, layout.cells.squares(stakes.importances))
+    roundings = _roundings(layout, spend.device)
+    allocations = allocate(model, stakes, spend, set(roundings), rng)
+    executions = sorted(
+        _executions(layout, allocations, spend, roundings), key=lambda e: layout.settings[e.setting]
+    )
+    settings = np.array([own.setting for own in executions], dtype=int)
+    reads = layout.reads[settings]
+    maps, weights = [], sparse.csc_matrix(layout.cells.weights)
+    for portion, allocation in enumerate(allocations):
+        # A read counts by its shots over those that its cell expects: unbiased under a draw too.
+        shots = allocation.counts[settings] * [portion in own.portions for own in executions]
+        shares = np.repeat(shots.astype(float), np.diff(reads.indptr))
+        shares /= layout.cell_shots(allocation.expected)[reads.indices]
+        shape = reads.shape[1], reads.nnz
+        places = np.arange(reads.nnz + 1, dtype=reads.indices.dtype)
+        maps.append(weights @ sparse.csc_matrix((shares, reads.indices, places), shape))
+    variance = float(np.mean([_variance(model, stakes, allocation) for allocation in allocations]))
+    return Schedule(layout, allocations, executions, reads.indices, reads.indptr, maps, variance)
+
+
+def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
+    """What the schedule of a layout would cost."""
+    model = Model(layout, layout.cells.squares(stakes.importances))
+    roundings = set(_roundings(layout, spend.device))
+    allocations = allocate(model, stakes, spend, roundings, lambda: np.random.default_rng(0))
+    shots = sum(own.expected.sum() * _variance(model, stakes, own) for own in allocations)
+    runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
+    return Price(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
+
+
+def _variance(model: Model, stakes: Stakes, allocation: Allocation) -> float:
+    variance = model.variance(allocation.expected)
+    if not allocation.is_drawn:
+        return variance
+    return variance + draw_variance(
+        model.layout, stakes.importances, allocation.expected, allocation.drawn_shots
+    )
+
+
+def _roundings(layout: Layout, device: Device) -> list[Rounding]:
+    """How the shots of each basis are billed."""
+    kinds = (layout.demand.terms[lowest(basis.owns)].kind for basis in layout.bases)
+    if not layout.demand.terms:
+        return [device.mean_rounding] * len(layout.bases)
+    return [device.mean_rounding if kind == PAULI else device.sample_rounding for kind in kinds]
+
+
+def _executions(
+    layout: Layout, allocations: Sequence[Allocation], spend: Spend, roundings: list[Rounding]
+) -> Iterator[Execution]:
+    """A shot vector is one execution, unless its portions were allocated apart and their sum might
+    leave a range or be rounded.
+    """
+    if not spend.shots:
+        yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
+        return
+    least, most = spend.shot_range
+    asked = cache(lambda rounding, count: int(min(max(rounding.asked(count), least), most)))
+    counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
+    repeats = np.array([allocation.repeats for allocation in allocations]).T.tolist()
+    every_portion = tuple(range(len(allocations)))
+    for setting, (planned, times) in enumerate(zip(counts, repeats, strict=True)):
+        if allocations[0].is_joint:
+            for repeat in range(times[0]):
+                yield Execution(setting, every_portion, tuple(planned), repeat, sum(planned))
+            continue
+        rounding = roundings[layout.settings[setting].basis]
+        if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
+            runs = [(portion,) for portion in every_portion for _ in range(times[portion])]
+        else:
+            served = tuple(portion for portion in every_portion if times[portion])
+            runs = [served] if served else []
+        for repeat, portions in enumerate(runs):
+            shots = tuple([asked(rounding, planned[portion]) for portion in portions])
+            yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))

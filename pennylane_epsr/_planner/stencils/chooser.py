@@ -1,0 +1,246 @@
+"""For each derivative along a direction, the cheapest way to get it."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from pennylane_epsr._bridge.gates.recipes import is_channel, own_recipe, recipe_varies
+from pennylane_epsr._bridge.gates.wrappers import describe
+from pennylane_epsr._bridge.options import AUTOMATIC, EXACT_UP_TO, Bare, Choices, Options
+from pennylane_epsr._rules.band import limited_band_rule
+from pennylane_epsr._rules.checks import MAX_FREQUENCIES, listing
+from pennylane_epsr._rules.exact import exact_rule, iterated
+
+from ..bitsets import EVERYTHING
+from ..spectra.directions import Angle, Direction, has_spectrum
+from ..spectra.spectrum import Spectrum
+from .parameter_shift import StockRules
+from .reach import Reach
+from .recipes import channel_stencil, recipe_stencil
+from .stencil import Point, Stencil
+
+# Under shots, variances within this ratio count as equal, and the fewer circuits win.
+CLOSE_VARIANCE = 1.25
+
+# The size of a band rule: the most that an argument may cost, and what one diagonal costs.
+BAND_CIRCUITS = 2 * EXACT_UP_TO
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """The stencils of one circuit under one set of options."""
+
+    reach: Reach
+    stock: StockRules
+    options: Options
+    with_shots: bool
+
+    def spectrum(self, direction: Direction, choices: Choices = AUTOMATIC) -> Spectrum | None:
+        """The spectrum along a direction, or None if one of its gates has none."""
+        has_nodes = choices.shifts or choices.diagonal_shifts
+        limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
+        if (given := choices.frequencies) is not None:
+            return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
+        if all(has_spectrum(self.reach.ops[angle.gate]) for angle in self.reach.felt(direction)):
+            return self.reach.spectrum(direction, limit)
+        return None
+
+    def pure(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
+        """The derivative of this order along one direction."""
+        if direction and choices.gradient_recipes is not None:
+            if len(direction) > 1 or choices.is_argument:
+                raise ValueError("`gradient_recipes` apply to the parameters of single gates only.")
+            return recipe_stencil(choices.gradient_recipes, min(direction), EVERYTHING, order)
+        whole, direction = direction, self.reach.felt(direction)
+        if not direction:
+            return Stencil()
+        if isinstance(choices.frequencies, Bare):
+            self._warn_if_short(direction, choices.frequencies)
+        has_nodes = choices.shifts is not None or (order == 2 and choices.diagonal_shifts)
+        if len(direction) == 1 and choices.frequencies is None and not has_nodes:
+            ((angle, slope),) = direction.items()
+            return Stencil.total([(slope**order, self._alone(angle, order))])
+        if has_nodes or len(direction) == 1 or order > 2:
+            return self._whole(whole, order, choices)
+        candidates: list[Stencil] = []
+        errors = []
+        for build in (self._whole, self._by_term):
+            if order == 2 and candidates and math.comb(len(direction), 2) > len(candidates[0]):
+                break  # each pair of angles would take circuits of its own
+            try:
+                candidates.append(build(whole, order, choices))
+            except ValueError as error:
+                errors.append(error)
+        if not candidates:
+            raise errors[-1]
+        return self._cheapest(candidates, direction, order, choices)
+
+    def mixed(
+        self, u: Direction, v: Direction, first: Choices = AUTOMATIC, second: Choices = AUTOMATIC
+    ) -> Stencil:
+        """The second derivative along two directions."""
+        if not self.reach.terms(u) & self.reach.terms(v):
+            return Stencil()
+        first, second = (
+            own._replace(shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
+            for own in (first, second)
+        )
+        left, right = self.pure(u, 1, first), self.pure(v, 1, second)
+        u, v = self.reach.felt(u), self.reach.felt(v)
+        single = len(u) == len(v) == 1
+        smooth = all(self._is_smooth(angle) for angle in (*u, *v))
+        if (single and u.keys() == v.keys()) or not (single or smooth):
+            return self.by_pairs(u, v)
+        if single and min(u).gate == min(v).gate and min(u).gate in left.held | right.held:
+            raise self._no_rule(min(u), "for a mixed derivative in two of its parameters")
+        if first.shifts or second.shifts:
+            return left @ right
+        across, size = None, len(left) * len(right)
+        if smooth and size > BAND_CIRCUITS * (1 + self.with_shots):
+            with suppress(ValueError):  # `max_shift` or `tol` may rule the diagonal out
+                diagonal, added = self._diagonal(u, v, first, second)
+                across, size = (diagonal, added) if added < size else (None, size)
+        if not single and len(u) * len(v) < size and len(pairs := self.by_pairs(u, v)) < size:
+            return pairs
+        return across or left @ right
+
+    def by_pairs(self, u: Direction, v: Direction) -> Stencil:
+        """The second derivative along two directions, from those in each pair of angles."""
+
+        def pair(k: Angle, m: Angle) -> Stencil:
+            if k == m:
+                return self._alone(k, 2)
+            return self.mixed({min(k, m): 1.0}, {max(k, m): 1.0})
+
+        pairs = product(self.reach.felt(u), self.reach.felt(v))
+        return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
+
+    def _cheapest(
+        self, candidates: list[Stencil], direction: Direction, order: int, choices: Choices
+    ) -> Stencil:
+        if len(candidates) == 1:
+            return candidates[0]
+        costs = [self.reach.outlay(own, self.options.allocation) for own in candidates]
+        kept = costs
+        if choices.is_argument:
+            kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
+        if self.with_shots and order == 1:
+            # Shifting term by term is never worse than parameter-shift. Shifting whole can be.
+            most = self.stock.circuits(direction, 1)
+            worst = most * self.stock.first(direction) * (1 + 1e-9)
+            kept = [c for c in kept if c.circuits <= most and c.variance <= worst] or kept
+            kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
+            ceiling = CLOSE_VARIANCE * min(cost.variance for cost in kept)
+            kept = [cost for cost in kept if cost.variance <= ceiling]
+        return candidates[costs.index(min(kept))]
+
+    def _by_term(self, direction: Direction, order: int, _: Choices) -> Stencil:
+        if order == 2:
+            return self.by_pairs(direction, direction)
+        felt = self.reach.felt(direction)
+        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in felt.items())
+
+    def _whole(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
+        spectrum, direction = self.spectrum(direction, choices), self.reach.felt(direction)
+        if spectrum is None:
+            angle = next(
+                angle for angle in direction if not has_spectrum(self.reach.ops[angle.gate])
+            )
+            raise self._no_rule(angle, f"of order {order}")
+        if spectrum.bandwidth == 0:
+            return Stencil()
+        reads, steepest = self.reach.terms(direction), max(map(abs, direction.values()))
+        longest = self.options.max_shift and self.options.max_shift / steepest
+        twice = choices.diagonal_shifts if order == 2 else None
+        if (listed := spectrum.frequencies) is not None:
+            allocation = self.options.allocation
+            if twice:
+                rule = iterated(
+                    exact_rule(listed, 1, twice, allocation, longest and longest / 2), listed
+                )
+            else:
+                rule = exact_rule(listed, order, choices.shifts, allocation, longest)
+            return Stencil.of(rule, direction, reads, "exact")
+        if self.options.tol == 0 or choices.shifts or twice:
+            op = self.reach.ops[min(direction).gate]
+            cause = "tol=0 asks" if self.options.tol == 0 else "`shifts` ask"
+            raise ValueError(
+                f"{cause} for an exact rule, but the "
+                f"parameter of {describe(op)} on wires {op.wires.tolist()} has more than "
+                f"{MAX_FREQUENCIES} frequencies, or none that can be listed. Leave out `tol` and "
+                f"`shifts` to get the band rule, which takes {BAND_CIRCUITS} circuits."
+            )
+        tol = self.options.band_tol(self.with_shots)
+        rule = limited_band_rule(spectrum.bandwidth, order, tol, longest)
+        return Stencil.of(rule, direction, reads, "band")
+
+    def _diagonal(
+        self, u: Direction, v: Direction, first: Choices, second: Choices
+    ) -> tuple[Stencil, int]:
+        """The mixed derivative from pure ones along u ± v, and the number of new circuits."""
+        a, b = (1 / ((self.spectrum(d) or Spectrum(1.0)).bandwidth or 1.0) for d in (u, v))
+
+        def diagonal(sign: int) -> Stencil:
+            slopes = {k: a * u.get(k, 0.0) + sign * b * v.get(k, 0.0) for k in (*u, *v)}
+            return self._whole({k: slope for k, slope in slopes.items() if slope}, 2)
+
+        if self.with_shots:  # two diagonals have a fifth of the variance of one
+            both = Stencil.total((sign / (4 * a * b), diagonal(sign)) for sign in (1, -1))
+            common = Stencil({Point((), self.reach.terms(u) & self.reach.terms(v)): 1.0})
+            return both @ common, len(both)
+        rising = diagonal(1)
+        sides = [(-a / b / 2, self.pure(u, 2, first)), (-b / a / 2, self.pure(v, 2, second))]
+        return Stencil.total([(1 / (2 * a * b), rising), *sides]), len(rising)
+
+    def _is_smooth(self, angle: Angle) -> bool:
+        op = self.reach.ops[angle.gate]
+        return has_spectrum(op) and own_recipe(op, angle.slot) is None
+
+    def _alone(self, angle: Angle, order: int) -> Stencil:
+        """The derivative in one gate parameter."""
+        op, reads = self.reach.ops[angle.gate], self.reach.terms([angle])
+        recipe = own_recipe(op, angle.slot)
+        limit = self.options.max_shift or math.inf
+        if recipe and not is_channel(op) and order * max(abs(row[2]) for row in recipe) > limit:
+            if not has_spectrum(op):
+                raise self._no_rule(angle, f"within max_shift={limit:g}")
+        elif recipe and (order == 1 or not has_spectrum(op)):
+            stencil = recipe_stencil(recipe, angle, reads, order)
+            if not recipe_varies(op, angle.slot):
+                return stencil
+            if order > 1:
+                raise self._no_rule(angle, f"of order {order}")
+            return replace(stencil, held=frozenset([angle.gate]))
+        elif is_channel(op):
+            return channel_stencil(op, angle, reads, order)
+        return self._whole({angle: 1.0}, order)
+
+    def _warn_if_short(self, direction: Direction, given: Bare) -> None:
+        """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
+        own = self.spectrum(direction)
+        found = () if own is None else own.frequencies
+        if found is None or not np.isclose(found, given or 0.0).all():
+            op = self.reach.ops[min(direction).gate]
+            warnings.warn(
+                f"`frequencies` gives {describe(op)} on wires {op.wires.tolist()} only "
+                f"{listing(given)}, but it has {listing(found) if found else 'many more'}, so its "
+                "derivative may be wrong. Each entry is for one parameter: write [(0.5, 1), ...] "
+                "to give it several.",
+                stacklevel=2,
+            )
+
+    def _no_rule(self, angle: Angle, which: str) -> ValueError:
+        op = self.reach.ops[angle.gate]
+        way_out = (
+            "Pass the parameter as a trainable tensor, so that the gate is decomposed"
+            if op.has_decomposition and not is_channel(op) and not own_recipe(op, angle.slot)
+            else "Give the gate a generator or `parameter_frequencies`, pass `frequencies`"
+        )
+        return ValueError(
+            f"{describe(op)} on wires {op.wires.tolist()} has no shift rule {which}, and there is "
+            f"no finite-difference fallback. {way_out}, or make the parameter a constant."
+        )
