@@ -19,8 +19,8 @@ from pennylane_epsr._bridge.gates.observables import Observable, Term
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
 from pennylane_epsr._planner.schedule.bases import find_bases
 from pennylane_epsr._planner.schedule.layout import lay_out
-from pennylane_epsr._planner.schedule.model import Model
-from pennylane_epsr._planner.schedule.shots import Limits, within
+from pennylane_epsr._planner.schedule.model import VarianceModel
+from pennylane_epsr._planner.schedule.shots import ShotLimits, within
 
 
 @cache
@@ -287,7 +287,7 @@ def model_of(words, seed):
     output = Output(0, (Summand(0.8, 0), Summand(-0.2, 1)))
     demand = Demand(as_terms(words), (observable,), (Shift((), -1),) * 2, (output,))
     layout = lay_out(demand, True, True)
-    return Model(layout, layout.cells.squares(np.ones(1))), weights
+    return VarianceModel(layout, layout.cells.squares(np.ones(1))), weights
 
 
 @given(WORDS, st.integers(0, 99))
@@ -316,7 +316,7 @@ def test_the_shares_are_the_optimum(words, seed):
 )
 def test_no_limit_is_ever_passed(words, least, width, total, distinct):
     model, _ = model_of(words, total)
-    limits = Limits(least, least + width, distinct)
+    limits = ShotLimits(least, least + width, distinct)
     counts, repeats, expected, *_ = within(model, total, limits, lambda: np.random.default_rng(0))
     used = counts[repeats > 0]
     assert total / 3 < (counts * repeats).sum() <= total

@@ -11,10 +11,10 @@ from pennylane_epsr._bridge.gates.observables import Observable, Term
 from pennylane_epsr._bridge.options import Options
 from pennylane_epsr._bridge.tapes.circuit import Move
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
-from pennylane_epsr._planner.calculus.noise import Stakes
-from pennylane_epsr._planner.records.device import Device, Rounding
-from pennylane_epsr._planner.schedule.budget import Spend
+from pennylane_epsr._planner.calculus.noise import NoiseWeights
+from pennylane_epsr._planner.records.device import Device, ShotRounding
 from pennylane_epsr._planner.schedule.layout import lay_out
+from pennylane_epsr._planner.schedule.policy import ShotPolicy
 from pennylane_epsr._planner.schedule.schedule import schedule
 from pennylane_epsr._planner.spectra.directions import Angle
 
@@ -45,11 +45,13 @@ def random_spend(rng):
         Device(),
         Device(most_counts=4, shot_range=(10, 300)),
         Device(most_counts=4, threshold=500),
-        Device(mean_rounding=Rounding(by_precision=True, block=64, most_blocks=32)),
+        Device(mean_rounding=ShotRounding(by_precision=True, block=64, most_blocks=32)),
     ][rng.integers(4)]
     shots = [(), (1000,), (200,), (600, 900)][rng.integers(4)]
     budget = int(rng.integers(6000, 90_000)) if shots and rng.random() < 0.6 else None
-    return Spend(shots, int(rng.integers(1, 4)), Options(budget=budget), device, device.most_counts)
+    return ShotPolicy(
+        shots, int(rng.integers(1, 4)), Options(budget=budget), device, device.most_counts
+    )
 
 
 def check_circuits(layout):
@@ -122,8 +124,8 @@ def test_a_schedule_meets_its_demand(seed):
     rng = np.random.default_rng(seed)
     demand, spend = random_demand(rng), random_spend(rng)
     size = len(demand.outputs)
-    stakes = Stakes(rng.uniform(0.2, 2, size), rng.uniform(0.1, 2, size), 4 * size, 1.0)
-    found = schedule(lay_out(demand, bool(spend.shots), True), stakes, spend, lambda: rng)
+    noise = NoiseWeights(rng.uniform(0.2, 2, size), rng.uniform(0.1, 2, size), 4 * size, 1.0)
+    found = schedule(lay_out(demand, bool(spend.shots), True), noise, spend, lambda: rng)
     check_circuits(found.layout)
     if not found.is_drawn:  # a draw is right on average, which test_bases.py checks
         check_weights(found, rng)

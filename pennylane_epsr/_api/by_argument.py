@@ -19,10 +19,10 @@ from pennylane_epsr._bridge.gates.carrier import Arguments
 from pennylane_epsr._bridge.hooks.points import is_epsr, pipeline
 from pennylane_epsr._bridge.options import (
     PER_PARAMETER,
-    WANTED,
-    Choices,
+    REQUEST,
     Options,
-    Wanted,
+    Request,
+    RuleChoices,
     per_parameter,
 )
 from pennylane_epsr._bridge.tapes.prepare import prepare
@@ -30,7 +30,7 @@ from pennylane_epsr._bridge.tapes.variables import choices_of
 
 from .qnodes.inputs import Inputs, is_real
 from .qnodes.routed import require_qnode, routed, run, target_of
-from .qnodes.trace import Trace, Untraceable
+from .qnodes.trace import QNodeTrace, Untraceable
 
 SECOND_DERIVATIVE = (
     "A QNode from `by_argument` has first derivatives only. For second derivatives in its "
@@ -80,21 +80,21 @@ class ByArgument:
 
     frequencies: tuple[Any, ...] | None
 
-    def chosen(self, wanted: Wanted) -> Wanted:
+    def chosen(self, request: Request) -> Request:
         """What is wanted, with this QNode's frequencies unless its options hold their own."""
-        return wanted.with_options(frequencies=wanted.options.frequencies or self.frequencies)
+        return request.with_options(frequencies=request.options.frequencies or self.frequencies)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
         inputs = Inputs.of(args, kwargs, lambda _, leaf: is_traced(leaf) and is_real(leaf))
         if not inputs.leaves or not is_epsr(qnode.diff_method):
             return qnode(*args, **kwargs)
-        wanted = Wanted.gradient(**qnode.gradient_kwargs)
-        if wanted.argnum is not None:
+        request = Request.gradient(**qnode.gradient_kwargs)
+        if request.argnum is not None:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
-        picks = _picks(self.chosen(wanted).options, inputs)
+        picks = _picks(self.chosen(request).options, inputs)
         try:
             prepared = partial(prepare, target=target_of(qnode))
-            trace = Trace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
+            trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
         guarded = [leaf + tripwire([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]
@@ -109,8 +109,8 @@ class ByArgument:
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
             tapes.append(QuantumScript([*tape.operations, gate], tape.measurements, tape.shots))
-        shared = wanted.with_options(**dict.fromkeys(PER_PARAMETER))
-        given = {WANTED: shared.on(pieces=max(trace.built.pieces, default=1))}
+        shared = request.with_options(**dict.fromkeys(PER_PARAMETER))
+        given = {REQUEST: shared.on(pieces=max(trace.built.pieces, default=1))}
         return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
 
 
@@ -123,7 +123,7 @@ def variables_of(args: Any, kwargs: Any) -> Inputs:
     return Inputs.of(args, kwargs, pick)
 
 
-def _picks(options: Options, inputs: Inputs) -> tuple[Choices, ...]:
+def _picks(options: Options, inputs: Inputs) -> tuple[RuleChoices, ...]:
     """The user's choices for each traced scalar. They may cover the untraced JAX arrays too."""
     every = variables_of(inputs.args, inputs.kwargs)
     traced = [

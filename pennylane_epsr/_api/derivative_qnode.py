@@ -15,7 +15,7 @@ from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_tra
 from pennylane_epsr._bridge.gates.exponential import Exponential
 from pennylane_epsr._bridge.gates.wrappers import core
 from pennylane_epsr._bridge.hooks.points import is_epsr, pipeline, require_no_capture
-from pennylane_epsr._bridge.options import PER_PARAMETER, WANTED, Wanted
+from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
 from pennylane_epsr._bridge.tapes.prepare import prepare
 
@@ -25,7 +25,7 @@ from .qnodes.gatewise import through_gates
 from .qnodes.inputs import Inputs
 from .qnodes.routed import routed, run, target_of
 from .qnodes.shapes import gradient_layout, hessian_layout, joined_linearly
-from .qnodes.trace import Trace
+from .qnodes.trace import QNodeTrace
 
 NON_LINEAR = (
     "This derivative was taken along the present slopes of non-linear classical processing, so it "
@@ -34,16 +34,16 @@ NON_LINEAR = (
 
 
 def derivative_qnode(
-    read: Callable[..., Wanted], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
+    read: Callable[..., Request], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
 ) -> qml.QNode:
     """`transform(qnode, *args, **kwargs)`, whose arguments `read` understands."""
     require_no_capture(transform.__name__)
     kwargs = inherited_options(qnode, kwargs, positional=False)
     argnums, hybrid = kwargs.pop("argnums", None), kwargs.pop("hybrid", True)
-    wanted = replace(read(*args, **kwargs), target=target_of(qnode))
-    route = Derivative.of(qnode, wanted, argnums, is_gradient=is_epsr(transform))
+    request = replace(read(*args, **kwargs), target=target_of(qnode))
+    route = Derivative.of(qnode, request, argnums, is_gradient=is_epsr(transform))
     # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
-    shown = transform.default_qnode_transform(qnode, args, {**kwargs, WANTED: wanted})
+    shown = transform.default_qnode_transform(qnode, args, {**kwargs, REQUEST: request})
     own = range(len(pipeline(qnode)), len(pipeline(shown)))
     return routed(shown, replace(route, hybrid=hybrid, own_transforms=own))
 
@@ -68,7 +68,7 @@ class Derivative:
         own_transforms: the places in the QNode's pipeline that this route replaces.
     """
 
-    wanted: Wanted
+    request: Request
     argnums: Any
     by_gate: bool
     is_gradient: bool
@@ -76,12 +76,14 @@ class Derivative:
     own_transforms: range = range(0)
 
     @classmethod
-    def of(cls, qnode: qml.QNode, wanted: Wanted, argnums: Any, is_gradient: bool) -> "Derivative":
+    def of(
+        cls, qnode: qml.QNode, request: Request, argnums: Any, is_gradient: bool
+    ) -> "Derivative":
         route = getattr(qnode, "route", None)
         if isinstance(route, ByArgument):
-            wanted = route.chosen(wanted)
-        by_gate = wanted.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
-        return cls(wanted, argnums, by_gate, is_gradient)
+            request = route.chosen(request)
+        by_gate = request.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
+        return cls(request, argnums, by_gate, is_gradient)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
         inputs = Inputs.trainable(
@@ -90,31 +92,31 @@ class Derivative:
             self.argnums,
             all_tensors=True,
             plain=not self.is_gradient,
-            stacks_tensors=self.wanted.is_hessian,
+            stacks_tensors=self.request.is_hessian,
         )
         if not inputs.leaves and self.hybrid:
             raise QuantumFunctionError(
                 "No trainable parameters. Mark a positional argument as trainable in your "
                 "framework, or name it in `argnums`."
             )
-        trace, wanted = self.trace(qnode, inputs, inputs.x)
+        trace, request = self.trace(qnode, inputs, inputs.x)
         if self.hybrid:
-            batch = self._in_arguments(trace, wanted, inputs, len(self._transforms(qnode)) > 0)
+            batch = self._in_arguments(trace, request, inputs, len(self._transforms(qnode)) > 0)
         else:
             batch = concatenated(
-                [differentiate(tape, own) for tape, _, own in trace.each(wanted)], trace.built.join
+                [differentiate(tape, own) for tape, _, own in trace.each(request)], trace.built.join
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
-    def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[Trace, Wanted]:
+    def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[QNodeTrace, Request]:
         """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
-        wanted = self.wanted
-        is_first_order = self.by_gate and wanted.order == 1 and self.hybrid
+        request = self.request
+        is_first_order = self.by_gate and request.order == 1 and self.hybrid
         target = target_of(qnode, is_first_order and not is_traced(x))
-        keep_numbering = wanted.is_positional if self.by_gate else wanted.argnum is not None
+        keep_numbering = request.is_positional if self.by_gate else request.argnum is not None
         prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
-        trace = Trace.of(qnode, self._transforms(qnode), prepared, inputs, x)
-        return trace, replace(wanted, target=target)
+        trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, x)
+        return trace, replace(request, target=target)
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
@@ -123,28 +125,28 @@ class Derivative:
         )
 
     def _in_arguments(
-        self, trace: Trace, wanted: Wanted, inputs: Inputs, is_transformed: bool
+        self, trace: QNodeTrace, request: Request, inputs: Inputs, is_transformed: bool
     ) -> Batch:
-        entries = [entry for span in inputs.ranges for entry in wanted.entries(span)]
+        entries = [entry for span in inputs.ranges for entry in request.entries(span)]
         guard = None
         if self.by_gate or is_abstract(trace.jacobian):
-            if (wanted.is_in_gates or not self.by_gate) and any(
-                getattr(wanted.options, n) for n in PER_PARAMETER
+            if (request.is_in_gates or not self.by_gate) and any(
+                getattr(request.options, n) for n in PER_PARAMETER
             ):
                 raise ValueError(
                     "`frequencies` and `shifts` for a QNode's arguments do not go with options for "
                     "its gates' Hessian. Under jax.jit, they need linear classical processing."
                 )
-            batches = through_gates(trace, wanted, entries)
+            batches = through_gates(trace, request, entries)
         else:
-            plans = argument_plans(trace, wanted, entries)
+            plans = argument_plans(trace, request, entries)
             batches = [batch_of(plan, _stacked) for plan in plans]
             if is_traced(trace.x) and not trace.is_affine():
                 guard = tripwire([trace.x], 0, NON_LINEAR)
 
         def finish(results: list[Any]) -> Any:
             joined = joined_linearly(trace.built.join, results, is_transformed)
-            if wanted.is_hessian:
+            if request.is_hessian:
                 return hessian_layout(
                     joined, inputs, entries, guard, self.argnums, trace.built.shots
                 )

@@ -10,13 +10,13 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.values import as_input, concrete
 from pennylane_epsr._bridge.hooks.points import pipeline
-from pennylane_epsr._bridge.jobs.measurements import Meter
-from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.jobs.measurements import ColumnMeasurer
+from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.circuit import Move
-from pennylane_epsr._bridge.tapes.planning import question_of
+from pennylane_epsr._bridge.tapes.planning import problem_of
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.variables import Variable, along
-from pennylane_epsr._planner.calculus.chain import Chain, Question
+from pennylane_epsr._planner.calculus.chain import Chain, Problem
 from pennylane_epsr._planner.records.device import Target
 from pennylane_epsr._planner.spectra.directions import Direction
 from pennylane_epsr._rules.checks import Floats, distinct_positive
@@ -24,7 +24,7 @@ from pennylane_epsr._rules.checks import Floats, distinct_positive
 from .by_argument import variables_of
 from .qnodes.inputs import Inputs
 from .qnodes.routed import require_qnode
-from .qnodes.trace import Trace
+from .qnodes.trace import QNodeTrace
 
 # An amplitude is analytic in the other arguments, so one random point shows it almost surely.
 # Three keep it from being small by chance.
@@ -36,7 +36,7 @@ MAX_CANDIDATES = 256
 # An amplitude is absent below this share of the largest result, or below the rounding floor.
 ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
 
-EXACTLY = Wanted.gradient(tol=0)
+EXACTLY = Request.gradient(tol=0)
 
 Found = tuple[float, ...] | None
 
@@ -83,13 +83,15 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
     return find
 
 
-def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -> Iterator[Trace]:
+def _random_traces(
+    qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator
+) -> Iterator[QNodeTrace]:
     """The QNode at the given point, then at random ones."""
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
-    def at(point: Floats) -> Trace:
+    def at(point: Floats) -> QNodeTrace:
         prepared = partial(prepare, target=Target())
-        return Trace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
+        return QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)
     for _ in range(POINTS):
@@ -99,32 +101,32 @@ def _random_traces(qnode: qml.QNode, inputs: Inputs, rng: np.random.Generator) -
             yield at(rng.uniform(0.1, 0.4, x.size))
 
 
-def _occurring(traces: list[Trace], index: int, rng: np.random.Generator) -> Found:
+def _occurring(traces: list[QNodeTrace], index: int, rng: np.random.Generator) -> Found:
     present: list[float] = []
     for trace in traces:
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
-            question = question_of(tape, [variable], [(0,)], EXACTLY)
-            chain = Chain.of(question, EXACTLY)
+            problem = problem_of(tape, [variable], [(0,)], EXACTLY)
+            chain = Chain.of(problem, EXACTLY)
             direction = chain.direction((0,))
             spectrum = chain.chooser.spectrum(direction)
             candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:
-                present += _fitted(question, direction, np.array(candidates), rng)
+                present += _fitted(problem, direction, np.array(candidates), rng)
     return tuple(distinct_positive(np.array(present)).tolist())
 
 
 def _fitted(
-    question: Question, direction: Direction, candidates: Floats, rng: np.random.Generator
+    problem: Problem, direction: Direction, candidates: Floats, rng: np.random.Generator
 ) -> list[float]:
     """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
     span = 2 * np.pi / np.diff(candidates, prepend=0).min()
     shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
-    circuit, catalogue = question.circuit, question.formulas.catalogue
-    meter = Meter(catalogue.terms, catalogue.observables, catalogue, is_as_written=True)
-    measurements = [meter.of_column(k) for k, own in enumerate(meter.columns) if own.terms]
+    circuit, catalogue = problem.circuit, problem.formulas.catalogue
+    measurer = ColumnMeasurer(catalogue.terms, catalogue.observables, catalogue, is_as_written=True)
+    measurements = [measurer.of_column(k) for k, own in enumerate(measurer.columns) if own.terms]
     tapes = [
         QuantumScript(
             circuit.moved(Move(a, 1.0, slope * s) for a, slope in direction.items()), measurements

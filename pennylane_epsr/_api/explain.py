@@ -13,7 +13,7 @@ from pennylane_epsr._bridge.frameworks.values import Tensor, concrete, detached,
 from pennylane_epsr._bridge.gates.rewrite import EXPONENTIALS, time_slot
 from pennylane_epsr._bridge.gates.wrappers import core, describe
 from pennylane_epsr._bridge.hooks.points import is_epsr
-from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import forward_pass
 from pennylane_epsr._bridge.tapes.planning import Plan, tape_plan
 from pennylane_epsr._planner.growth import NOMINAL_SHOTS
@@ -22,7 +22,7 @@ from .derivative_qnode import Derivative, inherited_options
 from .qnodes.arguments import argument_plans
 from .qnodes.inputs import Inputs
 from .qnodes.routed import require_qnode
-from .qnodes.trace import Trace
+from .qnodes.trace import QNodeTrace
 from .report.advice import advice
 from .report.bill import growth, our_bill, our_executions, saving, their_bill
 from .report.objections import objections
@@ -57,44 +57,44 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
     options = inherited_options(qnode, options, positional=True)
     argnums = options.pop("argnums", None)
-    route = Derivative.of(qnode, Wanted.gradient(**options), argnums, is_gradient=True)
+    route = Derivative.of(qnode, Request.gradient(**options), argnums, is_gradient=True)
 
     def report(*args: Any, **kwargs: Any) -> Report:
         require_qnode(qnode, "explain")
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
-        trace, wanted = route.trace(qnode, inputs, detached(inputs.x))
+        trace, request = route.trace(qnode, inputs, detached(inputs.x))
         if is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1:
-            wanted = wanted.on(is_nested=True)
+            request = request.on(is_nested=True)
         arguments = inputs.names(qnode.func)
         if route.by_gate:
-            tapes, names, wanted = _forward(trace, wanted, arguments)
+            tapes, names, request = _forward(trace, request, arguments)
         else:
             tapes, names = list(trace.tapes), [arguments] * len(trace.tapes)
 
-        def plans_of(tapes: Sequence[QuantumScript], wanted: Wanted) -> list[Plan]:
+        def plans_of(tapes: Sequence[QuantumScript], request: Request) -> list[Plan]:
             if route.by_gate:
-                return [tape_plan(tape, wanted) for tape in tapes]
-            entries = wanted.entries(range(len(trace.x)))
-            return argument_plans(replace(trace, tapes=tapes), wanted, entries)
+                return [tape_plan(tape, request) for tape in tapes]
+            entries = request.entries(range(len(trace.x)))
+            return argument_plans(replace(trace, tapes=tapes), request, entries)
 
-        plans = plans_of(tapes, wanted)
+        plans = plans_of(tapes, request)
         ours = our_bill(plans)
         objection = next(objections(trace.built.originals, plans), None)
         savings, hint = None, None
         if objection is None:
-            tapes, wanted = (
-                (tapes, wanted) if ours.shots is not None else _with_shots(tapes, wanted)
+            tapes, request = (
+                (tapes, request) if ours.shots is not None else _with_shots(tapes, request)
             )
-            sampled = plans if ours.shots is not None else plans_of(tapes, wanted)
+            sampled = plans if ours.shots is not None else plans_of(tapes, request)
             theirs = their_bill(sampled)
             savings = saving(theirs, our_bill(sampled))
             hint = advice(
-                sampled, theirs, lambda own: plans_of(tapes, wanted.with_options(max_growth=own))
+                sampled, theirs, lambda own: plans_of(tapes, request.with_options(max_growth=own))
             )
         counts = [own.total_shots for own in our_executions(plans) if own]
         return Report(
             tuple(rows_of(plans, names)),
-            sum(len(plan.packing.parcels) for plan in plans),
+            sum(len(plan.packing.tapes) for plan in plans),
             ours.executions,
             ours.shots,
             ours.jobs,
@@ -111,29 +111,29 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
 
 
 def _forward(
-    trace: Trace, wanted: Wanted, arguments: list[str]
-) -> tuple[list[QuantumScript], list[list[str]], Wanted]:
+    trace: QNodeTrace, request: Request, arguments: list[str]
+) -> tuple[list[QuantumScript], list[list[str]], Request]:
     """The tapes that a framework would ask for derivatives of, and their parameters' names."""
     tapes, names, by_piece = [], [], _gate_names(trace, arguments)
     firsts = accumulate(trace.built.pieces, initial=0)
     for prepared, first in zip(trace.built.prepared, firsts, strict=False):
-        (pieces, _), _ = forward_pass([prepared], wanted, is_followed=True)
+        (pieces, _), _ = forward_pass([prepared], request, is_followed=True)
         for tape in pieces:
             values = list(map(plain, tape.get_parameters()))
             tapes.append(tape.bind_new_parameters(values, tape.trainable_params))
             names.append(by_piece[first])
-    return tapes, names, forward_pass(trace.built.prepared, wanted, is_followed=True)[1]
+    return tapes, names, forward_pass(trace.built.prepared, request, is_followed=True)[1]
 
 
 def _with_shots(
-    tapes: Sequence[QuantumScript], wanted: Wanted
-) -> tuple[list[QuantumScript], Wanted]:
-    device = replace(wanted.target.device, shot_range=None, threshold=0)
+    tapes: Sequence[QuantumScript], request: Request
+) -> tuple[list[QuantumScript], Request]:
+    device = replace(request.target.device, shot_range=None, threshold=0)
     sampled = [tape.copy(shots=NOMINAL_SHOTS) for tape in tapes]
-    return sampled, wanted.with_options(shot_range=None).on(device=device)
+    return sampled, request.with_options(shot_range=None).on(device=device)
 
 
-def _gate_names(trace: Trace, arguments: list[str]) -> list[list[str]]:
+def _gate_names(trace: QNodeTrace, arguments: list[str]) -> list[list[str]]:
     """For each tape, a name such as 'weights[2, 0]: RY(1)' for each trainable parameter."""
 
     def name(tape: QuantumScript, index: int, slopes: Tensor) -> str:

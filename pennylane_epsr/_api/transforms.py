@@ -11,26 +11,26 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.hooks.points import bare_target, require_hooks, require_no_capture
-from pennylane_epsr._bridge.options import WANTED, Wanted
+from pennylane_epsr._bridge.options import REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import differentiate
 from pennylane_epsr._bridge.tapes.prepare import prepare
 
 from .derivative_qnode import derivative_qnode
 
 
-def _wanted(read: Callable[..., Wanted], *args: Any, **kwargs: Any) -> Wanted:
+def _request(read: Callable[..., Request], *args: Any, **kwargs: Any) -> Request:
     """What a hook has parsed, or else what `read` makes of the arguments, for a bare tape."""
-    return kwargs.get(WANTED) or replace(read(*args, **kwargs), target=bare_target())
+    return kwargs.get(REQUEST) or replace(read(*args, **kwargs), target=bare_target())
 
 
-def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], Any]:
+def _transform(read: Callable[..., Request]) -> Callable[[Callable[..., Batch]], Any]:
     """Make a PennyLane transform, whose arguments after the tape `read` understands."""
 
-    def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Wanted]:
+    def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Request]:
         require_no_capture("pennylane_epsr")
         require_hooks(tape)
-        wanted = _wanted(read, *args, **kwargs)
-        return prepare(tape, wanted.target, wanted.is_positional), wanted
+        request = _request(read, *args, **kwargs)
+        return prepare(tape, request.target, request.is_positional), request
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
         return prepared(tape, args, kwargs)[:1], itemgetter(0)
@@ -48,7 +48,7 @@ def _transform(read: Callable[..., Wanted]) -> Callable[[Callable[..., Batch]], 
     return decorate
 
 
-@_transform(Wanted.gradient)
+@_transform(Request.gradient)
 def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
     """The gradient, by the extended parameter shift rule.
 
@@ -99,10 +99,10 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         >>> print(f"{qml.grad(circuit)(t):.6f} {pe.epsr(circuit)(t):.6f} {-1.4 * np.sin(0.56):.6f}")
         -0.743661 -0.743661 -0.743661
     """
-    return differentiate(tape, _wanted(Wanted.gradient, argnum, **options))
+    return differentiate(tape, _request(Request.gradient, argnum, **options))
 
 
-@_transform(Wanted.derivative)
+@_transform(Request.derivative)
 def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
     """The pure partial derivatives of one order, each by a single rule of that order.
 
@@ -123,10 +123,10 @@ def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
         >>> print(f"{pe.epsr_derivative(circuit, 3)(0.4):.6f} {np.sin(0.2) / 8:.6f}")
         0.024834 0.024834
     """
-    return differentiate(tape, _wanted(Wanted.derivative, order, **options))
+    return differentiate(tape, _request(Request.derivative, order, **options))
 
 
-@_transform(Wanted.hessian)
+@_transform(Request.hessian)
 def epsr_hessian(
     tape: QuantumScript,
     argnum: Any = None,
@@ -158,4 +158,4 @@ def epsr_hessian(
         -0.950462 -0.950462
     """
     shifts = diagonal_shifts, off_diagonal_shifts
-    return differentiate(tape, _wanted(Wanted.hessian, argnum, *shifts, **options))
+    return differentiate(tape, _request(Request.hessian, argnum, *shifts, **options))

@@ -37,14 +37,14 @@ HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
 CONES = ("commuting", "wires", "off")
 
 # The keyword under which a transform gets what is wanted of it, already parsed.
-WANTED = "_wanted"
+REQUEST = "_request"
 
 
-class Bare(tuple[float, ...]):
+class BareFrequency(tuple[float, ...]):
     """One frequency, typed as a number and not as a collection."""
 
 
-class Choices(NamedTuple):
+class RuleChoices(NamedTuple):
     """What the user has chosen for one variable, and whether it is a scalar of an argument."""
 
     is_argument: bool = False
@@ -59,7 +59,7 @@ class Choices(NamedTuple):
         return all(choice is None for choice in self[1:])
 
 
-AUTOMATIC = Choices()
+AUTOMATIC = RuleChoices()
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Options:
     @property
     def outline(self) -> Hashable:
         """The options that a plan with automatic rules depends on."""
-        spend = self.allocation, self.budget, self.total_shots, self.shot_range
-        return spend, self.cones, self.tol, self.broadcast, self.max_growth
+        budget = self.allocation, self.budget, self.total_shots, self.shot_range
+        return budget, self.cones, self.tol, self.broadcast, self.max_growth
 
     @property
     def frequency_limit(self) -> int:
@@ -121,7 +121,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Request:
     """The derivatives that a transform was asked for, and where they will run."""
 
     order: int
@@ -131,14 +131,14 @@ class Wanted:
     target: Target = field(default_factory=Target)
 
     @classmethod
-    def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Wanted":
+    def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Request":
         _refuse_extra("epsr", "argnum", extra)
         return cls(1, False, argnum, Options.parse(options))
 
     @classmethod
     def derivative(
         cls, order: Any = None, *extra: Any, argnum: Any = None, **options: Any
-    ) -> "Wanted":
+    ) -> "Request":
         _refuse_extra("epsr_derivative", "order", extra)
         if order is None:
             raise TypeError(
@@ -147,16 +147,16 @@ class Wanted:
         return cls(integer("order", order, minimum=0), False, argnum, Options.parse(options))
 
     @classmethod
-    def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Wanted":
+    def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Request":
         _refuse_extra("epsr_hessian", "off_diagonal_shifts", shifts[2:])
         options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
         return cls(2, True, argnum, Options.parse(options, is_hessian=True))
 
-    def on(self, **changes: Any) -> "Wanted":
+    def on(self, **changes: Any) -> "Request":
         """The same, with these fields of its target changed."""
         return replace(self, target=replace(self.target, **changes))
 
-    def with_options(self, **changes: Any) -> "Wanted":
+    def with_options(self, **changes: Any) -> "Request":
         """The same, with these checked options."""
         return replace(self, options=replace(self.options, **changes))
 
@@ -213,7 +213,7 @@ def _hint(name: str, names: list[str]) -> str:
 
 def _frequencies(entry: Any) -> tuple[float, ...]:
     is_bare = isinstance(entry, (int, float)) or getattr(entry, "ndim", None) == 0
-    return Bare(frequency_set(entry)) if is_bare else frequency_set(entry)
+    return BareFrequency(frequency_set(entry)) if is_bare else frequency_set(entry)
 
 
 def _nodes(name: str, entry: Any) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """How do a QNode's tapes depend on its arguments?
 
-For a QNode that applies RX(2·x[0]) and RY(x[0]·x[1]), called with x = (0.5, 0.3), a `Trace` holds
+For a QNode that applies RX(2·x[0]) and RY(x[0]·x[1]), called with x = (0.5, 0.3), a `QNodeTrace` holds
 one tape with the parameters (1.0, 0.15), and their Jacobian
 
     2.0  0.0

@@ -1,23 +1,23 @@
 """Derivatives in a QNode's arguments, by shifting each along its column of the Jacobian."""
 
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete, is_abstract
-from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.planning import Plan, make_plan
 from pennylane_epsr._bridge.tapes.variables import Variable, along, choices_of, selection
 from pennylane_epsr._planner.calculus.chain import not_linear
 from pennylane_epsr._planner.calculus.jets import Entry
 
-from .trace import Trace
+from .trace import QNodeTrace
 
 
-def argument_plans(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Plan]:
+def argument_plans(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[Plan]:
     """For each tape, the plan that shifts whole arguments."""
     jacobian = concrete(trace.jacobian)
-    curvatures = _curvatures(trace, wanted.order, entries)
-    picks = choices_of(wanted.options, [jacobian.shape[1]], [], are_arguments=True)
+    curvatures = _curvatures(trace, request.order, entries)
+    picks = choices_of(request.options, [jacobian.shape[1]], [], are_arguments=True)
     plans = []
-    for tape, rows, of_tape in trace.each(wanted):
-        chosen = selection(wanted.argnum, len(tape.trainable_params))
+    for tape, rows, of_tape in trace.each(request):
+        chosen = selection(request.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
         variables = [Variable(along(indices, column), own) for column, own in columns]
@@ -26,7 +26,7 @@ def argument_plans(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[P
     return plans
 
 
-def _curvatures(trace: Trace, order: int, entries: list[Entry]) -> dict[Entry, Tensor]:
+def _curvatures(trace: QNodeTrace, order: int, entries: list[Entry]) -> dict[Entry, Tensor]:
     """The curvature of the tapes' parameters, where the order needs it and can use it."""
     if order < 2 or is_abstract(trace.x):  # a Jacobian that is known under jax.jit is constant
         return {}

@@ -9,25 +9,25 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
-from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of
 from pennylane_epsr._bridge.tapes.planning import Plan, make_plan, tape_plan
 from pennylane_epsr._bridge.tapes.variables import Variable, chosen_entries
 from pennylane_epsr._planner.calculus.chain import not_linear
 from pennylane_epsr._planner.calculus.jets import Entry
 
-from .trace import Trace
+from .trace import QNodeTrace
 
 
-def through_gates(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Batch]:
+def through_gates(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[Batch]:
     """For each tape, the batch that gives the derivatives for `entries` along a leading axis."""
-    if wanted.order not in (1, 2):
-        raise not_linear(wanted.order)
-    is_curved = wanted.order == 2 and not trace.is_affine()
+    if request.order not in (1, 2):
+        raise not_linear(request.order)
+    is_curved = request.order == 2 and not trace.is_affine()
     curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
     batches: list[Batch] = []
-    for tape, rows, of_tape in trace.each(wanted):
-        is_first = wanted.order == 1
+    for tape, rows, of_tape in trace.each(request):
+        is_first = request.order == 1
         plan = tape_plan(tape, of_tape) if is_first else _second_order(tape, of_tape, is_curved)
         own = None if curvatures is None else curvatures[:, rows]
         chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own)
@@ -35,11 +35,11 @@ def through_gates(trace: Trace, wanted: Wanted, entries: list[Entry]) -> list[Ba
     return batches
 
 
-def _second_order(tape: QuantumScript, wanted: Wanted, with_gradient: bool) -> Plan:
-    chosen, entries = chosen_entries(replace(wanted, is_hessian=True), len(tape.trainable_params))
+def _second_order(tape: QuantumScript, request: Request, with_gradient: bool) -> Plan:
+    chosen, entries = chosen_entries(replace(request, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
     variables = [Variable({index: 1.0}) for index in tape.trainable_params]
-    return make_plan(tape, variables, gradient + entries, wanted)
+    return make_plan(tape, variables, gradient + entries, request)
 
 
 def _chain_rule(
@@ -52,7 +52,7 @@ def _chain_rule(
 ) -> Tensor:
     if not values:
         return qml.math.stack([zeros] * len(entries))
-    in_gates = plan.question.entries
+    in_gates = plan.problem.entries
     if len(entries[0]) == 1:
         weights = qml.math.transpose(jacobian[np.array([m for (m,) in in_gates])])
     else:

@@ -24,7 +24,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     widened,
 )
 from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.options import Wanted
+from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._planner.calculus.jets import Entry
 
@@ -39,7 +39,7 @@ class Untraceable(ValueError):
     """The QNode depends on its arguments in a way that no shift of a gate can follow."""
 
 
-class Built(NamedTuple):
+class BuiltTapes(NamedTuple):
     """The tapes of one call, and the way to its result.
 
     Attributes:
@@ -58,7 +58,7 @@ class Built(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trace:
+class QNodeTrace:
     """The prepared tapes of a QNode call, and the Jacobian of their trainable parameters.
 
     Attributes:
@@ -71,11 +71,11 @@ class Trace:
     """
 
     x: Tensor
-    built: Built
+    built: BuiltTapes
     tapes: Sequence[QuantumScript]
     jacobian: Tensor
     rows: Sequence[slice]
-    build: Callable[[Tensor], Built]
+    build: Callable[[Tensor], BuiltTapes]
 
     @classmethod
     def of(
@@ -85,7 +85,7 @@ class Trace:
         prepare: Callable[[QuantumScript], QuantumScript],
         inputs: Inputs,
         x: Tensor,
-    ) -> "Trace":
+    ) -> "QNodeTrace":
         """The call `inputs` at the point `x`, after `transforms` and `prepare`."""
         build = partial(_build, qnode, transforms, prepare, inputs)
         calls = []
@@ -107,9 +107,9 @@ class Trace:
             ]
         return cls(x, built, tapes, slopes, rows, build)
 
-    def each(self, wanted: Wanted) -> Iterator[tuple[QuantumScript, slice, Wanted]]:
+    def each(self, request: Request) -> Iterator[tuple[QuantumScript, slice, Request]]:
         """Each tape, its rows, and what is wanted of it as one piece of the user's tape."""
-        targets = [wanted.on(pieces=size) for size in self.built.pieces for _ in range(size)]
+        targets = [request.on(pieces=size) for size in self.built.pieces for _ in range(size)]
         return zip(self.tapes, self.rows, targets, strict=True)
 
     def curvatures(self, entries: Sequence[Entry], x: Tensor) -> list[Tensor]:
@@ -154,7 +154,7 @@ def _build(
     prepare: Callable[[QuantumScript], QuantumScript],
     inputs: Inputs,
     x: Tensor,
-) -> Built:
+) -> BuiltTapes:
     args, kwargs = inputs.call(x)
     raw = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
     transformed, combine = transforms((raw,))
@@ -166,7 +166,9 @@ def _build(
     prepared = [prepare(_remarked(tape)) for tape in transformed]
     batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
-    return Built(transformed, prepared, [len(own) for own, _ in batches], tapes, join, raw.shots)
+    return BuiltTapes(
+        transformed, prepared, [len(own) for own, _ in batches], tapes, join, raw.shots
+    )
 
 
 def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:

@@ -31,11 +31,11 @@ def advice(
     """The advice for some plans with shots. `replanned` makes them under another limit."""
     if not plans or not (now := our_bill(plans)).executions:
         return None
-    wanted = plans[0].wanted
+    request = plans[0].request
 
     def gain(bill: Bill) -> float:
         """Where each execution is a paid job, fewer of them count as fewer shots do."""
-        jobs = now.jobs / max(bill.jobs, 1) if wanted.target.device.per_job == 1 else 1.0
+        jobs = now.jobs / max(bill.jobs, 1) if request.target.device.per_job == 1 else 1.0
         return max(saving(now, bill), jobs)
 
     unlimited = replanned(math.inf)
@@ -43,7 +43,7 @@ def advice(
         return None
     enough = math.ceil(100 * growth(unlimited) - 1e-9) / 100
     for limit in (*USUAL_LIMITS, enough):
-        grown = replanned(limit) if limit > wanted.options.max_growth else plans
+        grown = replanned(limit) if limit > request.options.max_growth else plans
         bill = our_bill(grown)
         if gain(bill) >= max(NEAR_ENOUGH * best, WORTH_A_LINE):
             return Advice(limit, saving(theirs, bill), bill.executions, uses_reverse_mode(grown))

@@ -15,7 +15,7 @@ from pennylane_epsr._bridge.jobs.building import gates_of
 from pennylane_epsr._bridge.tapes.planning import Plan
 from pennylane_epsr._planner.bitsets import lowest, members, set_of, union
 from pennylane_epsr._planner.calculus.demand import Reversal
-from pennylane_epsr._planner.records.device import AS_ASKED, Rounding
+from pennylane_epsr._planner.records.device import AS_ASKED, ShotRounding
 from pennylane_epsr._planner.schedule.bases import Grouping, find_bases
 
 
@@ -34,7 +34,7 @@ def our_executions(plans: Sequence[Plan]) -> list[Shots]:
         shots
         for plan in plans
         for shots in _executions(plan)
-        for _ in range(plan.question.circuit.batch or 1)
+        for _ in range(plan.problem.circuit.batch or 1)
     ]
 
 
@@ -47,7 +47,7 @@ def their_bill(plans: Sequence[Plan]) -> Bill:
     """Parameter-shift's, with its terms in qubit-wise commuting groups."""
     executions, variances = [], []
     for plan in plans:
-        shots, device = plan.tape.shots, plan.wanted.target.device
+        shots, device = plan.tape.shots, plan.request.target.device
         found = _grouping(plan, range(len(plan.expansion.demand.terms)))
         kinds = [plan.expansion.demand.terms[lowest(own.owns)].kind for own in found.bases]
         samples = sum(kind != PAULI for kind in kinds)
@@ -55,12 +55,12 @@ def their_bill(plans: Sequence[Plan]) -> Bill:
             found.groups - samples
         )
         billed = [_billed(shots, rounding) for rounding in bases]
-        executions += billed * (plan.stakes.baseline_circuits * (plan.question.circuit.batch or 1))
-        variances.append(plan.stakes.baseline_total * np.mean([1 / n for n in shots] or [1]))
+        executions += billed * (plan.noise.baseline_circuits * (plan.problem.circuit.batch or 1))
+        variances.append(plan.noise.baseline_total * np.mean([1 / n for n in shots] or [1]))
     return _bill(plans, executions, variances)
 
 
-def _billed(shots: Shots, rounding: Rounding) -> Shots:
+def _billed(shots: Shots, rounding: ShotRounding) -> Shots:
     return Shots(rounding.billed(shots.total_shots)) if shots and rounding != AS_ASKED else shots
 
 
@@ -81,7 +81,7 @@ def growth(plans: Sequence[Plan]) -> float:
 
 
 def _growths(plan: Plan) -> Iterator[float]:
-    layout, circuit = plan.schedule.layout, plan.question.circuit
+    layout, circuit = plan.schedule.layout, plan.problem.circuit
     own, variants = cache(lambda: cnots(circuit.ops)), layout.demand.variants
     frames = {}  # executions that differ only in their angles have the same gates
     for execution in plan.schedule.executions:
@@ -94,12 +94,12 @@ def _growths(plan: Plan) -> Iterator[float]:
         if not (turns or readout):
             yield 1.0
             continue
-        count = cnots(gates_of(plan.mirror, variants, [indices])) if turns else own()
+        count = cnots(gates_of(plan.reversals, variants, [indices])) if turns else own()
         yield max(count + sum(gate.name == "CNOT" for gate in readout), 1) / max(own(), 1)
 
 
 def _bill(plans: Sequence[Plan], executions: list[Shots], variances: Sequence[float]) -> Bill:
-    jobs = count_jobs(executions, plans[0].wanted.target.device) if plans else 0
+    jobs = count_jobs(executions, plans[0].request.target.device) if plans else 0
     if not any(plan.tape.shots for plan in plans):
         return Bill(len(executions), jobs, None, None)
     shots = sum(own.total_shots or 0 for own in executions)
@@ -120,4 +120,4 @@ def _executions(plan: Plan) -> Iterator[Shots]:
 
 def _grouping(plan: Plan, indices: Iterable[int]) -> Grouping:
     terms = tuple(plan.schedule.layout.demand.terms[index] for index in indices)
-    return find_bases(terms, plan.wanted.target.device.joins_outcomes)
+    return find_bases(terms, plan.request.target.device.joins_outcomes)

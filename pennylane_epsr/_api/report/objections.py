@@ -28,7 +28,7 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[Plan]) -> Ite
                 yield f"{reason} {describe(op)}"
     for plan in plans:
         for angle, flaw in plan.expansion.baseline.flaws:
-            yield f"{flaw} {describe(plan.question.circuit.ops[angle.gate])}"
+            yield f"{flaw} {describe(plan.problem.circuit.ops[angle.gate])}"
 
 
 def _against(op: Operator) -> str | None:

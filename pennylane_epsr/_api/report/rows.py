@@ -11,7 +11,7 @@ from pennylane_epsr._bridge.tapes.planning import Plan
 from pennylane_epsr._planner.calculus.chain import Chain
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Reversal
 from pennylane_epsr._planner.calculus.jets import Entry
-from pennylane_epsr._planner.calculus.needs import Need, Quantity
+from pennylane_epsr._planner.calculus.needs import Quantity, QuantityRule
 from pennylane_epsr._planner.spectra.directions import has_spectrum, spectrum_along
 from pennylane_epsr._planner.spectra.spectrum import Spectrum
 from pennylane_epsr._planner.stencils.stencil import Moves, Stencil
@@ -51,9 +51,9 @@ def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
                     name = variant if isinstance(variant, Reversal) else variant.moves
                     shots[name] += count
                     circuits[name].add(number)
-        chain = Chain.of(plan.question, plan.wanted)
+        chain = Chain.of(plan.problem, plan.request)
         reversed_outputs = _reversed_outputs(plan)
-        for entry in plan.question.entries:
+        for entry in plan.problem.entries:
             row = _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
             if entry in reversed_outputs:
                 row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
@@ -72,7 +72,7 @@ def _row(
     spent: Spent,
     circuits: Holders,
 ) -> Row:
-    need = plan.expansion.needs.get(Quantity(0, entry), Need([], {}))
+    need = plan.expansion.needs.get(Quantity(0, entry), QuantityRule([], {}))
     stencil = Stencil.total((typical(own.factor), own.stencil) for own in need.stencils)
     points = stencil.circuits()
     coefficients = np.array(list(points.values()))
@@ -81,11 +81,11 @@ def _row(
         variance = float(shots.sum() * (coefficients**2 / shots).sum())
     else:
         reach = chain.chooser.reach
-        variance = reach.outlay(stencil, plan.wanted.options.allocation).variance / (
+        variance = reach.cost(stencil, plan.request.options.allocation).variance / (
             reach.share(stencil.reads) or 1
         )
     spectrum = _spectrum(chain, entry)
-    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.question.circuit.size
+    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.problem.circuit.size
     return Row(
         parameter=name,
         rule="measured" if in_observable and not points and () in circuits else stencil.kind,
@@ -152,7 +152,7 @@ def _shift(plan: Plan, moves: Moves) -> float:
     changes = (
         shift
         if scale == 1
-        else shift + (scale - 1) * float(plan.question.circuit.ops[angle.gate].data[angle.slot])
+        else shift + (scale - 1) * float(plan.problem.circuit.ops[angle.gate].data[angle.slot])
         for angle, scale, shift in moves
     )
     return max(changes, key=abs, default=0.0)

@@ -11,10 +11,10 @@ Stream = tuple[int, ...]
 FORWARD = (0,)
 
 
-class Marked(Shots):
+class MarkedShots(Shots):
     """The shots of a tape that this package made, with the name of their stream."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "Marked":
+    def __new__(cls, *args: Any, **kwargs: Any) -> "MarkedShots":
         return object.__new__(cls)
 
     def __init__(self, shots: Any = None, stream: Stream = ()) -> None:
@@ -25,9 +25,9 @@ class Marked(Shots):
 
 def stream_of(shots: Shots) -> Stream:
     """The stream of a tape's shots. The user's own tapes all have the same."""
-    return shots.stream if isinstance(shots, Marked) else ()
+    return shots.stream if isinstance(shots, MarkedShots) else ()
 
 
 def is_derivative(shots: Shots) -> bool:
     """Whether these are the shots of a tape that is part of a derivative."""
-    return isinstance(shots, Marked) and shots.stream != FORWARD
+    return isinstance(shots, MarkedShots) and shots.stream != FORWARD

@@ -8,7 +8,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pennylane_epsr._planner.records.device import Device, Rounding
+from pennylane_epsr._planner.records.device import Device, ShotRounding
 
 # On a device that batches only equal shots, each count is a job. Four lose 5% or less on molecules.
 FEW_COUNTS = 4
@@ -20,7 +20,7 @@ SIMULATORS = {"DefaultQubit": 2, "DefaultMixed": 4, "LightningQubit": 0}
 DEBIASED_FROM = 500
 
 # Left to itself, IBM twirls in up to 32 randomisations, of 64 shots or more.
-TWIRLED = Rounding(block=64, most_blocks=32)
+TWIRLED = ShotRounding(block=64, most_blocks=32)
 
 
 def read(device: qml.devices.Device) -> Device:
@@ -116,7 +116,7 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
     options, backend = plugin._kwargs, plugin.backend
     gates, measure = (_option(options, "twirling", f"enable_{own}") for own in ("gates", "measure"))
     level = _option(options, "resilience_level")
-    samples = _twirled(options) if gates or measure else Rounding()
+    samples = _twirled(options) if gates or measure else ShotRounding()
     means = samples
     # By default the Estimator twirls its measurements, and at level 2 its gates.
     if not (gates or measure) and ((measure is None and level != 0) or level == 2):
@@ -137,9 +137,9 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
     )
 
 
-def _twirled(options: Mapping[str, Any]) -> Rounding:
+def _twirled(options: Mapping[str, Any]) -> ShotRounding:
     sizes = _twirling_sizes(options)
-    return Rounding(block=sizes[0]) if sizes else TWIRLED
+    return ShotRounding(block=sizes[0]) if sizes else TWIRLED
 
 
 def _twirled_range(options: Mapping[str, Any]) -> tuple[int, float] | None:

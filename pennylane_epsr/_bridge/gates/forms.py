@@ -23,7 +23,7 @@ from .wrappers import core, is_plain, layers
 PRODUCT_FORMULAS = (qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 
 
-class Form(Enum):
+class ExponentialForm(Enum):
     """The form that a gate gets before the forward pass."""
 
     AS_IT_IS = auto()
@@ -31,7 +31,7 @@ class Form(Enum):
     REWRITTEN = auto()  # an `Exponential`, which holds each trainable number as a real parameter
 
 
-def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> Form:
+def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> ExponentialForm:
     """The least change that lets an exponential run and move.
 
     Args:
@@ -46,28 +46,36 @@ def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> F
     is_fragile = len(data) > 1 or op is not gate or op.batch_size is not None
     is_mended = evolves and is_fragile and (bool(free) or is_rebound)
     if runs and not (free or is_mended):
-        return Form.AS_IT_IS
+        return ExponentialForm.AS_IT_IS
     coefficients = data[1:] if isinstance(gate, Evolution) else data  # only its time batches
     if (
         any(isinstance(layer, Pow) for layer in layers(op))
         or any(is_complex(data[index]) for index in free)
         or any(map(is_batch, coefficients))
     ):
-        return Form.REWRITTEN
+        return ExponentialForm.REWRITTEN
     if not evolves:
         if not isinstance(gate, Exp):
-            return Form.AS_IT_IS
+            return ExponentialForm.AS_IT_IS
         if free or is_rebound or not is_unitary(gate):
-            return Form.REWRITTEN
-        return Form.SUBCLASS if _is_on_qubits(_hamiltonian(gate)) else Form.REWRITTEN
+            return ExponentialForm.REWRITTEN
+        return (
+            ExponentialForm.SUBCLASS
+            if _is_on_qubits(_hamiltonian(gate))
+            else ExponentialForm.REWRITTEN
+        )
     if is_mended and isinstance(gate, qml.TrotterProduct) and qml.decomposition.enabled_graph():
-        return Form.REWRITTEN  # the graph goes by the name
+        return ExponentialForm.REWRITTEN  # the graph goes by the name
     if free - {time_slot(gate)}:
-        return Form.REWRITTEN
+        return ExponentialForm.REWRITTEN
     hamiltonian = _hamiltonian(gate)
     if not (_is_on_qubits(hamiltonian) and hamiltonian.is_hermitian()):
-        return Form.REWRITTEN
-    return Form.SUBCLASS if is_mended or not (runs and _is_of_words(gate)) else Form.AS_IT_IS
+        return ExponentialForm.REWRITTEN
+    return (
+        ExponentialForm.SUBCLASS
+        if is_mended or not (runs and _is_of_words(gate))
+        else ExponentialForm.AS_IT_IS
+    )
 
 
 def has_steps(op: Operator, is_moved: bool) -> bool:

@@ -45,7 +45,7 @@ class Observable(NamedTuple):
     written: int | None = None
 
 
-class Written(NamedTuple):
+class WrittenMeasurement(NamedTuple):
     """A measurement of the user's that equals an observable plus `offset`."""
 
     measurement: MeasurementProcess
@@ -53,7 +53,7 @@ class Written(NamedTuple):
 
 
 @dataclass
-class Catalogue:
+class TermCatalogue:
     """Collects observables, and numbers their terms.
 
     Attributes:
@@ -68,7 +68,7 @@ class Catalogue:
     supports: list[Support] = field(default_factory=list)
     opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
     observables: list[Observable] = field(default_factory=list)
-    written: list[Written] = field(default_factory=list)
+    written: list[WrittenMeasurement] = field(default_factory=list)
     _known: dict[Hashable, int] = field(default_factory=dict)
 
     def measurement(self, mp: MeasurementProcess) -> tuple[int, float]:
@@ -78,7 +78,7 @@ class Catalogue:
         else:
             index, offset = self._observable([(1.0, mp)])
         self.observables[index] = self.observables[index]._replace(written=len(self.written))
-        self.written.append(Written(mp, offset))
+        self.written.append(WrittenMeasurement(mp, offset))
         return index, offset
 
     def operator(self, operator: OperatorSum) -> tuple[int, float]:

@@ -17,7 +17,7 @@ from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 from ..frameworks.values import Wire, concrete
 
 # The value that each of some wires must have at the end for a shot to be kept.
-Flags = dict[Wire, int]
+KeptOutcomes = dict[Wire, int]
 
 
 def is_postselection(op: Operator) -> bool:
@@ -29,13 +29,13 @@ def is_postselection(op: Operator) -> bool:
 
 def deferred(
     tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]
-) -> tuple[list[list[Operator]], Flags]:
+) -> tuple[list[list[Operator]], KeptOutcomes]:
     """The gates that take the place of each of the tape's, and the flags that they leave."""
     ops = tape.operations
     if not any(map(is_postselection, ops)):
         return [[op] for op in ops], {}
     replaced = [_resolved(op) if isinstance(op, Conditional) else [op] for op in ops]
-    flags: Flags = {}
+    flags: KeptOutcomes = {}
     spares = _spare_wires(tape, device_wires)
     for position, op in enumerate(ops):
         if not is_postselection(op):

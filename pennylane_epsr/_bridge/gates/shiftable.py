@@ -31,7 +31,7 @@ from .carrier import Arguments
 from .decompose import parts_of
 from .evolution import runnable
 from .exponential import Exponential
-from .forms import Form, beyond_reach, form_of, hidden_in, is_batch, is_lacking
+from .forms import ExponentialForm, beyond_reach, form_of, hidden_in, is_batch, is_lacking
 from .rebinding import loses_controls, rebound
 from .recipes import has_recipe
 from .rewrite import (
@@ -48,7 +48,7 @@ FIRST_ORDER_ONLY = (
 )
 
 
-class Flagged(NamedTuple):
+class WithTrainable(NamedTuple):
     """A gate or a measurement, and which of its parameters are trainable."""
 
     item: Any
@@ -70,11 +70,11 @@ class Preparer:
     has_jax: bool = False
     freeze: bool = False
 
-    def gates(self, items: Iterable[Flagged], used: set[Wire]) -> Iterator[Flagged]:
+    def gates(self, items: Iterable[WithTrainable], used: set[Wire]) -> Iterator[WithTrainable]:
         """The gates in their shiftable forms. `used` collects the wires that they act on."""
         for op, flags in items:
             if not op.data or isinstance(op, Arguments):
-                yield Flagged(op, flags)
+                yield WithTrainable(op, flags)
             elif is_plain(op) and has_spectrum(op):
                 yield self._frozen(op, flags)
             elif isinstance(core(op), EXPONENTIALS):
@@ -83,13 +83,13 @@ class Preparer:
                 yield from self._other(op, flags, used)
             used.update(op.wires.labels)
 
-    def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> Flagged:
+    def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> WithTrainable:
         if mp.obs is None:
-            return Flagged(mp, [])
+            return WithTrainable(mp, [])
         obs, flags = self._frozen(_with_scalar_coefficients(mp.obs), flags)
-        return Flagged(mp if obs is mp.obs else type(mp)(obs=obs), flags)
+        return WithTrainable(mp if obs is mp.obs else type(mp)(obs=obs), flags)
 
-    def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[Flagged]:
+    def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[WithTrainable]:
         trainable = any(map(is_trainable, op.data))
         if loses_controls(op) and self._is_rebound(op.data):
             op = rebound(op, op.data)
@@ -109,19 +109,21 @@ class Preparer:
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
-            flagged = (Flagged(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts)
+            flagged = (
+                WithTrainable(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts
+            )
             yield from self.gates(flagged, used)
         elif any(map(is_traced, hidden)):
             raise beyond_reach()
         else:
             yield self._frozen(op, flags)
 
-    def _exponential(self, op: Operator, flags: list[bool]) -> Flagged:
+    def _exponential(self, op: Operator, flags: list[bool]) -> WithTrainable:
         is_rebound = self._is_rebound(all_data(op))
         form = form_of(op, self._free(op, flags), is_rebound, self.target.device)
-        if form is Form.REWRITTEN:
+        if form is ExponentialForm.REWRITTEN:
             return self._rewritten(op, flags)
-        if form is Form.SUBCLASS:
+        if form is ExponentialForm.SUBCLASS:
             op = rewrapped(op, lambda own: runnable(own, own.data))
         return self._frozen(op, flags)
 
@@ -140,13 +142,13 @@ class Preparer:
     def _is_idle(self, value: Tensor) -> bool:
         return self.freeze and not isbox(value) and is_trainable(value)
 
-    def _frozen(self, op: Operator, flags: list[bool]) -> Flagged:
+    def _frozen(self, op: Operator, flags: list[bool]) -> WithTrainable:
         idle = list(map(self._is_idle, op.data)) if self.freeze else []
         if not any(idle):
-            return Flagged(op, flags)
+            return WithTrainable(op, flags)
         data = [concrete(x) if off else x for x, off in zip(op.data, idle, strict=True)]
         kept = [flag and not off for flag, off in zip(flags, idle, strict=True)]
-        return Flagged(rebound(op, data), kept)
+        return WithTrainable(rebound(op, data), kept)
 
     def _marked(self, op: Operator, flags: list[bool]) -> list[bool]:
         """Which of `all_data(op)` are trainable."""
@@ -161,7 +163,7 @@ class Preparer:
         pairs = zip(self._marked(op, flags), all_data(op), strict=True)
         return {index for index, (marked, x) in enumerate(pairs) if marked or is_traced(x)}
 
-    def _rewritten(self, op: Operator, flags: list[bool]) -> Flagged:
+    def _rewritten(self, op: Operator, flags: list[bool]) -> WithTrainable:
         data, marked = all_data(op), self._marked(op, flags)
         batches = {index for index, x in enumerate(data) if is_batch(x)}
         try:
@@ -170,20 +172,22 @@ class Preparer:
             if any(map(is_traced, data)):
                 raise
             # It may still run. The plan raises this again if it must shift it.
-            return Flagged(op, flags)
+            return WithTrainable(op, flags)
         plain = rewrapped(gate, Exponential.as_evolution)
-        return Flagged(plain, [marked[index] for index in origins] or [False] * len(plain.data))
+        return WithTrainable(
+            plain, [marked[index] for index in origins] or [False] * len(plain.data)
+        )
 
 
-def _tangents(gate: Operator) -> Iterator[Flagged]:
+def _tangents(gate: Operator) -> Iterator[WithTrainable]:
     """SpecialUnitary as a constant, after rotations by zero that carry its first derivative."""
     (angles,) = gate.data
     guarded = qml.SpecialUnitary(angles + tripwire([angles], 1, FIRST_ORDER_ONLY), gate.wires)
     for rotation in guarded.decomposition()[:-1]:
         # Under torch they reach the device even at zero. So they must once they are plain numbers.
         is_torch = qml.math.get_interface(angles) == "torch"
-        yield Flagged(rotation.decomposition()[0] if is_torch else rotation, [True])
-    yield Flagged(qml.SpecialUnitary(concrete(angles), gate.wires), [False])
+        yield WithTrainable(rotation.decomposition()[0] if is_torch else rotation, [True])
+    yield WithTrainable(qml.SpecialUnitary(concrete(angles), gate.wires), [False])
 
 
 def _with_scalar_coefficients(obs: Operator) -> Operator:

@@ -20,26 +20,26 @@ from .rewrite import rewrite, time_slot
 from .wrappers import core, describe, rewrapped
 
 
-class Stated(NamedTuple):
+class StatedFrequencies(NamedTuple):
     """The frequencies that a user gave to a product formula, and the slopes of its steps."""
 
     frequencies: tuple[float, ...]
     slopes: tuple[float, ...]
 
 
-class Source(NamedTuple):
+class AngleSource(NamedTuple):
     """An angle equals slope · the product of the tape parameters in `monomial`."""
 
     monomial: Monomial
     slope: float = 1.0
-    stated: Stated | None = None
+    stated: StatedFrequencies | None = None
 
 
 # A gate, and the source of each of its slots that can move.
-Laid = tuple[Operator, dict[int, Source]]
+SourcedGate = tuple[Operator, dict[int, AngleSource]]
 
 
-def steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
+def steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[SourcedGate]:
     """The steps of a prepared gate, whose free slots hold the tape parameters `indices`."""
     gate = core(op)
     if isinstance(gate, PRODUCT_FORMULAS) and list(indices) == [time_slot(gate)]:
@@ -50,16 +50,20 @@ def steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
     return _steps(op, indices)
 
 
-def _in_time(op: Operator, slot: int, index: int) -> Iterator[Laid]:
+def _in_time(op: Operator, slot: int, index: int) -> Iterator[SourcedGate]:
     """If only the time is free, the steps are PennyLane's own, with slopes read at the time 1."""
     time = widened(op.data[slot])
     unit = [1.0 if own == slot else plain(x) for own, x in enumerate(op.data)]
     steps = list(_decomposed(rebound(op, unit)))
     slopes = [float(np.real(step.data[0])) if step.data else 0.0 for step in steps]
     given = op.hyperparameters.get("frequencies")
-    stated = None if given is None else Stated(frequency_set(given), tuple(filter(None, slopes)))
+    stated = (
+        None
+        if given is None
+        else StatedFrequencies(frequency_set(given), tuple(filter(None, slopes)))
+    )
     for step, slope in zip(steps, slopes, strict=True):
-        sources = {0: Source((index,), slope, stated)} if slope else {}
+        sources = {0: AngleSource((index,), slope, stated)} if slope else {}
         yield rebound(step, [slope * time]) if step.data else step, sources
 
 
@@ -75,7 +79,7 @@ def _decomposed(op: Operator) -> Iterator[Operator]:
         yield from (step for part in parts for step in _decomposed(part))
 
 
-def _steps(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
+def _steps(op: Operator, indices: Mapping[int, int]) -> Iterator[SourcedGate]:
     gate = core(op)
     values = {index: widened(gate.data[slot]) for slot, index in indices.items()}
 
@@ -94,7 +98,7 @@ def _steps(op: Operator, indices: Mapping[int, int]) -> Iterator[Laid]:
         positions = step.positions if len(gate.steps) == 1 else tuple(range(len(wires)))
         steps = (Step(step.weight, exponent, positions),)
         new = Exponential(*data, wires=wires, steps=steps, origin=gate.origin)
-        yield rewrapped(op, lambda _, new=new: new), dict(enumerate(map(Source, monomials)))  # type: ignore[misc]
+        yield rewrapped(op, lambda _, new=new: new), dict(enumerate(map(AngleSource, monomials)))  # type: ignore[misc]
 
 
 def _linearised(

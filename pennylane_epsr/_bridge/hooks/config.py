@@ -9,12 +9,12 @@ from pennylane.tape import QuantumScript
 
 from ..frameworks.values import is_abstract
 from ..gates.forms import hidden_coefficients
-from ..options import WANTED, Wanted
+from ..options import REQUEST, Request
 from .points import NAME, describe_device, method_name
 
-READERS: dict[str, Callable[..., Wanted]] = {
-    NAME: Wanted.gradient,
-    "epsr_derivative": Wanted.derivative,
+READERS: dict[str, Callable[..., Request]] = {
+    NAME: Request.gradient,
+    "epsr_derivative": Request.derivative,
 }
 
 
@@ -29,17 +29,17 @@ def configured(
         return original(config, device, tapes)
     config = original(replace(config, interface=_interface(config.interface, tapes)), device, tapes)
     given = config.gradient_keyword_arguments
-    wanted = given.get(WANTED) or read(**given)
+    request = given.get(REQUEST) or read(**given)
     is_nested = config.derivative_order > 1
-    wanted = wanted.on(
+    request = request.on(
         device=describe_device(device), is_first_order=not is_nested, is_nested=is_nested
     )
-    return with_wanted(config, wanted)
+    return with_request(config, request)
 
 
-def with_wanted(config: ExecutionConfig, wanted: Wanted) -> ExecutionConfig:
+def with_request(config: ExecutionConfig, request: Request) -> ExecutionConfig:
     """The settings, with this as what PennyLane hands to the transform."""
-    given = {**config.gradient_keyword_arguments, WANTED: wanted}
+    given = {**config.gradient_keyword_arguments, REQUEST: request}
     return replace(config, gradient_keyword_arguments=given)
 
 

@@ -12,7 +12,7 @@ from autograd.tracer import getval, isbox
 from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import TransformJacobianProducts
 
-from ..devices.mark import Marked
+from ..devices.mark import MarkedShots
 from ..frameworks.trees import Result, bare, unbared
 from ..frameworks.values import Tensor, as_input, ended_trace
 
@@ -40,7 +40,7 @@ def jit_products(
     original: Callable[..., Any], jacobians: Any, tangents: Any, tapes: Sequence[QuantumScript]
 ) -> Any:
     """The same under `jax.jit`, which does not ask the class above."""
-    if not any(isinstance(tape.shots, Marked) for tape in tapes):
+    if not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
         return original(jacobians, tangents, tapes)
     return tuple(
         _jvp(tape, jacobian, own, None)

@@ -10,19 +10,19 @@ from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.schedule.budget import Spend
+from pennylane_epsr._planner.schedule.policy import ShotPolicy
 
-from ..devices.mark import FORWARD, Marked
+from ..devices.mark import FORWARD, MarkedShots
 from ..devices.providers import read
 from ..frameworks.trees import Batch, Result
 from ..frameworks.values import is_traced
 from ..gates.postselection import deferred
 from ..jobs.batches import batches, jobs_in_call
-from ..options import WANTED, Wanted
+from ..options import REQUEST, Request
 from ..tapes.forward import forward_pass, has_trainable_batch
 from .batch_of_one import DeviceShapes
 from .caching import with_exact_cache
-from .config import with_wanted
+from .config import with_request
 from .points import JVP_HOOK
 from .products import BatchProducts, jit_products
 
@@ -54,7 +54,7 @@ class Runner:
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:
         tapes, finish = with_exact_cache(self.program)(tapes)
-        if not any(isinstance(tape.shots, Marked) and tape.shots for tape in tapes):
+        if not any(isinstance(tape.shots, MarkedShots) and tape.shots for tape in tapes):
             return finish(self._call(tapes) if tapes else ())
         record = read(self.device)
         results: dict[int, Result] = {}
@@ -94,20 +94,20 @@ def run(
     program: Any,
 ) -> Sequence[Result]:
     """PennyLane's `run`, for our `diff_method` and for our tapes."""
-    wanted: Wanted | None = config.gradient_keyword_arguments.get(WANTED)
-    if wanted is None and not any(isinstance(tape.shots, Marked) for tape in tapes):
+    request: Request | None = config.gradient_keyword_arguments.get(REQUEST)
+    if request is None and not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
         return original(tapes, device, config, program)
-    if wanted is None:
+    if request is None:
         return original(tapes, device, config, Runner(device, config, program))
 
     is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
     for tape in tapes if is_followed else ():
-        _check(tape, wanted)
-    (tapes, join), wanted = forward_pass(tapes, wanted, is_followed)
+        _check(tape, request)
+    (tapes, join), request = forward_pass(tapes, request, is_followed)
     shapes = DeviceShapes() if is_followed else None
     runner = Runner(device, config, program, shapes)
-    config = with_wanted(config, wanted)
-    if is_followed and wanted.target.is_first_order and any(map(_has_batch, tapes)):
+    config = with_request(config, request)
+    if is_followed and request.target.is_first_order and any(map(_has_batch, tapes)):
         results = _run_batches(original, tapes, config, runner)
     else:
         results = original(tapes, device, config, runner)
@@ -124,7 +124,7 @@ def _run_batches(
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
-        marked = [_trainable(tape, Marked(tape.shots, FORWARD)) for tape in tapes]
+        marked = [_trainable(tape, MarkedShots(tape.shots, FORWARD)) for tape in tapes]
         return original(marked, runner.device, config, runner)
     products = BatchProducts(
         runner.execute,
@@ -138,19 +138,21 @@ def _run_batches(
     return results
 
 
-def _check(tape: QuantumScript, wanted: Wanted) -> None:
+def _check(tape: QuantumScript, request: Request) -> None:
     """Refuse what the device cannot give, before even the forward pass is paid for."""
-    device = wanted.target.device
+    device = request.target.device
     with qml.QueuingManager.stop_recording():
         deferred(tape, device.wires)
     if tape.shots:
-        batch = (tape.batch_size or 1) * wanted.target.pieces
+        batch = (tape.batch_size or 1) * request.target.pieces
         has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
         roundings = [
             device.mean_rounding if getattr(mp.obs, "pauli_rep", None) else device.sample_rounding
             for mp in tape.measurements
         ]
-        Spend(tuple(tape.shots), batch, wanted.options, device).check(roundings, 1 + has_variance)
+        ShotPolicy(tuple(tape.shots), batch, request.options, device).check(
+            roundings, 1 + has_variance
+        )
 
 
 def _has_batch(tape: QuantumScript) -> bool:

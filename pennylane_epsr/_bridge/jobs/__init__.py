@@ -1,6 +1,6 @@
 """How are a schedule's executions packed for one device? They and their shots stay as they are.
 
-`parcels` and `stacks` say which executions share a tape, `tapes` and `measurements` build those,
+`tapes` and `stacks` say which executions share a tape, `tapes` and `measurements` build those,
 `batches` sorts them into calls to the device, and `results` takes the results apart. So
 
     a + π/2    measure Z₀    100 shots

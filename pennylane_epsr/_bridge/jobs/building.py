@@ -1,4 +1,4 @@
-"""From parcels to tapes, at the present values of the parameters."""
+"""From packed tapes to PennyLane's, at the present values of the parameters."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,47 +15,51 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._planner.calculus.demand import Reversal, Shift, Variant
 from pennylane_epsr._rules.checks import Floats, Integers
 
-from ..devices.mark import Marked, Stream
+from ..devices.mark import MarkedShots, Stream
 from ..gates.batching import tiled
 from ..tapes.circuit import Move
-from .measurements import Meter
+from .measurements import ColumnMeasurer
 from .packing import Packing, moves_of
-from .reversal import Mirror
+from .reversal import ReversalBuilder
 
 
-def tapes_of(packing: Packing, mirror: Mirror, meter: Meter, stream: Stream) -> list[QuantumScript]:
-    """A tape for each parcel. They descend from one of this stream."""
-    layout, marked, tapes = packing.schedule.layout, cache(Marked), []
+def tapes_of(
+    packing: Packing, reversals: ReversalBuilder, measurer: ColumnMeasurer, stream: Stream
+) -> list[QuantumScript]:
+    """A tape for each packed one. They descend from one of this stream."""
+    layout, marked, tapes = packing.schedule.layout, cache(MarkedShots), []
     # The same circuits come again at once, in other bases.
-    gates = lru_cache(maxsize=4)(lambda own: gates_of(mirror, layout.demand.variants, own))
+    gates = lru_cache(maxsize=4)(lambda own: gates_of(reversals, layout.demand.variants, own))
     readout = cache(lambda basis: [own.operator() for own in layout.bases[basis].readout.gates])
-    means = cache(lambda basis: meter.means(layout.bases[basis]))
-    plain = cache(lambda: np.fromiter(map(meter.of_column, range(len(meter.columns))), object))
+    means = cache(lambda basis: measurer.means(layout.bases[basis]))
+    plain = cache(
+        lambda: np.fromiter(map(measurer.of_column, range(len(measurer.columns))), object)
+    )
 
     def measured(basis: int, columns: Integers) -> list[MeasurementProcess]:
         if packing.by_means:
             return [means(basis)]
         if (own := layout.bases[basis].readout).gates:
-            return [meter.of_column(column, own) for column in columns.tolist()]
+            return [measurer.of_column(column, own) for column in columns.tolist()]
         return list(plain()[columns].tolist())
 
-    for circuits, columns, _, index in packing.parcels:
+    for circuits, columns, _, index in packing.tapes:
         measurements = list(chain.from_iterable(starmap(measured, columns.items())))
         execution = packing.schedule.executions[index]
         branch = 2 * execution.repeat + int(layout.replicas[execution.setting])
         shots = marked(execution.shots or None, (*stream, branch) if branch else stream)
         is_reversed = isinstance(layout.demand.variants[circuits[0][0]], Reversal)
         ops, last = gates(circuits), readout(next(iter(columns)))
-        trainable = [] if is_reversed else mirror.circuit.trainable
+        trainable = [] if is_reversed else reversals.circuit.trainable
         tapes.append(QuantumScript(ops + last if last else ops, measurements, shots, trainable))
     return tapes
 
 
 def gates_of(
-    mirror: Mirror, variants: Sequence[Variant], circuits: Sequence[tuple[int, ...]]
+    reversals: ReversalBuilder, variants: Sequence[Variant], circuits: Sequence[tuple[int, ...]]
 ) -> list[Operator]:
     """The gates of one circuit, or of a stack of several, each of which runs the whole batch."""
-    circuit, size, first = mirror.circuit, len(circuits), variants[circuits[0][0]]
+    circuit, size, first = reversals.circuit, len(circuits), variants[circuits[0][0]]
     if size == 1 and isinstance(first, Shift):
         return circuit.moved(moves_of(variants, circuits[0]))
     angles: dict[Any, Floats] = defaultdict(lambda: np.zeros(size))
@@ -68,7 +72,7 @@ def gates_of(
     stacked = {k: a.repeat(circuit.batch or 1) if size > 1 else a.item() for k, a in angles.items()}
     repeated = partial(tiled, copies=size) if circuit.batch and size > 1 else lambda op: op
     if isinstance(first, Reversal):
-        before, turns, back = mirror.gates(first.cut, stacked)
+        before, turns, back = reversals.gates(first.cut, stacked)
         return [*map(repeated, before), *turns, *map(repeated, back)]
     if circuit.batch:
         circuit = replace(circuit, ops=list(map(repeated, circuit.ops)))

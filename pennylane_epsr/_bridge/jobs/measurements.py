@@ -13,18 +13,18 @@ from pennylane.pauli import PauliWord
 from pennylane_epsr._planner.bitsets import members
 from pennylane_epsr._planner.paulis.sums import OperatorSum, Word
 from pennylane_epsr._planner.schedule.bases import AS_IT_STANDS, Basis, Readout, find_bases
-from pennylane_epsr._planner.schedule.cells import Grain
+from pennylane_epsr._planner.schedule.cells import ColumnKind
 from pennylane_epsr._planner.schedule.layout import Layout
 from pennylane_epsr._rules.checks import Floats
 
 from ..frameworks.values import Tensor, Wire
-from ..gates.observables import Catalogue, Observable, Term
+from ..gates.observables import Observable, Term, TermCatalogue
 
 # Without shots, a long sum is far quicker as a matrix: a dense one on few wires, or a sparse one.
 MATRIX_TERMS, DENSE_WIRES, SPARSE_WIRES = 100, 7, 12
 
 
-class Meter(NamedTuple):
+class ColumnMeasurer(NamedTuple):
     """The measurements of a layout's columns.
 
     Attributes:
@@ -35,16 +35,16 @@ class Meter(NamedTuple):
 
     terms: Sequence[Term]
     columns: Sequence[Observable]
-    catalogue: Catalogue
+    catalogue: TermCatalogue
     is_as_written: bool
     matrix_wires: int = 0
 
     @classmethod
     def of(
-        cls, layout: Layout, catalogue: Catalogue, with_shots: bool, matrix_wires: int
-    ) -> "Meter":
+        cls, layout: Layout, catalogue: TermCatalogue, with_shots: bool, matrix_wires: int
+    ) -> "ColumnMeasurer":
         # A shared circuit's sums are many, and each is used too seldom to pay for a matrix.
-        is_exact_whole = not with_shots and layout.cells.grain is Grain.WHOLES
+        is_exact_whole = not with_shots and layout.cells.column_kind is ColumnKind.WHOLES
         wires = matrix_wires if is_exact_whole else 0
         is_as_written = layout.demand.is_indivisible or not with_shots
         return cls(layout.demand.terms, layout.cells.columns, catalogue, is_as_written, wires)

@@ -20,11 +20,11 @@ from .stacks import ByGates, BySize, NoStacks, Stackable, Stacking
 MANY_BASES, PACKED_COUNTS = 8, 5
 
 # The executions of one circuit that one tape holds, by their indices in the schedule.
-Lane = list[int]
+CircuitRuns = list[int]
 Item = TypeVar("Item")
 
 
-class Parcel(NamedTuple):
+class PackedTape(NamedTuple):
     """What one tape holds: a stack of circuits, or one, each measured in the same bases.
 
     Attributes:
@@ -42,7 +42,7 @@ class Parcel(NamedTuple):
 
 @dataclass(frozen=True)
 class Packing:
-    """A schedule in parcels.
+    """A schedule in tapes.
 
     Attributes:
         by_means: whether each basis is measured by one `WordMeans`, and not column by column.
@@ -51,7 +51,7 @@ class Packing:
     """
 
     schedule: Schedule
-    parcels: Sequence[Parcel]
+    tapes: Sequence[PackedTape]
     by_means: bool
     read_columns: Integers
     read_signs: Integers
@@ -63,7 +63,7 @@ class Packing:
 
 
 def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
-    """The parcels of a schedule."""
+    """The tapes of a schedule."""
     layout, executions = schedule.layout, schedule.executions
     settings = [layout.settings[own.setting] for own in executions]
     read_columns = layout.cells.places.astype(np.int32)[schedule.read_cells]
@@ -81,18 +81,18 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
         gates = layout.bases[settings[index].basis].readout.gates
         return own.portions, own.shots, own.repeat, layout.replicas[own.setting], gates, *turns
 
-    def parcel_of(lanes: list[Lane]) -> Parcel:
+    def packed_tape(lanes: list[CircuitRuns]) -> PackedTape:
         columns, reads = {}, []
         for indices in zip(*lanes, strict=True):  # those in one basis
             basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
             columns[basis] = covered[basis] if by_means else _distinct(each)
             reads.append(_reads(columns[basis], each, [starts[index] for index in indices]))
         circuits = tuple(settings[lane[0]].variants for lane in lanes)
-        return Parcel(
+        return PackedTape(
             circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], lanes[0][0]
         )
 
-    def stacked(stacking: ByGates | BySize) -> Iterator[list[Lane]]:
+    def stacked(stacking: ByGates | BySize) -> Iterator[list[CircuitRuns]]:
         keyed = (((kind_of(own[0]), *(settings[i].basis for i in own)), own) for own in lanes)
         for alike in _grouped(keyed):
             moves = [moves_of(layout.demand.variants, settings[own[0]].variants) for own in alike]
@@ -110,7 +110,7 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
             signs[starts[index] : starts[index + 1]] = [
                 images[own][0] for own in columns_of(index).tolist()
             ]
-    return Packing(schedule, list(map(parcel_of, sorted(stacks))), by_means, read_columns, signs)
+    return Packing(schedule, list(map(packed_tape, sorted(stacks))), by_means, read_columns, signs)
 
 
 def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:

@@ -13,8 +13,8 @@ from pennylane_epsr._rules.checks import Integers
 
 from ..frameworks.trees import Result, unbared
 from ..frameworks.values import Tensor, is_numpy, like
-from .measurements import Meter
-from .packing import Packing, Parcel
+from .measurements import ColumnMeasurer
+from .packing import PackedTape, Packing
 
 Shape = tuple[int, ...]
 
@@ -27,22 +27,20 @@ class Block(NamedTuple):
 
 
 def outputs_of(
-    packing: Packing, meter: Meter, batch: int | None, results: Sequence[Result]
+    packing: Packing, measurer: ColumnMeasurer, batch: int | None, results: Sequence[Result]
 ) -> list[list[Tensor | None]]:
     """Each output for each portion of the shots, or None if none of its executions ran.
 
     An output has the axis of the batch, if there is one, and then the shape of its outcome.
     """
-    schedule, offsets, outcomes = packing.schedule, meter.offsets(), meter.outcome_shapes()
-    if len(results) != len(packing.parcels):
-        raise ValueError(
-            f"Expected the results of {len(packing.parcels)} tapes, got {len(results)}."
-        )
+    schedule, offsets, outcomes = packing.schedule, measurer.offsets(), measurer.outcome_shapes()
+    if len(results) != len(packing.tapes):
+        raise ValueError(f"Expected the results of {len(packing.tapes)} tapes, got {len(results)}.")
     by_shape: list[dict[Shape, list[Block]]] = [defaultdict(list) for _ in schedule.maps]
-    for parcel, result in zip(packing.parcels, results, strict=True):
-        portions = schedule.executions[parcel.execution].portions
+    for packed, result in zip(packing.tapes, results, strict=True):
+        portions = schedule.executions[packed.execution].portions
         for portion, values in zip(portions, unbared(result, len(portions)), strict=True):
-            for block in _blocks(parcel, values, packing.by_means, batch, outcomes):
+            for block in _blocks(packed, values, packing.by_means, batch, outcomes):
                 by_shape[portion][tuple(block.values.shape[1:])].append(block)
     return [
         _summed(weights, list(blocks.values()), packing, offsets)
@@ -66,23 +64,27 @@ def declared(value: Tensor, shape: Shape) -> Tensor:
 
 
 def _blocks(
-    parcel: Parcel, result: Result, by_means: bool, batch: int | None, outcomes: dict[int, Shape]
+    packed: PackedTape,
+    result: Result,
+    by_means: bool,
+    batch: int | None,
+    outcomes: dict[int, Shape],
 ) -> Iterator[Block]:
     """The values of a tape's reads. `outcomes` has the shapes of the columns that are arrays."""
-    stack, samples = len(parcel.circuits), (batch,) if batch else ()
+    stack, samples = len(packed.circuits), (batch,) if batch else ()
     if by_means:
-        pairs = zip(parcel.columns.values(), unbared(result, len(parcel.columns)), strict=True)
+        pairs = zip(packed.columns.values(), unbared(result, len(packed.columns)), strict=True)
         rows = stack * (batch or 1)
         means = np.concatenate([declared(mean, (rows, len(words))).T for words, mean in pairs])
-        yield Block(parcel.reads.ravel(), means.reshape(-1, *samples))
+        yield Block(packed.reads.ravel(), means.reshape(-1, *samples))
         return
-    values = unbared(result, len(parcel.reads))
+    values = unbared(result, len(packed.reads))
     if outcomes or batch == 1:
-        (columns,) = parcel.columns.values()
-        for column, reads, value in zip(columns.tolist(), parcel.reads, values, strict=True):
+        (columns,) = packed.columns.values()
+        for column, reads, value in zip(columns.tolist(), packed.reads, values, strict=True):
             yield Block(reads, declared(value, (stack, *samples, *outcomes.get(column, ()))))
     else:  # all have one shape, and there may be thousands
-        yield Block(parcel.reads.ravel(), declared(_stacked(values), (parcel.reads.size, *samples)))
+        yield Block(packed.reads.ravel(), declared(_stacked(values), (packed.reads.size, *samples)))
 
 
 def _summed(

@@ -23,7 +23,7 @@ from ..gates.wrappers import is_plain
 from ..tapes.circuit import Circuit
 
 
-class Stretch(NamedTuple):
+class GateSpan(NamedTuple):
     """A gate or one of its parts, from its first stage to its last, and the gates that undo it.
 
     `terms` holds those in whose cone all of it lies. Where a gate is cut, its `parts` stand in.
@@ -34,11 +34,11 @@ class Stretch(NamedTuple):
     terms: Terms
     there: Operator
     back: Sequence[Operator]
-    parts: Sequence["Stretch"] = ()
+    parts: Sequence["GateSpan"] = ()
 
 
 @dataclass(frozen=True)
-class Mirror:
+class ReversalBuilder:
     """A circuit at its present parameters, with the user's terms and the option `cones`."""
 
     circuit: Circuit
@@ -48,9 +48,9 @@ class Mirror:
 
     def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
         """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
-        before, terms = list(self.circuit.sent[: self.anatomy.skeleton.head]), set_of(turns)
-        cone: list[Stretch] = []
-        for gate in self._stretches:
+        before, terms = list(self.circuit.sent[: self.anatomy.staged.head]), set_of(turns)
+        cone: list[GateSpan] = []
+        for gate in self._spans:
             is_whole = gate.last <= cut or (gate.first > cut and gate.terms & terms)
             for own in (gate,) if is_whole or not gate.parts else gate.parts:
                 if own.last <= cut:
@@ -64,25 +64,25 @@ class Mirror:
 
     @cached_property
     def _looking_back(self) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
-        return looking_back(self.anatomy.skeleton, self.terms, self.cones)
+        return looking_back(self.anatomy.staged, self.terms, self.cones)
 
     @cached_property
-    def _stretches(self) -> list[Stretch]:
-        skeleton, found = self.anatomy.skeleton, []
-        elements = zip(skeleton.elements, self._looking_back[1], strict=True)
+    def _spans(self) -> list[GateSpan]:
+        staged, found = self.anatomy.staged, []
+        elements = zip(staged.elements, self._looking_back[1], strict=True)
         for op, operators in zip(
-            self.circuit.ops[skeleton.head :], self.anatomy.operators, strict=True
+            self.circuit.ops[staged.head :], self.anatomy.operators, strict=True
         ):
             parts, terms = [], EVERYTHING
             for part, (own, reach) in zip(operators, islice(elements, len(operators)), strict=True):
                 reach = EVERYTHING if own.has_batch else reach
                 parts.append(
-                    Stretch(own.stage, own.stage, reach, as_sent(part), inverse(part) or ())
+                    GateSpan(own.stage, own.stage, reach, as_sent(part), inverse(part) or ())
                 )
                 terms &= reach
             if len(parts) > 1 and is_plain(op):
                 stages = [own.first for own in parts]
-                parts = [Stretch(min(stages), max(stages), terms, op, inverse(op) or (), parts)]
+                parts = [GateSpan(min(stages), max(stages), terms, op, inverse(op) or (), parts)]
             found += parts
         return found
 

@@ -18,7 +18,7 @@ from ..devices.mark import is_derivative
 from ..gates.batching import batch_size_of
 from ..gates.exponential import Exponential
 from ..gates.wrappers import is_built_in, is_plain
-from ..options import Wanted
+from ..options import Request
 from ..tapes.circuit import Circuit, Move
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
@@ -108,15 +108,15 @@ class BySize(NamedTuple):
 Stacking = NoStacks | ByGates | BySize
 
 
-def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacking:
+def stacking_of(tape: QuantumScript, circuit: Circuit, request: Request) -> Stacking:
     """How the variants of a tape's circuit are stacked."""
-    choice, device = wanted.options.broadcast, wanted.target.device
+    choice, device = request.options.broadcast, request.target.device
     moving = {angle.gate for own in circuit.angles.values() for angle in own}
     if choice and circuit.batch is None:
         return ByGates(
             frozenset(gate for gate in moving if _broadcasts_anywhere(circuit.ops[gate]))
         )
-    if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, wanted):
+    if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, request):
         return NoStacks()
     # A shadow has one seed for all that it measures.
     has_shadow = any(isinstance(mp, qml.measurements.ShadowExpvalMP) for mp in tape.measurements)
@@ -130,9 +130,9 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> Stacki
     return BySize(gates, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
 
 
-def _is_cached(tape: QuantumScript, circuit: Circuit, wanted: Wanted) -> bool:
+def _is_cached(tape: QuantumScript, circuit: Circuit, request: Request) -> bool:
     """In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack."""
-    if circuit.is_traced or not wanted.target.is_nested:
+    if circuit.is_traced or not request.target.is_nested:
         return circuit.is_traced
     # JAX also asks for the inner derivative at plain values, and nothing marks that call.
     return is_derivative(tape.shots) or qml.math.get_interface(*tape.get_parameters()) == "jax"

@@ -29,9 +29,9 @@ from ..frameworks.values import (
 from ..gates.batching import batch_size_of
 from ..gates.forms import has_steps
 from ..gates.polynomials import Monomial
-from ..gates.postselection import Flags, deferred
+from ..gates.postselection import KeptOutcomes, deferred
 from ..gates.rebinding import rebound
-from ..gates.steps import Laid, Source, Stated, as_sent, steps_of
+from ..gates.steps import AngleSource, SourcedGate, StatedFrequencies, as_sent, steps_of
 from ..gates.wrappers import core, describe, is_plain
 
 
@@ -64,10 +64,10 @@ class Circuit:
     free: Set[int]
     ops: Sequence[Operator]
     angles: Mapping[Monomial, Mapping[Angle, float]]
-    flags: Flags
+    flags: KeptOutcomes
     batch: int | None
     is_traced: bool
-    stated: Mapping[Angle, Stated]
+    stated: Mapping[Angle, StatedFrequencies]
 
     @classmethod
     def of(
@@ -121,14 +121,16 @@ class Circuit:
         return list(map(as_sent, self.ops))
 
 
-def _laid_out(op: Operator, start: int, free: Set[int], moved: Set[int]) -> Iterable[Laid]:
+def _laid_out(op: Operator, start: int, free: Set[int], moved: Set[int]) -> Iterable[SourcedGate]:
     """The gates for one of the tape's, whose parameters are numbered from `start`."""
     indices = {slot: start + slot for slot in range(len(op.data)) if start + slot in free}
     if indices:
         _check_shiftable(op, indices)
         if not is_plain(op) and has_steps(op, is_moved=not moved.isdisjoint(indices.values())):
             return steps_of(op, indices)
-    return [(_with_plain_data(op), {slot: Source((index,)) for slot, index in indices.items()})]
+    return [
+        (_with_plain_data(op), {slot: AngleSource((index,)) for slot, index in indices.items()})
+    ]
 
 
 def _with_plain_data(op: Operator) -> Operator:

@@ -14,9 +14,9 @@ from ..frameworks.trees import Batch, Result, bare, concatenated
 from ..frameworks.tripwires import tripwire
 from ..frameworks.values import Tensor, ended_trace, is_traced, like
 from ..jobs.building import tapes_of
-from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, Meter
+from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
 from ..jobs.results import outputs_of
-from ..options import Wanted
+from ..options import Request
 from .forward import in_pieces
 from .planning import Plan, f0_rows, result_shape, tape_plan
 
@@ -34,27 +34,27 @@ FROZEN = (
 Arrange = Callable[[list[Tensor], Tensor], Result]
 
 
-def differentiate(tape: QuantumScript, wanted: Wanted) -> Batch:
+def differentiate(tape: QuantumScript, request: Request) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
     pieces, join = in_pieces(tape, splits_trainable=False)
-    wanted = wanted.on(pieces=wanted.target.pieces * len(pieces))
-    return concatenated([_by_parameter(own, wanted) for own in pieces], join)
+    request = request.on(pieces=request.target.pieces * len(pieces))
+    return concatenated([_by_parameter(own, request) for own in pieces], join)
 
 
 def batch_of(plan: Plan, arrange: Arrange) -> Batch:
     """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
-    circuit, device = plan.question.circuit, plan.wanted.target.device
+    circuit, device = plan.problem.circuit, plan.request.target.device
     matrix_wires = DENSE_WIRES if circuit.is_traced else SPARSE_WIRES
     matrix_wires = matrix_wires if device.is_simulator else 0
-    catalogue, layout = plan.question.formulas.catalogue, plan.schedule.layout
-    meter = Meter.of(layout, catalogue, plan.question.with_shots, matrix_wires)
+    catalogue, layout = plan.problem.formulas.catalogue, plan.schedule.layout
+    measurer = ColumnMeasurer.of(layout, catalogue, plan.problem.with_shots, matrix_wires)
     with qml.QueuingManager.stop_recording():
-        tapes = tapes_of(plan.packing, plan.mirror, meter, stream_of(plan.tape.shots))
+        tapes = tapes_of(plan.packing, plan.reversals, measurer, stream_of(plan.tape.shots))
 
     def combine(results: Sequence[Result]) -> Result:
-        outputs = outputs_of(plan.packing, meter, circuit.batch, results)
+        outputs = outputs_of(plan.packing, measurer, circuit.batch, results)
         if plan.given:
-            pairs = zip(outputs, f0_rows(plan.tape, plan.wanted.options), strict=True)
+            pairs = zip(outputs, f0_rows(plan.tape, plan.request.options), strict=True)
             outputs = [plan.given.completed(*pair, catalogue) for pair in pairs]
         guard = _guard(plan, tapes, results)
         return bare([bare(_arranged(plan, own, guard, arrange)) for own in outputs])
@@ -62,9 +62,9 @@ def batch_of(plan: Plan, arrange: Arrange) -> Batch:
     return tapes, combine
 
 
-def _by_parameter(tape: QuantumScript, wanted: Wanted) -> Batch:
-    plan, count = tape_plan(tape, wanted), len(tape.trainable_params)
-    if not plan.question.entries:
+def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
+    plan, count = tape_plan(tape, request), len(tape.trainable_params)
+    if not plan.problem.entries:
         warnings.warn(
             "Attempted to compute the derivative of a tape with no trainable parameters. Mark some "
             "as trainable in your framework, in `tape.trainable_params` or in `argnum`.",
@@ -72,10 +72,10 @@ def _by_parameter(tape: QuantumScript, wanted: Wanted) -> Batch:
         )
     # Given tuples of boxes for several measurements, PennyLane's vector-Jacobian product loses
     # the boxes. Given lists, it keeps them.
-    is_boxed = len(tape.measurements) > 1 and ended_trace(plan.question.circuit.values) is not None
+    is_boxed = len(tape.measurements) > 1 and ended_trace(plan.problem.circuit.values) is not None
 
     def arrange(values: list[Tensor], zeros: Tensor) -> Result:
-        found = dict(zip(plan.question.entries, values, strict=True))
+        found = dict(zip(plan.problem.entries, values, strict=True))
 
         def entry(*indices: int) -> Tensor:
             value = found.get(tuple(sorted(indices)))
@@ -83,9 +83,9 @@ def _by_parameter(tape: QuantumScript, wanted: Wanted) -> Batch:
 
         if count == 0:
             return np.zeros(0)
-        if wanted.is_hessian:
+        if request.is_hessian:
             return bare([bare([entry(i, j) for j in range(count)]) for i in range(count)])
-        row = [entry(*[i] * wanted.order) for i in range(count)]
+        row = [entry(*[i] * request.order) for i in range(count)]
         return row if is_boxed and count > 1 else bare(row)
 
     return batch_of(plan, arrange)
@@ -94,12 +94,12 @@ def _by_parameter(tape: QuantumScript, wanted: Wanted) -> Batch:
 def _arranged(
     plan: Plan, outputs: list[Tensor | None], guard: Tensor | None, arrange: Arrange
 ) -> list[Result]:
-    circuit, formulas = plan.question.circuit, plan.question.formulas
+    circuit, formulas = plan.problem.circuit, plan.problem.formulas
     model = next(filter(is_traced, circuit.values)) if circuit.is_traced else None
     outputs = [None if value is None else like(value, model) for value in outputs]
     pairs = zip(plan.expansion.demand.outputs, outputs, strict=True)
     seen = {output.observable: value.shape for output, value in pairs if value is not None}
-    found, derivatives = [], plan.expansion.derivatives(plan.question, outputs)
+    found, derivatives = [], plan.expansion.derivatives(plan.problem, outputs)
     for mp, formula, values in zip(plan.tape.measurements, formulas.each, derivatives, strict=True):
         # Only a result tells how many outcomes `probs` has: the device's wires may be qutrits.
         shape = None if formula.select else seen.get(formula.mean[0].observable)
@@ -112,11 +112,11 @@ def _arranged(
 
 def _guard(plan: Plan, tapes: Sequence[QuantumScript], results: Sequence[Result]) -> Tensor | None:
     """A zero that raises where differentiating the derivatives again would be wrong."""
-    values = plan.question.circuit.values
+    values = plan.problem.circuit.values
     guards = [ended_trace(values)]
     sent = (x for tape in tapes for op in tape.operations for x in op.data)
     if (
-        plan.question.circuit.is_traced
+        plan.problem.circuit.is_traced
         and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0]))
         and any(map(is_traced, sent))
     ):

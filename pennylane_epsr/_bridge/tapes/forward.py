@@ -15,30 +15,30 @@ from ..gates.batching import samples_of
 from ..gates.exponential import Exponential
 from ..gates.postselection import is_postselection
 from ..gates.wrappers import core
-from ..options import Wanted
+from ..options import Request
 
 
 def forward_pass(
-    tapes: Sequence[QuantumScript], wanted: Wanted, is_followed: bool
-) -> tuple[Batch, Wanted]:
+    tapes: Sequence[QuantumScript], request: Request, is_followed: bool
+) -> tuple[Batch, Request]:
     """The tapes that run in the place of these prepared ones, and what is wanted of each.
 
     `is_followed` says that a framework traces them. Only a first derivative can keep a trainable
     batch in one tape.
     """
-    splits = is_followed and not wanted.target.is_first_order
+    splits = is_followed and not request.target.is_first_order
     squares: dict[Operator, float] = defaultdict(float)
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
-        if not wanted.is_positional and _has_separable_coefficients(tape):
+        if not request.is_positional and _has_separable_coefficients(tape):
             for term, square in _squared_coefficients(tape):
                 squares[term] += square
             (tape,), total = _term_by_term(tape)
         batches.append(concatenated([in_pieces(tape, splits)], total))
-    pieces = wanted.target.pieces * max((len(own) for own, _ in batches), default=1)
+    pieces = request.target.pieces * max((len(own) for own, _ in batches), default=1)
     coefficients = {term: math.sqrt(square) for term, square in squares.items()}
-    return concatenated(batches, tuple), wanted.on(pieces=pieces, coefficients=coefficients)
+    return concatenated(batches, tuple), request.on(pieces=pieces, coefficients=coefficients)
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:

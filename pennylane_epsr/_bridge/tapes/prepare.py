@@ -11,7 +11,7 @@ from pennylane_epsr._planner.records.device import Target
 
 from ..frameworks.values import is_numpy, is_trainable
 from ..gates.forms import hidden_coefficients
-from ..gates.shiftable import Flagged, Preparer
+from ..gates.shiftable import Preparer, WithTrainable
 
 
 def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -> QuantumScript:
@@ -33,7 +33,7 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
     )
     flags = iter(np.isin(np.arange(len(values)), list(tape.trainable_params)).tolist())
     with qml.QueuingManager.stop_recording():
-        flagged = (Flagged(op, [next(flags) for _ in op.data]) for op in tape.operations)
+        flagged = (WithTrainable(op, [next(flags) for _ in op.data]) for op in tape.operations)
         gates = list(preparer.gates(flagged, set()))
         measured = [
             preparer.measurement(mp, [next(flags) for _ in getattr(mp.obs, "data", ())])

@@ -15,9 +15,9 @@ from ..options import (
     AUTOMATIC,
     HESSIAN_SHIFTS,
     PER_PARAMETER,
-    Choices,
     Options,
-    Wanted,
+    Request,
+    RuleChoices,
 )
 
 
@@ -25,7 +25,7 @@ class Variable(NamedTuple):
     """One scalar, the slope with which it moves each tape parameter, and its user's choices."""
 
     slopes: dict[int, float]
-    choices: Choices = AUTOMATIC
+    choices: RuleChoices = AUTOMATIC
 
 
 def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
@@ -37,13 +37,13 @@ def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
 
 def choices_of(
     options: Options, counts: Sequence[int], chosen: Sequence[int], are_arguments: bool
-) -> list[Choices]:
+) -> list[RuleChoices]:
     """The per-parameter options of each of `counts[0]` variables.
 
     An option holds an entry for each of them, for the first few as another of `counts` says, or,
     as in `param_shift`, for each one that is `chosen`.
     """
-    found = [Choices(are_arguments)] * counts[0]
+    found = [RuleChoices(are_arguments)] * counts[0]
     for name in PER_PARAMETER:
         if (given := getattr(options, name)) is None:
             continue
@@ -71,18 +71,18 @@ def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
     return list(dict.fromkeys(index % count for index in picked.tolist()))
 
 
-def chosen_entries(wanted: Wanted, count: int) -> tuple[list[int], list[Entry]]:
+def chosen_entries(request: Request, count: int) -> tuple[list[int], list[Entry]]:
     """The parameters among `count` that `argnum` picks, and the wanted derivatives in them."""
-    if not (wanted.is_hessian and np.ndim(wanted.argnum) == 2):
-        chosen = selection(wanted.argnum, count)
-        return chosen, wanted.entries(chosen)
-    mask = np.asarray(wanted.argnum)
+    if not (request.is_hessian and np.ndim(request.argnum) == 2):
+        chosen = selection(request.argnum, count)
+        return chosen, request.entries(chosen)
+    mask = np.asarray(request.argnum)
     if mask.dtype != bool or mask.shape != (count, count) or (mask != mask.T).any():
         raise ValueError(
             f"A matrix `argnum` must be Boolean, symmetric and {count} by {count}, got {mask}."
         )
     chosen = np.flatnonzero(mask.any(axis=0)).tolist()
-    return chosen, [entry for entry in wanted.entries(chosen) if mask[entry]]
+    return chosen, [entry for entry in request.entries(chosen) if mask[entry]]
 
 
 def tape_variables(

@@ -1,11 +1,11 @@
-"""Parameter-shift's plan for the same question, for the default spend and the report."""
+"""Parameter-shift's plan for the same problem, for the default spend and the report."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..spectra.directions import Angle
-from .chain import Chain, Question
+from .chain import Chain, Problem
 from .jets import Entry
 
 
@@ -23,21 +23,23 @@ class BaselinePlan(NamedTuple):
     flaws: Sequence[tuple[Angle, str]]
 
 
-def baseline_plan(chain: Chain, question: Question, needed: Sequence[Entry]) -> BaselinePlan:
-    """The plan for a question whose formulas use the entries `needed`, once for each replica."""
-    stock, order = chain.chooser.stock, chain.motion.order
+def baseline_plan(chain: Chain, problem: Problem, needed: Sequence[Entry]) -> BaselinePlan:
+    """The plan for a problem whose formulas use the entries `needed`, once for each replica."""
+    baseline_rules, order = chain.chooser.baseline_rules, chain.parameter_jets.order
 
     def variance(entry: Entry) -> float:
         if not 0 < len(entry) <= 2:  # it has no derivative past order 2
             return math.inf if entry else 1.0
         u, *v = (chain.direction((index,), is_typical=True) for index in entry)
-        return stock.second(u, *v) if v else stock.first(u)
+        return baseline_rules.second(u, *v) if v else baseline_rules.first(u)
 
-    circuits = stock.circuits(stock.costs, order) if order in (1, 2) else 0
+    circuits = baseline_rules.circuits(baseline_rules.costs, order) if order in (1, 2) else 0
     # It reads the first derivatives in an observable's coefficients from the forward pass.
-    if order != 1 or not question.formulas.is_linear:
+    if order != 1 or not problem.formulas.is_linear:
         circuits += needed.count(())
     flaws = [
-        (angle, own[0].flaw) for angle, own in sorted(stock.costs.items()) if own and own[0].flaw
+        (angle, own[0].flaw)
+        for angle, own in sorted(baseline_rules.costs.items())
+        if own and own[0].flaw
     ]
-    return BaselinePlan(circuits, {e: variance(e) for e in {*question.entries, *needed}}, flaws)
+    return BaselinePlan(circuits, {e: variance(e) for e in {*problem.entries, *needed}}, flaws)

@@ -15,15 +15,15 @@ from pennylane_epsr._bridge.frameworks.values import (
     widened,
 )
 from pennylane_epsr._bridge.gates.polynomials import Monomial
-from pennylane_epsr._bridge.options import AUTOMATIC, Choices, Wanted
+from pennylane_epsr._bridge.options import AUTOMATIC, Request, RuleChoices
 from pennylane_epsr._bridge.tapes.circuit import Circuit
 from pennylane_epsr._bridge.tapes.variables import Variable
 
 from ..cones.sweep import find_cones
 from ..spectra.directions import Angle, Direction
-from ..stencils.chooser import Chooser
-from ..stencils.parameter_shift import StockRules
-from ..stencils.reach import Reach
+from ..stencils.chooser import StencilChooser
+from ..stencils.parameter_shift import ParameterShiftRules
+from ..stencils.reach import TermReach
 from ..stencils.stencil import UNSHIFTED, Stencil
 from .formulas import Formulas
 from .jets import Entry, expanded, factorial, scaled
@@ -33,7 +33,7 @@ from .sizes import term_squares
 Curvatures = Mapping[Entry, Mapping[int, float]]
 
 
-class Question(NamedTuple):
+class Problem(NamedTuple):
     """Some derivatives of a circuit's measurements, in these variables."""
 
     circuit: Circuit
@@ -44,7 +44,7 @@ class Question(NamedTuple):
     with_shots: bool
 
 
-class Scaled(NamedTuple):
+class ScaledStencil(NamedTuple):
     """factor · stencil. The factor may be traced.
 
     Attributes:
@@ -59,22 +59,22 @@ class Scaled(NamedTuple):
     direction: tuple[tuple[Angle, float], ...] = ()
 
 
-class Motion(NamedTuple):
+class ParameterJets(NamedTuple):
     """The Taylor coefficients, up to `order`, of each tape parameter that moves."""
 
     coefficients: Mapping[int, dict[Entry, float]]
     order: int
 
     @classmethod
-    def of(cls, question: Question) -> "Motion":
+    def of(cls, problem: Problem) -> "ParameterJets":
         found: dict[int, dict[Entry, float]] = defaultdict(dict)
-        for index, variable in enumerate(question.variables):
+        for index, variable in enumerate(problem.variables):
             for parameter, slope in variable.slopes.items():
                 found[parameter][index,] = slope
-        for entry, own in question.curvatures.items():
+        for entry, own in problem.curvatures.items():
             for parameter, curvature in own.items():
                 found[parameter][entry] = curvature / factorial(entry)
-        return cls(dict(found), max(map(len, question.entries), default=0))
+        return cls(dict(found), max(map(len, problem.entries), default=0))
 
     def jet(self, values: Sequence[Tensor], monomial: Monomial) -> dict[Entry, Tensor]:
         """The Taylor coefficients of a product of the tape parameters `values`."""
@@ -91,16 +91,20 @@ class Chain:
         moving: for each entry, the Taylor coefficient of each of those monomials.
     """
 
-    chooser: Chooser
+    chooser: StencilChooser
     variables: Sequence[Variable]
-    motion: Motion
+    parameter_jets: ParameterJets
     units: Mapping[Monomial, Direction]
     moving: Mapping[Entry, Mapping[Monomial, Tensor]]
 
     @classmethod
-    def of(cls, question: Question, wanted: Wanted) -> "Chain":
-        circuit, formulas, motion = question.circuit, question.formulas, Motion.of(question)
-        setting = "off" if wanted.target.device.reads_measurements else wanted.cones
+    def of(cls, problem: Problem, request: Request) -> "Chain":
+        circuit, formulas, parameter_jets = (
+            problem.circuit,
+            problem.formulas,
+            ParameterJets.of(problem),
+        )
+        setting = "off" if request.target.device.reads_measurements else request.cones
         supports = None if formulas.has_open_shape else formulas.catalogue.supports
         cones = find_cones(circuit.ops, supports, setting)
         units: dict[Monomial, Direction] = {}
@@ -108,28 +112,30 @@ class Chain:
         for monomial, angles in circuit.angles.items():
             if unit := {a: slope for a, slope in angles.items() if cones.is_linked[a.gate]}:
                 is_single = len(monomial) == 1
-                jet = motion.coefficients.get(monomial[0], {})
+                jet = parameter_jets.coefficients.get(monomial[0], {})
                 for entry, c in (
-                    jet if is_single else motion.jet(circuit.values, monomial)
+                    jet if is_single else parameter_jets.jet(circuit.values, monomial)
                 ).items():
                     if entry:
                         units[monomial], moving[entry][monomial] = unit, c
-        reach = Reach(circuit.ops, cones, setting == "commuting", term_squares(formulas))
-        stock = StockRules.of(circuit, (a for own in units.values() for a in own), motion.order)
-        chooser = Chooser(reach, stock, wanted.options, question.with_shots)
-        return cls(chooser, question.variables, motion, units, dict(moving))
+        reach = TermReach(circuit.ops, cones, setting == "commuting", term_squares(formulas))
+        baseline_rules = ParameterShiftRules.of(
+            circuit, (a for own in units.values() for a in own), parameter_jets.order
+        )
+        chooser = StencilChooser(reach, baseline_rules, request.options, problem.with_shots)
+        return cls(chooser, problem.variables, parameter_jets, units, dict(moving))
 
-    def stencils(self, entry: Entry, by_gate: bool = False) -> list[Scaled]:
+    def stencils(self, entry: Entry, by_gate: bool = False) -> list[ScaledStencil]:
         """The derivative for one entry. With `by_gate`, a second one takes gates pair by pair."""
         if not entry:
-            return [Scaled(1.0, UNSHIFTED)]
+            return [ScaledStencil(1.0, UNSHIFTED)]
         first, second = self.variables[entry[0]].choices, self.variables[entry[-1]].choices
         if len(entry) == 1 and not first.is_argument and first.frequencies is first.shifts is None:
             return self._by_monomial(entry, first)
         left, right = self.moving.get(entry[:1], {}), self.moving.get(entry[-1:], {})
         if len(entry) == 2 and any(map(is_abstract, (*left.values(), *right.values()))):
             pairs = [
-                Scaled(left[m] * right[n], self.chooser.mixed(self.units[m], self.units[n]))
+                ScaledStencil(left[m] * right[n], self.chooser.mixed(self.units[m], self.units[n]))
                 for m, n in product(left, right)
             ]
             return pairs + self._by_monomial(entry)
@@ -145,8 +151,8 @@ class Chain:
             raise not_linear(len(entry))
         used = (*left.values(), *right.values(), *self.moving.get(entry[:2], {}).values())
         return [
-            Scaled(1.0, stencil, tuple(filter(is_traced, used)), _if_free(u, entry, first)),
-            Scaled(factorial(entry), self.chooser.pure(curvature, 1)),
+            ScaledStencil(1.0, stencil, tuple(filter(is_traced, used)), _if_free(u, entry, first)),
+            ScaledStencil(factorial(entry), self.chooser.pure(curvature, 1)),
         ]
 
     def shares_angles(self) -> bool:
@@ -164,18 +170,18 @@ class Chain:
             direction.update({a: size * slope for a, slope in self.units[monomial].items() if size})
         return direction
 
-    def _by_monomial(self, entry: Entry, choices: Choices = AUTOMATIC) -> list[Scaled]:
+    def _by_monomial(self, entry: Entry, choices: RuleChoices = AUTOMATIC) -> list[ScaledStencil]:
         """Σ coefficient · first derivative, with traced coefficients kept out of the stencils."""
         found = []
         for monomial, coefficient in self.moving.get(entry, {}).items():
             unit, factor = self.units[monomial], scaled(factorial(entry), coefficient)
             stencil = self.chooser.pure(unit, 1, choices)
-            found.append(Scaled(factor, stencil, (), _if_free(unit, entry, choices)))
+            found.append(ScaledStencil(factor, stencil, (), _if_free(unit, entry, choices)))
         return found
 
 
 def _if_free(
-    direction: Direction, entry: Entry, choices: Choices
+    direction: Direction, entry: Entry, choices: RuleChoices
 ) -> tuple[tuple[Angle, float], ...]:
     return tuple(direction.items()) if len(entry) == 1 and choices.is_automatic else ()
 

@@ -21,9 +21,9 @@ from pennylane.measurements import (
 )
 
 from pennylane_epsr._bridge.frameworks.values import Tensor, Wire, concrete, is_abstract
-from pennylane_epsr._bridge.gates.observables import Catalogue
+from pennylane_epsr._bridge.gates.observables import TermCatalogue
 from pennylane_epsr._bridge.gates.polynomials import Monomial, Polynomial, multiplied, polynomial
-from pennylane_epsr._bridge.gates.postselection import Flags
+from pennylane_epsr._bridge.gates.postselection import KeptOutcomes
 from pennylane_epsr._bridge.tapes.circuit import Circuit
 
 from ..paulis.sums import projector
@@ -34,7 +34,7 @@ from .jets import Entry, Jet
 Lookup = Callable[[int, int, Entry], Tensor | None]
 
 
-class Part(NamedTuple):
+class ObservablePart(NamedTuple):
     """monomial · (the mean of an observable + offset)"""
 
     monomial: Monomial
@@ -51,8 +51,8 @@ class Formula(NamedTuple):
         select: for postselected probabilities, what picks them from those with the flags.
     """
 
-    mean: list[Part]
-    square: list[Part] | None = None
+    mean: list[ObservablePart]
+    square: list[ObservablePart] | None = None
     select: Callable[[Tensor], Tensor] | None = None
 
 
@@ -60,13 +60,13 @@ class Formula(NamedTuple):
 class Formulas:
     """A formula for each measurement, and under postselection the share of shots that is kept."""
 
-    catalogue: Catalogue
+    catalogue: TermCatalogue
     each: list[Formula]
-    kept: list[Part] | None
+    kept: list[ObservablePart] | None
 
     @classmethod
     def of(cls, measurements: Sequence[MeasurementProcess], circuit: Circuit) -> "Formulas":
-        catalogue, formulas, start = Catalogue(), [], circuit.size
+        catalogue, formulas, start = TermCatalogue(), [], circuit.size
         for mp in measurements:
             formulas.append(_formula(mp, start, circuit, catalogue))
             start += len(mp.obs.data) if mp.obs is not None else 0
@@ -90,7 +90,7 @@ class Formulas:
         parts = [(tuple(f.mean), f.square and tuple(f.square)) for f in self.each]
         return (*own.terms, *own.supports, *own.observables, *parts, *(self.kept or ()))
 
-    def parts(self) -> Iterator[Part]:
+    def parts(self) -> Iterator[ObservablePart]:
         """The parts of all formulas."""
         for formula in self.each:
             yield from (*formula.mean, *(formula.square or ()))
@@ -99,11 +99,11 @@ class Formulas:
     def jets(self, lookup: Lookup, monomial: Callable[[Monomial], Jet]) -> list[Jet]:
         """The jet of each measurement, before `select`."""
 
-        def read(part: Part, replica: int, entry: Entry) -> Tensor | None:
+        def read(part: ObservablePart, replica: int, entry: Entry) -> Tensor | None:
             value = lookup(part.observable, replica, entry)
             return jets.total([value, part.offset]) if part.offset and not entry else value
 
-        def linear(parts: list[Part], replica: int) -> Jet:
+        def linear(parts: list[ObservablePart], replica: int) -> Jet:
             own = [partial(read, part, replica) for part in parts]
             scaled = [
                 jets.times(monomial(part.monomial), jet) if part.monomial else jet
@@ -113,7 +113,7 @@ class Formulas:
                 return scaled[0]
             return lambda entry: jets.total(jet(entry) for jet in scaled)
 
-        def mean(parts: list[Part], replica: int) -> Jet:
+        def mean(parts: list[ObservablePart], replica: int) -> Jet:
             if self.kept is None:
                 return linear(parts, replica)
             return jets.quotient(
@@ -130,12 +130,14 @@ class Formulas:
         ]
 
 
-def _formula(mp: MeasurementProcess, start: int, circuit: Circuit, catalogue: Catalogue) -> Formula:
+def _formula(
+    mp: MeasurementProcess, start: int, circuit: Circuit, catalogue: TermCatalogue
+) -> Formula:
     """The formula of a measurement whose parameters are numbered from `start`."""
     _require_average(mp)
 
-    def direct(measurement: MeasurementProcess) -> list[Part]:
-        return [Part((), *catalogue.measurement(measurement))]
+    def direct(measurement: MeasurementProcess) -> list[ObservablePart]:
+        return [ObservablePart((), *catalogue.measurement(measurement))]
 
     flags, is_variance = circuit.flags, isinstance(mp, VarianceMP)
     data = range(start, start + (len(mp.obs.data) if mp.obs is not None else 0))
@@ -171,14 +173,19 @@ def _require_average(mp: MeasurementProcess) -> None:
     )
 
 
-def _parts(terms: Polynomial, flags: Flags, catalogue: Catalogue) -> list[Part]:
+def _parts(
+    terms: Polynomial, flags: KeptOutcomes, catalogue: TermCatalogue
+) -> list[ObservablePart]:
     if flags:
         kept = projector(flags)
         terms = {monomial: kept @ operator @ kept for monomial, operator in terms.items()}
-    return [Part(monomial, *catalogue.operator(operator)) for monomial, operator in terms.items()]
+    return [
+        ObservablePart(monomial, *catalogue.operator(operator))
+        for monomial, operator in terms.items()
+    ]
 
 
-def _selected(count: int, probed: list[Wire], flags: Flags, probabilities: Tensor) -> Tensor:
+def _selected(count: int, probed: list[Wire], flags: KeptOutcomes, probabilities: Tensor) -> Tensor:
     """The probabilities of the first `count` wires of `probed`, with each flag at its value."""
     outcomes = np.arange(2 ** len(probed))
     bits = {wire: outcomes >> place & 1 for place, wire in enumerate(reversed(probed))}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pennylane_epsr._bridge.frameworks.values import Tensor, is_traced
 
 from ..bitsets import Terms, set_of, union
-from .chain import Chain, Question, Scaled
+from .chain import Chain, Problem, ScaledStencil
 from .jets import Entry
 
 
@@ -18,17 +18,17 @@ class Quantity(NamedTuple):
     entry: Entry
 
 
-class Need(NamedTuple):
+class QuantityRule(NamedTuple):
     """The stencils of a quantity, and the observables that they are applied to."""
 
-    stencils: list[Scaled]
+    stencils: list[ScaledStencil]
     observables: dict[int, None]  # a set that keeps its order
 
 
-class Needs(NamedTuple):
+class QuantityRules(NamedTuple):
     """The need of each quantity, and the traced values that went into any rule as plain numbers."""
 
-    each: dict[Quantity, Need]
+    each: dict[Quantity, QuantityRule]
     frozen: list[Tensor]
 
     @property
@@ -38,25 +38,25 @@ class Needs(NamedTuple):
         return len({(replica, point.moves) for replica, own in stencils for point in own.points})
 
 
-def cheapest_needs(question: Question, chain: Chain) -> Needs:
-    """The needs of a question, by the way that takes the fewest circuits."""
-    needs = _needs(question, chain, by_gate=False)
+def cheapest_needs(problem: Problem, chain: Chain) -> QuantityRules:
+    """The needs of a problem, by the way that takes the fewest circuits."""
+    needs = _needs(problem, chain, by_gate=False)
     # Arguments that share gates can also share the circuits of a gate-by-gate Hessian.
-    if chain.motion.order == 2 and chain.shares_angles():
-        whole, angles = needs.circuits, len(chain.chooser.stock.costs)
-        if angles < whole and math.comb(angles, 2) < whole * len(question.entries):
-            by_gate = _needs(question, chain, by_gate=True)
+    if chain.parameter_jets.order == 2 and chain.shares_angles():
+        whole, angles = needs.circuits, len(chain.chooser.baseline_rules.costs)
+        if angles < whole and math.comb(angles, 2) < whole * len(problem.entries):
+            by_gate = _needs(problem, chain, by_gate=True)
             return by_gate if by_gate.circuits < whole else needs
     return needs
 
 
-def _needs(question: Question, chain: Chain, by_gate: bool) -> Needs:
+def _needs(problem: Problem, chain: Chain, by_gate: bool) -> QuantityRules:
     """Walk through the measurements' formulas, and note each linear result that they use."""
-    needs, circuit = Needs({}, []), question.circuit
-    terms = [set_of(own.terms) for own in question.formulas.catalogue.observables]
+    needs, circuit = QuantityRules({}, []), problem.circuit
+    terms = [set_of(own.terms) for own in problem.formulas.catalogue.observables]
 
     @cache
-    def derivative(entry: Entry) -> tuple[list[Scaled], Terms]:
+    def derivative(entry: Entry) -> tuple[list[ScaledStencil], Terms]:
         stencils = chain.stencils(entry, by_gate)
         for own in stencils:
             held = (x for gate in own.stencil.held for x in circuit.ops[gate].data)
@@ -70,11 +70,13 @@ def _needs(question: Question, chain: Chain, by_gate: bool) -> Needs:
         stencils, reads = derivative(entry)
         if not reads & terms[observable]:
             return None
-        quantity = Quantity(replica if question.with_shots else 0, entry)
-        needs.each.setdefault(quantity, Need(stencils, {})).observables[observable] = None
+        quantity = Quantity(replica if problem.with_shots else 0, entry)
+        needs.each.setdefault(quantity, QuantityRule(stencils, {})).observables[observable] = None
         return 1.0
 
-    for jet in question.formulas.jets(note, lambda m: chain.motion.jet(circuit.values, m).get):
-        for entry in question.entries:
+    for jet in problem.formulas.jets(
+        note, lambda m: chain.parameter_jets.jet(circuit.values, m).get
+    ):
+        for entry in problem.entries:
             jet(entry)
     return needs

@@ -12,7 +12,7 @@ from .expansion import Expansion
 from .needs import Quantity
 
 
-class Stakes(NamedTuple):
+class NoiseWeights(NamedTuple):
     """What the shots of a demand are weighed by. Variances are the model's, at one shot.
 
     Attributes:
@@ -28,8 +28,8 @@ class Stakes(NamedTuple):
     baseline_total: float
 
 
-def stakes_of(expansion: Expansion, sizes: Floats, is_linear: bool) -> Stakes:
-    """The stakes of an expansion whose observables have factors of these sizes."""
+def noise_weights(expansion: Expansion, sizes: Floats, is_linear: bool) -> NoiseWeights:
+    """The noise weights of an expansion whose observables have factors of these sizes."""
     needs = expansion.needs
     norms = np.array([math.hypot(*own.weights) for own in expansion.demand.observables])
     supports = _support_scales(expansion, norms * sizes, is_linear)
@@ -47,8 +47,8 @@ def stakes_of(expansion: Expansion, sizes: Floats, is_linear: bool) -> Stakes:
     theirs = expansion.baseline.variances
     variances = np.array([noise_of(quantity) * theirs[quantity.entry] for quantity in needs])
     zeros = sum(theirs[own] for own in expansion.entries if Quantity(0, own) not in needs)
-    total = variances.sum() + (noise * zeros if expansion.motion.order == 1 else 0)
-    return Stakes(importances, variances, expansion.baseline.circuits, float(total))
+    total = variances.sum() + (noise * zeros if expansion.parameter_jets.order == 1 else 0)
+    return NoiseWeights(importances, variances, expansion.baseline.circuits, float(total))
 
 
 def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dict[Quantity, float]:

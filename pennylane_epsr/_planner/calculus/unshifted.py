@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pennylane_epsr._bridge.frameworks.values import Tensor
-from pennylane_epsr._bridge.gates.observables import Catalogue
+from pennylane_epsr._bridge.gates.observables import TermCatalogue
 
 from ..bitsets import set_of
 from .demand import Demand
 from .jets import total
 
 
-class Given(NamedTuple):
+class WithoutUnshifted(NamedTuple):
     """A demand without its unshifted circuit, and that circuit's weight in each output."""
 
     demand: Demand
     weights: Sequence[float]
 
     def completed(
-        self, outputs: Sequence[Tensor | None], f0: Sequence[Tensor], catalogue: Catalogue
+        self, outputs: Sequence[Tensor | None], f0: Sequence[Tensor], catalogue: TermCatalogue
     ) -> list[Tensor | None]:
         """The whole demand's outputs, from those of the rest and each measurement's result."""
         means = [value - own.offset for value, own in zip(f0, catalogue.written, strict=True)]
@@ -30,7 +30,7 @@ class Given(NamedTuple):
         ]
 
 
-def without_unshifted(demand: Demand) -> Given | None:
+def without_unshifted(demand: Demand) -> WithoutUnshifted | None:
     """None if no output needs that circuit, or one needs only a part of a measurement from it."""
     unshifted = {i for i, own in enumerate(demand.variants) if not own.moves}
     outputs, weights = [], []
@@ -41,4 +41,6 @@ def without_unshifted(demand: Demand) -> Given | None:
             return None
         weights.append(sum(summand.weight for summand in here))
         outputs.append(output._replace(summands=tuple(s for s in output.summands if s not in here)))
-    return Given(demand._replace(outputs=tuple(outputs)), weights) if any(weights) else None
+    return (
+        WithoutUnshifted(demand._replace(outputs=tuple(outputs)), weights) if any(weights) else None
+    )

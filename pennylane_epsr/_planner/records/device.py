@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane_epsr._bridge.frameworks.values import Wire
 
 
-class Rounding(NamedTuple):
+class ShotRounding(NamedTuple):
     """How a provider turns the shots that it is asked for into those that it runs and bills.
 
     Attributes:
@@ -37,7 +37,7 @@ class Rounding(NamedTuple):
         return next((n for n in range(billed, 0, -1) if self.billed(n) <= billed), billed)
 
 
-AS_ASKED = Rounding()
+AS_ASKED = ShotRounding()
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Device:
     wires: tuple[Wire, ...] = ()
     shot_range: tuple[int, float] | None = None
     threshold: int = 0
-    mean_rounding: Rounding = AS_ASKED
-    sample_rounding: Rounding = AS_ASKED
+    mean_rounding: ShotRounding = AS_ASKED
+    sample_rounding: ShotRounding = AS_ASKED
     most_counts: int | None = None
     per_job: int | None = None
     shots_per_job: int | None = None

@@ -11,10 +11,10 @@ from pennylane_epsr._rules.checks import Floats
 from ..bitsets import members, set_of, union
 from ..calculus.demand import Demand
 from ..schedule.layout import Layout
-from ..schedule.model import Model
+from ..schedule.model import VarianceModel
 from ..spectra.directions import Angle
-from .cuts import Survey, cover
-from .readings import Reading, in_reverse
+from .cuts import CutTable, cover
+from .readings import WordWeights, in_reverse
 
 # For each output, the slopes of the angles that it is the first derivative along, or none.
 Directions = tuple[tuple[tuple[Angle, float], ...], ...]
@@ -29,7 +29,7 @@ CHEAPER = 0.999
 def offers(
     shifted: Layout,
     directions: Directions,
-    found: Survey,
+    found: CutTable,
     most: float,
     lay_out: Callable[[Demand], Layout],
 ) -> Iterator[Layout]:
@@ -37,7 +37,7 @@ def offers(
     demand = shifted.demand
     readings = _within_executions(_readings(demand, directions, found), shifted, found)
 
-    def laid_out(chosen: Mapping[int, Reading]) -> Layout:
+    def laid_out(chosen: Mapping[int, WordWeights]) -> Layout:
         groups = cover(found.cuts, union(map(set_of, chosen.values())))
         return lay_out(in_reverse(demand, found, chosen, groups, most))
 
@@ -49,10 +49,10 @@ def offers(
             yield laid_out(kept)
 
 
-def _readings(demand: Demand, directions: Directions, found: Survey) -> dict[int, Reading]:
+def _readings(demand: Demand, directions: Directions, found: CutTable) -> dict[int, WordWeights]:
     """The outputs that can be read. One that cannot needs shifts, which then serve its fellows."""
     is_pauli = [all(demand.terms[k].kind == PAULI for k in own.terms) for own in demand.observables]
-    readings: dict[int, Reading] = {}
+    readings: dict[int, WordWeights] = {}
     shifted = set()
     for index, (output, direction) in enumerate(zip(demand.outputs, directions, strict=True)):
         is_readable = direction and all(angle in found.of_angle for angle, _ in direction)
@@ -65,8 +65,8 @@ def _readings(demand: Demand, directions: Directions, found: Survey) -> dict[int
 
 
 def _within_executions(
-    readings: dict[int, Reading], shifted: Layout, found: Survey
-) -> dict[int, Reading]:
+    readings: dict[int, WordWeights], shifted: Layout, found: CutTable
+) -> dict[int, WordWeights]:
     """Leave out each basis that would take more executions than its words now do.
 
     That is quick to see, and spares a molecule the layout of two executions for each of its terms.
@@ -92,14 +92,14 @@ def _within_executions(
 
 
 def _without(
-    readings: dict[int, Reading], demand: Demand, quantities: set[int]
-) -> dict[int, Reading]:
+    readings: dict[int, WordWeights], demand: Demand, quantities: set[int]
+) -> dict[int, WordWeights]:
     return {k: own for k, own in readings.items() if demand.outputs[k].quantity not in quantities}
 
 
 def _costs(layout: Layout) -> Floats:
     """Each quantity's part of √(shots · variance), under the best shares. These parts add up."""
     cells, outputs = layout.cells, layout.demand.outputs
-    shares = Model(layout, cells.squares(np.ones(len(outputs)))).shares
+    shares = VarianceModel(layout, cells.squares(np.ones(len(outputs)))).shares
     parts = cells.weights.power(2) @ (cells.norms / layout.cell_shots(shares))
     return np.bincount([own.quantity for own in outputs], parts).astype(float)

@@ -19,13 +19,13 @@ from ..cones.sweep import BITS, Support, cones_of
 from ..paulis.sums import Word
 from ..paulis.tableau import Tableau, undone
 from ..spectra.directions import Angle
-from .elements import Element, Skeleton
+from .elements import Element, StagedCircuit
 
 # A set of the generators' words, as bits.
 Words = int
 
 
-class Carried(NamedTuple):
+class GeneratorWord(NamedTuple):
     """coefficient · one word of a generator, and the terms that its element reaches."""
 
     coefficient: float
@@ -48,7 +48,7 @@ class Cut(NamedTuple):
     after: Integers
 
 
-class Survey(NamedTuple):
+class CutTable(NamedTuple):
     """All cuts of a circuit.
 
     Attributes:
@@ -58,16 +58,16 @@ class Survey(NamedTuple):
     """
 
     turned: Mapping[int, tuple[int, Word]]
-    words: Sequence[Carried]
+    words: Sequence[GeneratorWord]
     of_angle: Mapping[Angle, Sequence[int]]
     cuts: Sequence[Cut]
 
 
 def looking_back(
-    skeleton: Skeleton, terms: Sequence[Term], cones: str
+    staged: StagedCircuit, terms: Sequence[Term], cones: str
 ) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
     """Each term before the last Clifford gates, with its sign, and the terms of each element."""
-    elements, last, every = skeleton.elements, _last_stage(skeleton), (1 << len(terms)) - 1
+    elements, last, every = staged.elements, _last_stage(staged), (1 << len(terms)) - 1
     final = [gate for own in elements if own.stage > last for gate in own.cliffords]
     paulis = [term.word if term.kind == PAULI else () for term in terms]
     turned = Tableau.of(paulis).apply(undone(final)).words(every)
@@ -77,14 +77,14 @@ def looking_back(
     return turned, [own & every for own in reach]
 
 
-def survey(skeleton: Skeleton, terms: Sequence[Term], cones: str, most: float) -> Survey:
+def cut_table(staged: StagedCircuit, terms: Sequence[Term], cones: str, most: float) -> CutTable:
     """The cuts at which an execution has at most `most` two-qubit gates."""
-    turned, reach = looking_back(skeleton, terms, cones)
-    stages: list[list[Element]] = [[] for _ in range(_last_stage(skeleton) + 1)]
-    for element in skeleton.elements:
+    turned, reach = looking_back(staged, terms, cones)
+    stages: list[list[Element]] = [[] for _ in range(_last_stage(staged) + 1)]
+    for element in staged.elements:
         if element.stage < len(stages):
             stages[element.stage].append(element)
-    words: list[Carried] = []
+    words: list[GeneratorWord] = []
     of_angle: dict[Angle, list[int]] = defaultdict(list)
     moved = []
     for tableau, alive, born in _swept(stages, reach):
@@ -101,13 +101,13 @@ def survey(skeleton: Skeleton, terms: Sequence[Term], cones: str, most: float) -
     for (tableau, alive), (before, after) in zip(
         moved, _lengths(stages, reach, turns), strict=True
     ):
-        before += skeleton.head_cnots
+        before += staged.head_cnots
         too_long = set_of(np.flatnonzero(before + after > most).tolist())
         barred = union(own for terms, own in alike.items() if terms & too_long) if too_long else 0
         cuts.append(Cut(tableau, alive & ~barred, before, after))
     somewhere = union(cut.words for cut in cuts)
-    readable = {a: of_angle[a] for a in skeleton.readable if not set_of(of_angle[a]) & ~somewhere}
-    return Survey(turned, words, readable, cuts)
+    readable = {a: of_angle[a] for a in staged.readable if not set_of(of_angle[a]) & ~somewhere}
+    return CutTable(turned, words, readable, cuts)
 
 
 def cover(cuts: Sequence[Cut], words: Words) -> list[tuple[int, Words]]:
@@ -128,8 +128,8 @@ def cover(cuts: Sequence[Cut], words: Words) -> list[tuple[int, Words]]:
     return found
 
 
-def _last_stage(skeleton: Skeleton) -> int:
-    return max((own.stage for own in skeleton.elements if own.stage % 2), default=-1)
+def _last_stage(staged: StagedCircuit) -> int:
+    return max((own.stage for own in staged.elements if own.stage % 2), default=-1)
 
 
 def _qubit_wise(tableau: Tableau, words: Words) -> Words:
@@ -142,7 +142,7 @@ def _qubit_wise(tableau: Tableau, words: Words) -> Words:
 
 def _swept(
     stages: Sequence[Sequence[Element]], reach: Sequence[Terms]
-) -> Iterator[tuple[Tableau, Words, list[tuple[Angle, Carried]]]]:
+) -> Iterator[tuple[Tableau, Words, list[tuple[Angle, GeneratorWord]]]]:
     """For each cut: the words there, those that could be moved so far, and those that are new."""
     tableau, alive, count = Tableau(), 0, 0
     for cliffords, others in zip(stages[::2], stages[1::2], strict=True):
@@ -160,7 +160,7 @@ def _swept(
                     early |= (1 << len(addends)) - 1 << count
                 for word, coefficient in addends:
                     tableau.add(count, word)
-                    born.append((angle, Carried(coefficient, terms)))
+                    born.append((angle, GeneratorWord(coefficient, terms)))
                     count += 1
         new = (1 << len(born)) - 1 << count - len(born)
         there = tableau.copy()

@@ -52,7 +52,7 @@ class Element(NamedTuple):
     has_batch: bool
 
 
-class Skeleton(NamedTuple):
+class StagedCircuit(NamedTuple):
     """All that reverse mode reads of a circuit.
 
     Attributes:
@@ -69,13 +69,13 @@ class Skeleton(NamedTuple):
 
 
 class Anatomy(NamedTuple):
-    """A skeleton, and for each gate after its head the operators of that gate's elements."""
+    """A staged, and for each gate after its head the operators of that gate's elements."""
 
-    skeleton: Skeleton
+    staged: StagedCircuit
     operators: Sequence[Sequence[Operator]]
 
 
-NO_ANATOMY = Anatomy(Skeleton(0, 0, (), frozenset()), ())
+NO_ANATOMY = Anatomy(StagedCircuit(0, 0, (), frozenset()), ())
 
 
 def anatomy_of(circuit: Circuit) -> Anatomy:
@@ -106,8 +106,8 @@ def anatomy_of(circuit: Circuit) -> Anatomy:
                 Element(stage, footprint, cliffords or (), generators, *counts, has_batch)
             )
     readable = frozenset(angle for own in elements for angle, _ in own.generators)
-    skeleton = Skeleton(head, cnots(circuit.ops[:head]), tuple(elements), readable)
-    return Anatomy(skeleton, [[part for part, _ in own] for own in split[head:]])
+    staged = StagedCircuit(head, cnots(circuit.ops[:head]), tuple(elements), readable)
+    return Anatomy(staged, [[part for part, _ in own] for own in split[head:]])
 
 
 def _generators(

@@ -15,16 +15,16 @@ from pennylane_epsr._bridge.gates.observables import Observable, Term
 from ..bitsets import Terms, members, set_of
 from ..calculus.demand import Demand, Output, Reversal, Summand
 from ..paulis.tableau import Tableau
-from .cuts import Survey, Words
+from .cuts import CutTable, Words
 
 # An output as the derivative along a direction: the weight of each word, by the word's number.
-Reading = Mapping[int, float]
+WordWeights = Mapping[int, float]
 
 
 def in_reverse(
     demand: Demand,
-    found: Survey,
-    readings: Mapping[int, Reading],
+    found: CutTable,
+    readings: Mapping[int, WordWeights],
     groups: Sequence[tuple[int, Words]],
     most: float,
 ) -> Demand:

@@ -22,7 +22,7 @@ from ..calculus.demand import Demand
 Owned = tuple[int, Observable]
 
 
-class Grain(Enum):
+class ColumnKind(Enum):
     """How finely observables are cut into columns."""
 
     TERMS = auto()
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
         weights: the weight of each cell in each output, which is a row of this matrix.
     """
 
-    grain: Grain
+    column_kind: ColumnKind
     columns: Sequence[Observable]
     variants: Integers
     places: Integers
@@ -71,17 +71,17 @@ def needed_terms(demand: Demand) -> list[Terms]:
     return needed
 
 
-def cells_of(demand: Demand, grain: Grain) -> Cells:
+def cells_of(demand: Demand, column_kind: ColumnKind) -> Cells:
     """The cells at one grain. Every circuit measures all whole observables, as the user's does."""
     first: list[Owned] = []
-    if grain is Grain.TERMS:
+    if column_kind is ColumnKind.TERMS:
         first = [(term, Observable((term,), (1.0,))) for term in range(len(demand.terms))]
-    elif grain is Grain.WHOLES:
+    elif column_kind is ColumnKind.WHOLES:
         first = [
             own for own in enumerate(demand.observables) if own[1].terms or demand.is_indivisible
         ]
     columns = {column: place for place, column in enumerate(first)}
-    split = _splitter(demand, grain, lambda column: columns.setdefault(column, len(columns)))
+    split = _splitter(demand, column_kind, lambda column: columns.setdefault(column, len(columns)))
     rows = [
         (index, weight, variant, *split(output.observable, reads))
         for index, output in enumerate(demand.outputs)
@@ -91,19 +91,19 @@ def cells_of(demand: Demand, grain: Grain) -> Cells:
     sizes, width = list(map(len, places)), max(len(columns), 1)
     keys = np.repeat(variants, sizes) * width + np.concatenate(places)
     cells = np.unique(keys)
-    if grain is Grain.WHOLES:
+    if column_kind is ColumnKind.WHOLES:
         cells = np.add.outer(np.unique(keys // width) * width, np.arange(width)).ravel()
     values = np.repeat(factors, sizes) * np.concatenate(weights)
     where = np.repeat(outputs, sizes), cells.searchsorted(keys)
     matrix = sparse.csr_matrix((values, where), (len(demand.outputs), len(cells)))
-    return Cells(grain, [column for _, column in columns], *np.divmod(cells, width), matrix)
+    return Cells(column_kind, [column for _, column in columns], *np.divmod(cells, width), matrix)
 
 
 _NO_ROW = 0, 0.0, 0, np.zeros(0, dtype=np.int64), np.zeros(0)
 
 
 def _splitter(
-    demand: Demand, grain: Grain, place_of: Callable[[Owned], int]
+    demand: Demand, column_kind: ColumnKind, place_of: Callable[[Owned], int]
 ) -> Callable[[int, Terms], tuple[Integers, Floats]]:
     """From an observable and the terms that are read of it to some columns, and their weights."""
     sets = [set_of(observable.terms) for observable in demand.observables]
@@ -114,10 +114,10 @@ def _splitter(
         part = whole = demand.observables[index]
         if not reads & sets[index]:
             return _NO_ROW[3:]
-        if grain is not Grain.WHOLES and sets[index] & ~reads:
+        if column_kind is not ColumnKind.WHOLES and sets[index] & ~reads:
             kept = sorted(map(ranks[index].__getitem__, members(reads & sets[index])))
             part = Observable(*(tuple(own[rank] for rank in kept) for own in whole[:2]))  # type: ignore[arg-type]
-        if grain is Grain.TERMS:
+        if column_kind is ColumnKind.TERMS:
             return np.array(part.terms), np.array(part.weights)
         return np.array([place_of((index, part))]), np.ones(1)
 

@@ -16,12 +16,12 @@ from ..bitsets import EVERYTHING, Terms, members, union
 from ..caching import remembered
 from ..calculus.demand import Demand, Reversal, Shift
 from .bases import Basis, Grouping, find_bases
-from .cells import Cells, Grain, cells_of, needed_terms
+from .cells import Cells, ColumnKind, cells_of, needed_terms
 from .commuting import commuting_bases
-from .sharing import Candidate, share
+from .sharing import VariantCones, share
 
 
-class Setting(NamedTuple):
+class CircuitInBasis(NamedTuple):
     """The variants that share one circuit, and a basis, by their indices."""
 
     variants: tuple[int, ...]
@@ -40,7 +40,7 @@ class Layout:
     demand: Demand
     cells: Cells
     bases: Sequence[Basis]
-    settings: Sequence[Setting]
+    settings: Sequence[CircuitInBasis]
     reads: sparse.csr_matrix
     groups: int
 
@@ -94,31 +94,35 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: flo
     bases, groups = _bases(demand, joins_outcomes, spare) if with_shots else ((), 1)
     is_one_sum = len(demand.observables) == len(bases) == 1 and set(needed) == {bases[0].owns}
     is_one_sum = is_one_sum and not bases[0].readout.gates
-    grain = Grain.TERMS
+    column_kind = ColumnKind.TERMS
     if not with_shots or demand.is_indivisible or is_one_sum:
         # The device gets sums, and finds their bases itself. So one basis covers them all.
         bases = (Basis({}, EVERYTHING, EVERYTHING, groups),)
         alike = dict.fromkeys(range(len(needed)), 1.0)
         is_shared = any(len(own) > 1 for own in _circuits(demand, needed, bases[0], alike))
-        grain = Grain.PARTS if is_shared or demand.at_cuts else Grain.WHOLES
-    cells = cells_of(demand, grain)
+        column_kind = ColumnKind.PARTS if is_shared or demand.at_cuts else ColumnKind.WHOLES
+    cells = cells_of(demand, column_kind)
     squares = cells.squares(np.ones(len(demand.outputs)))
     by_column = sparse.csc_matrix(
         (np.arange(1, len(squares) + 1), (cells.variants, cells.places)),
         (len(needed), len(cells.columns)),
     )
 
-    settings: list[Setting] = []
+    settings: list[CircuitInBasis] = []
     readers, read = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
     for number, basis in enumerate(bases):
         covered = by_column[:, members(basis.covers & (1 << len(cells.columns)) - 1)].data - 1
         variants, owners = np.unique(cells.variants[covered], return_inverse=True)
-        totals = np.bincount(owners, squares[covered]) if grain is Grain.TERMS else 1 + 0 * variants
+        totals = (
+            np.bincount(owners, squares[covered])
+            if column_kind is ColumnKind.TERMS
+            else 1 + 0 * variants
+        )
         heaviness = dict(zip(variants.tolist(), totals.tolist(), strict=True))
         setting_of = dict.fromkeys(heaviness, -1)
         for circuit in _circuits(demand, needed, basis, heaviness):
             setting_of.update(dict.fromkeys(circuit, len(settings)))
-            settings.append(Setting(circuit, number))
+            settings.append(CircuitInBasis(circuit, number))
         reader = np.array(list(setting_of.values()), dtype=np.int32)[owners]
         readers.append(reader[reader >= 0])
         read.append(covered[reader >= 0].astype(np.int32))
@@ -153,13 +157,13 @@ def _circuits(
         if needed[index] & basis.owns:
             families[demand.variants[index].family].append(index)
 
-    def candidate(index: int) -> Candidate:
+    def candidate(index: int) -> VariantCones:
         variant, feeling = demand.variants[index], basis.readout.feeling
         disturbs = variant.disturbs | needed[index]
         if feeling and isinstance(variant, Shift):
             disturbs |= union(feeling.get(wire, 0) for wire in variant.wires)
         load = variant.load if isinstance(variant, Reversal) else 0.0
-        return Candidate(
+        return VariantCones(
             needed[index] & basis.covers, disturbs & basis.covers, heaviness[index], load
         )
 

@@ -16,7 +16,7 @@ CONVERGED, MAX_STEPS = 1e-4, 200
 
 
 @dataclass(frozen=True)
-class Model:
+class VarianceModel:
     """A layout, and each cell's variance at one shot, as it counts in the summed variance."""
 
     layout: Layout

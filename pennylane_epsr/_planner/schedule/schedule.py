@@ -13,11 +13,11 @@ from pennylane_epsr._bridge.gates.observables import PAULI
 from pennylane_epsr._rules.checks import Integers
 
 from ..bitsets import lowest
-from ..calculus.noise import Stakes
-from ..records.device import AS_ASKED, Device, Rounding
-from .budget import Spend, allocate
+from ..calculus.noise import NoiseWeights
+from ..records.device import AS_ASKED, Device, ShotRounding
 from .layout import Layout
-from .model import Model, draw_variance
+from .model import VarianceModel, draw_variance
+from .policy import ShotPolicy, allocate
 from .printing import printed
 from .shots import Allocation, Rng
 
@@ -40,7 +40,7 @@ class Execution(NamedTuple):
     billed: int = 0
 
 
-class Price(NamedTuple):
+class ScheduleCost(NamedTuple):
     """The executions of a schedule, and the shots that it would take for a variance of 1."""
 
     executions: int
@@ -79,13 +79,14 @@ class Schedule:
         )
 
 
-def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule:
+def schedule(layout: Layout, noise: NoiseWeights, policy: ShotPolicy, rng: Rng) -> Schedule:
     """The schedule of a layout."""
-    model = Model(layout, layout.cells.squares(stakes.importances))
-    roundings = _roundings(layout, spend.device)
-    allocations = allocate(model, stakes, spend, set(roundings), rng)
+    model = VarianceModel(layout, layout.cells.squares(noise.importances))
+    roundings = _roundings(layout, policy.device)
+    allocations = allocate(model, noise, policy, set(roundings), rng)
     executions = sorted(
-        _executions(layout, allocations, spend, roundings), key=lambda e: layout.settings[e.setting]
+        _executions(layout, allocations, policy, roundings),
+        key=lambda e: layout.settings[e.setting],
     )
     settings = np.array([own.setting for own in executions], dtype=int)
     reads = layout.reads[settings]
@@ -98,30 +99,30 @@ def schedule(layout: Layout, stakes: Stakes, spend: Spend, rng: Rng) -> Schedule
         shape = reads.shape[1], reads.nnz
         places = np.arange(reads.nnz + 1, dtype=reads.indices.dtype)
         maps.append(weights @ sparse.csc_matrix((shares, reads.indices, places), shape))
-    variance = float(np.mean([_variance(model, stakes, allocation) for allocation in allocations]))
+    variance = float(np.mean([_variance(model, noise, allocation) for allocation in allocations]))
     return Schedule(layout, allocations, executions, reads.indices, reads.indptr, maps, variance)
 
 
-def price_of(layout: Layout, stakes: Stakes, spend: Spend) -> Price:
+def cost_of(layout: Layout, noise: NoiseWeights, policy: ShotPolicy) -> ScheduleCost:
     """What the schedule of a layout would cost."""
-    model = Model(layout, layout.cells.squares(stakes.importances))
-    roundings = set(_roundings(layout, spend.device))
-    allocations = allocate(model, stakes, spend, roundings, lambda: np.random.default_rng(0))
-    shots = sum(own.expected.sum() * _variance(model, stakes, own) for own in allocations)
+    model = VarianceModel(layout, layout.cells.squares(noise.importances))
+    roundings = set(_roundings(layout, policy.device))
+    allocations = allocate(model, noise, policy, roundings, lambda: np.random.default_rng(0))
+    shots = sum(own.expected.sum() * _variance(model, noise, own) for own in allocations)
     runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
-    return Price(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
+    return ScheduleCost(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
 
 
-def _variance(model: Model, stakes: Stakes, allocation: Allocation) -> float:
+def _variance(model: VarianceModel, noise: NoiseWeights, allocation: Allocation) -> float:
     variance = model.variance(allocation.expected)
     if not allocation.is_drawn:
         return variance
     return variance + draw_variance(
-        model.layout, stakes.importances, allocation.expected, allocation.drawn_shots
+        model.layout, noise.importances, allocation.expected, allocation.drawn_shots
     )
 
 
-def _roundings(layout: Layout, device: Device) -> list[Rounding]:
+def _roundings(layout: Layout, device: Device) -> list[ShotRounding]:
     """How the shots of each basis are billed."""
     kinds = (layout.demand.terms[lowest(basis.owns)].kind for basis in layout.bases)
     if not layout.demand.terms:
@@ -130,15 +131,18 @@ def _roundings(layout: Layout, device: Device) -> list[Rounding]:
 
 
 def _executions(
-    layout: Layout, allocations: Sequence[Allocation], spend: Spend, roundings: list[Rounding]
+    layout: Layout,
+    allocations: Sequence[Allocation],
+    policy: ShotPolicy,
+    roundings: list[ShotRounding],
 ) -> Iterator[Execution]:
     """A shot vector is one execution, unless its portions were allocated apart and their sum might
     leave a range or be rounded.
     """
-    if not spend.shots:
+    if not policy.shots:
         yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
         return
-    least, most = spend.shot_range
+    least, most = policy.shot_range
     asked = cache(lambda rounding, count: int(min(max(rounding.asked(count), least), most)))
     counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
     repeats = np.array([allocation.repeats for allocation in allocations]).T.tolist()

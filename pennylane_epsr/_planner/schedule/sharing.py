@@ -13,7 +13,7 @@ from ..cones.colouring import colours
 ROUNDS = 4
 
 
-class Candidate(NamedTuple):
+class VariantCones(NamedTuple):
     """A variant in one basis: the terms that it reads and disturbs, and their squared weight.
 
     The loads in one circuit add up to no more than 1.
@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def share(variants: tuple[Candidate, ...]) -> list[list[int]]:
+def share(variants: tuple[VariantCones, ...]) -> list[list[int]]:
     """The indices of the variants in each circuit, for few circuits of a low variance."""
     if reduce(and_, (own.reads for own in variants), EVERYTHING):  # as in a deep circuit
         return [[index] for index in range(len(variants))]

@@ -10,15 +10,15 @@ import numpy as np
 from pennylane_epsr._rules.apportion import apportion, sample
 from pennylane_epsr._rules.checks import Floats, Integers
 
-from ..calculus.noise import Stakes
+from ..calculus.noise import NoiseWeights
 from .counts import few_counts
-from .model import Model
+from .model import VarianceModel
 
 # Makes the random generator, which is needed only if settings must be drawn.
 Rng = Callable[[], np.random.Generator]
 
 
-class Limits(NamedTuple):
+class ShotLimits(NamedTuple):
     """What the shots of an execution may be.
 
     Attributes:
@@ -55,7 +55,9 @@ class Allocation(NamedTuple):
         return self.drawn_shots > 0
 
 
-def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits) -> Allocation:
+def by_default(
+    model: VarianceModel, noise: NoiseWeights, shots: int, limits: ShotLimits
+) -> Allocation:
     """`shots` for each setting on average, and more where parameter-shift would be less noisy.
 
     Every setting runs, even if the least count is above `shots`.
@@ -69,11 +71,11 @@ def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits) -> Allo
     spent = np.bincount(labels, shares, len(sizes))
     # Each setting's part of the variance is its shots times its marginal gain.
     ours = np.bincount(labels, shares * model.gains(shares), len(sizes))
-    theirs = np.bincount(quantity_labels, stakes.baseline_variances, len(sizes))
+    theirs = np.bincount(quantity_labels, noise.baseline_variances, len(sizes))
     with np.errstate(divide="ignore", invalid="ignore"):
         missing = spent * ours / theirs - sizes
     missing = np.where((missing > 1e-6) & (theirs > 0), missing, 0)
-    spare = max(stakes.baseline_circuits * layout.groups / layout.multiplicity - size, 0)
+    spare = max(noise.baseline_circuits * layout.groups / layout.multiplicity - size, 0)
     added = missing * min(1, spare / (missing.sum() or 1))
     wanted = sizes * shots + np.floor(added * shots + 1e-6)
     totals = np.maximum(wanted, sizes * limits.least).astype(int).tolist()
@@ -86,7 +88,7 @@ def by_default(model: Model, stakes: Stakes, shots: int, limits: Limits) -> Allo
     return _fitted(model, counts, limits)
 
 
-def within(model: Model, total: int, limits: Limits, rng: Rng) -> Allocation:
+def within(model: VarianceModel, total: int, limits: ShotLimits, rng: Rng) -> Allocation:
     """At most `total` shots. If that is too few for every setting, they are drawn by weight."""
     shares = _shares(model, limits)
     if total >= len(shares) * limits.least:
@@ -105,16 +107,16 @@ def within(model: Model, total: int, limits: Limits, rng: Rng) -> Allocation:
     )
 
 
-def _shares(model: Model, limits: Limits) -> Floats:
+def _shares(model: VarianceModel, limits: ShotLimits) -> Floats:
     return np.ones(len(model.layout.settings)) if limits.is_uniform else model.shares
 
 
-def _in_blocks(weights: Floats, total: int, limits: Limits) -> Floats:
+def _in_blocks(weights: Floats, total: int, limits: ShotLimits) -> Floats:
     blocks = apportion(weights, total // limits.block, limits.least // limits.block)
     return limits.block * np.array(blocks, dtype=float)
 
 
-def _fitted(model: Model, counts: Floats, limits: Limits) -> Allocation:
+def _fitted(model: VarianceModel, counts: Floats, limits: ShotLimits) -> Allocation:
     """Counts that are high enough, made few and low enough, for no more shots in all."""
     if limits.least == limits.most:
         repeats = np.array(apportion(counts, int(counts.sum()) // limits.least))

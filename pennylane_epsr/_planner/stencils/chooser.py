@@ -10,7 +10,13 @@ import numpy as np
 
 from pennylane_epsr._bridge.gates.recipes import is_channel, own_recipe, recipe_varies
 from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.options import AUTOMATIC, EXACT_UP_TO, Bare, Choices, Options
+from pennylane_epsr._bridge.options import (
+    AUTOMATIC,
+    EXACT_UP_TO,
+    BareFrequency,
+    Options,
+    RuleChoices,
+)
 from pennylane_epsr._rules.band import limited_band_rule
 from pennylane_epsr._rules.checks import MAX_FREQUENCIES, listing
 from pennylane_epsr._rules.exact import exact_rule, iterated
@@ -18,10 +24,10 @@ from pennylane_epsr._rules.exact import exact_rule, iterated
 from ..bitsets import EVERYTHING
 from ..spectra.directions import Angle, Direction, has_spectrum
 from ..spectra.spectrum import Spectrum
-from .parameter_shift import StockRules
-from .reach import Reach
+from .parameter_shift import ParameterShiftRules
+from .reach import TermReach
 from .recipes import channel_stencil, recipe_stencil
-from .stencil import Point, Stencil
+from .stencil import Stencil, StencilPoint
 
 # Under shots, variances within this ratio count as equal, and the fewer circuits win.
 CLOSE_VARIANCE = 1.25
@@ -31,15 +37,15 @@ BAND_CIRCUITS = 2 * EXACT_UP_TO
 
 
 @dataclass(frozen=True)
-class Chooser:
+class StencilChooser:
     """The stencils of one circuit under one set of options."""
 
-    reach: Reach
-    stock: StockRules
+    reach: TermReach
+    baseline_rules: ParameterShiftRules
     options: Options
     with_shots: bool
 
-    def spectrum(self, direction: Direction, choices: Choices = AUTOMATIC) -> Spectrum | None:
+    def spectrum(self, direction: Direction, choices: RuleChoices = AUTOMATIC) -> Spectrum | None:
         """The spectrum along a direction, or None if one of its gates has none."""
         has_nodes = choices.shifts or choices.diagonal_shifts
         limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
@@ -49,7 +55,7 @@ class Chooser:
             return self.reach.spectrum(direction, limit)
         return None
 
-    def pure(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
+    def pure(self, direction: Direction, order: int, choices: RuleChoices = AUTOMATIC) -> Stencil:
         """The derivative of this order along one direction."""
         if direction and choices.gradient_recipes is not None:
             if len(direction) > 1 or choices.is_argument:
@@ -58,7 +64,7 @@ class Chooser:
         whole, direction = direction, self.reach.felt(direction)
         if not direction:
             return Stencil()
-        if isinstance(choices.frequencies, Bare):
+        if isinstance(choices.frequencies, BareFrequency):
             self._warn_if_short(direction, choices.frequencies)
         has_nodes = choices.shifts is not None or (order == 2 and choices.diagonal_shifts)
         if len(direction) == 1 and choices.frequencies is None and not has_nodes:
@@ -80,7 +86,11 @@ class Chooser:
         return self._cheapest(candidates, direction, order, choices)
 
     def mixed(
-        self, u: Direction, v: Direction, first: Choices = AUTOMATIC, second: Choices = AUTOMATIC
+        self,
+        u: Direction,
+        v: Direction,
+        first: RuleChoices = AUTOMATIC,
+        second: RuleChoices = AUTOMATIC,
     ) -> Stencil:
         """The second derivative along two directions."""
         if not self.reach.terms(u) & self.reach.terms(v):
@@ -120,31 +130,31 @@ class Chooser:
         return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
 
     def _cheapest(
-        self, candidates: list[Stencil], direction: Direction, order: int, choices: Choices
+        self, candidates: list[Stencil], direction: Direction, order: int, choices: RuleChoices
     ) -> Stencil:
         if len(candidates) == 1:
             return candidates[0]
-        costs = [self.reach.outlay(own, self.options.allocation) for own in candidates]
+        costs = [self.reach.cost(own, self.options.allocation) for own in candidates]
         kept = costs
         if choices.is_argument:
             kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
         if self.with_shots and order == 1:
             # Shifting term by term is never worse than parameter-shift. Shifting whole can be.
-            most = self.stock.circuits(direction, 1)
-            worst = most * self.stock.first(direction) * (1 + 1e-9)
+            most = self.baseline_rules.circuits(direction, 1)
+            worst = most * self.baseline_rules.first(direction) * (1 + 1e-9)
             kept = [c for c in kept if c.circuits <= most and c.variance <= worst] or kept
             kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
             ceiling = CLOSE_VARIANCE * min(cost.variance for cost in kept)
             kept = [cost for cost in kept if cost.variance <= ceiling]
         return candidates[costs.index(min(kept))]
 
-    def _by_term(self, direction: Direction, order: int, _: Choices) -> Stencil:
+    def _by_term(self, direction: Direction, order: int, _: RuleChoices) -> Stencil:
         if order == 2:
             return self.by_pairs(direction, direction)
         felt = self.reach.felt(direction)
         return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in felt.items())
 
-    def _whole(self, direction: Direction, order: int, choices: Choices = AUTOMATIC) -> Stencil:
+    def _whole(self, direction: Direction, order: int, choices: RuleChoices = AUTOMATIC) -> Stencil:
         spectrum, direction = self.spectrum(direction, choices), self.reach.felt(direction)
         if spectrum is None:
             angle = next(
@@ -179,7 +189,7 @@ class Chooser:
         return Stencil.of(rule, direction, reads, "band")
 
     def _diagonal(
-        self, u: Direction, v: Direction, first: Choices, second: Choices
+        self, u: Direction, v: Direction, first: RuleChoices, second: RuleChoices
     ) -> tuple[Stencil, int]:
         """The mixed derivative from pure ones along u ± v, and the number of new circuits."""
         a, b = (1 / ((self.spectrum(d) or Spectrum(1.0)).bandwidth or 1.0) for d in (u, v))
@@ -190,7 +200,7 @@ class Chooser:
 
         if self.with_shots:  # two diagonals have a fifth of the variance of one
             both = Stencil.total((sign / (4 * a * b), diagonal(sign)) for sign in (1, -1))
-            common = Stencil({Point((), self.reach.terms(u) & self.reach.terms(v)): 1.0})
+            common = Stencil({StencilPoint((), self.reach.terms(u) & self.reach.terms(v)): 1.0})
             return both @ common, len(both)
         rising = diagonal(1)
         sides = [(-a / b / 2, self.pure(u, 2, first)), (-b / a / 2, self.pure(v, 2, second))]
@@ -219,7 +229,7 @@ class Chooser:
             return channel_stencil(op, angle, reads, order)
         return self._whole({angle: 1.0}, order)
 
-    def _warn_if_short(self, direction: Direction, given: Bare) -> None:
+    def _warn_if_short(self, direction: Direction, given: BareFrequency) -> None:
         """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
         own = self.spectrum(direction)
         found = () if own is None else own.frequencies

@@ -23,7 +23,7 @@ SOLVED_UP_TO = 128
 WRONG = 1e-4
 
 
-class Cost(NamedTuple):
+class RuleCost(NamedTuple):
     """A rule's circuits, and Σc², its variance at one shot each. `flaw` says why it is a guess."""
 
     circuits: float
@@ -32,20 +32,20 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StockRules:
+class ParameterShiftRules:
     """Parameter-shift shifts each angle alone, and gives all circuits equal shots.
 
     `costs` holds that of each angle at the orders 1 and 2, as far as they are needed.
     """
 
-    costs: Mapping[Angle, Sequence[Cost]]
+    costs: Mapping[Angle, Sequence[RuleCost]]
 
     @classmethod
-    def of(cls, circuit: Circuit, angles: Iterable[Angle], order: int) -> "StockRules":
+    def of(cls, circuit: Circuit, angles: Iterable[Angle], order: int) -> "ParameterShiftRules":
         orders = range(1, min(order, 2) + 1)
         return cls({angle: [_cost(circuit, angle, k) for k in orders] for angle in angles})
 
-    def cost(self, angle: Angle, order: int) -> Cost:
+    def cost(self, angle: Angle, order: int) -> RuleCost:
         """That of the pure derivative in one angle."""
         return self.costs[angle][order - 1]
 
@@ -70,25 +70,25 @@ class StockRules:
         return round(pairs + 1 + sum(self.cost(angle, 2).circuits - 1 for angle in angles))
 
 
-def _cost(circuit: Circuit, angle: Angle, order: int) -> Cost:
+def _cost(circuit: Circuit, angle: Angle, order: int) -> RuleCost:
     op = circuit.ops[angle.gate]
     if order == 1 and (stated := circuit.stated.get(angle)):  # this step's part of one rule
         whole = _on_spectrum(Spectrum(max(stated.frequencies), stated.frequencies), 1)
         squares = sum(slope**2 for slope in stated.slopes)
-        return Cost(whole.circuits / len(stated.slopes), whole.variance / squares, whole.flaw)
+        return RuleCost(whole.circuits / len(stated.slopes), whole.variance / squares, whole.flaw)
     if recipe := own_recipe(op, angle.slot):
-        return Cost(len(recipe) ** order, sum(row[0] ** 2 for row in recipe) ** order)
+        return RuleCost(len(recipe) ** order, sum(row[0] ** 2 for row in recipe) ** order)
     if not has_spectrum(op):
-        return Cost(2, math.inf, "has no shift rule for")
+        return RuleCost(2, math.inf, "has no shift rule for")
     return _on_spectrum(spectrum_of(op, angle.slot, SOLVED_UP_TO), order)
 
 
 @lru_cache(maxsize=1024)
-def _on_spectrum(spectrum: Spectrum, order: int) -> Cost:
+def _on_spectrum(spectrum: Spectrum, order: int) -> RuleCost:
     if spectrum.bandwidth == 0:
-        return Cost(0, 0.0)
+        return RuleCost(0, 0.0)
     # Equidistant frequencies are its best case, and have at least this variance.
-    guess = Cost(2 * SOLVED_UP_TO, (spectrum.bandwidth**2 / 3) ** order)
+    guess = RuleCost(2 * SOLVED_UP_TO, (spectrum.bandwidth**2 / 3) ** order)
     if spectrum.frequencies is None:
         return guess._replace(flaw="would take long even to plan the many frequencies of")
     frequencies = np.array(spectrum.frequencies)
@@ -103,4 +103,4 @@ def _on_spectrum(spectrum: Spectrum, order: int) -> Cost:
     miss = np.exp(1j * np.outer(frequencies, shifts)) @ coefficients - (1j * frequencies) ** order
     if not np.abs(miss).max() < WRONG * spectrum.bandwidth**order:
         return guess._replace(circuits=len(rule), flaw="gives a wrong number for")
-    return Cost(len(rule), float(coefficients @ coefficients))
+    return RuleCost(len(rule), float(coefficients @ coefficients))

@@ -20,7 +20,7 @@ from ..spectra.spectrum import CONSTANT, Spectrum
 from .stencil import Moves, Stencil
 
 
-class Outlay(NamedTuple):
+class StencilCost(NamedTuple):
     """A stencil's circuits once they are shared, and N·Var in units of the observables' own."""
 
     circuits: int
@@ -28,7 +28,7 @@ class Outlay(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reach:
+class TermReach:
     """The cones of a circuit's terms.
 
     Attributes:
@@ -84,7 +84,7 @@ class Reach:
             {g: self.ops[g] for g in span if is_inside(g)}, own, limit, self.merges
         )
 
-    def outlay(self, stencil: Stencil, allocation: str) -> Outlay:
+    def cost(self, stencil: Stencil, allocation: str) -> StencilCost:
         """What a stencil costs on its own, if all terms had one basis."""
         reads: dict[Moves, Terms] = defaultdict(int)
         squares: dict[Moves, float] = defaultdict(float)
@@ -98,8 +98,8 @@ class Reach:
         for colour, square in zip(colours(cones), squares.values(), strict=True):
             circuits[colour] += square
         if allocation == "uniform":
-            return Outlay(len(circuits), len(circuits) * sum(circuits.values()))
-        return Outlay(len(circuits), sum(map(math.sqrt, circuits.values())) ** 2)
+            return StencilCost(len(circuits), len(circuits) * sum(circuits.values()))
+        return StencilCost(len(circuits), sum(map(math.sqrt, circuits.values())) ** 2)
 
     def share(self, terms: Terms) -> float:
         """These terms' part of the variance of all."""

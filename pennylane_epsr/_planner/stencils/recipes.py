@@ -23,7 +23,7 @@ from pennylane_epsr._rules.weighted import least_absolute
 
 from ..bitsets import Terms
 from ..spectra.directions import Angle
-from .stencil import UNSHIFTED, Point, Stencil
+from .stencil import UNSHIFTED, Stencil, StencilPoint
 
 # Settings of a channel to build its derivative from: probabilities, and multiples of a time.
 STRENGTHS, MULTIPLES = (0, 0.25, 0.5, 0.75, 1), (0.125, 0.25, 0.5, 1, 2, 4, 16, 1e3)
@@ -40,7 +40,7 @@ def recipe_stencil(
     for later in reversed(range(order)):
         # Each later derivative meets the multiplier through the chain rule.
         stencil = stencil @ Stencil.total(
-            (c * scale**later, Stencil({Point((Move(angle, scale, shift),), reads): 1.0}))
+            (c * scale**later, Stencil({StencilPoint((Move(angle, scale, shift),), reads): 1.0}))
             for c, scale, shift in rows
         )
     return Stencil(stencil.points, "recipe")
@@ -57,7 +57,9 @@ def channel_stencil(op: Operator, angle: Angle, reads: Terms, order: int) -> Ste
             "or make them constants."
         )
     weights, error = rule
-    points = {Point((Move(angle, 0.0, setting),), reads): c for setting, c in weights.items()}
+    points = {
+        StencilPoint((Move(angle, 0.0, setting),), reads): c for setting, c in weights.items()
+    }
     return Stencil(points, "channel" if points else "none", error, frozenset([angle.gate]))
 
 

@@ -18,7 +18,7 @@ Moves = tuple[Move, ...]
 CANCELLED = 1e-15
 
 
-class Point(NamedTuple):
+class StencilPoint(NamedTuple):
     """A circuit, and the terms to read from it. The others would cancel."""
 
     moves: Moves
@@ -35,7 +35,7 @@ class Stencil:
         held: the gates whose present parameters went into the rule. It holds for no others.
     """
 
-    points: dict[Point, float] = field(default_factory=dict)
+    points: dict[StencilPoint, float] = field(default_factory=dict)
     kind: str = "none"
     error: float = 0.0
     held: frozenset[int] = frozenset()
@@ -49,7 +49,7 @@ class Stencil:
             rule.shifts.tolist(), rule.coefficients.tolist(), strict=True
         ):
             moves = tuple([Move(angle, 1.0, slope * shift) for angle, slope in slopes if shift])
-            points[Point(moves, reads)] = coefficient
+            points[StencilPoint(moves, reads)] = coefficient
         return cls(points, kind, rule.error)
 
     @classmethod
@@ -76,7 +76,7 @@ class Stencil:
     def __matmul__(self, other: "Stencil") -> "Stencil":
         """One derivative after the other. It is zero for a term that only one of them reaches."""
         products = (
-            (Point(_composed(first.moves, second.moves), first.reads & second.reads), a * b)
+            (StencilPoint(_composed(first.moves, second.moves), first.reads & second.reads), a * b)
             for first, a in self.points.items()
             for second, b in other.points.items()
             if first.reads & second.reads
@@ -97,11 +97,11 @@ class Stencil:
         return total
 
 
-UNSHIFTED = Stencil({Point((), EVERYTHING): 1.0}, "measured")
+UNSHIFTED = Stencil({StencilPoint((), EVERYTHING): 1.0}, "measured")
 
 
-def _collected(weighted: Iterable[tuple[Point, float]]) -> dict[Point, float]:
-    points: dict[Point, float] = defaultdict(float)
+def _collected(weighted: Iterable[tuple[StencilPoint, float]]) -> dict[StencilPoint, float]:
+    points: dict[StencilPoint, float] = defaultdict(float)
     for point, coefficient in weighted:
         points[point] += coefficient
     floor = CANCELLED * max(map(abs, points.values()), default=0.0)

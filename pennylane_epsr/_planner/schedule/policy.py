@@ -10,13 +10,13 @@ import numpy as np
 from pennylane_epsr._bridge.options import Options
 from pennylane_epsr._rules.apportion import apportion
 
-from ..calculus.noise import Stakes
-from ..records.device import Device, Rounding
-from .model import Model
-from .shots import Allocation, Limits, Rng, by_default, within
+from ..calculus.noise import NoiseWeights
+from ..records.device import Device, ShotRounding
+from .model import VarianceModel
+from .shots import Allocation, Rng, ShotLimits, by_default, within
 
 
-class Spend(NamedTuple):
+class ShotPolicy(NamedTuple):
     """What a derivative may spend, and on which device.
 
     Attributes:
@@ -49,21 +49,23 @@ class Spend(NamedTuple):
             return self.device.shot_range
         return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)
 
-    def nominal(self, shots: int) -> "Spend":
+    def nominal(self, shots: int) -> "ShotPolicy":
         """The default spend at these shots, with no limit on them."""
         options = Options(allocation=self.options.allocation)
-        return Spend((shots,), self.batch, options, Device(), self.counts)
+        return ShotPolicy((shots,), self.batch, options, Device(), self.counts)
 
-    def limits(self, roundings: Collection[Rounding]) -> Limits:
+    def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
         has_budget = self.options.budget or self.options.total_shots
         block = math.lcm(*(own.block for own in roundings if has_budget or not own.is_rehearsal))
         least, most = self.shot_range
         least = block * math.ceil(max(own.billed(least) for own in roundings) / block)
         most = max(least, most if math.isinf(most) else most // block * block)
-        return Limits(least, most, self.counts, self.options.allocation == "uniform", block)
+        return ShotLimits(least, most, self.counts, self.options.allocation == "uniform", block)
 
-    def check(self, roundings: Collection[Rounding], replicas: int, multiplicity: int = 1) -> None:
+    def check(
+        self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1
+    ) -> None:
         """Refuse a budget that cannot pay for one execution of each replica."""
         least = (
             self.limits(roundings).least * replicas * len(self.shots) * self.batch * multiplicity
@@ -73,53 +75,57 @@ class Spend(NamedTuple):
 
 
 def allocate(
-    model: Model, stakes: Stakes, spend: Spend, roundings: Collection[Rounding], rng: Rng
+    model: VarianceModel,
+    noise: NoiseWeights,
+    policy: ShotPolicy,
+    roundings: Collection[ShotRounding],
+    rng: Rng,
 ) -> list[Allocation]:
     """The shots of each setting, for each portion of the shots. Without shots each runs once."""
-    layout, options, size = model.layout, spend.options, len(model.layout.settings)
+    layout, options, size = model.layout, policy.options, len(model.layout.settings)
     for name in ("budget", "total_shots"):
-        if (given := getattr(options, name)) is not None and not spend.shots:
+        if (given := getattr(options, name)) is not None and not policy.shots:
             raise ValueError(
                 f"`{name}` is {given}, but the circuit has no shots. Give it some with "
                 f"qml.set_shots, or leave `{name}` out."
             )
-    if not spend.shots or not size:
+    if not policy.shots or not size:
         once = np.ones(size, dtype=int)
-        return [Allocation(once, once, np.ones(size))] * max(len(spend.shots), 1)
-    limits, rng, replicas = spend.limits(roundings), cache(rng), len(set(layout.replicas))
+        return [Allocation(once, once, np.ones(size))] * max(len(policy.shots), 1)
+    limits, rng, replicas = policy.limits(roundings), cache(rng), len(set(layout.replicas))
     least = limits.least * replicas  # the two factors of a variance share no shot
     total: int | None
     if options.budget is not None:
-        spend.check(roundings, replicas, layout.multiplicity)
-        total = options.budget // (spend.batch * layout.multiplicity)
+        policy.check(roundings, replicas, layout.multiplicity)
+        total = options.budget // (policy.batch * layout.multiplicity)
     elif options.total_shots is not None:
         total = options.total_shots * layout.groups // layout.multiplicity
-        needed = least * len(spend.shots) * layout.multiplicity / layout.groups
+        needed = least * len(policy.shots) * layout.multiplicity / layout.groups
         _require("`total_shots`", options.total_shots, math.ceil(needed))
     else:
         total = None
-    joint = _joint_limits(spend, limits)
+    joint = _joint_limits(policy, limits)
     if joint is not None and total is None:
-        return _by_portion(by_default(model, stakes, sum(spend.shots), joint), spend.shots)
+        return _by_portion(by_default(model, noise, sum(policy.shots), joint), policy.shots)
     if total is None:
-        billed = [min(rounding.billed(n) for rounding in roundings) for n in spend.shots]
-        each = cache(lambda shots: by_default(model, stakes, max(shots, limits.block), limits))
+        billed = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
+        each = cache(lambda shots: by_default(model, noise, max(shots, limits.block), limits))
         return list(map(each, billed))
     if joint is not None and total >= size * joint.least:
-        return _by_portion(within(model, total, joint, rng), spend.shots)
-    totals = apportion(np.array(spend.shots, dtype=float), total, least)
+        return _by_portion(within(model, total, joint, rng), policy.shots)
+    totals = apportion(np.array(policy.shots, dtype=float), total, least)
     return [within(model, shots, limits, rng) for shots in totals]
 
 
-def _joint_limits(spend: Spend, limits: Limits) -> Limits | None:
+def _joint_limits(policy: ShotPolicy, limits: ShotLimits) -> ShotLimits | None:
     """The limits on a shot vector's sum, which is what a provider sees, where they matter.
 
     They do if a portion alone is too small, or if each distinct vector is a job. Every execution
     then has a multiple of the vector in its lowest terms.
     """
-    device, block = spend.device, sum(spend.shots) // math.gcd(*spend.shots)
-    matters = min(spend.shots) < limits.least or device.most_counts is not None
-    if len(spend.shots) == 1 or limits.block > 1 or not matters or not device.takes_vectors:
+    device, block = policy.device, sum(policy.shots) // math.gcd(*policy.shots)
+    matters = min(policy.shots) < limits.least or device.most_counts is not None
+    if len(policy.shots) == 1 or limits.block > 1 or not matters or not device.takes_vectors:
         return None
     least = block * math.ceil(limits.least / block)
     most = limits.most if math.isinf(limits.most) else limits.most // block * block
