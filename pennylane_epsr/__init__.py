@@ -6,9 +6,9 @@ Importing this package makes `diff_method="epsr"` known to PennyLane.
 from ._api.by_argument import by_argument
 from ._api.effective import effective_frequencies
 from ._api.explain import explain
+from ._api.frequencies import frequencies
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
 from ._bridge.hooks.names import register as _register
-from ._planner.spectra.spectrum import frequencies
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule

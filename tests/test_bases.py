@@ -15,8 +15,8 @@ from standins import Noiseless, model_variance, samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, without_noise
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.gates.observables import Observable, Term
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
+from pennylane_epsr._planner.records.measurements import Observable, Term
 from pennylane_epsr._planner.schedule.bases import find_bases
 from pennylane_epsr._planner.schedule.layout import lay_out
 from pennylane_epsr._planner.schedule.model import VarianceModel

@@ -23,8 +23,10 @@ from support import (
 from test_bases import energy, hydrogen
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.gates.observables import Term
-from pennylane_epsr._planner.paulis.tableau import AS_CLIFFORDS, Tableau, cliffords_of
+from pennylane_epsr._bridge.gates.conversion import clifford_operator
+from pennylane_epsr._bridge.gates.known import KNOWN, cliffords_of
+from pennylane_epsr._planner.paulis.tableau import Tableau
+from pennylane_epsr._planner.records.measurements import Term
 from pennylane_epsr._planner.schedule.commuting import commuting_bases, diagonalising
 
 
@@ -67,20 +69,18 @@ def test_a_groups_circuit_against_stim_and_matrices(seed, size):
     for word, (sign, image) in zip(words, images.values(), strict=True):
         assert as_stim(word, size).after(stim_circuit(gates, size)) == sign * as_stim(image, size)
     if size <= 5 and gates:
-        turn = qml.matrix(qml.tape.QuantumScript([g.operator() for g in gates]), range(size))
+        turn = qml.matrix(qml.tape.QuantumScript(map(clifford_operator, gates)), range(size))
         for word, (sign, image) in zip(words, images.values(), strict=True):
             assert_allclose(
                 turn @ dense(word, size) @ turn.conj().T, sign * dense(image, size), atol=1e-12
             )
 
 
-@pytest.mark.parametrize("name", [name for name, steps in AS_CLIFFORDS.items() if steps])
+@pytest.mark.parametrize("name", [name for name, row in KNOWN.items() if row.cliffords])
 def test_the_spelling_of_each_clifford_gate(name):
     kind = qml.adjoint(qml.S) if name == "Adjoint(S)" else getattr(qml, name)
     gate = kind(wires=[0, 1][: getattr(kind, "num_wires", 1)])
-    spelled = qml.tape.QuantumScript(
-        [own.operator() for own in cliffords_of(gate.name, gate.wires)]
-    )
+    spelled = qml.tape.QuantumScript(map(clifford_operator, cliffords_of(gate)))
     overlap = np.trace(qml.matrix(spelled, [0, 1]).conj().T @ qml.matrix(gate, [0, 1]))
     assert abs(overlap) == pytest.approx(4)
 

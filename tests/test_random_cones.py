@@ -12,11 +12,13 @@ from pennylane import X, Y, Z
 from support import tape_of
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.tapes.circuit import Circuit
+from pennylane_epsr._bridge.options import Request
+from pennylane_epsr._bridge.tapes.problems import read_tape
+from pennylane_epsr._bridge.tapes.variables import parameter_variable
 from pennylane_epsr._planner.bitsets import members
-from pennylane_epsr._planner.calculus.formulas import Formulas
 from pennylane_epsr._planner.cones.colouring import colours
 from pennylane_epsr._planner.cones.sweep import find_cones
+from pennylane_epsr._planner.records.gates import Move
 
 WIRES = 5
 PAULIS = (X, Y, Z)
@@ -126,15 +128,17 @@ def flat(results):
 def test_a_gate_outside_a_cone_never_changes_its_term(seed):
     circuit, device = random_circuit(seed + 1000)
     (tape,), _ = pe.epsr.expand_transform(tape_of(circuit, [0.4, 0.9, 0.6, 1.3]))
-    laid = Circuit.of(tape, set(tape.trainable_params))
-    catalogue = Formulas.of(tape.measurements, laid).catalogue
-    reach = find_cones(laid.ops, catalogue.supports, "commuting").reach
+    variables = list(map(parameter_variable, tape.trainable_params))
+    entries = [(index,) for index in range(len(variables))]
+    read = read_tape(tape, variables, entries, Request.gradient())
+    laid, catalogue = read.circuit, read.measurements.catalogue
+    reach = find_cones(read.problem.gates, read.problem.formulas.supports, "commuting").reach
     terms = [
         catalogue.opaque.get(index) or qml.expval(qml.pauli.PauliWord(dict(term.word)).operation())
         for index, term in enumerate(catalogue.terms)
     ]
     angles = [angle for own in laid.angles.values() for angle in own]
-    moves = [[], *([(angle, 1.0, 0.21)] for angle in angles)]
+    moves = [[], *([Move(angle, 1.0, 0.21)] for angle in angles)]
     tapes = [qml.tape.QuantumScript(laid.moved(own), terms) for own in moves]
     before, *after = qml.execute(tapes, device)
     outside = [

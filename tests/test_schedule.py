@@ -7,16 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pennylane_epsr._bridge.gates.observables import Observable, Term
-from pennylane_epsr._bridge.options import Options
-from pennylane_epsr._bridge.tapes.circuit import Move
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Shift, Summand
 from pennylane_epsr._planner.calculus.noise import NoiseWeights
 from pennylane_epsr._planner.records.device import Device, ShotRounding
+from pennylane_epsr._planner.records.gates import Angle, Move
+from pennylane_epsr._planner.records.measurements import Observable, Term
 from pennylane_epsr._planner.schedule.layout import lay_out
-from pennylane_epsr._planner.schedule.policy import ShotPolicy
+from pennylane_epsr._planner.schedule.policy import ShotOptions, ShotPolicy
 from pennylane_epsr._planner.schedule.schedule import schedule
-from pennylane_epsr._planner.spectra.directions import Angle
 
 
 def random_demand(rng):
@@ -50,7 +48,7 @@ def random_spend(rng):
     shots = [(), (1000,), (200,), (600, 900)][rng.integers(4)]
     budget = int(rng.integers(6000, 90_000)) if shots and rng.random() < 0.6 else None
     return ShotPolicy(
-        shots, int(rng.integers(1, 4)), Options(budget=budget), device, device.most_counts
+        shots, int(rng.integers(1, 4)), device, ShotOptions(budget), device.most_counts
     )
 
 

@@ -1,1 +1,6 @@
-"""The public transforms, each a thin user of a plan."""
+"""What does a user call, and read?
+
+`transforms` has `epsr` and its kin, and `derivative_qnode` what they return for a QNode.
+`by_argument`, `effective`, `explain` and `frequencies` each have the function of that name.
+`qnodes` follows a QNode's arguments to its tapes, and `report` lays out what `explain` finds.
+"""

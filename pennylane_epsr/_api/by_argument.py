@@ -16,17 +16,12 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_trainable,
 )
 from pennylane_epsr._bridge.gates.carrier import Arguments
-from pennylane_epsr._bridge.hooks.points import is_epsr, pipeline
-from pennylane_epsr._bridge.options import (
-    PER_PARAMETER,
-    REQUEST,
-    Options,
-    Request,
-    RuleChoices,
-    per_parameter,
-)
+from pennylane_epsr._bridge.hooks.points import is_epsr
+from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Options, Request, per_parameter
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.variables import choices_of
+from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._planner.records.problem import RuleChoices
 
 from .qnodes.inputs import Inputs, is_real
 from .qnodes.routed import require_qnode, routed, run, target_of
@@ -97,6 +92,8 @@ class ByArgument:
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
+        if is_abstract(trace.jacobian) and qnode.execute_kwargs["max_diff"] > 1:
+            return qnode(*args, **kwargs)  # PennyLane then plans before the slopes have values
         guarded = [leaf + tripwire([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]
         scalars = [scalar for leaf in guarded for scalar in qml.math.reshape(leaf, (-1,))]
         jacobian = (

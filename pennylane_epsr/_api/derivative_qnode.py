@@ -12,12 +12,12 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
 from pennylane_epsr._bridge.frameworks.tripwires import tripwire
 from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_traced
-from pennylane_epsr._bridge.gates.exponential import Exponential
-from pennylane_epsr._bridge.gates.wrappers import core
-from pennylane_epsr._bridge.hooks.points import is_epsr, pipeline, require_no_capture
+from pennylane_epsr._bridge.gates.rewrite import is_exponential
+from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
 from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
 from pennylane_epsr._bridge.tapes.prepare import prepare
+from pennylane_epsr._bridge.versions import pipeline
 
 from .by_argument import ByArgument
 from .qnodes.arguments import argument_plans
@@ -44,17 +44,17 @@ def derivative_qnode(
     route = Derivative.of(qnode, request, argnums, is_gradient=is_epsr(transform))
     # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
     shown = transform.default_qnode_transform(qnode, args, {**kwargs, REQUEST: request})
-    own = range(len(pipeline(qnode)), len(pipeline(shown)))
-    return routed(shown, replace(route, hybrid=hybrid, own_transforms=own))
+    added = range(len(pipeline(qnode)), len(pipeline(shown)))
+    return routed(shown, replace(route, hybrid=hybrid, replaced_transforms=added))
 
 
 def inherited_options(qnode: qml.QNode, given: dict[str, Any], positional: bool) -> dict[str, Any]:
     """`given`, over the options of a QNode that uses this method, with those by position or not."""
-    own = {"f0"} if positional else {"f0", "argnum", *PER_PARAMETER}
+    excluded = {"f0"} if positional else {"f0", "argnum", *PER_PARAMETER}
     if given.get("budget") or given.get("total_shots"):
-        own |= {"budget", "total_shots"}
+        excluded |= {"budget", "total_shots"}
     options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
-    return {name: value for name, value in options.items() if name not in own} | given
+    return {name: value for name, value in options.items() if name not in excluded} | given
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Derivative:
         by_gate: whether gates are shifted one by one, as `epsr` does, and not arguments.
         is_gradient: whether this stands in for `param_shift`, which takes no plain floats.
         hybrid: whether the chain rule leads from the gates back to the arguments.
-        own_transforms: the places in the QNode's pipeline that this route replaces.
+        replaced_transforms: the places in the QNode's pipeline that this route replaces.
     """
 
     request: Request
@@ -73,7 +73,7 @@ class Derivative:
     by_gate: bool
     is_gradient: bool
     hybrid: bool = True
-    own_transforms: range = range(0)
+    replaced_transforms: range = range(0)
 
     @classmethod
     def of(
@@ -104,7 +104,8 @@ class Derivative:
             batch = self._in_arguments(trace, request, inputs, len(self._transforms(qnode)) > 0)
         else:
             batch = concatenated(
-                [differentiate(tape, own) for tape, _, own in trace.each(request)], trace.built.join
+                [differentiate(tape, of_tape) for tape, _, of_tape in trace.each(request)],
+                trace.built.join,
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
@@ -121,7 +122,7 @@ class Derivative:
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
         return type(transforms)(
-            [t for i, t in enumerate(transforms) if i not in self.own_transforms]
+            [t for i, t in enumerate(transforms) if i not in self.replaced_transforms]
         )
 
     def _in_arguments(
@@ -164,6 +165,6 @@ def _settings(qnode: qml.QNode, tapes: Sequence[QuantumScript]) -> dict[str, Any
     traced = [op for tape in tapes for op in tape.operations if any(map(is_traced, op.data))]
     if not traced:
         return {"diff_method": None, "device_vjp": False, "grad_on_execution": "best"}
-    if any(isinstance(core(op), (Exponential, qml.ops.Exp)) for op in traced):
+    if any(map(is_exponential, traced)):
         return {"diff_method": "epsr", "device_vjp": False, "grad_on_execution": "best"}
     return {"gradient_kwargs": qnode.gradient_kwargs}

@@ -8,17 +8,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.devices.target import Target
 from pennylane_epsr._bridge.frameworks.values import as_input, concrete
-from pennylane_epsr._bridge.hooks.points import pipeline
+from pennylane_epsr._bridge.gates.recipes import is_noise
 from pennylane_epsr._bridge.jobs.measurements import ColumnMeasurer
 from pennylane_epsr._bridge.options import Request
-from pennylane_epsr._bridge.tapes.circuit import Move
-from pennylane_epsr._bridge.tapes.planning import problem_of
 from pennylane_epsr._bridge.tapes.prepare import prepare
-from pennylane_epsr._bridge.tapes.variables import Variable, along
-from pennylane_epsr._planner.calculus.chain import Chain, Problem
-from pennylane_epsr._planner.records.device import Target
-from pennylane_epsr._planner.spectra.directions import Direction
+from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
+from pennylane_epsr._bridge.tapes.variables import along
+from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._planner.calculus.chain import Chain
+from pennylane_epsr._planner.records.gates import Direction, Move
+from pennylane_epsr._planner.records.problem import Variable
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
 from .by_argument import variables_of
@@ -38,10 +39,10 @@ ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
 
 EXACTLY = Request.gradient(tol=0)
 
-Found = tuple[float, ...] | None
+Occurring = tuple[float, ...] | None
 
 
-def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
+def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Occurring]]:
     """The frequencies with which a QNode really depends on each of its trainable scalars.
 
     The generators give the frequencies that can occur. This measures their amplitudes on a
@@ -67,18 +68,18 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Found]]:
     """
     require_qnode(qnode, "effective_frequencies")
 
-    def find(*args: Any, **kwargs: Any) -> list[Found]:
+    def find(*args: Any, **kwargs: Any) -> list[Occurring]:
         require_qnode(qnode, "effective_frequencies")
         inputs = variables_of(args, kwargs)
         inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
         rng = np.random.default_rng(0)
         traces = list(_random_traces(qnode, inputs, rng))
-        found: list[Found] = []
+        by_scalar: list[Occurring] = []
         for index in range(len(inputs.x)):
             first, *others = (concrete(trace.jacobian)[:, index] for trace in traces)
             linear = all(c.shape == first.shape and np.allclose(c, first, 1e-12, 0) for c in others)
-            found.append(_occurring(traces[1:], index, rng) if linear else None)
-        return found
+            by_scalar.append(_occurring(traces[1:], index, rng) if linear else None)
+        return by_scalar
 
     return find
 
@@ -101,39 +102,41 @@ def _random_traces(
             yield at(rng.uniform(0.1, 0.4, x.size))
 
 
-def _occurring(traces: list[QNodeTrace], index: int, rng: np.random.Generator) -> Found:
+def _occurring(traces: list[QNodeTrace], index: int, rng: np.random.Generator) -> Occurring:
     present: list[float] = []
     for trace in traces:
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
-            problem = problem_of(tape, [variable], [(0,)], EXACTLY)
-            chain = Chain.of(problem, EXACTLY)
+            read = read_tape(tape, [variable], [(0,)], EXACTLY)
+            chain = Chain.of(read.problem)
             direction = chain.direction((0,))
             spectrum = chain.chooser.spectrum(direction)
             candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:
-                present += _fitted(problem, direction, np.array(candidates), rng)
+                present += _fitted(read, direction, np.array(candidates), rng)
     return tuple(distinct_positive(np.array(present)).tolist())
 
 
 def _fitted(
-    problem: Problem, direction: Direction, candidates: Floats, rng: np.random.Generator
+    read: ReadTape, direction: Direction, candidates: Floats, rng: np.random.Generator
 ) -> list[float]:
     """The candidates with an amplitude in some result, by a least-squares fit at random shifts."""
     span = 2 * np.pi / np.diff(candidates, prepend=0).min()
     shifts = rng.uniform(-span, span, 4 * candidates.size + 4)
-    circuit, catalogue = problem.circuit, problem.formulas.catalogue
+    circuit, catalogue = read.circuit, read.measurements.catalogue
     measurer = ColumnMeasurer(catalogue.terms, catalogue.observables, catalogue, is_as_written=True)
-    measurements = [measurer.of_column(k) for k, own in enumerate(measurer.columns) if own.terms]
+    measurements = [
+        measurer.of_column(k) for k, column in enumerate(measurer.columns) if column.terms
+    ]
     tapes = [
         QuantumScript(
             circuit.moved(Move(a, 1.0, slope * s) for a, slope in direction.items()), measurements
         )
         for s in shifts.tolist()
     ]
-    noisy = any(isinstance(op, qml.operation.Channel) for op in circuit.ops)
+    noisy = any(map(is_noise, circuit.ops))
     results = qml.execute(tapes, qml.device("default.mixed" if noisy else "default.qubit"))
     values = np.array(
         [np.hstack([concrete(v).ravel() for v in qml.pytrees.flatten(r)[0]]) for r in results]

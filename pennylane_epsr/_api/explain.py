@@ -10,12 +10,13 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.values import Tensor, concrete, detached, plain
-from pennylane_epsr._bridge.gates.rewrite import EXPONENTIALS, time_slot
-from pennylane_epsr._bridge.gates.wrappers import core, describe
+from pennylane_epsr._bridge.gates.rebinding import rebound_tape
+from pennylane_epsr._bridge.gates.rewrite import is_time
+from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.hooks.points import is_epsr
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import forward_pass
-from pennylane_epsr._bridge.tapes.planning import Plan, tape_plan
+from pennylane_epsr._bridge.tapes.planning import TapePlan, tape_plan
 from pennylane_epsr._planner.growth import NOMINAL_SHOTS
 
 from .derivative_qnode import Derivative, inherited_options
@@ -71,7 +72,7 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
         else:
             tapes, names = list(trace.tapes), [arguments] * len(trace.tapes)
 
-        def plans_of(tapes: Sequence[QuantumScript], request: Request) -> list[Plan]:
+        def plans_of(tapes: Sequence[QuantumScript], request: Request) -> list[TapePlan]:
             if route.by_gate:
                 return [tape_plan(tape, request) for tape in tapes]
             entries = request.entries(range(len(trace.x)))
@@ -89,9 +90,11 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             theirs = their_bill(sampled)
             savings = saving(theirs, our_bill(sampled))
             hint = advice(
-                sampled, theirs, lambda own: plans_of(tapes, request.with_options(max_growth=own))
+                sampled,
+                theirs,
+                lambda limit: plans_of(tapes, request.with_options(max_growth=limit)),
             )
-        counts = [own.total_shots for own in our_executions(plans) if own]
+        counts = [shots.total_shots for shots in our_executions(plans) if shots]
         return Report(
             tuple(rows_of(plans, names)),
             sum(len(plan.packing.tapes) for plan in plans),
@@ -119,8 +122,7 @@ def _forward(
     for prepared, first in zip(trace.built.prepared, firsts, strict=False):
         (pieces, _), _ = forward_pass([prepared], request, is_followed=True)
         for tape in pieces:
-            values = list(map(plain, tape.get_parameters()))
-            tapes.append(tape.bind_new_parameters(values, tape.trainable_params))
+            tapes.append(rebound_tape(tape, list(map(plain, tape.get_parameters()))))
             names.append(by_piece[first])
     return tapes, names, forward_pass(trace.built.prepared, request, is_followed=True)[1]
 
@@ -140,8 +142,7 @@ def _gate_names(trace: QNodeTrace, arguments: list[str]) -> list[list[str]]:
         op, position, slot = tape.get_operation(index)
         wires = ",".join(map(str, op.wires)) if len(op.wires) <= 4 else f"{len(op.wires)} wires"
         gate = f"{describe(op)}({wires})" if position < len(tape.operations) else "observable"
-        is_time = isinstance(core(op), EXPONENTIALS) and slot == time_slot(core(op))
-        gate += f"[{slot}]" if len(op.data) > 1 and not is_time else ""
+        gate += f"[{slot}]" if len(op.data) > 1 and not is_time(op, slot) else ""
         sources = [arguments[column] for column in np.flatnonzero(slopes)[:3].tolist()]
         return f"{', '.join(sources)}: {gate}" if 0 < len(sources) < 3 else gate
 

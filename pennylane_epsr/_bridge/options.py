@@ -3,19 +3,19 @@
 import difflib
 import math
 import reprlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import combinations_with_replacement
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pennylane_epsr._planner.records.device import Target
+from pennylane_epsr._planner.records.problem import BareFrequency, RuleSettings
+from pennylane_epsr._planner.schedule.policy import ShotOptions
 from pennylane_epsr._rules.checks import (
-    MAX_FREQUENCIES,
     allocation_name,
     frequency_set,
     integer,
@@ -24,11 +24,7 @@ from pennylane_epsr._rules.checks import (
     recipe_rows,
 )
 
-# An exact rule for this many frequencies takes 32 circuits, as the band rule does.
-EXACT_UP_TO = 16
-
-# The error that a band rule may have by default. With shots, it hides far below their noise.
-TOL_ANALYTIC, TOL_WITH_SHOTS = 1e-10, 1e-5
+from .devices.target import Target
 
 # The options that hold one entry for each trainable parameter.
 PER_PARAMETER = ("frequencies", "shifts", "gradient_recipes")
@@ -38,28 +34,6 @@ CONES = ("commuting", "wires", "off")
 
 # The keyword under which a transform gets what is wanted of it, already parsed.
 REQUEST = "_request"
-
-
-class BareFrequency(tuple[float, ...]):
-    """One frequency, typed as a number and not as a collection."""
-
-
-class RuleChoices(NamedTuple):
-    """What the user has chosen for one variable, and whether it is a scalar of an argument."""
-
-    is_argument: bool = False
-    frequencies: tuple[float, ...] | None = None
-    shifts: tuple[float, ...] | None = None
-    gradient_recipes: tuple[tuple[float, ...], ...] | None = None
-    diagonal_shifts: tuple[float, ...] | None = None
-    off_diagonal_shifts: tuple[float, ...] | None = None
-
-    @property
-    def is_automatic(self) -> bool:
-        return all(choice is None for choice in self[1:])
-
-
-AUTOMATIC = RuleChoices()
 
 
 @dataclass(frozen=True)
@@ -87,7 +61,9 @@ class Options:
     @classmethod
     def parse(cls, given: dict[str, Any], is_hessian: bool = False) -> "Options":
         """Options from keyword arguments, or an error that names the first bad one."""
-        names = [own.name for own in fields(cls) if is_hessian or own.name not in HESSIAN_SHIFTS]
+        names = [
+            option.name for option in fields(cls) if is_hessian or option.name not in HESSIAN_SHIFTS
+        ]
         checked = {}
         for name, value in given.items():
             if name not in names:
@@ -105,19 +81,9 @@ class Options:
         return options
 
     @property
-    def outline(self) -> Hashable:
-        """The options that a plan with automatic rules depends on."""
-        budget = self.allocation, self.budget, self.total_shots, self.shot_range
-        return budget, self.cones, self.tol, self.broadcast, self.max_growth
-
-    @property
-    def frequency_limit(self) -> int:
-        """The most frequencies that get an exact rule."""
-        return MAX_FREQUENCIES if self.tol == 0 else EXACT_UP_TO
-
-    def band_tol(self, with_shots: bool) -> float:
-        """The error allowed in a band rule."""
-        return self.tol or (TOL_WITH_SHOTS if with_shots else TOL_ANALYTIC)
+    def on_shots(self) -> ShotOptions:
+        """Those that say how many shots are spent."""
+        return ShotOptions(self.budget, self.total_shots, self.shot_range, self.allocation)
 
 
 @dataclass(frozen=True)
@@ -160,10 +126,18 @@ class Request:
         """The same, with these checked options."""
         return replace(self, options=replace(self.options, **changes))
 
-    @property
-    def cones(self) -> str:
-        """The option `cones`, or its default on the device."""
-        return self.options.cones or ("wires" if self.target.device.is_noisy else "commuting")
+    def rule_settings(self, with_shots: bool) -> RuleSettings:
+        """The options that rules depend on, with the default of `cones` on the device."""
+        options, device = self.options, self.target.device
+        cones = options.cones or ("wires" if device.is_noisy else "commuting")
+        return RuleSettings(
+            cones="off" if device.reads_measurements else cones,
+            allocation=options.allocation,
+            tol=options.tol,
+            max_shift=options.max_shift,
+            with_shots=with_shots,
+            is_indivisible=device.reads_measurements,
+        )
 
     @property
     def is_positional(self) -> bool:

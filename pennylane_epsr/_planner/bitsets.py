@@ -27,8 +27,8 @@ def set_of(indices: Iterable[int]) -> Terms:
 def union(sets: Iterable[Terms]) -> Terms:
     """The set of all that are in any of these."""
     total = 0
-    for own in sets:
-        total |= own
+    for terms in sets:
+        total |= terms
     return total
 
 

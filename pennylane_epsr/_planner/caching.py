@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 from cachetools import LRUCache
 
-# The cache holds about this many numbers in all, some 300 MB. Its three latest values always fit.
+# The cache holds about this many numbers in all, some 300 MB. Its four latest values always fit.
 CAPACITY = 12_000_000
 
 
@@ -18,21 +18,22 @@ class Sized(Protocol):
 Value = TypeVar("Value", bound=Sized)
 
 _known: LRUCache[Hashable, Any] = LRUCache(
-    CAPACITY, lambda own: min(own.size + 5000, CAPACITY // 3)
+    CAPACITY, lambda value: min(value.size + 5000, CAPACITY // 4)
 )
 _lock = Lock()
 
 
 def remembered(
-    key: Hashable | None, make: Callable[[], Value], is_kept: Callable[[Value], bool] = bool
+    function: Callable[..., Value],
+    *arguments: Hashable,
+    is_kept: Callable[[Value], bool] = lambda _: True,
 ) -> Value:
-    """`make()`, or what it gave for this key before. Without a key, it is made anew."""
-    if key is None:
-        return make()
+    """`function(*arguments)`, or what that gave before. The key is the function's whole input."""
+    key = function, *arguments
     with _lock:
         value: Value | None = _known.get(key)
     if value is None:
-        value = make()
+        value = function(*arguments)
         if is_kept(value):
             with _lock:
                 _known[key] = value

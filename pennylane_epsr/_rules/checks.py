@@ -4,7 +4,6 @@ import math
 import reprlib
 from typing import Any
 
-import autoray
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,10 +37,12 @@ def real_array(name: str, values: Any) -> Floats:
 
 
 def _to_numpy(values: Any) -> NDArray[Any]:
+    while hasattr(values, "_node"):  # autograd's boxes
+        values = values._value
     if hasattr(values, "detach"):
         values = values.detach().cpu()
     if hasattr(values, "shape"):
-        array = np.asarray(autoray.do("to_numpy", values))
+        array = np.asarray(values)
         # The float32 nearest to 0.1 was typed as 0.1, and its shortest decimal form says so.
         return array.astype(str).astype(float) if array.dtype == np.float32 else array
     if isinstance(values, (str, bytes, dict)) or not hasattr(values, "__iter__"):

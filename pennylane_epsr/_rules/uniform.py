@@ -31,8 +31,8 @@ def uniform_rule(frequencies: Floats, order: int, reach: float, weighted: ShiftR
             is_single(frequencies, starts[0]), starts[0], starts[0] + rng.normal(size=size)
         )
         starts += [np.abs(jittered), np.append(equidistant[0], rng.uniform(0, span, size - 1))]
-    found = (_descend(frequencies, start.clip(0, reach), order, reach) for start in starts)
-    rules = [weighted, *(rule for rule in found if rule.error < EXACT)]
+    descended = (_descend(frequencies, start.clip(0, reach), order, reach) for start in starts)
+    rules = [weighted, *(rule for rule in descended if rule.error < EXACT)]
     return min(rules, key=lambda rule: round(rule.variance("uniform"), 9))
 
 

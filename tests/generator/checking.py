@@ -31,7 +31,7 @@ REFUSALS = {
     "is needed to choose the shifts": "a choice of shifts that needs a traced value",
 }
 
-NO_DIFFERENCES = {"fallback_fn": None}
+STOCK, NO_DIFFERENCES = "parameter-shift", {"fallback_fn": None}
 
 # Central differences of order 6, for the first and the second derivative, at the offsets −3 to 3.
 STEP = 4e-3
@@ -126,7 +126,10 @@ class Trial:
         return lambda x, data: jax.jit(lambda x: function(x, data))(x)
 
     def derivative(self, qnode, x, scale=1.0):
-        """The loss's derivative along the direction."""
+        """The loss's derivative along the direction.
+
+        With `max_diff=2` and trainable coefficients, PennyLane leaves autograd's result in a box.
+        """
         if self.program.entry == "transform":
             return self._by_transform(qnode, x, scale)
         x, data = self.arguments(x)
@@ -138,7 +141,6 @@ class Trial:
                 )
                 return jacobian_of(self.framework, gradient)(x)
 
-            # With trainable coefficients, PennyLane can leave a box around autograd's result.
             matrix = to_numpy(getval(self.compiled(hessian)(x, data)))
             return self.along_x @ matrix @ self.along_x
 
@@ -153,7 +155,7 @@ class Trial:
         pairs = zip(
             self.compiled(gradients)(x, data), (self.along_x, self.along_data), strict=False
         )
-        return sum(np.vdot(to_numpy(gradient), along) for gradient, along in pairs)
+        return sum(np.vdot(to_numpy(getval(gradient)), along) for gradient, along in pairs)
 
     def _by_transform(self, qnode, x, scale):
         is_ours, is_hessian = qnode.diff_method == "epsr", self.program.order == 2
@@ -272,7 +274,9 @@ def _require_report(trial, qnode, calls):
             report.total_shots,
         )
     elif program.device == "default.qubit" and not program.max_diff > 1:
-        name, sent, reported = "tapes", len(tapes) - len(forward), report.num_circuits
+        is_split = program.entry == "by_argument" and program.trains_data
+        skipped = program.batch if is_split else len(forward)
+        name, sent, reported = "tapes", len(tapes) - skipped, report.num_circuits
     else:  # this device cuts the tapes up, or the framework asks for another plan
         return
     if sent > reported or (sent < reported and not is_cached):
@@ -281,8 +285,10 @@ def _require_report(trial, qnode, calls):
 
 def _judged(trial, expected, error):
     details = "".join(traceback.format_exception(error))
-    is_stock_right = _holds(lambda: trial.is_close(trial.run("parameter-shift")[0], expected))
-    is_forward_right = is_stock_right or _holds(lambda: _has_right_forward_pass(trial))
+    is_stock_right = _holds(lambda: trial.is_close(trial.run(STOCK)[0], expected))
+    is_forward_right = is_stock_right or _holds(lambda: _has_right_forward_pass(trial, None))
+    if is_forward_right and not is_stock_right:  # a device may go wrong only on plain numbers
+        is_forward_right = _holds(lambda: _has_right_forward_pass(trial, STOCK)) is not False
     if is_forward_right is False:
         return Outcome(SET_ASIDE, "PennyLane's forward pass is wrong", details)
     if is_forward_right is None and not isinstance(error, Broken):  # no excuse for a wrong number
@@ -302,7 +308,7 @@ def _judged(trial, expected, error):
 
 def _fails_alike(trial, error):
     try:
-        trial.run("parameter-shift")
+        trial.run(STOCK)
     except type(error) as stock_error:
         return str(stock_error)[:40] == str(error)[:40]
     except Exception:
@@ -310,8 +316,8 @@ def _fails_alike(trial, error):
     return False
 
 
-def _has_right_forward_pass(trial):
-    qnode, _ = trial.qnode(None)
+def _has_right_forward_pass(trial, method):
+    qnode, _ = trial.qnode(method)
     loss = trial.compiled(lambda x, data: trial.forward(qnode, x, data))
     return trial.is_close(to_numpy(loss(*trial.arguments(trial.x))), trial.simulated())
 

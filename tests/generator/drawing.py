@@ -42,6 +42,7 @@ TEMPLATES = [
     (2, "WithOnlyDecomposition({a}, {w})"),
     (2, "qml.DiagonalQubitUnitary(np.exp(1j * np.arange(4) ** 2), {w})"),
 ]
+FEW_ANGLES = [(width, text) for width, text in TEMPLATES if "{a}" in text]
 DATA_TEMPLATES = [
     (2, "qml.AngleEmbedding(data[..., :2], {w})"),
     (3, "qml.IQPEmbedding(data[..., :3], {w})"),
@@ -63,6 +64,7 @@ class Dice:
 
     rng: random.Random
     labels: tuple
+    is_slow: bool = False  # whether large gates must be kept out of powers, to end in time
 
     def chance(self, probability):
         return self.rng.random() < probability
@@ -110,10 +112,15 @@ class Dice:
 
     def wrapped(self, gate, wires):
         wrappers, free = [], [wire for wire in self.labels if wire not in wires]
-        powers = [2, 3, 9, -1] if len(wires) < 3 and "wires=" in gate else [2, 2, -1]
+        is_small = len(wires) < 3 and "wires=" in gate
+        powers = [2, 3, 9, -1] if is_small else [2, 2, -1]
         for _ in range(self.weighted((7, 0), (2.5, 1), (0.5, 2))):
-            kinds = ["qml.adjoint({})", f"qml.pow({{}}, {self.rng.choice(powers)})"]
-            if free and len(wires) < 4:
+            power = self.rng.choice(powers)
+            power = min(power, 2) if wrappers else power  # differences cannot follow the 81st
+            kinds = ["qml.adjoint({})"]
+            if not self.is_slow or (is_small and not wrappers):
+                kinds.append(f"qml.pow({{}}, {power})")
+            if free and len(wires) + 2 * len(wrappers) < (3 if self.is_slow else 4):
                 kinds.append(f"qml.ctrl({{}}, [{free.pop()!r}], [{self.rng.randrange(2)}])")
             wrappers.append(self.rng.choice(kinds))
         return Line(gate, tuple(wrappers))
@@ -137,6 +144,7 @@ def draw(seed):
     # These take longest, so most of them get few wires.
     is_slow = order == 2 or device == "default.mixed" or framework not in ("autograd", "torch")
     has_long_sum = order == 1 and dice.chance(0.01 if is_slow else 0.04)
+    dice.is_slow = order == 2 or device != "default.qubit"
     if not has_long_sum:
         dice.labels = dice.labels[: dice.weighted((8 if is_slow else 2, 3), (2, 4), (1, 5))]
     entry = dice.weighted((7, "diff_method"), (2, "transform"), (order == 1, "by_argument"))
@@ -179,7 +187,7 @@ def draw(seed):
 def _lines(dice, device, batch, order, postselects):
     """The gates. A Hessian costs the square of their shifts, so it gets few that are trainable."""
     rng = dice.rng
-    lines = [_gate(dice, is_trainable=True) for _ in range(rng.randint(1, 3) if order == 1 else 1)]
+    lines = [_gate(dice, True, order) for _ in range(rng.randint(1, 3) if order == 1 else 1)]
     lines += [_gate(dice, is_trainable=False) for _ in range(rng.randint(0, 3))]
     lines += [Line(f"qml.CNOT({dice.wires(2)})") for _ in range(rng.randint(0, 3))]
     if device == "default.mixed" and dice.chance(0.5):
@@ -208,9 +216,10 @@ def _lines(dice, device, batch, order, postselects):
     return [*([Line(state)] if state else []), *first, *lines]
 
 
-def _gate(dice, is_trainable):
+def _gate(dice, is_trainable, order=1):
     if is_trainable and dice.chance(0.35):
-        return dice.wrapped(*dice.template(TEMPLATES))
+        templates = TEMPLATES if order == 1 else FEW_ANGLES
+        return dice.wrapped(*dice.template(templates))
     gates = PARAMETRISED if is_trainable else SHIPPED
     return dice.wrapped(*dice.shipped(gates, lambda: dice.angle(is_trainable)))
 

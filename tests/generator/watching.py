@@ -54,10 +54,15 @@ def _from_probabilities(tape, mp, execute, config):
 def shots_spent(tapes):
     """Each of these tapes has one basis, or a basis for each measurement that takes samples."""
 
+    def samples(tape):
+        """Where PennyLane has cut a batch up, `MultiRZ` still reports it."""
+        batched = [op for op in tape.operations if op.batch_size and any(map(np.ndim, op.data))]
+        return batched[0].batch_size if batched else 1
+
     def bases(tape):
         return sum(not isinstance(mp, StateMeasurement) for mp in tape.measurements) or 1
 
-    return sum(tape.shots.total_shots * (tape.batch_size or 1) * bases(tape) for tape in tapes)
+    return sum(tape.shots.total_shots * samples(tape) * bases(tape) for tape in tapes)
 
 
 def most_cnots(tapes):

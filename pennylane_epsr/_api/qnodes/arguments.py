@@ -2,15 +2,15 @@
 
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete, is_abstract
 from pennylane_epsr._bridge.options import Request
-from pennylane_epsr._bridge.tapes.planning import Plan, make_plan
-from pennylane_epsr._bridge.tapes.variables import Variable, along, choices_of, selection
+from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan
+from pennylane_epsr._bridge.tapes.variables import along, choices_of, selection
 from pennylane_epsr._planner.calculus.chain import not_linear
-from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.records.problem import Entry, Variable
 
 from .trace import QNodeTrace
 
 
-def argument_plans(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[Plan]:
+def argument_plans(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[TapePlan]:
     """For each tape, the plan that shifts whole arguments."""
     jacobian = concrete(trace.jacobian)
     curvatures = _curvatures(trace, request.order, entries)
@@ -20,9 +20,11 @@ def argument_plans(trace: QNodeTrace, request: Request, entries: list[Entry]) ->
         chosen = selection(request.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
-        variables = [Variable(along(indices, column), own) for column, own in columns]
-        own = {entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()}
-        plans.append(make_plan(tape, variables, entries, of_tape, own))
+        variables = [Variable(along(indices, column), choices) for column, choices in columns]
+        of_entries = {
+            entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()
+        }
+        plans.append(make_plan(tape, variables, entries, of_tape, of_entries))
     return plans
 
 

@@ -11,10 +11,10 @@ from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of
-from pennylane_epsr._bridge.tapes.planning import Plan, make_plan, tape_plan
-from pennylane_epsr._bridge.tapes.variables import Variable, chosen_entries
+from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan, tape_plan
+from pennylane_epsr._bridge.tapes.variables import chosen_entries, parameter_variable
 from pennylane_epsr._planner.calculus.chain import not_linear
-from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.records.problem import Entry
 
 from .trace import QNodeTrace
 
@@ -29,21 +29,21 @@ def through_gates(trace: QNodeTrace, request: Request, entries: list[Entry]) -> 
     for tape, rows, of_tape in trace.each(request):
         is_first = request.order == 1
         plan = tape_plan(tape, of_tape) if is_first else _second_order(tape, of_tape, is_curved)
-        own = None if curvatures is None else curvatures[:, rows]
-        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], own)
+        of_rows = None if curvatures is None else curvatures[:, rows]
+        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], of_rows)
         batches.append(batch_of(plan, chain))
     return batches
 
 
-def _second_order(tape: QuantumScript, request: Request, with_gradient: bool) -> Plan:
+def _second_order(tape: QuantumScript, request: Request, with_gradient: bool) -> TapePlan:
     chosen, entries = chosen_entries(replace(request, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
-    variables = [Variable({index: 1.0}) for index in tape.trainable_params]
+    variables = list(map(parameter_variable, tape.trainable_params))
     return make_plan(tape, variables, gradient + entries, request)
 
 
 def _chain_rule(
-    plan: Plan,
+    plan: TapePlan,
     entries: list[Entry],
     jacobian: Tensor,
     curvatures: Tensor,

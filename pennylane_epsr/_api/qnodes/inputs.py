@@ -57,16 +57,18 @@ class Inputs:
     def of(cls, args: Any, kwargs: Any, pick: Pick, stacks_tensors: bool = False) -> "Inputs":
         """With `stacks_tensors`, a list of a framework's scalars is an array too."""
         trees = [_flatten(value, stacks_tensors) for value in (*args, *kwargs.values())]
-        found = {
+        variables = {
             Place(argument, index): _as_array(leaf)
             for argument, (leaves, _) in enumerate(trees)
             for index, leaf in enumerate(leaves)
             if pick(argument if argument < len(args) else None, _stacked(leaf))
         }
-        leaves = list(found.values())
+        leaves = list(variables.values())
         ends = np.cumsum([0, *(np.prod(leaf.shape, dtype=int) for leaf in leaves)]).tolist()
         x = qml.math.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
-        return cls(args, kwargs, trees, list(found), leaves, list(map(range, ends, ends[1:])), x)
+        return cls(
+            args, kwargs, trees, list(variables), leaves, list(map(range, ends, ends[1:])), x
+        )
 
     @classmethod
     def trainable(
@@ -111,8 +113,8 @@ class Inputs:
             return is_trainable(leaf) or (everything and qml.math.get_interface(leaf) == "torch")
 
         # Whole numbers are often wires or counts. They are variables only if nothing else is.
-        if (found := inputs(pick)).leaves or not plain:
-            return found
+        if (picked := inputs(pick)).leaves or not plain:
+            return picked
         return inputs(lambda position, leaf: position == 0 and _is_whole(leaf))
 
     def call(self, x: Tensor) -> tuple[list[Any], dict[str, Any]]:
@@ -130,13 +132,13 @@ class Inputs:
 
     def by_argument(self, values: list[Any]) -> list[Any]:
         """One value for each leaf, regrouped into the lists and dicts of the arguments."""
-        found = dict(zip(self.places, values, strict=True))
+        value_at = dict(zip(self.places, values, strict=True))
         return [
             qml.pytrees.unflatten(
-                [found.get(Place(index, i)) for i in range(len(leaves))], structure
+                [value_at.get(Place(index, i)) for i in range(len(leaves))], structure
             )
             for index, (leaves, structure) in enumerate(self.trees)
-            if any(place.argument == index for place in found)
+            if any(place.argument == index for place in value_at)
         ]
 
     def names(self, function: Callable[..., Any]) -> list[str]:

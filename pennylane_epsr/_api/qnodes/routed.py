@@ -7,9 +7,9 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.devices.target import Target
 from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.hooks.points import describe_device, require_no_capture
-from pennylane_epsr._planner.records.device import Target
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -54,9 +54,13 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
 
 def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:
     """Call `qnode`, with `batch` in the place of its own transformed tape."""
-    own = {"interface": qnode.interface, "diff_method": qnode.diff_method, **qnode.execute_kwargs}
+    inherited = {
+        "interface": qnode.interface,
+        "diff_method": qnode.diff_method,
+        **qnode.execute_kwargs,
+    }
     shots = _common_shots(batch[0]) if qml.compiler.active() and batch[0] else qnode.shots
-    runner = qml.QNode(qnode.func, qnode.device, shots=shots, **{**own, **settings})
+    runner = qml.QNode(qnode.func, qnode.device, shots=shots, **{**inherited, **settings})
     return _instead(runner, batch)(*args, **kwargs)
 
 

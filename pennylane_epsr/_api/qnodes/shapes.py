@@ -8,7 +8,7 @@ import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.trees import bare, tree_map
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_traced, like
-from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.records.problem import Entry
 
 from .inputs import Inputs
 
@@ -61,7 +61,9 @@ def hessian_layout(
 ) -> Any:
     """[shot entry][argument][measurement], in the argument's shape twice, then the result's."""
     if shots and shots.has_partitioned_shots:
-        return tuple(hessian_layout(own, inputs, entries, guard, argnums, None) for own in result)
+        return tuple(
+            hessian_layout(portion, inputs, entries, guard, argnums, None) for portion in result
+        )
     place = {entry: index for index, entry in enumerate(entries)}
 
     def block(leaf: Tensor, span: range) -> Any:

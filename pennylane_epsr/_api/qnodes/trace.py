@@ -23,10 +23,11 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_trainable,
     widened,
 )
+from pennylane_epsr._bridge.gates.rebinding import rebound_tape
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import in_pieces
-from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.records.problem import Entry
 
 from .inputs import Inputs, is_real
 
@@ -102,8 +103,8 @@ class QNodeTrace:
         values = list(widened(values)) if is_traced(values) else widened(values).tolist()
         with qml.QueuingManager.stop_recording():
             tapes = [
-                tape.bind_new_parameters(values[own], tape.trainable_params)
-                for tape, own in zip(built.tapes, rows, strict=True)
+                rebound_tape(tape, values[span])
+                for tape, span in zip(built.tapes, rows, strict=True)
             ]
         return cls(x, built, tapes, slopes, rows, build)
 
@@ -167,7 +168,7 @@ def _build(
     batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
     return BuiltTapes(
-        transformed, prepared, [len(own) for own, _ in batches], tapes, join, raw.shots
+        transformed, prepared, [len(pieces) for pieces, _ in batches], tapes, join, raw.shots
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.tapes.planning import Plan
+from pennylane_epsr._bridge.tapes.planning import TapePlan
 
 from .bill import Bill, growth, our_bill, saving, uses_reverse_mode
 
@@ -26,7 +26,7 @@ class Advice(NamedTuple):
 
 
 def advice(
-    plans: Sequence[Plan], theirs: Bill, replanned: Callable[[float], Sequence[Plan]]
+    plans: Sequence[TapePlan], theirs: Bill, replanned: Callable[[float], Sequence[TapePlan]]
 ) -> Advice | None:
     """The advice for some plans with shots. `replanned` makes them under another limit."""
     if not plans or not (now := our_bill(plans)).executions:

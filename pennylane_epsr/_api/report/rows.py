@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pennylane_epsr._bridge.frameworks.values import typical
-from pennylane_epsr._bridge.tapes.planning import Plan
+from pennylane_epsr._bridge.tapes.planning import TapePlan
 from pennylane_epsr._planner.calculus.chain import Chain
 from pennylane_epsr._planner.calculus.demand import Demand, Output, Reversal
-from pennylane_epsr._planner.calculus.jets import Entry
 from pennylane_epsr._planner.calculus.needs import Quantity, QuantityRule
-from pennylane_epsr._planner.spectra.directions import has_spectrum, spectrum_along
+from pennylane_epsr._planner.records.gates import Move
+from pennylane_epsr._planner.records.problem import Entry
+from pennylane_epsr._planner.spectra.directions import spectrum_along
 from pennylane_epsr._planner.spectra.spectrum import Spectrum
 from pennylane_epsr._planner.stencils.stencil import Moves, Stencil
 
@@ -37,13 +37,15 @@ class Row:
     _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
 
 
-def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
+def rows_of(plans: list[TapePlan], names: list[list[str]]) -> Iterator[Row]:
     """A row for each entry of some gradients' plans, whose variables have these names."""
     numbers: dict[tuple[int, tuple[int, ...]], int] = {}
-    for index, (plan, own_names) in enumerate(zip(plans, names, strict=True)):
+    for index, (plan, labels) in enumerate(zip(plans, names, strict=True)):
         layout, circuits = plan.schedule.layout, defaultdict(set)
         shots: Spent = defaultdict(int)
-        spent = sum(own.counts * own.repeats for own in plan.schedule.allocations)
+        spent = sum(
+            allocation.counts * allocation.repeats for allocation in plan.schedule.allocations
+        )
         for setting, count in zip(layout.settings, np.atleast_1d(spent).tolist(), strict=True):
             number = numbers.setdefault((index, setting.variants), len(numbers))
             for variant in map(layout.demand.variants.__getitem__, setting.variants):
@@ -51,29 +53,29 @@ def rows_of(plans: list[Plan], names: list[list[str]]) -> Iterator[Row]:
                     name = variant if isinstance(variant, Reversal) else variant.moves
                     shots[name] += count
                     circuits[name].add(number)
-        chain = Chain.of(plan.problem, plan.request)
+        chain = Chain.of(plan.problem)
         reversed_outputs = _reversed_outputs(plan)
         for entry in plan.problem.entries:
-            row = _row(plan, chain, entry, own_names[entry[0]], shots, circuits)
+            row = _row(plan, chain, entry, labels[entry[0]], shots, circuits)
             if entry in reversed_outputs:
                 row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
             yield row
-        for label in own_names[len(chain.variables) :]:  # left to the forward pass
+        for label in labels[len(chain.variables) :]:  # left to the forward pass
             yield Row(
                 label, "measured", (), 0.0, (), (), () if plan.tape.shots else None, 0.0, None
             )
 
 
 def _row(
-    plan: Plan,
+    plan: TapePlan,
     chain: Chain,
     entry: Entry,
     name: str,
     spent: Spent,
     circuits: Holders,
 ) -> Row:
-    need = plan.expansion.needs.get(Quantity(0, entry), QuantityRule([], {}))
-    stencil = Stencil.total((typical(own.factor), own.stencil) for own in need.stencils)
+    need = plan.expansion.rules.each.get(Quantity(0, entry), QuantityRule([], {}))
+    stencil = Stencil.total((addend.factor.typical, addend.stencil) for addend in need.stencils)
     points = stencil.circuits()
     coefficients = np.array(list(points.values()))
     shots = np.array([spent[moves] for moves in points], dtype=int)
@@ -85,7 +87,8 @@ def _row(
             reach.share(stencil.reads) or 1
         )
     spectrum = _spectrum(chain, entry)
-    in_observable = max(chain.variables[entry[0]].slopes, default=-1) >= plan.problem.circuit.size
+    slopes = chain.variables[entry[0]].slopes
+    in_observable = any(parameter >= plan.circuit.size for parameter, _ in slopes)
     return Row(
         parameter=name,
         rule="measured" if in_observable and not points and () in circuits else stencil.kind,
@@ -102,13 +105,13 @@ def _row(
     )
 
 
-def _reversed_outputs(plan: Plan) -> dict[Entry, list[Output]]:
+def _reversed_outputs(plan: TapePlan) -> dict[Entry, list[Output]]:
     """The outputs of each entry that is read in reverse."""
-    quantities, found = list(plan.expansion.needs), defaultdict(list)
+    quantities, by_entry = list(plan.expansion.rules.each), defaultdict(list)
     for output in plan.schedule.layout.demand.outputs:
         if output.observable >= len(plan.expansion.demand.observables):
-            found[quantities[output.quantity].entry].append(output)
-    return found
+            by_entry[quantities[output.quantity].entry].append(output)
+    return by_entry
 
 
 def _in_reverse(
@@ -118,7 +121,7 @@ def _in_reverse(
     indices = {summand.variant for output in outputs for summand in output.summands}
     turns = [v for v in map(demand.variants.__getitem__, indices) if isinstance(v, Reversal)]
     size = sum(map(abs, demand.observables[outputs[0].observable].weights))
-    shots = tuple(sum(spent[own] for own in turns if own.angle * s > 0) for s in (1, -1))
+    shots = tuple(sum(spent[turn] for turn in turns if turn.angle * s > 0) for s in (1, -1))
     return replace(
         row,
         rule="reverse" if turns else "none",
@@ -127,32 +130,27 @@ def _in_reverse(
         shots=None if row.shots is None else shots if turns else (),
         error=0.0,
         variance_ratio=None,
-        _circuits=tuple(sorted({number for own in turns for number in circuits.get(own, ())})),
+        _circuits=tuple(sorted({number for turn in turns for number in circuits.get(turn, ())})),
     )
 
 
 def _spectrum(chain: Chain, entry: Entry) -> Spectrum | None:
     """The spectrum that the terms feel or, if they feel none, that of the gates."""
-    ops = chain.chooser.reach.ops
-    direction = chain.direction(entry)
-    if chain.chooser.reach.terms(direction) or not all(
-        has_spectrum(ops[a.gate]) for a in direction
-    ):
+    reach, direction = chain.chooser.reach, chain.direction(entry)
+    if reach.terms(direction) or not all(map(reach.has_spectrum, direction)):
         return chain.chooser.spectrum(direction, chain.variables[entry[0]].choices)
-    return spectrum_along(
-        dict(enumerate(ops)) if len(direction) > 1 else {a.gate: ops[a.gate] for a in direction},
-        direction,
-        chain.chooser.options.frequency_limit,
-        True,
-    )
+    positions = range(len(reach.gates)) if len(direction) > 1 else [a.gate for a in direction]
+    gates = {position: reach.gates[position] for position in positions}
+    return spectrum_along(gates, direction, chain.chooser.settings.frequency_limit, merge=True)
 
 
-def _shift(plan: Plan, moves: Moves) -> float:
+def _shift(plan: TapePlan, moves: Moves) -> float:
     """The largest change to a gate's parameter in one circuit."""
-    changes = (
-        shift
-        if scale == 1
-        else shift + (scale - 1) * float(plan.problem.circuit.ops[angle.gate].data[angle.slot])
-        for angle, scale, shift in moves
-    )
-    return max(changes, key=abs, default=0.0)
+
+    def change(move: Move) -> float:
+        if move.scale == 1:
+            return float(move.shift)
+        value = float(plan.circuit.ops[move.angle.gate].data[move.angle.slot])
+        return float(move.shift + (move.scale - 1) * value)
+
+    return max(map(change, moves), key=abs, default=0.0)

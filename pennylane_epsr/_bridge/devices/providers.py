@@ -37,7 +37,9 @@ def read(device: qml.devices.Device) -> Device:
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         is_noisy=hasattr(device, "original_device") or _has_noise_model(plugin),
-        reads_measurements=any(getattr(own, "meas_map", None) for own in _added_arguments(device)),
+        reads_measurements=any(
+            getattr(argument, "meas_map", None) for argument in _added_arguments(device)
+        ),
     )
     if hasattr(getattr(getattr(plugin, "_device", None), "properties", None), "action"):
         return _on_braket(record, plugin)
@@ -114,7 +116,9 @@ def _on_ionq(record: Device, plugin: Any) -> Device:
 def _on_ibm(record: Device, plugin: Any) -> Device:
     """Each execution is a job: of the Estimator for Pauli words, and else of the Sampler."""
     options, backend = plugin._kwargs, plugin.backend
-    gates, measure = (_option(options, "twirling", f"enable_{own}") for own in ("gates", "measure"))
+    gates, measure = (
+        _option(options, "twirling", f"enable_{target}") for target in ("gates", "measure")
+    )
     level = _option(options, "resilience_level")
     samples = _twirled(options) if gates or measure else ShotRounding()
     means = samples

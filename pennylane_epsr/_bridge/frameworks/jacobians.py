@@ -72,9 +72,9 @@ def jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     if (
         len(x) > PROBED_FROM
         and not is_traced(y)
-        and (found := _if_selection(pull, y, x)) is not None
+        and (selection := _if_selection(pull, y, x)) is not None
     ):
-        return y, as_input(found, x)
+        return y, as_input(selection, x)
     if len(y) <= len(x):
         return y, _on_unit_vectors(pull, y)
     return y, qml.math.transpose(_on_unit_vectors(transposed(pull, y), x))
@@ -84,12 +84,12 @@ def _if_selection(pull: Function, y: Tensor, x: Tensor) -> Tensor | None:
     """The Jacobian from three passes, if each output depends on at most one input."""
     push, size = transposed(pull, y), len(x)
     directions = np.ones(size), np.arange(size), np.random.default_rng(0).uniform(1, 2, size)
-    slopes, scaled, check = (concrete(push(as_input(own, x))) for own in directions)
+    slopes, scaled, check = (concrete(push(as_input(direction, x))) for direction in directions)
     columns = np.nan_to_num(scaled / np.where(slopes, slopes, 1)).round().clip(0, size - 1)
-    found = np.zeros((len(y), size))
-    found[np.arange(len(y)), columns.astype(int)] = slopes
+    matrix = np.zeros((len(y), size))
+    matrix[np.arange(len(y)), columns.astype(int)] = slopes
     rounding = 16 * np.finfo(check.dtype).eps
-    return found if np.allclose(found @ directions[2], check, rtol=rounding, atol=0) else None
+    return matrix if np.allclose(matrix @ directions[2], check, rtol=rounding, atol=0) else None
 
 
 def _on_unit_vectors(linear: Function, vector: Tensor) -> Tensor:

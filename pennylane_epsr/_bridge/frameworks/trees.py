@@ -39,6 +39,6 @@ def concatenated(batches: Sequence[Batch], finish: Callable[[list[Result]], Resu
         if len(results) != ends[-1]:
             raise ValueError(f"Expected the results of {ends[-1]} tapes, got {len(results)}.")
         spans = zip(batches, ends, ends[1:], strict=False)
-        return finish([own(results[start:end]) for (_, own), start, end in spans])
+        return finish([finish_one(results[start:end]) for (_, finish_one), start, end in spans])
 
     return [tape for tapes, _ in batches for tape in tapes], combine

@@ -1,7 +1,7 @@
 """Questions about a framework's values, and conversions between them."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,9 +11,6 @@ from scipy.sparse import issparse
 
 # A number or an array, of NumPy or of any framework.
 Tensor: TypeAlias = Any
-
-# The label of a wire.
-Wire: TypeAlias = Hashable
 
 
 def is_traced(value: Tensor) -> bool:

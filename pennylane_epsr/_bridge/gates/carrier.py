@@ -1,10 +1,12 @@
 """The gate that carries a QNode's arguments."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
+
+from pennylane_epsr._planner.records.problem import RuleChoices
 
 from ..frameworks.values import Tensor
 
@@ -33,3 +35,18 @@ class Arguments(Operation):
 @bind_new_parameters.register
 def _(op: Arguments, params: Sequence[Tensor]) -> Arguments:
     return Arguments(*params, **op.hyperparameters)
+
+
+class Carried(NamedTuple):
+    """What such a gate holds, beside the scalars themselves."""
+
+    jacobian: Tensor
+    rows: tuple[int, ...]
+    choices: tuple[RuleChoices, ...]
+
+
+def carried_by(op: Operator) -> Carried | None:
+    """None for any other gate."""
+    if not isinstance(op, Arguments):
+        return None
+    return Carried(op.data[-1], op.hyperparameters["rows"], op.hyperparameters["choices"])

@@ -1,7 +1,6 @@
 """The two-qubit gates of a circuit, counted as the CNOTs of PennyLane's standard decomposition."""
 
 from collections.abc import Iterable
-from functools import cache
 
 import pennylane as qml
 from pennylane.operation import Channel, Operator
@@ -9,7 +8,8 @@ from pennylane.operation import Channel, Operator
 from .batching import decomposition_of, samples_of
 from .evolution import Evolution
 from .recipes import unconditional
-from .wrappers import WRAPPERS, core, is_plain, with_base
+from .signatures import by_signature
+from .wrappers import WRAPPERS, core, with_base
 
 # A state on more wires than this is not decomposed just to count its gates.
 COUNTED_WIRES = 8
@@ -20,9 +20,8 @@ def cnots(ops: Iterable[Operator]) -> int:
     return sum(_of_gate(unconditional(op)) for op in ops if len(op.wires) > 1)
 
 
+@by_signature
 def _of_gate(op: Operator) -> int:
-    if is_plain(op):
-        return _of_class(op.__class__, len(op.data), len(op.wires))
     if isinstance(core(op), qml.ops.Evolution):
         return _decomposed(_at_time_one(op))
     # Not every gate that takes a batch can decompose one.
@@ -34,11 +33,6 @@ def _at_time_one(op: Operator) -> Operator:
     if isinstance(op, WRAPPERS):
         return with_base(op, _at_time_one(op.base))
     return Evolution(op.base, 1.0)
-
-
-@cache
-def _of_class(kind: type[Operator], angles: int, width: int) -> int:
-    return _decomposed(kind(*[1.0] * angles, wires=range(width)))
 
 
 def _decomposed(op: Operator) -> int:

@@ -25,14 +25,8 @@ from ..frameworks.values import (
     is_traced,
 )
 from .batching import decomposition_of
+from .known import KNOWN, NOTHING
 from .wrappers import WRAPPERS, core, layers, power, with_base
-
-STATES = (
-    "AmplitudeEmbedding",
-    "MottonenStatePreparation",
-    "MultiplexerStatePreparation",
-    "StatePrep",
-)
 
 # PennyLane takes an arccosine for these angles, which leaves half the digits near zero.
 SINGULAR_SINE = 1e-6
@@ -43,10 +37,11 @@ SMALL_AMPLITUDE = 1e-2
 
 def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> list[Operator] | None:
     """The gate's decomposition, or None. `fresh` says that its wires are still in |0⟩."""
-    if core(op).name in (*STATES, *MATRICES) and any(map(is_traced, op.data)):
+    is_state = KNOWN.get(core(op).name, NOTHING).is_state
+    if (is_state or core(op).name in MATRICES) and any(map(is_traced, op.data)):
         if isinstance(op, WRAPPERS):
             return _unwrapped(op)
-        return _of_state(op, fresh) if op.name in STATES else MATRICES[op.name](op, is_wrapped)
+        return _of_state(op, fresh) if is_state else MATRICES[op.name](op, is_wrapped)
     # PennyLane would decompose a controlled power through its matrix, which autograd cannot follow.
     is_power = isinstance(op, Controlled) and any(isinstance(layer, Pow) for layer in layers(op))
     if is_power and (parts := _unwrapped(op)) is not None:

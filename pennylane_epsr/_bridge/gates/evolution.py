@@ -22,6 +22,7 @@ from pennylane_epsr._planner.paulis.sums import DENSE_QUBITS, OperatorSum, WordS
 
 from ..frameworks.tripwires import tripwire
 from ..frameworks.values import Tensor, concrete, is_traced, like, scalar
+from .conversion import operator_of
 from .polynomials import evaluated
 
 # Past this many wires, a simulator should apply commuting Pauli words one by one, as rotations.
@@ -106,7 +107,7 @@ class Exp(qml.ops.Exp):
 
     def decomposition(self) -> list[Operator]:
         hamiltonian = 1j * scalar(self.coeff, "The exponent") * evaluated(self.base)
-        return [Evolution(hamiltonian.hermitian_part().operator(self.wires), 1.0)]
+        return [Evolution(operator_of(hamiltonian.hermitian_part(), self.wires), 1.0)]
 
 
 RUNNABLE = (Evolution, Exp, TrotterProduct)
@@ -149,6 +150,8 @@ def _is_rotations(hamiltonian: OperatorSum) -> bool:
     return not hamiltonian.blocks and WordSet(hamiltonian.words).commutes_with(hamiltonian.words)
 
 
-@cached(LRUCache(CACHED_BYTES, lambda own: min(own[1].nbytes + 2**16, CACHED_BYTES)), lock=Lock())
+@cached(
+    LRUCache(CACHED_BYTES, lambda system: min(system[1].nbytes + 2**16, CACHED_BYTES)), lock=Lock()
+)
 def _eigensystem(hamiltonian: OperatorSum, wires: tuple[Any, ...]) -> Any:
     return np.linalg.eigh(hamiltonian.matrix(wires).toarray())

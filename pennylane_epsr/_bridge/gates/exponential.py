@@ -12,10 +12,11 @@ from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
 from pennylane_epsr._planner.paulis.sums import OperatorSum, WordSet
+from pennylane_epsr._planner.records.measurements import Monomial
 
 from ..frameworks.values import Tensor, concrete, is_abstract, is_traced, like
+from .conversion import operator_of
 from .evolution import Evolution, autograd_guard, rotations
-from .polynomials import Monomial
 
 # PennyLane runs the steps of these as Pauli rotations, and those of all others as evolutions.
 AS_ROTATIONS = ("ApproxTimeEvolution", "CommutingEvolution")
@@ -97,7 +98,7 @@ class Exponential(Operation):
         (step,) = self.steps
         wires = [self.wires[position] for position in step.positions]
         hamiltonian = step.weight * step.exponent.generators[0].on(dict(enumerate(wires)))
-        return Evolution(hamiltonian.operator(self.wires), *self.data)
+        return Evolution(operator_of(hamiltonian, self.wires), *self.data)
 
     def _gates(self, step: Step) -> list[Operator]:
         wires = [self.wires[position] for position in step.positions]
@@ -109,11 +110,11 @@ class Exponential(Operation):
             return rotations(OperatorSum({word: 1.0}), angle)
         order = self.wires if len(self.steps) == 1 else wires
         if len(angles) == 1:
-            return [Evolution(generators[0].operator(order), angles[0])]
+            return [Evolution(operator_of(generators[0], order), angles[0])]
         if self.batch_size or any(is_traced(angle) and not isbox(angle) for angle in angles):
             return _traceable(angles, generators, wires)
         total = OperatorSum.total(zip(map(float, map(concrete, angles)), generators, strict=True))
-        return [Evolution(total.operator(order), 1.0 + autograd_guard(self.data))]
+        return [Evolution(operator_of(total, order), 1.0 + autograd_guard(self.data))]
 
     def _angles(self, step: Step) -> list[Tensor]:
         data = [x if is_traced(x) else concrete(x).astype(float) for x in self.data]

@@ -8,13 +8,13 @@ from pennylane.operation import Operator
 from pennylane.ops import Evolution, Exp, Pow
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.cones.sweep import is_unitary
 from pennylane_epsr._planner.paulis.sums import DENSE_QUBITS, OperatorSum
 from pennylane_epsr._planner.records.device import Device
 
 from ..frameworks.values import Tensor, is_complex, is_traced
 from .evolution import RUNNABLE
 from .exponential import Exponential
+from .letters import is_unitary
 from .polynomials import evaluated
 from .rebinding import inner_gates
 from .rewrite import EXPONENTIALS, all_data, time_slot
@@ -87,7 +87,7 @@ def has_steps(op: Operator, is_moved: bool) -> bool:
 
 def is_lacking(op: Operator, device: Device) -> bool:
     """Whether a gate is or holds an exponential that the device cannot run."""
-    return not all(_runs(own, device) for own in _exponentials(op))
+    return not all(_runs(gate, device) for gate in _exponentials(op))
 
 
 def is_batch(value: Tensor) -> bool:
@@ -104,7 +104,7 @@ def hidden_in(op: Operator) -> list[Tensor]:
     """The coefficients of the evolutions that a gate is or holds."""
     if is_plain(op):
         return []
-    return [x for own in _exponentials(op) if isinstance(own, Evolution) for x in own.base.data]
+    return [x for gate in _exponentials(op) if isinstance(gate, Evolution) for x in gate.base.data]
 
 
 def _exponentials(op: Operator) -> Iterator[Operator]:

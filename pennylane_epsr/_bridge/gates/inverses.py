@@ -8,29 +8,18 @@ from .batching import decomposition_of
 from .cnots import cnots
 from .evolution import runnable
 from .exponential import Exponential
+from .signatures import by_signature
 from .steps import as_sent
-from .wrappers import (
-    by_class,
-    core,
-    is_built_in,
-    is_plain,
-    layers,
-    rewrapped,
-)
+from .wrappers import core, is_built_in, is_plain, layers, rewrapped
 
 IRREVERSIBLE = (Channel, Conditional, MidMeasure, StatePrepBase, qml.Projector, qml.Snapshot)
 
 
-@by_class
-def has_inverse(op: Operator) -> bool:
-    """Whether a gate can be undone."""
-    return inverse(op) is not None
-
-
-@by_class
-def inverse_cnots(op: Operator) -> int:
-    """The two-qubit gates that undo a gate. They can be more than its own."""
-    return cnots(inverse(op) or ()) if len(op.wires) > 1 else 0
+@by_signature
+def inverse_cnots(op: Operator) -> int | None:
+    """The two-qubit gates that undo a gate, which can be more than its own. None if none do."""
+    gates = inverse(op)
+    return None if gates is None else cnots(gates)
 
 
 def inverse(op: Operator) -> list[Operator] | None:
@@ -41,9 +30,9 @@ def inverse(op: Operator) -> list[Operator] | None:
     is_power = any(isinstance(layer, Pow) for layer in layers(op))
     if not is_power:
         if isinstance(gate, Exponential):
-            return [as_sent(rewrapped(op, lambda own: own.raised(-1)))]
+            return [as_sent(rewrapped(op, lambda exponential: exponential.raised(-1)))]
         if isinstance(gate, Evolution):  # a device that takes evolutions gets one
-            return [rewrapped(op, lambda own: runnable(own, [-own.data[0]]))]
+            return [rewrapped(op, lambda evolution: runnable(evolution, [-evolution.data[0]]))]
     is_simple = is_built_in(gate) and (is_plain(gate) or gate.has_matrix)
     # A power of a rotation decomposes into one rotation, but its adjoint into many.
     is_simple = is_simple and not (is_power and op.has_decomposition)
@@ -51,5 +40,5 @@ def inverse(op: Operator) -> list[Operator] | None:
         return [qml.adjoint(op, lazy=False)]
     if op.has_decomposition:
         parts = [inverse(part) for part in reversed(decomposition_of(op))]
-        return None if None in parts else [own for part in parts for own in part or ()]
+        return None if None in parts else [undoing for part in parts for undoing in part or ()]
     return [qml.adjoint(op)] if is_built_in(gate) and op.has_matrix else None

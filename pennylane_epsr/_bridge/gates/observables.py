@@ -1,4 +1,4 @@
-"""The terms that a circuit's measurements are made of, each listed once."""
+"""The terms that a circuit's observables are made of, each listed once."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -10,39 +10,15 @@ from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._planner.cones.sweep import BITS, UNKNOWN, Support
-from pennylane_epsr._planner.paulis.sums import OperatorSum, Word
+from pennylane_epsr._planner.paulis.sums import OperatorSum
+from pennylane_epsr._planner.records.gates import BITS, UNKNOWN
+from pennylane_epsr._planner.records.measurements import OUTCOMES, Observable, Support, Term
 
 from ..frameworks.values import Tensor, scalar
-
-PAULI, OUTCOMES = "pauli", "outcomes"
+from .conversion import operator_of
 
 # What a term is made from.
 Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
-
-
-class Term(NamedTuple):
-    """One measured quantity.
-
-    Attributes:
-        word: the letter in which each of its wires is measured.
-        kind: `PAULI` for that word's mean, `OUTCOMES` for a function of the measured bits, and
-            anything else for a term that needs a basis of its own.
-    """
-
-    word: Word
-    kind: Hashable = PAULI
-
-
-class Observable(NamedTuple):
-    """Σ weight · term, with the terms given by their indices.
-
-    `written` is its place in the catalogue's list of the user's own measurements, if it has one.
-    """
-
-    terms: tuple[int, ...]
-    weights: tuple[float, ...]
-    written: int | None = None
 
 
 class WrittenMeasurement(NamedTuple):
@@ -111,7 +87,7 @@ class TermCatalogue:
             self.supports.append(Support(tuple([(w, BITS[letter]) for w, letter in part.items()])))
             return index
         mp = self.opaque[index] = (
-            qml.expval(part.operator()) if isinstance(part, OperatorSum) else part
+            qml.expval(operator_of(part)) if isinstance(part, OperatorSum) else part
         )
         wires = mp.wires.labels
         is_bits = mp.obs is None and not isinstance(mp, qml.measurements.ShadowExpvalMP)
@@ -144,6 +120,13 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
         for c, op in zip(*obs.terms(), strict=True)
         for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
     ]
+
+
+def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
+    """The coefficients and terms of an observable that is a sum, a product or a multiple."""
+    if not isinstance(obs, (qml.ops.CompositeOp, SProd)):
+        return []
+    return list(zip(*obs.terms(), strict=True))
 
 
 def _real(value: Tensor) -> float:

@@ -8,11 +8,11 @@ from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 
 from pennylane_epsr._planner.paulis.sums import OperatorSum
+from pennylane_epsr._planner.records.measurements import Monomial
 
 from ..frameworks.values import scalar
+from .conversion import sum_of
 
-# A product of parameters, given by their indices, and the constant operator that each multiplies.
-Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, OperatorSum]
 Addend = tuple[Monomial, complex, OperatorSum]
 
@@ -87,4 +87,4 @@ def _addends(op: Operator, free: Container[int], start: int) -> Iterator[Addend]
             "constant, or write it as qml.dot(coefficients, operators)."
         )
     else:
-        yield (), 1, OperatorSum.of(op)
+        yield (), 1, sum_of(op)

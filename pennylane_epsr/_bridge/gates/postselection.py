@@ -14,7 +14,10 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 
-from ..frameworks.values import Wire, concrete
+from pennylane_epsr._planner.paulis.sums import Wire
+
+from ..frameworks.values import concrete
+from .wrappers import work_wires_of
 
 # The value that each of some wires must have at the end for a shot to be kept.
 KeptOutcomes = dict[Wire, int]
@@ -30,12 +33,12 @@ def is_postselection(op: Operator) -> bool:
 def deferred(
     tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]
 ) -> tuple[list[list[Operator]], KeptOutcomes]:
-    """The gates that take the place of each of the tape's, and the flags that they leave."""
+    """The gates that take the place of each of the tape's, and the outcomes that are kept."""
     ops = tape.operations
     if not any(map(is_postselection, ops)):
         return [[op] for op in ops], {}
     replaced = [_resolved(op) if isinstance(op, Conditional) else [op] for op in ops]
-    flags: KeptOutcomes = {}
+    kept: KeptOutcomes = {}
     spares = _spare_wires(tape, device_wires)
     for position, op in enumerate(ops):
         if not is_postselection(op):
@@ -52,15 +55,15 @@ def deferred(
                     )
                 replaced[position] += [qml.CNOT([wire, spare]), *[qml.X(wire)] * resets]
                 wire = spare
-            flags[wire] = value
-    return replaced, flags
+            kept[wire] = value
+    return replaced, kept
 
 
 def _spare_wires(tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]) -> Iterator[Wire]:
     """The device's free wires or, if it has no fixed ones, the numbers after the tape's."""
     taken = set(tape.wires)
     for op in tape.operations:
-        taken.update(qml.wires.Wires(op.hyperparameters.get("work_wires") or ()))
+        taken.update(work_wires_of(op))
     last = max((int(wire) for wire in taken if isinstance(wire, Integral)), default=-1)
     return (wire for wire in device_wires or count(last + 1) if wire not in taken)
 
@@ -89,5 +92,5 @@ def _resolved(op: Conditional) -> list[Operator]:
 
 def _condition(value: MeasurementValue, *outcomes: Any) -> Any:
     rest = iter(outcomes)
-    kept = (next(rest) if m.postselect is None else m.postselect for m in value.measurements)
-    return value.processing_fn(*kept)
+    bits = (next(rest) if m.postselect is None else m.postselect for m in value.measurements)
+    return value.processing_fn(*bits)

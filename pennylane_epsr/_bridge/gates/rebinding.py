@@ -7,6 +7,7 @@ from contextlib import suppress
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
 
 from ..frameworks.values import Tensor
 from .evolution import Evolution
@@ -58,3 +59,8 @@ def inner_gates(op: Operator) -> Iterator[Operator]:
         for inner in value if isinstance(value, (list, tuple)) else [value]:
             if isinstance(inner, Operator):
                 yield inner
+
+
+def rebound_tape(tape: QuantumScript, values: Sequence[Tensor]) -> QuantumScript:
+    """A prepared tape with these values, of the same shapes, for its trainable parameters."""
+    return tape.bind_new_parameters(values, tape.trainable_params)

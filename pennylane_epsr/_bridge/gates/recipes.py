@@ -1,30 +1,33 @@
 """Gates that can move without a spectrum: those with a `grad_recipe`, and noise channels."""
 
-from typing import Any
-
 import numpy as np
 from pennylane.operation import Channel, Operator
 from pennylane.ops import Conditional
-from pennylane.ops.functions import bind_new_parameters
 
+from pennylane_epsr._planner.records.gates import Recipe
 from pennylane_epsr._rules.checks import recipe_rows
 
 from ..frameworks.values import concrete
-from .wrappers import by_class, is_disowned
+from .rebinding import rebound
+from .wrappers import is_disowned
 
 
 def has_recipe(op: Operator) -> bool:
     """Whether a recipe or a channel's rule covers every parameter of the gate."""
-    return is_channel(op) or all(own_recipe(op, slot) for slot in range(len(op.data)))
+    return is_channel(op) or all(recipe_of(op, slot) for slot in range(len(op.data)))
 
 
-@by_class
+def is_noise(op: Operator) -> bool:
+    """Whether this is a noise channel of any kind."""
+    return isinstance(unconditional(op), Channel)
+
+
 def is_channel(op: Operator) -> bool:
     """Whether this is a noise channel with scalar parameters."""
-    return isinstance(unconditional(op), Channel) and not any(map(np.ndim, op.data))
+    return is_noise(op) and not any(map(np.ndim, op.data))
 
 
-def own_recipe(op: Operator, slot: int) -> Any:
+def recipe_of(op: Operator, slot: int) -> Recipe | None:
     """The rows of the gate's `grad_recipe` for one parameter, or None."""
     recipes = getattr(unconditional(op), "grad_recipe", None)
     if not recipes or recipes[slot] is None or is_disowned(unconditional(op), "grad_recipe"):
@@ -34,10 +37,10 @@ def own_recipe(op: Operator, slot: int) -> Any:
 
 def recipe_varies(op: Operator, slot: int) -> bool:
     """Whether the gate works out its `grad_recipe` from its parameters."""
-    if isinstance(unconditional(op), Channel):
+    if is_noise(op):
         return False
-    elsewhere = bind_new_parameters(op, [x + 0.1 for x in op.data])
-    return bool(own_recipe(elsewhere, slot) != own_recipe(op, slot))
+    elsewhere = rebound(op, [x + 0.1 for x in op.data])
+    return bool(recipe_of(elsewhere, slot) != recipe_of(op, slot))
 
 
 def unconditional(op: Operator) -> Operator:

@@ -13,9 +13,11 @@ from scipy import sparse
 from pennylane_epsr._planner.paulis.sums import OperatorSum
 
 from ..frameworks.values import Tensor, concrete, is_abstract, is_complex, scalar
+from .conversion import sum_of
 from .exponential import Exponent, Exponential, Step
 from .polynomials import Polynomial, collect, polynomial, substituted
-from .wrappers import WRAPPERS, core, layers, power, rewrapped, with_base
+from .rebinding import rebound
+from .wrappers import WRAPPERS, core, has_integer_powers, layers, power, rewrapped, with_base
 
 EXPONENTIALS = (Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 
@@ -173,7 +175,7 @@ def _not_unitary(op: Operator) -> ValueError:
 def _special_unitary(op: Operator) -> Exponential:
     wires = dict(zip(op.wires, range(len(op.wires)), strict=True))
     words = [qml.pauli.string_to_pauli_word(s, wires) for s in pauli_basis_strings(len(wires))]
-    terms = collect(((index,), -1, OperatorSum.of(word)) for index, word in enumerate(words))
+    terms = collect(((index,), -1, sum_of(word)) for index, word in enumerate(words))
     terms = {monomial: generator.hermitian_part() for monomial, generator in terms.items()}
     return _gate(op, [op.data[0][..., index] for index in range(len(words))], ([terms], [(1.0, 0)]))
 
@@ -187,16 +189,26 @@ def _is_root(op: Operator) -> bool:
 
 def _principal_power(op: Pow) -> Exponential:
     """U(t)^z = exp(i·t·z·G) times the constant phases that the principal branch adds near t."""
-    generator = OperatorSum.of(op.generator()).hermitian_part()
+    generator = sum_of(op.generator()).hermitian_part()
     terms: Polynomial = {(0,): -1 * generator}
-    if any(power(layer) != int(power(layer)) for layer in layers(op)):
+    if not has_integer_powers(op):
         time = concrete(op.data[0], f"The parameter of the fractional power {op.name}")
         if time.ndim:
             raise ValueError(f"The fractional power {op.name} cannot take a batch of parameters.")
         values, vectors = np.linalg.eigh(generator.matrix(op.wires).toarray())
-        matrix = qml.matrix(qml.ops.functions.bind_new_parameters(op, [time.astype(float)]))
+        matrix = qml.matrix(rebound(op, [time.astype(float)]))
         phases = np.angle(np.diag(vectors.conj().T @ matrix @ vectors) / np.exp(1j * time * values))
         if np.abs(phases).max() > NEGLIGIBLE:
             branch = sparse.csr_matrix(-(vectors * phases) @ vectors.conj().T)
             terms[()] = OperatorSum(blocks=((branch, tuple(op.wires)),))
     return _gate(op, op.data, ([terms], [(1.0, 0)]))
+
+
+def is_time(op: Operator, slot: int) -> bool:
+    """Whether this parameter is the time of an exponential or a product formula."""
+    return isinstance(core(op), EXPONENTIALS) and slot == time_slot(core(op))
+
+
+def is_exponential(op: Operator) -> bool:
+    """Whether this is a gate that only this package can differentiate rightly."""
+    return isinstance(core(op), (Exponential, Exp))

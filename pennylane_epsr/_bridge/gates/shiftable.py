@@ -13,33 +13,21 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import CompositeOp, LinearCombination, SProd
 
-from pennylane_epsr._planner.records.device import Target
-from pennylane_epsr._planner.spectra.directions import has_spectrum
+from pennylane_epsr._planner.paulis.sums import Wire
 
+from ..devices.target import Target
 from ..frameworks.tripwires import tripwire
-from ..frameworks.values import (
-    Tensor,
-    Wire,
-    concrete,
-    is_abstract,
-    is_numpy,
-    is_traced,
-    is_trainable,
-)
+from ..frameworks.values import Tensor, concrete, is_abstract, is_numpy, is_traced, is_trainable
 from .batching import hides_batch
 from .carrier import Arguments
 from .decompose import parts_of
 from .evolution import runnable
 from .exponential import Exponential
 from .forms import ExponentialForm, beyond_reach, form_of, hidden_in, is_batch, is_lacking
+from .generators import has_spectrum
 from .rebinding import loses_controls, rebound
 from .recipes import has_recipe
-from .rewrite import (
-    EXPONENTIALS,
-    all_data,
-    is_exponential_in_disguise,
-    rewrite,
-)
+from .rewrite import EXPONENTIALS, all_data, is_exponential_in_disguise, rewrite
 from .wrappers import core, describe, is_plain, rewrapped
 
 FIRST_ORDER_ONLY = (
@@ -72,7 +60,8 @@ class Preparer:
 
     def gates(self, items: Iterable[WithTrainable], used: set[Wire]) -> Iterator[WithTrainable]:
         """The gates in their shiftable forms. `used` collects the wires that they act on."""
-        for op, flags in items:
+        for entry in items:
+            op, flags = entry.item, entry.flags
             if not op.data or isinstance(op, Arguments):
                 yield WithTrainable(op, flags)
             elif is_plain(op) and has_spectrum(op):
@@ -86,8 +75,10 @@ class Preparer:
     def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> WithTrainable:
         if mp.obs is None:
             return WithTrainable(mp, [])
-        obs, flags = self._frozen(_with_scalar_coefficients(mp.obs), flags)
-        return WithTrainable(mp if obs is mp.obs else type(mp)(obs=obs), flags)
+        frozen = self._frozen(_with_scalar_coefficients(mp.obs), flags)
+        return WithTrainable(
+            mp if frozen.item is mp.obs else type(mp)(obs=frozen.item), frozen.flags
+        )
 
     def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[WithTrainable]:
         trainable = any(map(is_trainable, op.data))
@@ -124,7 +115,7 @@ class Preparer:
         if form is ExponentialForm.REWRITTEN:
             return self._rewritten(op, flags)
         if form is ExponentialForm.SUBCLASS:
-            op = rewrapped(op, lambda own: runnable(own, own.data))
+            op = rewrapped(op, lambda gate: runnable(gate, gate.data))
         return self._frozen(op, flags)
 
     def _is_rebound(self, data: Sequence[Tensor]) -> bool:

@@ -1,30 +1,30 @@
-"""An exponential or a product formula as its steps, whose angles follow the tape's parameters."""
+"""A tape's gate as the steps that are shifted, whose angles follow the tape's parameters.
+
+An exponential or a product formula has several. Any other gate is its own one step.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from operator import is_
 from typing import NamedTuple
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner.spectra.directions import has_spectrum
+from pennylane_epsr._planner.records.measurements import Monomial
+from pennylane_epsr._planner.records.problem import StatedFrequencies
 from pennylane_epsr._rules.checks import frequency_set
 
-from ..frameworks.values import is_traced, plain, widened
+from ..frameworks.values import concrete, is_numpy, is_traced, live, plain, widened
 from .decompose import parts_of
 from .exponential import Exponent, Exponential, Step
-from .forms import PRODUCT_FORMULAS
-from .polynomials import Monomial, substituted
+from .forms import PRODUCT_FORMULAS, has_steps
+from .generators import has_spectrum
+from .polynomials import substituted
 from .rebinding import rebound
 from .rewrite import rewrite, time_slot
-from .wrappers import core, describe, rewrapped
-
-
-class StatedFrequencies(NamedTuple):
-    """The frequencies that a user gave to a product formula, and the slopes of its steps."""
-
-    frequencies: tuple[float, ...]
-    slopes: tuple[float, ...]
+from .wrappers import core, describe, is_plain, rewrapped
 
 
 class AngleSource(NamedTuple):
@@ -39,21 +39,21 @@ class AngleSource(NamedTuple):
 SourcedGate = tuple[Operator, dict[int, AngleSource]]
 
 
-def steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[SourcedGate]:
+def _steps_of(op: Operator, indices: Mapping[int, int]) -> Iterator[SourcedGate]:
     """The steps of a prepared gate, whose free slots hold the tape parameters `indices`."""
     gate = core(op)
     if isinstance(gate, PRODUCT_FORMULAS) and list(indices) == [time_slot(gate)]:
         return _in_time(op, time_slot(gate), indices[time_slot(gate)])
     if not isinstance(gate, Exponential):  # if `prepare` could not rewrite it, this says why
         op, origins = rewrite(op, set(indices))
-        indices = {slot: indices[own] for slot, own in enumerate(origins)}
+        indices = {slot: indices[origin] for slot, origin in enumerate(origins)}
     return _steps(op, indices)
 
 
 def _in_time(op: Operator, slot: int, index: int) -> Iterator[SourcedGate]:
     """If only the time is free, the steps are PennyLane's own, with slopes read at the time 1."""
     time = widened(op.data[slot])
-    unit = [1.0 if own == slot else plain(x) for own, x in enumerate(op.data)]
+    unit = [1.0 if position == slot else plain(x) for position, x in enumerate(op.data)]
     steps = list(_decomposed(rebound(op, unit)))
     slopes = [float(np.real(step.data[0])) if step.data else 0.0 for step in steps]
     given = op.hyperparameters.get("frequencies")
@@ -119,4 +119,44 @@ def as_sent(op: Operator) -> Operator:
         return op
     if len(gate.steps[0].exponent.monomials) > 1 and any(map(is_traced, gate.data)):
         return op
-    return rewrapped(op, lambda own: own.decomposition()[0])
+    return rewrapped(op, lambda step: step.decomposition()[0])
+
+
+def sourced_gates(
+    op: Operator, start: int, free: Set[int], moved: Set[int]
+) -> Iterable[SourcedGate]:
+    """The gates for one of the tape's, whose parameters are numbered from `start`."""
+    indices = {slot: start + slot for slot in range(len(op.data)) if start + slot in free}
+    if indices:
+        _check_shiftable(op, indices)
+        if not is_plain(op) and has_steps(op, is_moved=not moved.isdisjoint(indices.values())):
+            return _steps_of(op, indices)
+    return [
+        (_with_plain_data(op), {slot: AngleSource((index,)) for slot, index in indices.items()})
+    ]
+
+
+def _with_plain_data(op: Operator) -> Operator:
+    """Converts once here, and not once more for each circuit on its way to the device."""
+    if all(map(is_numpy, op.data)):
+        return op
+    data = [live(x) if is_traced(x) else plain(x) for x in op.data]
+    return op if all(map(is_, data, op.data)) else rebound(op, data)
+
+
+def _check_shiftable(op: Operator, slots: Iterable[int]) -> None:
+    if isinstance(core(op), getattr(qml.operation, "CV", ())):  # PennyLane 0.46 has none
+        raise ValueError(
+            f"{describe(op)} is a continuous-variable gate, whose shift rule depends on the "
+            "observable. Use diff_method='parameter-shift' for this circuit."
+        )
+    for value in (op.data[slot] for slot in slots):
+        if is_traced(value) or getattr(value, "ndim", 0) > 1:
+            continue
+        if not (
+            math.isfinite(value) if type(value) is float else np.isfinite(concrete(value)).all()
+        ):
+            raise ValueError(
+                f"A parameter of {describe(op)} on wires {op.wires.tolist()} is {concrete(value)}, "
+                "which is not finite. Under jax.jit, that can stand for a real exponent in qml.exp."
+            )

@@ -1,38 +1,20 @@
 """Seeing through `qml.ctrl`, `qml.adjoint`, `qml.pow` and `qml.cond`."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, wraps
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any
 
+import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Pow
+
+from pennylane_epsr._planner.paulis.sums import Wire
 
 WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 
 
 # The gates of these modules that have a fixed number of wires differ only in wires and parameters.
 PLAIN_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_ops")
-
-Known = TypeVar("Known")
-
-
-def by_class(function: Callable[..., Known]) -> Callable[..., Known]:
-    """Cache a function of a gate that ignores its wires and parameters, for gates such as `RX`.
-
-    Asking a gate about itself takes longer than shifting it.
-    """
-    known: dict[Any, Known] = {}
-
-    @wraps(function)
-    def cached(op: Operator, *args: Any) -> Known:
-        if not is_plain(op):
-            return function(op, *args)
-        key = type(op), *args
-        if key not in known:
-            known[key] = function(op, *args)
-        return known[key]
-
-    return cached
 
 
 def is_plain(op: Operator) -> bool:
@@ -107,3 +89,13 @@ def is_disowned(gate: Operator, attribute: str) -> bool:
         if "grad_method" in vars(kind):
             return gate.grad_method is None and not is_built_in(gate)
     return False
+
+
+def work_wires_of(op: Operator) -> tuple[Wire, ...]:
+    """The wires that a gate may borrow."""
+    return tuple(qml.wires.Wires(op.hyperparameters.get("work_wires") or ()).labels)
+
+
+def has_integer_powers(op: Operator) -> bool:
+    """Whether no layer takes a root."""
+    return all(power(layer) == int(power(layer)) for layer in layers(op))

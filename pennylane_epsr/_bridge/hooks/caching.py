@@ -1,20 +1,14 @@
 """PennyLane's cache of results, under a key that tells all tapes apart that differ."""
 
-import math
-from collections.abc import Hashable, Iterator, MutableMapping, Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import Any
 
 import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.ops import Controlled
 from pennylane.tape import QuantumScript
-from scipy.sparse import issparse
 
 from ..devices.mark import stream_of
 from ..frameworks.trees import Batch, Result
-from ..frameworks.values import concrete, is_traced
-from ..gates.rewrite import all_data
-from ..gates.wrappers import is_plain, layers
+from ..gates.hashing import overlooked
 
 
 def with_exact_cache(program: Any) -> Any:
@@ -43,22 +37,3 @@ def _cached(tape: QuantumScript, cache: MutableMapping[Any, Result], original: A
         return results[0]
 
     return [tape], kept
-
-
-def overlooked(op: Operator) -> Iterator[Hashable]:
-    """What PennyLane's hash of an operator can miss.
-
-    It knows an array by its text, which is rounded and leaves out the middle of a long one. And it
-    can take a rotation's angle modulo 2π under a control, where the period is 4π.
-    """
-    is_controlled = not is_plain(op) and any(isinstance(layer, Controlled) for layer in layers(op))
-    for value in all_data(op):
-        if issparse(value):
-            matrix = value.tocsr()
-            yield from (array.tobytes() for array in (matrix.data, matrix.indices, matrix.indptr))
-        elif is_traced(value):
-            continue
-        elif getattr(value, "ndim", 0):
-            yield concrete(value).tobytes()
-        elif is_controlled:
-            yield round(float(concrete(value).real) % (4 * math.pi), 10)

@@ -39,7 +39,9 @@ def _named(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: A
         return replace(value, gradient_method=transform) if value.gradient_method == NAME else value
 
     try:
-        return original(*map(change, args), **{name: change(own) for name, own in kwargs.items()})
+        return original(
+            *map(change, args), **{name: change(value) for name, value in kwargs.items()}
+        )
     except QuantumFunctionError as error:
         error.args = (str(error).replace("'parameter-shift',", f"'parameter-shift', '{NAME}',"),)
         raise

@@ -1,4 +1,4 @@
-"""The functions of PennyLane's that are wrapped, and the differences between its versions.
+"""The functions of PennyLane's that are wrapped, and what is done where one has moved.
 
 PennyLane has no registry of `diff_method` names, and tells a gradient transform nothing of the
 device. Each wrapper hands the calls of other methods on as they are.
@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.records.device import Device, Target
+from pennylane_epsr._planner.records.device import Device
 
 from ..devices.providers import read
+from ..devices.target import Target
 from ..frameworks.values import is_traced
 from ..gates.forms import beyond_reach, hidden_coefficients
 
@@ -104,8 +105,3 @@ def require_no_capture(caller: str) -> None:
             f"`{caller}` works on tapes, and does not support program capture. Call "
             "qml.capture.disable() first."
         )
-
-
-def pipeline(qnode: qml.QNode) -> Any:
-    """The transforms on a QNode. PennyLane 0.45 renamed the attribute."""
-    return qnode.compile_pipeline if hasattr(qnode, "compile_pipeline") else qnode.transform_program

@@ -23,7 +23,7 @@ class BatchProducts(TransformJacobianProducts):
     def compute_vjp(self, tapes: Sequence[QuantumScript], dy: Sequence[Result]) -> Any:
         products = tuple(map(_vjp, tapes, self.compute_jacobian(tuple(tapes)), dy))
         if qml.math.get_deep_interface(dy) == "torch":  # it joins the rows of all that it is given
-            return tuple(own[None] for of_tape in products for own in of_tape)
+            return tuple(product[None] for of_tape in products for product in of_tape)
         return products
 
     def execute_and_compute_jvp(self, tapes: Sequence[QuantumScript], tangents: Any) -> Any:
@@ -32,8 +32,8 @@ class BatchProducts(TransformJacobianProducts):
 
     def compute_jacobian(self, tapes: Sequence[QuantumScript]) -> Any:
         moving = [tape for tape in tapes if tape.trainable_params]
-        found = iter(super().compute_jacobian(tuple(moving)))
-        return [next(found) if tape.trainable_params else None for tape in tapes]
+        jacobians = iter(super().compute_jacobian(tuple(moving)))
+        return [next(jacobians) if tape.trainable_params else None for tape in tapes]
 
 
 def jit_products(
@@ -43,25 +43,25 @@ def jit_products(
     if not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
         return original(jacobians, tangents, tapes)
     return tuple(
-        _jvp(tape, jacobian, own, None)
-        if any(tangent.ndim for tangent in own)
-        else original([jacobian], [own], [tape])[0]
-        for jacobian, own, tape in zip(jacobians, tangents, tapes, strict=True)
+        _jvp(tape, jacobian, of_tape, None)
+        if any(tangent.ndim for tangent in of_tape)
+        else original([jacobian], [of_tape], [tape])[0]
+        for jacobian, of_tape, tape in zip(jacobians, tangents, tapes, strict=True)
     )
 
 
 def _leaves(tape: QuantumScript, result: Result) -> list[Any]:
     """What a result holds for each measurement, through all entries of the shot vector."""
     entries = unbared(result, max(tape.shots.num_copies, 1))
-    return [own for entry in entries for own in unbared(entry, len(tape.measurements))]
+    return [value for entry in entries for value in unbared(entry, len(tape.measurements))]
 
 
 def _vjp(tape: QuantumScript, jacobian: Result, cotangent: Result) -> list[Tensor]:
     if not (values := tape.get_parameters()):
         return []
     rows = []
-    for own, dy in zip(_leaves(tape, jacobian), _leaves(tape, cotangent), strict=True):
-        derivatives = qml.math.stack(list(unbared(own, len(values))))
+    for of_measurement, dy in zip(_leaves(tape, jacobian), _leaves(tape, cotangent), strict=True):
+        derivatives = qml.math.stack(list(unbared(of_measurement, len(values))))
         derivatives = derivatives if isbox(derivatives) else as_input(derivatives, getval(dy))
         shape = len(values), tape.batch_size or 1, -1
         rows.append(qml.math.sum(qml.math.reshape(derivatives * dy, shape), axis=2))
@@ -73,12 +73,14 @@ def _vjp(tape: QuantumScript, jacobian: Result, cotangent: Result) -> list[Tenso
 
 
 def _jvp(tape: QuantumScript, jacobian: Result, tangents: Sequence[Tensor], result: Result) -> Any:
-    def product(own: Result) -> Tensor:
-        pairs = zip(unbared(own, len(tangents)), tangents, strict=True)
+    def product(derivatives: Result) -> Tensor:
+        pairs = zip(unbared(derivatives, len(tangents)), tangents, strict=True)
         return sum(d * t.reshape(t.shape + (1,) * (d.ndim - t.ndim)) for d, t in pairs)
 
     if not tangents:
         leaves, structure = qml.pytrees.flatten(result)
         return qml.pytrees.unflatten([0.0 * leaf for leaf in leaves], structure)
     entries = unbared(jacobian, max(tape.shots.num_copies, 1))
-    return bare([bare(list(map(product, unbared(own, len(tape.measurements))))) for own in entries])
+    return bare(
+        [bare(list(map(product, unbared(entry, len(tape.measurements))))) for entry in entries]
+    )

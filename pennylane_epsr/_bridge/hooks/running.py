@@ -150,9 +150,8 @@ def _check(tape: QuantumScript, request: Request) -> None:
             device.mean_rounding if getattr(mp.obs, "pauli_rep", None) else device.sample_rounding
             for mp in tape.measurements
         ]
-        ShotPolicy(tuple(tape.shots), batch, request.options, device).check(
-            roundings, 1 + has_variance
-        )
+        policy = ShotPolicy(tuple(tape.shots), batch, device, request.options.on_shots)
+        policy.check(roundings, 1 + has_variance)
 
 
 def _has_batch(tape: QuantumScript) -> bool:

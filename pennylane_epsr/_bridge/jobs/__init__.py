@@ -1,7 +1,8 @@
 """How are a schedule's executions packed for one device? They and their shots stay as they are.
 
-`tapes` and `stacks` say which executions share a tape, `tapes` and `measurements` build those,
-`batches` sorts them into calls to the device, and `results` takes the results apart. So
+`packing` and `stacks` say which executions share a tape. `building`, `reversal` and `measurements`
+make those tapes, `batches` sorts them into calls to the device, and `results` brings what comes
+back to its declared shapes. So
 
     a + π/2    measure Z₀    100 shots
     a − π/2    measure Z₀    100 shots

@@ -11,14 +11,15 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from pennylane_epsr._planner.bitsets import members
-from pennylane_epsr._planner.paulis.sums import OperatorSum, Word
+from pennylane_epsr._planner.paulis.sums import OperatorSum, Wire, Word
+from pennylane_epsr._planner.records.measurements import Observable, Term
 from pennylane_epsr._planner.schedule.bases import AS_IT_STANDS, Basis, Readout, find_bases
 from pennylane_epsr._planner.schedule.cells import ColumnKind
 from pennylane_epsr._planner.schedule.layout import Layout
 from pennylane_epsr._rules.checks import Floats
 
-from ..frameworks.values import Tensor, Wire
-from ..gates.observables import Observable, Term, TermCatalogue
+from ..frameworks.values import Tensor
+from ..gates.observables import TermCatalogue
 
 # Without shots, a long sum is far quicker as a matrix: a dense one on few wires, or a sparse one.
 MATRIX_TERMS, DENSE_WIRES, SPARSE_WIRES = 100, 7, 12
@@ -62,12 +63,13 @@ class ColumnMeasurer(NamedTuple):
 
     def offsets(self) -> Floats:
         """What each column's result holds beyond the column."""
-        written = (own.written if self.is_as_written else None for own in self.columns)
+        written = (column.written if self.is_as_written else None for column in self.columns)
         return np.array([0.0 if k is None else self.catalogue.written[k].offset for k in written])
 
     def of_column(self, place: int, readout: Readout = AS_IT_STANDS) -> MeasurementProcess:
         """The measurement of one column, after a readout's gates."""
-        terms, weights, written = self.columns[place]
+        column = self.columns[place]
+        terms, weights, written = column.terms, column.weights, column.written
         if readout.gates:
             return _of_word(readout.images[terms[0]][1])
         if self.is_as_written and written is not None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from pennylane_epsr._planner.bitsets import members
 from pennylane_epsr._planner.calculus.demand import Reversal, Variant
+from pennylane_epsr._planner.records.gates import Move
 from pennylane_epsr._planner.schedule.schedule import Schedule
 from pennylane_epsr._rules.checks import Integers
 
-from ..tapes.circuit import Move
 from .stacks import ByGates, BySize, NoStacks, Stackable, Stacking
 
 # With more bases than this, a simulator gets all bases of a circuit that have equal shots in one
@@ -59,13 +59,13 @@ class Packing:
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
-        return 3 * self.schedule.layout.size
+        return self.schedule.layout.size
 
 
 def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
     """The tapes of a schedule."""
     layout, executions = schedule.layout, schedule.executions
-    settings = [layout.settings[own.setting] for own in executions]
+    settings = [layout.settings[execution.setting] for execution in executions]
     read_columns = layout.cells.places.astype(np.int32)[schedule.read_cells]
     starts = schedule.starts.tolist()
     covered = [np.array(members(basis.covers)) for basis in layout.bases] if by_means else []
@@ -75,40 +75,53 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
 
     def kind_of(index: int) -> Hashable:
         """Equal for executions that differ only in their angles, or in the letters measured."""
-        own = executions[index]
+        execution = executions[index]
         variants = map(layout.demand.variants.__getitem__, settings[index].variants)
         turns = sorted((v.cut, v.term) for v in variants if isinstance(v, Reversal))
         gates = layout.bases[settings[index].basis].readout.gates
-        return own.portions, own.shots, own.repeat, layout.replicas[own.setting], gates, *turns
+        return (
+            execution.portions,
+            execution.shots,
+            execution.repeat,
+            layout.replicas[execution.setting],
+            gates,
+            *turns,
+        )
 
-    def packed_tape(lanes: list[CircuitRuns]) -> PackedTape:
+    def packed_tape(circuit_runs: list[CircuitRuns]) -> PackedTape:
         columns, reads = {}, []
-        for indices in zip(*lanes, strict=True):  # those in one basis
+        for indices in zip(*circuit_runs, strict=True):  # those in one basis
             basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
             columns[basis] = covered[basis] if by_means else _distinct(each)
             reads.append(_reads(columns[basis], each, [starts[index] for index in indices]))
-        circuits = tuple(settings[lane[0]].variants for lane in lanes)
+        circuits = tuple(settings[lane[0]].variants for lane in circuit_runs)
         return PackedTape(
-            circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], lanes[0][0]
+            circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], circuit_runs[0][0]
         )
 
     def stacked(stacking: ByGates | BySize) -> Iterator[list[CircuitRuns]]:
-        keyed = (((kind_of(own[0]), *(settings[i].basis for i in own)), own) for own in lanes)
+        keyed = (
+            ((kind_of(runs[0]), *(settings[i].basis for i in runs)), runs) for runs in circuit_runs
+        )
         for alike in _grouped(keyed):
-            moves = [moves_of(layout.demand.variants, settings[own[0]].variants) for own in alike]
-            columns = [read_columns[:0] if by_means else columns_of(own[0]) for own in alike]
+            moves = [moves_of(layout.demand.variants, settings[runs[0]].variants) for runs in alike]
+            columns = [read_columns[:0] if by_means else columns_of(runs[0]) for runs in alike]
             shots = sum(executions[alike[0][0]].shots)
             for stack in stacking.stacks(list(map(Stackable, moves, columns)), shots):
                 yield [alike[place] for place in stack]
 
     indices = range(len(executions))
-    lanes = _grouped(((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices)
-    stacks = [[lane] for lane in lanes] if isinstance(stacking, NoStacks) else stacked(stacking)
+    circuit_runs = _grouped(
+        ((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices
+    )
+    stacks = (
+        [[lane] for lane in circuit_runs] if isinstance(stacking, NoStacks) else stacked(stacking)
+    )
     signs = np.ones(len(read_columns), dtype=np.int8)
-    for index, (_, basis) in enumerate(settings):
-        if images := layout.bases[basis].readout.images:
+    for index, setting in enumerate(settings):
+        if images := layout.bases[setting.basis].readout.images:
             signs[starts[index] : starts[index + 1]] = [
-                images[own][0] for own in columns_of(index).tolist()
+                images[column][0] for column in columns_of(index).tolist()
             ]
     return Packing(schedule, list(map(packed_tape, sorted(stacks))), by_means, read_columns, signs)
 
@@ -134,6 +147,6 @@ def _reads(measured: Integers, each: list[Integers], starts: list[int]) -> Integ
     if measured is each[0]:
         return np.arange(starts[0], starts[0] + len(measured), dtype=np.int32)[:, None]
     reads = np.full((len(measured), len(each)), -1, dtype=np.int32)
-    for place, (own, start) in enumerate(zip(each, starts, strict=True)):
-        reads[measured.searchsorted(own), place] = np.arange(start, start + len(own))
+    for place, (columns, start) in enumerate(zip(each, starts, strict=True)):
+        reads[measured.searchsorted(columns), place] = np.arange(start, start + len(columns))
     return reads

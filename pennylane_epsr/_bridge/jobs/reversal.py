@@ -3,21 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import islice, pairwise
+from functools import cached_property, reduce
+from itertools import pairwise
+from operator import and_
 from typing import NamedTuple
 
 import pennylane as qml
 from pennylane.operation import Operator
 
 from pennylane_epsr._planner.bitsets import EVERYTHING, Terms, set_of
-from pennylane_epsr._planner.paulis.sums import Word
-from pennylane_epsr._planner.reverse.cuts import looking_back
-from pennylane_epsr._planner.reverse.elements import Anatomy
+from pennylane_epsr._planner.paulis.sums import Wire, Word
+from pennylane_epsr._planner.reverse.cuts import WayBack
+from pennylane_epsr._planner.reverse.elements import Element
 
-from ..frameworks.values import Tensor, Wire
+from ..frameworks.values import Tensor
 from ..gates.inverses import inverse
-from ..gates.observables import Term
 from ..gates.steps import as_sent
 from ..gates.wrappers import is_plain
 from ..tapes.circuit import Circuit
@@ -39,52 +39,47 @@ class GateSpan(NamedTuple):
 
 @dataclass(frozen=True)
 class ReversalBuilder:
-    """A circuit at its present parameters, with the user's terms and the option `cones`."""
+    """A circuit at its present parameters, with the operators of each gate's parts."""
 
     circuit: Circuit
-    anatomy: Anatomy
-    terms: Sequence[Term]
-    cones: str
+    parts: Sequence[Sequence[Operator]]
+    way_back: WayBack
 
     def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
         """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
-        before, terms = list(self.circuit.sent[: self.anatomy.staged.head]), set_of(turns)
+        before, terms = list(self.circuit.sent[: self.way_back.staged.head]), set_of(turns)
         cone: list[GateSpan] = []
         for gate in self._spans:
             is_whole = gate.last <= cut or (gate.first > cut and gate.terms & terms)
-            for own in (gate,) if is_whole or not gate.parts else gate.parts:
-                if own.last <= cut:
-                    before.append(own.there)
-                elif own.terms & terms:
-                    cone.append(own)
-        words = self._looking_back[0]
-        turning = [gate for term, angle in turns.items() for gate in _turn(words[term][1], angle)]
-        back = [gate for own in reversed(cone) for gate in own.back]
-        return before + [own.there for own in cone], turning, back
-
-    @cached_property
-    def _looking_back(self) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
-        return looking_back(self.anatomy.staged, self.terms, self.cones)
+            for span in (gate,) if is_whole or not gate.parts else gate.parts:
+                if span.last <= cut:
+                    before.append(span.there)
+                elif span.terms & terms:
+                    cone.append(span)
+        turning = []
+        for term, angle in turns.items():
+            _, word = self.way_back.turned[term]
+            turning += _turn(word, angle)
+        back = [gate for span in reversed(cone) for gate in span.back]
+        return before + [span.there for span in cone], turning, back
 
     @cached_property
     def _spans(self) -> list[GateSpan]:
-        staged, found = self.anatomy.staged, []
-        elements = zip(staged.elements, self._looking_back[1], strict=True)
-        for op, operators in zip(
-            self.circuit.ops[staged.head :], self.anatomy.operators, strict=True
-        ):
-            parts, terms = [], EVERYTHING
-            for part, (own, reach) in zip(operators, islice(elements, len(operators)), strict=True):
-                reach = EVERYTHING if own.has_batch else reach
-                parts.append(
-                    GateSpan(own.stage, own.stage, reach, as_sent(part), inverse(part) or ())
-                )
-                terms &= reach
-            if len(parts) > 1 and is_plain(op):
-                stages = [own.first for own in parts]
+        staged, spans = self.way_back.staged, []
+        elements = iter(staged.elements)
+        for position in range(staged.head, len(self.circuit.ops)):
+            op = self.circuit.ops[position]
+            parts = [self._span(part, next(elements)) for part in self.parts[position]]
+            if len(parts) > 1 and is_plain(op):  # where it is not cut, it stays one gate
+                stages = [part.first for part in parts]
+                terms = reduce(and_, (part.terms for part in parts))
                 parts = [GateSpan(min(stages), max(stages), terms, op, inverse(op) or (), parts)]
-            found += parts
-        return found
+            spans += parts
+        return spans
+
+    def _span(self, part: Operator, element: Element) -> GateSpan:
+        terms = EVERYTHING if element.has_batch else self.way_back.reach[element.number]
+        return GateSpan(element.stage, element.stage, terms, as_sent(part), inverse(part) or ())
 
 
 def _turn(word: Word, angle: Tensor) -> list[Operator]:
@@ -93,15 +88,9 @@ def _turn(word: Word, angle: Tensor) -> list[Operator]:
         return [getattr(qml, f"R{word[0][1]}")(angle, [word[0][0]])]
     turned = [(wire, letter) for wire, letter in word if letter != "Z"]
     there, back = ([_onto_z(*pair, sign) for pair in turned] for sign in (1, -1))
-    ladder = [_cnot(a, b) for (a, _), (b, _) in pairwise(word)]
+    ladder = [qml.CNOT([a, b]) for (a, _), (b, _) in pairwise(word)]
     return [*there, *ladder, qml.RZ(angle, [word[-1][0]]), *ladder[::-1], *back]
 
 
-@lru_cache(maxsize=4096)
 def _onto_z(wire: Wire, letter: str, sign: int) -> Operator:
     return qml.Hadamard([wire]) if letter == "X" else qml.RX(sign * math.pi / 2, [wire])
-
-
-@lru_cache(maxsize=4096)
-def _cnot(control: Wire, target: Wire) -> Operator:
-    return qml.CNOT([control, target])

@@ -3,23 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Evolution, MidMeasure
-from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._planner.records.gates import Gate, Move
+from pennylane_epsr._planner.records.problem import Problem
 from pennylane_epsr._rules.checks import Integers
 
 from ..devices.mark import is_derivative
-from ..gates.batching import batch_size_of
-from ..gates.exponential import Exponential
-from ..gates.wrappers import is_built_in, is_plain
 from ..options import Request
-from ..tapes.circuit import Circuit, Move
+from ..tapes.circuit import Circuit
 
 # A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
 # Larger states leave the processor's cache, and are slower in a stack than alone.
@@ -33,9 +28,6 @@ MOST_ENTRIES = 4096
 
 # A stack measures all that its circuits need: up to twice as much as one does, or this much.
 FEW_COLUMNS = 16
-
-# Gates that take one state at a time, or whose parameters are no angles to shift.
-NOT_IN_STACKS = (MidMeasure, qml.Projector, qml.Snapshot, qml.pulse.ParametrizedEvolution)
 
 
 class Stackable(NamedTuple):
@@ -56,11 +48,12 @@ class ByGates(NamedTuple):
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
         """The places of the circuits in each tape. They have the same bases and these shots."""
-        found: dict[Hashable, list[int]] = defaultdict(list)
-        for place, (moves, columns) in enumerate(circuits):
-            key = tuple(move.angle for move in moves), columns.tobytes()
-            found[key if moves and _can_stack(moves, self.gates) else place].append(place)
-        return list(found.values())
+        stacks: dict[Hashable, list[int]] = defaultdict(list)
+        for place, circuit in enumerate(circuits):
+            key = tuple(move.angle for move in circuit.moves), circuit.columns.tobytes()
+            is_stacked = circuit.moves and _can_stack(circuit.moves, self.gates)
+            stacks[key if is_stacked else place].append(place)
+        return list(stacks.values())
 
 
 class BySize(NamedTuple):
@@ -79,21 +72,24 @@ class BySize(NamedTuple):
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
         most = self._most(len(circuits), shots)
-        fits = [_can_stack(own.moves, self.gates) for own in circuits]
+        fits = [_can_stack(circuit.moves, self.gates) for circuit in circuits]
         # The gates before a stack's first shift run once, so those that start alike go together.
         order = sorted(
-            (place for place, own in enumerate(fits) if own),
+            (place for place, does_fit in enumerate(fits) if does_fit),
             key=lambda place: min((m.angle.gate for m in circuits[place].moves), default=math.inf),
         )
-        widest = max(FEW_COLUMNS, 2 * max(len(own.columns) for own in circuits))
-        found, measured = [[place] for place, own in enumerate(fits) if not own], set[int]()
+        widest = max(FEW_COLUMNS, 2 * max(len(circuit.columns) for circuit in circuits))
+        stacks, measured = (
+            [[place] for place, does_fit in enumerate(fits) if not does_fit],
+            set[int](),
+        )
         for count, place in enumerate(order):
             measured.update(circuits[place].columns.tolist())
-            if not count or len(found[-1]) == most or len(measured) > widest:
-                found.append([])
+            if not count or len(stacks[-1]) == most or len(measured) > widest:
+                stacks.append([])
                 measured = set(circuits[place].columns.tolist())
-            found[-1].append(place)
-        return found
+            stacks[-1].append(place)
+        return stacks
 
     def _most(self, count: int, shots: int) -> int:
         """The circuits in one stack, if so many in all are cut evenly."""
@@ -108,26 +104,32 @@ class BySize(NamedTuple):
 Stacking = NoStacks | ByGates | BySize
 
 
-def stacking_of(tape: QuantumScript, circuit: Circuit, request: Request) -> Stacking:
+def stacking_of(
+    tape: QuantumScript, circuit: Circuit, problem: Problem, request: Request
+) -> Stacking:
     """How the variants of a tape's circuit are stacked."""
-    choice, device = request.options.broadcast, request.target.device
-    moving = {angle.gate for own in circuit.angles.values() for angle in own}
+    choice, device, gates = request.options.broadcast, request.target.device, problem.gates
+    moving = {angle.gate for _, slopes in problem.angles for angle, _ in slopes}
     if choice and circuit.batch is None:
-        return ByGates(
-            frozenset(gate for gate in moving if _broadcasts_anywhere(circuit.ops[gate]))
-        )
+        return ByGates(frozenset(k for k in moving if gates[k].kind.batching.on_any_device))
     if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, request):
         return NoStacks()
+
+    def takes_batch(gate: Gate) -> bool:
+        batching, is_mixed = gate.kind.batching, device.amplitudes_per_wire > 2
+        return batching.on_density_matrices if is_mixed else batching.on_state_vectors
+
+    def fits(gate: Gate) -> bool:
+        return takes_batch(gate) if gate.has_batch else gate.kind.batching.acts_on_stack
+
     # A shadow has one seed for all that it measures.
     has_shadow = any(isinstance(mp, qml.measurements.ShadowExpvalMP) for mp in tape.measurements)
-    takes_batch = partial(_takes_batch, is_mixed=device.amplitudes_per_wire > 2)
-    are_fit = (takes_batch(op) if op.batch_size else _acts_on_stack(op) for op in circuit.ops)
-    if has_shadow or not all(are_fit):
+    if has_shadow or not all(map(fits, gates)):
         return NoStacks()
     is_open = not all(mp.wires for mp in tape.measurements)
     wires = len({*tape.wires, *(device.wires if is_open else ())})
-    gates = frozenset(gate for gate in moving if takes_batch(circuit.ops[gate]))
-    return BySize(gates, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
+    stackable = frozenset(position for position in moving if takes_batch(gates[position]))
+    return BySize(stackable, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
 
 
 def _is_cached(tape: QuantumScript, circuit: Circuit, request: Request) -> bool:
@@ -140,31 +142,3 @@ def _is_cached(tape: QuantumScript, circuit: Circuit, request: Request) -> bool:
 
 def _can_stack(moves: Sequence[Move], gates: frozenset[int]) -> bool:
     return all(move.scale == 1 and move.angle.gate in gates for move in moves)
-
-
-def _broadcasts(op: Operator) -> bool:
-    if isinstance(op, Exponential):
-        return len(op.steps[0].exponent.monomials) == 1
-    return isinstance(op, Evolution) or op in supports_broadcasting
-
-
-def _broadcasts_anywhere(op: Operator) -> bool:
-    """A device may have to decompose the gate, which this one cannot do with a batch."""
-    return _broadcasts(op) and op.name != "FermionicSWAP"
-
-
-def _takes_batch(op: Operator, is_mixed: bool) -> bool:
-    """Whether a simulator is known to run a batch of this gate. Under `qml.ctrl`, many fail."""
-    if isinstance(op, Adjoint):
-        return is_plain(op.base) and _broadcasts(op.base)
-    # PCPhase does not report its batch, and `default.mixed` fails on MultiRZ's eigenvalues.
-    if op.name == "PCPhase" or (is_mixed and op.name == "MultiRZ"):
-        return False
-    return is_built_in(op) and (_broadcasts(op) or op.name == "StronglyEntanglingLayers")
-
-
-def _acts_on_stack(op: Operator) -> bool:
-    """Whether a gate with no batch of its own can act on many states. Some hold one unawares."""
-    if is_plain(op):
-        return True
-    return not isinstance(op, NOT_IN_STACKS) and batch_size_of(op) is None

@@ -1,1 +1,7 @@
-"""."""
+"""A tape's way to the planner, and back.
+
+`prepare` and `forward` act before even the forward pass. For a derivative, `variables` says what it
+is taken in, `circuit` and `measurements` take the tape apart, and `problems` makes the planner's
+record of it all. `planning` asks the planner, and `derivatives` returns the shifted tapes with the
+function that sums their results.
+"""

@@ -7,18 +7,22 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.calculus.jets import total
+from pennylane_epsr._planner.calculus.jets import Jet, total
+from pennylane_epsr._planner.records.problem import Entry
 
 from ..devices.mark import stream_of
 from ..frameworks.trees import Batch, Result, bare, concatenated
 from ..frameworks.tripwires import tripwire
-from ..frameworks.values import Tensor, ended_trace, is_traced, like
-from ..jobs.building import tapes_of
+from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like
+from ..gates.observables import TermCatalogue
+from ..jobs.building import MisshapenStack, tapes_of
 from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
+from ..jobs.packing import pack
 from ..jobs.results import outputs_of
+from ..jobs.stacks import NoStacks
 from ..options import Request
 from .forward import in_pieces
-from .planning import Plan, f0_rows, result_shape, tape_plan
+from .planning import TapePlan, f0_rows, result_shape, tape_plan
 
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
@@ -38,28 +42,41 @@ def differentiate(tape: QuantumScript, request: Request) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
     pieces, join = in_pieces(tape, splits_trainable=False)
     request = request.on(pieces=request.target.pieces * len(pieces))
-    return concatenated([_by_parameter(own, request) for own in pieces], join)
+    return concatenated([_by_parameter(piece, request) for piece in pieces], join)
 
 
-def batch_of(plan: Plan, arrange: Arrange) -> Batch:
+def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
     """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
-    circuit, device = plan.problem.circuit, plan.request.target.device
-    matrix_wires = DENSE_WIRES if circuit.is_traced else SPARSE_WIRES
-    matrix_wires = matrix_wires if device.is_simulator else 0
-    catalogue, layout = plan.problem.formulas.catalogue, plan.schedule.layout
-    measurer = ColumnMeasurer.of(layout, catalogue, plan.problem.with_shots, matrix_wires)
+    circuit, catalogue, packing = plan.circuit, plan.read.measurements.catalogue, plan.packing
+    with_shots, stream = plan.problem.settings.with_shots, stream_of(plan.tape.shots)
+    measurer = ColumnMeasurer.of(plan.schedule.layout, catalogue, with_shots, _matrix_wires(plan))
     with qml.QueuingManager.stop_recording():
-        tapes = tapes_of(plan.packing, plan.reversals, measurer, stream_of(plan.tape.shots))
+        try:
+            tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
+        except MisshapenStack:
+            packing = pack(plan.schedule, packing.by_means, NoStacks())
+            tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
 
     def combine(results: Sequence[Result]) -> Result:
-        outputs = outputs_of(plan.packing, measurer, circuit.batch, results)
-        if plan.given:
-            pairs = zip(outputs, f0_rows(plan.tape, plan.request.options), strict=True)
-            outputs = [plan.given.completed(*pair, catalogue) for pair in pairs]
+        portions = outputs_of(packing, measurer, circuit.batch, results)
+        if (rest := plan.plan.without_unshifted) is not None:
+            means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
+            portions = list(map(rest.completed, portions, means))
         guard = _guard(plan, tapes, results)
-        return bare([bare(_arranged(plan, own, guard, arrange)) for own in outputs])
+        return bare([bare(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
 
     return tapes, combine
+
+
+def _matrix_wires(plan: TapePlan) -> int:
+    """On how many wires a long sum may become a matrix. Other devices get those wrong, or slow."""
+    if not plan.request.target.device.is_simulator:
+        return 0
+    return DENSE_WIRES if plan.circuit.is_traced else SPARSE_WIRES
+
+
+def _means(f0: Sequence[Tensor], catalogue: TermCatalogue) -> list[Tensor]:
+    return [value - written.offset for value, written in zip(f0, catalogue.written, strict=True)]
 
 
 def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
@@ -72,13 +89,13 @@ def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
         )
     # Given tuples of boxes for several measurements, PennyLane's vector-Jacobian product loses
     # the boxes. Given lists, it keeps them.
-    is_boxed = len(tape.measurements) > 1 and ended_trace(plan.problem.circuit.values) is not None
+    is_boxed = len(tape.measurements) > 1 and ended_trace(plan.circuit.values) is not None
 
     def arrange(values: list[Tensor], zeros: Tensor) -> Result:
-        found = dict(zip(plan.problem.entries, values, strict=True))
+        value_of = dict(zip(plan.problem.entries, values, strict=True))
 
         def entry(*indices: int) -> Tensor:
-            value = found.get(tuple(sorted(indices)))
+            value = value_of.get(tuple(sorted(indices)))
             return qml.math.zeros_like(zeros) if value is None else value
 
         if count == 0:
@@ -92,38 +109,66 @@ def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
 
 
 def _arranged(
-    plan: Plan, outputs: list[Tensor | None], guard: Tensor | None, arrange: Arrange
+    plan: TapePlan, outputs: list[Tensor | None], guard: Tensor | None, arrange: Arrange
 ) -> list[Result]:
-    circuit, formulas = plan.problem.circuit, plan.problem.formulas
+    circuit, formulas = plan.circuit, plan.problem.formulas
     model = next(filter(is_traced, circuit.values)) if circuit.is_traced else None
     outputs = [None if value is None else like(value, model) for value in outputs]
     pairs = zip(plan.expansion.demand.outputs, outputs, strict=True)
     seen = {output.observable: value.shape for output, value in pairs if value is not None}
-    found, derivatives = [], plan.expansion.derivatives(plan.problem, outputs)
-    for mp, formula, values in zip(plan.tape.measurements, formulas.each, derivatives, strict=True):
-        # Only a result tells how many outcomes `probs` has: the device's wires may be qutrits.
-        shape = None if formula.select else seen.get(formula.mean[0].observable)
-        zeros = like(
-            np.zeros(result_shape(plan.tape, circuit.batch, mp) if shape is None else shape), model
-        )
-        found.append(arrange([_finished(value, zeros, guard) for value in values], zeros))
-    return found
+    derivatives = plan.expansion.derivatives(outputs, circuit.value_of, _checked_share)
+    arranged = []
+    for index, mp in enumerate(plan.tape.measurements):
+        values, select = derivatives[index], plan.read.measurements.selections[index]
+        shape = result_shape(plan.tape, circuit.batch, mp)
+        if select is not None:
+            values = [None if value is None else select(value) for value in values]
+        else:  # only a result tells how many outcomes `probs` has, as wires may be qutrits
+            shape = seen.get(formulas.each[index].mean[0].observable, shape)
+        zeros = like(np.zeros(shape), model)
+        arranged.append(arrange([_finished(value, zeros, guard) for value in values], zeros))
+    return arranged
 
 
-def _guard(plan: Plan, tapes: Sequence[QuantumScript], results: Sequence[Result]) -> Tensor | None:
+def _checked_share(share: Jet) -> Jet:
+    """The share of the shots that a postselection keeps, with an error in the place of a zero."""
+
+    def checked(entry: Entry) -> Tensor | None:
+        value = share(entry)
+        if not entry and not is_abstract(value) and concrete(value) < 1e-14:
+            raise ValueError(
+                "No shot of the unshifted circuit passed the postselection, so the result has no "
+                "derivative. Use more shots, or postselect on a likelier outcome."
+            )
+        return value
+
+    return checked
+
+
+def _guard(
+    plan: TapePlan, tapes: Sequence[QuantumScript], results: Sequence[Result]
+) -> Tensor | None:
     """A zero that raises where differentiating the derivatives again would be wrong."""
-    values = plan.problem.circuit.values
+    values = plan.circuit.values
     guards = [ended_trace(values)]
     sent = (x for tape in tapes for op in tape.operations for x in op.data)
     if (
-        plan.problem.circuit.is_traced
+        plan.circuit.is_traced
         and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0]))
         and any(map(is_traced, sent))
     ):
         guards.append(tripwire(list(filter(is_traced, values)), 0, BEYOND_MAX_DIFF))
-    elif frozen := plan.expansion.frozen:
+    elif frozen := _frozen(plan):
         guards.append(tripwire(frozen, 0, FROZEN))
     return total(guards)
+
+
+def _frozen(plan: TapePlan) -> list[Tensor]:
+    """The traced values that went into a rule as plain numbers."""
+    rules, jets, circuit = plan.expansion.rules, plan.expansion.parameter_jets, plan.circuit
+    factors = [jets.evaluated(factor, circuit.value_of) for factor in rules.frozen_factors]
+    held = [value for gate in sorted(rules.frozen_gates) for value in circuit.ops[gate].data]
+    return list(filter(is_traced, factors + held))
 
 
 def _finished(value: Tensor | None, zeros: Tensor, guard: Tensor | None) -> Tensor:

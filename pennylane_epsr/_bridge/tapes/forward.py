@@ -11,10 +11,8 @@ from pennylane.tape import QuantumScript
 
 from ..frameworks.trees import Batch, Result, concatenated, tree_map
 from ..frameworks.values import concrete, is_abstract, is_trainable
-from ..gates.batching import samples_of
-from ..gates.exponential import Exponential
-from ..gates.postselection import is_postselection
-from ..gates.wrappers import core
+from ..gates.batching import needs_scalars, samples_of
+from ..gates.observables import weighted_terms
 from ..options import Request
 
 
@@ -36,7 +34,7 @@ def forward_pass(
                 squares[term] += square
             (tape,), total = _term_by_term(tape)
         batches.append(concatenated([in_pieces(tape, splits)], total))
-    pieces = request.target.pieces * max((len(own) for own, _ in batches), default=1)
+    pieces = request.target.pieces * max((len(pieces) for pieces, _ in batches), default=1)
     coefficients = {term: math.sqrt(square) for term, square in squares.items()}
     return concatenated(batches, tuple), request.on(pieces=pieces, coefficients=coefficients)
 
@@ -44,8 +42,7 @@ def forward_pass(
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
     """The tape, or one for each entry of its batch if a gate or `splits_trainable` needs that."""
     is_split = tape.batch_size is not None and (
-        any(map(_needs_scalars, tape.operations))
-        or (splits_trainable and has_trainable_batch(tape))
+        any(map(needs_scalars, tape.operations)) or (splits_trainable and has_trainable_batch(tape))
     )
     if not is_split:
         return (tape,), itemgetter(0)
@@ -67,13 +64,13 @@ def has_trainable_batch(tape: QuantumScript) -> bool:
     return any(qml.math.ndim(x) and is_trainable(x) for op in batched for x in op.data)
 
 
-def _needs_scalars(op: Operator) -> bool:
-    return is_postselection(op) if op.batch_size is None else isinstance(core(op), Exponential)
-
-
 def _joined(results: Sequence[Result]) -> Result:
     """The results or the derivatives of a batch's entries, with the batch as the leading axis."""
-    return tree_map(lambda *own: own if isinstance(own[0], dict) else qml.math.stack(own), *results)
+
+    def stacked(*samples: Result) -> Result:
+        return samples if isinstance(samples[0], dict) else qml.math.stack(samples)
+
+    return tree_map(stacked, *results)
 
 
 def _has_separable_coefficients(tape: QuantumScript) -> bool:
@@ -89,10 +86,9 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
 
 
 def _squared_coefficients(tape: QuantumScript) -> list[tuple[Operator, float]]:
-    kinds = qml.ops.CompositeOp, qml.ops.SProd
     with qml.QueuingManager.stop_recording():
-        sums = [mp.obs.terms() for mp in tape.measurements if isinstance(mp.obs, kinds)]
-    return [(term, abs(concrete(c)) ** 2) for own in sums for c, term in zip(*own, strict=True)]
+        terms = [term for mp in tape.measurements for term in weighted_terms(mp.obs)]
+    return [(term, abs(concrete(coefficient)) ** 2) for coefficient, term in terms]
 
 
 def _term_by_term(tape: QuantumScript) -> Batch:

@@ -1,57 +1,68 @@
-"""One plan for every derivative of a tape: circuit, demand, schedule and jobs, in order."""
+"""One plan for every derivative of a tape: its problem, the planner's answer, and the packing."""
 
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
-from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner.caching import remembered
-from pennylane_epsr._planner.calculus.chain import Curvatures, Problem
 from pennylane_epsr._planner.calculus.demand import Demand
 from pennylane_epsr._planner.calculus.expansion import Expansion, expand
-from pennylane_epsr._planner.calculus.formulas import Formulas
-from pennylane_epsr._planner.calculus.jets import Entry
-from pennylane_epsr._planner.calculus.noise import NoiseWeights, noise_weights
-from pennylane_epsr._planner.calculus.sizes import scales
-from pennylane_epsr._planner.calculus.unshifted import WithoutUnshifted, without_unshifted
-from pennylane_epsr._planner.growth import allowance_of, cheapest_layout
+from pennylane_epsr._planner.calculus.sizes import CoefficientSizes
+from pennylane_epsr._planner.plan import Plan, Spending, plan
+from pennylane_epsr._planner.records.device import Device
+from pennylane_epsr._planner.records.problem import Entry, Problem, Variable
 from pennylane_epsr._planner.schedule.bases import find_bases
 from pennylane_epsr._planner.schedule.policy import ShotPolicy
-from pennylane_epsr._planner.schedule.schedule import Schedule, schedule
+from pennylane_epsr._planner.schedule.schedule import Schedule
 
 from ..frameworks.trees import unbared
-from ..frameworks.values import Tensor, concrete, is_abstract
+from ..frameworks.values import Tensor, concrete, is_abstract, typical
 from ..jobs.packing import MANY_BASES, PACKED_COUNTS, Packing, pack
 from ..jobs.reversal import ReversalBuilder
 from ..jobs.stacks import stacking_of
 from ..options import Options, Request
 from .circuit import Circuit
-from .outline import outline
-from .variables import Variable, chosen_entries, tape_variables, with_hessian_shifts
+from .problems import Curvatures, ReadTape, read_tape
+from .variables import chosen_entries, tape_variables
 
 
 @dataclass(frozen=True)
-class Plan:
+class TapePlan:
     """How some partial derivatives of a prepared tape's measurements are found."""
 
     tape: QuantumScript
     request: Request
-    problem: Problem
-    expansion: Expansion
-    given: WithoutUnshifted | None
-    noise: NoiseWeights
-    reversals: ReversalBuilder
+    read: ReadTape
+    plan: Plan
     packing: Packing
 
     @property
+    def problem(self) -> Problem:
+        return self.read.problem
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.read.circuit
+
+    @property
+    def expansion(self) -> Expansion:
+        return self.plan.expansion
+
+    @property
     def schedule(self) -> Schedule:
-        return self.packing.schedule
+        return self.plan.schedule
+
+    @cached_property
+    def reversals(self) -> ReversalBuilder | None:
+        """What builds the executions in reverse, if there are any."""
+        way_back = self.plan.way_back
+        return way_back and ReversalBuilder(self.circuit, self.read.parts, way_back)
 
 
 def make_plan(
@@ -60,105 +71,67 @@ def make_plan(
     entries: Sequence[Entry],
     request: Request,
     curvatures: Curvatures | None = None,
-) -> Plan:
+) -> TapePlan:
     """The plan for the partial derivatives `entries` of a prepared tape, in these variables."""
     with qml.QueuingManager.stop_recording():
-        problem = problem_of(tape, variables, entries, request, curvatures)
-        key = _key(problem, request)
-        expansion = remembered(key, lambda: expand(problem, request))
-        circuit, formulas = problem.circuit, problem.formulas
-        given = without_unshifted(expansion.demand) if _takes_f0(tape, formulas, request) else None
-        known = request.target.coefficients
-        coefficients = [known.get(mp.obs) or 1.0 for mp in tape.measurements] if known else []
-        sizes = scales(formulas, circuit.values, coefficients)
-        noise = noise_weights(expansion, sizes, formulas.is_linear)
-
-        limit, anatomy = allowance_of(problem, tape.shots, request)
-        reversals = ReversalBuilder(circuit, anatomy, expansion.demand.terms, request.cones)
-        policy, by_means = _spend(tape, problem, expansion.demand, request)
-        stacking = stacking_of(tape, circuit, request)
-
-        def packed() -> Packing:
-            demand, rng = (given or expansion).demand, partial(_generator, circuit, request.options)
-            layout = cheapest_layout(
-                problem, demand, expansion, noise, policy, limit, request.cones
-            )
-            return pack(schedule(layout, noise, policy, rng), by_means, stacking)
-
-        # Trainable coefficients weigh the shots anew at each step, over a layout that is kept.
-        is_weighed = bool(known) or any(part.monomial for part in formulas.parts())
-        rest = policy.shots, policy.batch, by_means, stacking, limit
-        key = None if key is None or given or is_weighed else (key, rest)
-        packing = remembered(key, packed, is_kept=lambda own: not own.schedule.is_drawn)
-    return Plan(tape, request, problem, expansion, given, noise, reversals, packing)
+        read = read_tape(tape, variables, entries, request, curvatures)
+    expansion, device = expand(read.problem), request.target.device
+    by_means = _measures_by_means(read, expansion.demand, device)
+    policy = ShotPolicy(
+        shots=tuple(tape.shots),
+        batch=(read.circuit.batch or 1) * request.target.pieces,
+        device=device,
+        options=request.options.on_shots,
+        counts=device.most_counts or (PACKED_COUNTS if by_means else None),
+    )
+    sizes = _coefficient_sizes(tape, read, request)
+    made = plan(expansion, Spending(policy, sizes, read.max_growth, _takes_f0(tape, read, request)))
+    if made.schedule.is_drawn:
+        made = made.redrawn(_generator(read.circuit, request.options))
+    stacking = stacking_of(tape, read.circuit, read.problem, request)
+    packing = remembered(pack, made.schedule, by_means, stacking, is_kept=lambda _: made.is_lasting)
+    return TapePlan(tape, request, read, made, packing)
 
 
-def tape_plan(tape: QuantumScript, request: Request) -> Plan:
+def tape_plan(tape: QuantumScript, request: Request) -> TapePlan:
     """The plan for derivatives in the trainable parameters of a prepared tape."""
     chosen, entries = chosen_entries(request, len(tape.trainable_params))
     return make_plan(*tape_variables(tape, chosen, request.options), entries, request)
 
 
-def problem_of(
-    tape: QuantumScript,
-    variables: Sequence[Variable],
-    entries: Sequence[Entry],
-    request: Request,
-    curvatures: Curvatures | None = None,
-) -> Problem:
-    """The circuit and the formulas of a prepared tape, with what is asked of them."""
-    curvatures = curvatures or {}
-    used = {index for entry in entries for index in entry}
-    variables = [own if index in used else Variable({}) for index, own in enumerate(variables)]
-    variables = with_hessian_shifts(variables, entries, request.options)
-    moved = {i for slopes in (*(v.slopes for v in variables), *curvatures.values()) for i in slopes}
-    circuit = Circuit.of(tape, moved, request.target.device.wires)
-    formulas = Formulas.of(tape.measurements, circuit)
-    return Problem(circuit, formulas, variables, entries, curvatures, bool(tape.shots))
+def _measures_by_means(read: ReadTape, demand: Demand, device: Device) -> bool:
+    """Whether a simulator measures all bases of a circuit in one tape, by `WordMeans`.
 
-
-def _key(problem: Problem, request: Request) -> Hashable | None:
-    """All that a plan depends on but for its shots. None if that includes a parameter's value.
-
-    Rules that the user has constrained are made anew too, as they may come with a warning.
+    Such tapes cannot be differentiated again.
     """
-    circuit, formulas, variables, entries, curvatures, with_shots = problem
-    options = request.options
-    is_automatic = all(own.choices.is_automatic for own in variables) and not options.max_shift
-    if curvatures or not is_automatic or (gates := outline(circuit)) is None:
-        return None
-    slopes = tuple([(own.choices.is_argument, *own.slopes.items()) for own in variables])
-    asked = slopes, tuple(entries), with_shots
-    return gates, formulas.outline, asked, options.outline, request.target.device
+    if not (device.is_simulator and read.problem.settings.with_shots) or read.circuit.is_traced:
+        return False
+    if demand.is_indivisible or read.measurements.catalogue.opaque:
+        return False
+    footprints = (footprint for gate in read.problem.gates for footprint in gate.kind.footprints)
+    has_many_bases = find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
+    return has_many_bases and not any(footprint.is_measurement for footprint in footprints)
 
 
-def _spend(
-    tape: QuantumScript, problem: Problem, demand: Demand, request: Request
-) -> tuple[ShotPolicy, bool]:
-    """What may be spent, and whether a simulator measures all bases of a circuit in one tape."""
-    circuit, device = problem.circuit, request.target.device
-    # Tapes that measure by `WordMeans` cannot be differentiated again.
-    by_means = (
-        device.is_simulator
-        and problem.with_shots
-        and not (demand.is_indivisible or problem.formulas.catalogue.opaque or circuit.is_traced)
-        and find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
-        and not any(isinstance(op, MidMeasure) for op in circuit.ops)
+def _coefficient_sizes(tape: QuantumScript, read: ReadTape, request: Request) -> CoefficientSizes:
+    parameters = {index for part in read.problem.formulas.parts() for index in part.monomial}
+    of_terms = request.target.coefficients
+    return CoefficientSizes(
+        tuple((index, abs(typical(read.circuit.values[index]))) for index in sorted(parameters)),
+        tuple(of_terms.get(mp.obs) or 1.0 for mp in tape.measurements) if of_terms else (),
     )
-    batch = (circuit.batch or 1) * request.target.pieces
-    counts = device.most_counts or (PACKED_COUNTS if by_means else None)
-    return ShotPolicy(tuple(tape.shots), batch, request.options, device, counts), by_means
 
 
-def _takes_f0(tape: QuantumScript, formulas: Formulas, request: Request) -> bool:
+def _takes_f0(tape: QuantumScript, read: ReadTape, request: Request) -> bool:
     """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
-    written = [id(own.measurement) for own in formulas.catalogue.written]
-    if request.options.f0 is None or written != list(map(id, tape.measurements)):
+    if request.options.f0 is None:
+        return False
+    written = [id(entry.measurement) for entry in read.measurements.catalogue.written]
+    if written != list(map(id, tape.measurements)):
         return False
     first = f0_rows(tape, request.options)[0][0]
-    return bool(
-        qml.math.ndim(first) == len(result_shape(tape, tape.batch_size, tape.measurements[0]))
-    )
+    shape = result_shape(tape, read.circuit.batch, tape.measurements[0])
+    return bool(qml.math.ndim(first) == len(shape))
 
 
 def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
@@ -176,7 +149,7 @@ def _generator(circuit: Circuit, options: Options) -> np.random.Generator:
     """The random generator for drawing circuits under a small budget."""
     name = "budget" if options.total_shots is None else "total_shots"
     given = f"`{name}` is {getattr(options, name)}"
-    if circuit.flags:
+    if circuit.kept:
         raise ValueError(
             f"{given}, too few for all circuits. But under postselection each of them needs shots, "
             "as the result is a quotient."

@@ -7,8 +7,7 @@ import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.records.device import Target
-
+from ..devices.target import Target
 from ..frameworks.values import is_numpy, is_trainable
 from ..gates.forms import hidden_coefficients
 from ..gates.shiftable import Preparer, WithTrainable
@@ -39,7 +38,9 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
             preparer.measurement(mp, [next(flags) for _ in getattr(mp.obs, "data", ())])
             for mp in tape.measurements
         ]
-    if [id(own.item) for own in gates + measured] == [id(item) for item in tape]:
+    if [id(entry.item) for entry in gates + measured] == [id(item) for item in tape]:
         return tape
-    trainable = np.flatnonzero([flag for own in gates + measured for flag in own.flags]).tolist()
+    trainable = np.flatnonzero(
+        [flag for entry in gates + measured for flag in entry.flags]
+    ).tolist()
     return QuantumScript([g.item for g in gates], [m.item for m in measured], tape.shots, trainable)

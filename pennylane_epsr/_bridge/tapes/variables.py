@@ -1,38 +1,35 @@
 """What a derivative is taken with respect to: a tape's parameters, or a QNode's arguments."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.calculus.jets import Entry
+from pennylane_epsr._planner.records.problem import (
+    AUTOMATIC,
+    Entry,
+    ParameterSlopes,
+    RuleChoices,
+    Variable,
+)
 from pennylane_epsr._rules.checks import Floats
 
 from ..frameworks.values import concrete
-from ..gates.carrier import Arguments
-from ..options import (
-    AUTOMATIC,
-    HESSIAN_SHIFTS,
-    PER_PARAMETER,
-    Options,
-    Request,
-    RuleChoices,
-)
+from ..gates.carrier import carried_by
+from ..options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Request
 
 
-class Variable(NamedTuple):
-    """One scalar, the slope with which it moves each tape parameter, and its user's choices."""
-
-    slopes: dict[int, float]
-    choices: RuleChoices = AUTOMATIC
-
-
-def along(rows: Sequence[int], column: Floats) -> dict[int, float]:
+def along(rows: Sequence[int], column: Floats) -> ParameterSlopes:
     """The non-zero entries of a column over the tape parameters numbered `rows`."""
     if not np.isfinite(column).all():
         raise ValueError("The QNode's classical processing has no finite derivative at this point.")
-    return {rows[row]: float(column[row]) for row in np.flatnonzero(column).tolist()}
+    return tuple([(rows[row], float(column[row])) for row in np.flatnonzero(column).tolist()])
+
+
+def parameter_variable(index: int, choices: RuleChoices = AUTOMATIC) -> Variable:
+    """The variable that is one of the tape's parameters."""
+    return Variable(((index, 1.0),), choices)
 
 
 def choices_of(
@@ -43,7 +40,7 @@ def choices_of(
     An option holds an entry for each of them, for the first few as another of `counts` says, or,
     as in `param_shift`, for each one that is `chosen`.
     """
-    found = [RuleChoices(are_arguments)] * counts[0]
+    picks = [RuleChoices(are_arguments)] * counts[0]
     for name in PER_PARAMETER:
         if (given := getattr(options, name)) is None:
             continue
@@ -54,8 +51,8 @@ def choices_of(
             )
         owners = range(len(given)) if len(given) in counts else sorted(chosen)
         for index, entry in zip(owners, given, strict=True):
-            found[index] = found[index]._replace(**{name: entry})
-    return found
+            picks[index] = picks[index]._replace(**{name: entry})
+    return picks
 
 
 def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
@@ -93,18 +90,19 @@ def tape_variables(
     size = sum(len(op.data) for op in tape.operations)
     counts = len(trainable), sum(index < size for index in trainable)
     picks = choices_of(options, counts, chosen, are_arguments=False)
-    if not (tape.operations and isinstance(gate := tape.operations[-1], Arguments)):
-        return tape, [Variable({i: 1.0}, own) for i, own in zip(trainable, picks, strict=True)]
-    start = size - len(gate.data)
-    jacobian = concrete(gate.data[-1], "The Jacobian of the QNode's classical processing")
-    rows, own = gate.hyperparameters["rows"], gate.hyperparameters["choices"]
+    if not tape.operations or (carried := carried_by(tape.operations[-1])) is None:
+        return tape, list(map(parameter_variable, trainable, picks))
+    count = len(tape.operations[-1].data)
+    start = size - count
+    jacobian = concrete(carried.jacobian, "The Jacobian of the QNode's classical processing")
 
     def variable(index: int) -> Variable:
         if index == size - 1:  # the Jacobian, which has no effect on the result
-            return Variable({})
+            return Variable()
         if start <= index < size:
-            return Variable(along(rows, jacobian[:, index - start]), own[index - start])
-        return Variable({index if index < start else index - len(gate.data): 1.0})
+            slopes = along(carried.rows, jacobian[:, index - start])
+            return Variable(slopes, carried.choices[index - start])
+        return parameter_variable(index if index < start else index - count)
 
     bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
     return bare, list(map(variable, trainable))
@@ -128,6 +126,6 @@ def with_hessian_shifts(
                 f"such entries in the Hessian, got {len(given)}: {given}."
             )
         for index, shifts in zip(owners, given, strict=True):
-            slopes, choices = variables[index]
-            variables[index] = Variable(slopes, choices._replace(**{name: shifts}))
+            choices = variables[index].choices._replace(**{name: shifts})
+            variables[index] = variables[index]._replace(choices=choices)
     return variables

@@ -1,10 +1,13 @@
 """Which weighted sum of values is each derivative?
 
-In go a circuit, its measurements' formulas and the wanted derivatives. Out comes an `Expansion`,
-with the `Demand` for the schedule. For RY(a, 0), RY(b, 1) and ⟨Z₀ + 2·Z₁⟩, the gradient is
+In goes a `Problem`. Out comes its `expansion`, with the `demand` for the schedule. For RY(a, 0),
+RY(b, 1) and ⟨Z₀ + 2·Z₁⟩, the gradient is
 
     ∂/∂a = ½·Z₀(a + π/2) − ½·Z₀(a − π/2)
     ∂/∂b = ½·2·Z₁(b + π/2) − ½·2·Z₁(b − π/2)
 
-Each line is an `Output`. Nothing here knows a shot count or a device.
+Each line is an `Output`. The `chain` rule leads from the variables through the tape's `parameters`
+to the angles, and `formulas` from the observables to the measurements, both in Taylor `jets`.
+`sizes`, `noise` and `baseline` say how much each output counts, here and under parameter-shift.
+Nothing here knows a shot count or a device.
 """

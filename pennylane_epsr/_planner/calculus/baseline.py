@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ..spectra.directions import Angle
-from .chain import Chain, Problem
-from .jets import Entry
+from ..records.gates import Angle
+from ..records.problem import Entry, Problem
+from .chain import Chain
 
 
 class BaselinePlan(NamedTuple):
@@ -37,9 +37,6 @@ def baseline_plan(chain: Chain, problem: Problem, needed: Sequence[Entry]) -> Ba
     # It reads the first derivatives in an observable's coefficients from the forward pass.
     if order != 1 or not problem.formulas.is_linear:
         circuits += needed.count(())
-    flaws = [
-        (angle, own[0].flaw)
-        for angle, own in sorted(baseline_rules.costs.items())
-        if own and own[0].flaw
-    ]
+    by_angle = sorted(baseline_rules.costs.items())
+    flaws = [(angle, costs[0].flaw) for angle, costs in by_angle if costs and costs[0].flaw]
     return BaselinePlan(circuits, {e: variance(e) for e in {*problem.entries, *needed}}, flaws)

@@ -6,80 +6,32 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import (
-    Tensor,
-    concrete,
-    is_abstract,
-    is_traced,
-    typical,
-    widened,
-)
-from pennylane_epsr._bridge.gates.polynomials import Monomial
-from pennylane_epsr._bridge.options import AUTOMATIC, Request, RuleChoices
-from pennylane_epsr._bridge.tapes.circuit import Circuit
-from pennylane_epsr._bridge.tapes.variables import Variable
-
 from ..cones.sweep import find_cones
-from ..spectra.directions import Angle, Direction
+from ..records.gates import AngleSlopes, Direction
+from ..records.measurements import Monomial
+from ..records.problem import AUTOMATIC, Entry, Problem, RuleChoices, Variable
 from ..stencils.chooser import StencilChooser
 from ..stencils.parameter_shift import ParameterShiftRules
 from ..stencils.reach import TermReach
 from ..stencils.stencil import UNSHIFTED, Stencil
-from .formulas import Formulas
-from .jets import Entry, expanded, factorial, scaled
+from .jets import factorial
+from .parameters import ONE, Factor, ParameterJets
 from .sizes import term_squares
-
-# For a second-order entry, the second derivative of each tape parameter that has one.
-Curvatures = Mapping[Entry, Mapping[int, float]]
-
-
-class Problem(NamedTuple):
-    """Some derivatives of a circuit's measurements, in these variables."""
-
-    circuit: Circuit
-    formulas: Formulas
-    variables: Sequence[Variable]
-    entries: Sequence[Entry]
-    curvatures: Curvatures
-    with_shots: bool
 
 
 class ScaledStencil(NamedTuple):
-    """factor · stencil. The factor may be traced.
+    """factor · stencil
 
     Attributes:
-        frozen: the traced values that went into the stencil as plain numbers. Differentiating the
+        frozen: the traced factors that went into the stencil as plain numbers. Differentiating the
             result in them would miss that dependence.
         direction: the slopes of the angles, if it is a first derivative by rules of our choice.
     """
 
-    factor: Tensor
+    factor: Factor
     stencil: Stencil
-    frozen: tuple[Tensor, ...] = ()
-    direction: tuple[tuple[Angle, float], ...] = ()
-
-
-class ParameterJets(NamedTuple):
-    """The Taylor coefficients, up to `order`, of each tape parameter that moves."""
-
-    coefficients: Mapping[int, dict[Entry, float]]
-    order: int
-
-    @classmethod
-    def of(cls, problem: Problem) -> "ParameterJets":
-        found: dict[int, dict[Entry, float]] = defaultdict(dict)
-        for index, variable in enumerate(problem.variables):
-            for parameter, slope in variable.slopes.items():
-                found[parameter][index,] = slope
-        for entry, own in problem.curvatures.items():
-            for parameter, curvature in own.items():
-                found[parameter][entry] = curvature / factorial(entry)
-        return cls(dict(found), max(map(len, problem.entries), default=0))
-
-    def jet(self, values: Sequence[Tensor], monomial: Monomial) -> dict[Entry, Tensor]:
-        """The Taylor coefficients of a product of the tape parameters `values`."""
-        factors = [{(): widened(values[i]), **self.coefficients.get(i, {})} for i in monomial]
-        return expanded(factors, self.order)
+    frozen: tuple[Factor, ...] = ()
+    direction: AngleSlopes = ()
 
 
 @dataclass(frozen=True)
@@ -95,47 +47,42 @@ class Chain:
     variables: Sequence[Variable]
     parameter_jets: ParameterJets
     units: Mapping[Monomial, Direction]
-    moving: Mapping[Entry, Mapping[Monomial, Tensor]]
+    moving: Mapping[Entry, Mapping[Monomial, Factor]]
 
     @classmethod
-    def of(cls, problem: Problem, request: Request) -> "Chain":
-        circuit, formulas, parameter_jets = (
-            problem.circuit,
-            problem.formulas,
-            ParameterJets.of(problem),
-        )
-        setting = "off" if request.target.device.reads_measurements else request.cones
-        supports = None if formulas.has_open_shape else formulas.catalogue.supports
-        cones = find_cones(circuit.ops, supports, setting)
+    def of(cls, problem: Problem) -> "Chain":
+        formulas, settings = problem.formulas, problem.settings
+        supports = None if formulas.has_open_shape else formulas.supports
+        cones = find_cones(problem.gates, supports, settings.cones)
+        parameter_jets = ParameterJets.of(problem)
+        values = {value.parameter: value for value in problem.values}
         units: dict[Monomial, Direction] = {}
-        moving: dict[Entry, dict[Monomial, Tensor]] = defaultdict(dict)
-        for monomial, angles in circuit.angles.items():
-            if unit := {a: slope for a, slope in angles.items() if cones.is_linked[a.gate]}:
-                is_single = len(monomial) == 1
-                jet = parameter_jets.coefficients.get(monomial[0], {})
-                for entry, c in (
-                    jet if is_single else parameter_jets.jet(circuit.values, monomial)
-                ).items():
-                    if entry:
-                        units[monomial], moving[entry][monomial] = unit, c
-        reach = TermReach(circuit.ops, cones, setting == "commuting", term_squares(formulas))
-        baseline_rules = ParameterShiftRules.of(
-            circuit, (a for own in units.values() for a in own), parameter_jets.order
-        )
-        chooser = StencilChooser(reach, baseline_rules, request.options, problem.with_shots)
+        moving: dict[Entry, dict[Monomial, Factor]] = defaultdict(dict)
+        for monomial, slopes in problem.angles:
+            if unit := {angle: slope for angle, slope in slopes if cones.is_linked[angle.gate]}:
+                for entry, factor in parameter_jets.factors(values, monomial).items():
+                    units[monomial], moving[entry][monomial] = unit, factor
+        merges = settings.cones == "commuting"
+        reach = TermReach(problem.gates, cones, merges, term_squares(formulas))
+        angles = (angle for unit in units.values() for angle in unit)
+        baseline_rules = ParameterShiftRules.of(problem, angles, parameter_jets.order)
+        chooser = StencilChooser(reach, baseline_rules, settings)
         return cls(chooser, problem.variables, parameter_jets, units, dict(moving))
 
     def stencils(self, entry: Entry, by_gate: bool = False) -> list[ScaledStencil]:
         """The derivative for one entry. With `by_gate`, a second one takes gates pair by pair."""
         if not entry:
-            return [ScaledStencil(1.0, UNSHIFTED)]
+            return [ScaledStencil(ONE, UNSHIFTED)]
         first, second = self.variables[entry[0]].choices, self.variables[entry[-1]].choices
         if len(entry) == 1 and not first.is_argument and first.frequencies is first.shifts is None:
             return self._by_monomial(entry, first)
         left, right = self.moving.get(entry[:1], {}), self.moving.get(entry[-1:], {})
-        if len(entry) == 2 and any(map(is_abstract, (*left.values(), *right.values()))):
+        factors = *left.values(), *right.values()
+        if len(entry) == 2 and any(factor.value is None for factor in factors):
             pairs = [
-                ScaledStencil(left[m] * right[n], self.chooser.mixed(self.units[m], self.units[n]))
+                ScaledStencil(
+                    left[m].times(right[n]), self.chooser.mixed(self.units[m], self.units[n])
+                )
                 for m, n in product(left, right)
             ]
             return pairs + self._by_monomial(entry)
@@ -149,10 +96,11 @@ class Chain:
         curvature = self.direction(entry[:2]) if len(entry) > 1 else {}
         if len(entry) > 2 and curvature:
             raise not_linear(len(entry))
-        used = (*left.values(), *right.values(), *self.moving.get(entry[:2], {}).values())
+        used = *factors, *self.moving.get(entry[:2], {}).values()
+        frozen = tuple(factor for factor in used if factor.traced)
         return [
-            ScaledStencil(1.0, stencil, tuple(filter(is_traced, used)), _if_free(u, entry, first)),
-            ScaledStencil(factorial(entry), self.chooser.pure(curvature, 1)),
+            ScaledStencil(ONE, stencil, frozen, _if_free(u, entry, first)),
+            ScaledStencil(Factor.of(factorial(entry)), self.chooser.pure(curvature, 1)),
         ]
 
     def shares_angles(self) -> bool:
@@ -163,26 +111,24 @@ class Chain:
     def direction(self, entry: Entry, is_typical: bool = False) -> Direction:
         """The Taylor coefficient of each angle: as it is, or as it counts in weighing costs."""
         direction = {}
-        for monomial, c in self.moving.get(entry, {}).items():
-            size = (
-                typical(c) if is_typical else float(concrete(c, "A coefficient in an exponential"))
-            )
-            direction.update({a: size * slope for a, slope in self.units[monomial].items() if size})
+        for monomial, factor in self.moving.get(entry, {}).items():
+            if size := factor.typical if is_typical else factor.known:
+                for angle, slope in self.units[monomial].items():
+                    direction[angle] = size * slope
         return direction
 
     def _by_monomial(self, entry: Entry, choices: RuleChoices = AUTOMATIC) -> list[ScaledStencil]:
         """Σ coefficient · first derivative, with traced coefficients kept out of the stencils."""
-        found = []
+        stencils = []
         for monomial, coefficient in self.moving.get(entry, {}).items():
-            unit, factor = self.units[monomial], scaled(factorial(entry), coefficient)
+            unit = self.units[monomial]
+            factor = coefficient.times(Factor.of(factorial(entry))) if entry[1:] else coefficient
             stencil = self.chooser.pure(unit, 1, choices)
-            found.append(ScaledStencil(factor, stencil, (), _if_free(unit, entry, choices)))
-        return found
+            stencils.append(ScaledStencil(factor, stencil, (), _if_free(unit, entry, choices)))
+        return stencils
 
 
-def _if_free(
-    direction: Direction, entry: Entry, choices: RuleChoices
-) -> tuple[tuple[Angle, float], ...]:
+def _if_free(direction: Direction, entry: Entry, choices: RuleChoices) -> AngleSlopes:
     return tuple(direction.items()) if len(entry) == 1 and choices.is_automatic else ()
 
 

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import Wire
-from pennylane_epsr._bridge.gates.observables import Observable, Term
-from pennylane_epsr._bridge.tapes.circuit import Move
-
 from ..bitsets import EVERYTHING, Terms
+from ..paulis.sums import Wire
+from ..records.gates import Move
+from ..records.measurements import Observable, Term
 
 
 class Shift(NamedTuple):
@@ -92,6 +91,6 @@ class Demand(NamedTuple):
     at_cuts: tuple[range, ...] = ()
 
     @property
-    def own_terms(self) -> tuple[Term, ...]:
+    def user_terms(self) -> tuple[Term, ...]:
         """The user's terms."""
         return self.terms[: self.at_cuts[0].start] if self.at_cuts else self.terms

@@ -1,47 +1,49 @@
 """Derivatives as formulas in outputs, which are weighted sums of shifted terms."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import Tensor
-from pennylane_epsr._bridge.options import Request
-
+from ..caching import remembered
+from ..records.measurements import Monomial
+from ..records.problem import Entry, Problem
 from ..stencils.stencil import Moves
 from .baseline import BaselinePlan, baseline_plan
-from .chain import Chain, ParameterJets, Problem
+from .chain import Chain
 from .demand import Demand, Output, Shift, Summand
-from .jets import Entry, factorial, scaled, total
-from .needs import Quantity, QuantityRule, cheapest_needs
+from .formulas import measurement_jets
+from .jets import Jet, Number, factorial, scaled, total
+from .needs import Quantity, QuantityRule, QuantityRules, cheapest_rules
+from .parameters import Factor, ParameterJets, ValueOf
 
 
 class WeightedOutput(NamedTuple):
     """factor · the output of this index"""
 
-    factor: Tensor
+    factor: Factor
     output: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expansion:
-    """The answer to a problem, but for the values of its outputs.
+    """The answer to a problem, but for the values of its outputs. It is never changed.
 
     Attributes:
         demand: those outputs.
-        needs: what each quantity is.
+        rules: what each quantity is.
         uses: the outputs that sum to each quantity of each observable.
-        frozen: the traced values that went into a rule as plain numbers.
         baseline: what parameter-shift would do.
+        is_lasting: as for the problem.
     """
 
-    entries: Sequence[Entry]
+    problem: Problem
     parameter_jets: ParameterJets
     demand: Demand
-    needs: Mapping[Quantity, QuantityRule]
+    rules: QuantityRules
     uses: Mapping[tuple[Quantity, int], list[WeightedOutput]]
-    frozen: list[Tensor]
     baseline: BaselinePlan
+    is_lasting: bool
 
     @property
     def size(self) -> int:
@@ -49,50 +51,67 @@ class Expansion:
         return 60 * (len(self.demand.variants) + len(self.demand.outputs) + len(self.demand.terms))
 
     def derivatives(
-        self, problem: Problem, outputs: Sequence[Tensor | None]
-    ) -> list[list[Tensor | None]]:
+        self,
+        outputs: Sequence[Number | None],
+        value_of: ValueOf,
+        checked: Callable[[Jet], Jet] = lambda jet: jet,
+    ) -> list[list[Number | None]]:
         """For each measurement, its derivative for each entry. None is a zero."""
+        problem, parameter_jets = self.problem, self.parameter_jets
 
-        def lookup(observable: int, replica: int, entry: Entry) -> Tensor | None:
-            quantity = Quantity(replica if problem.with_shots else 0, entry)
-            uses, size = self.uses.get((quantity, observable), ()), factorial(entry)
-            return total([scaled(factor / size, outputs[index]) for factor, index in uses])
+        def lookup(observable: int, replica: int, entry: Entry) -> Number | None:
+            quantity = Quantity(replica if problem.settings.with_shots else 0, entry)
+            addends = []
+            for use in self.uses.get((quantity, observable), ()):
+                factor = parameter_jets.evaluated(use.factor, value_of) / factorial(entry)
+                addends.append(scaled(factor, outputs[use.output]))
+            return total(addends)
 
-        found, formulas, values = [], problem.formulas, problem.circuit.values
-        jets = formulas.jets(lookup, lambda monomial: self.parameter_jets.jet(values, monomial).get)
-        for jet, (_, _, select) in zip(jets, formulas.each, strict=True):
-            own = [scaled(factorial(entry), jet(entry)) for entry in self.entries]
-            found.append([v if v is None or select is None else select(v) for v in own])
-        return found
+        def monomial_jet(monomial: Monomial) -> Jet:
+            return parameter_jets.jet(value_of, monomial).get
+
+        return [
+            [scaled(factorial(entry), jet(entry)) for entry in problem.entries]
+            for jet in measurement_jets(problem.formulas, lookup, monomial_jet, checked)
+        ]
 
 
-def expand(problem: Problem, request: Request) -> Expansion:
+def expand(problem: Problem) -> Expansion:
     """Choose a rule for each derivative that is needed, and number its shifts and outputs."""
-    chain, formulas, entries = Chain.of(problem, request), problem.formulas, problem.entries
-    catalogue, reach = formulas.catalogue, chain.chooser.reach
-    needs, frozen = cheapest_needs(problem, chain)
-    if formulas.has_open_shape and entries and not needs:  # only the device knows that of the zeros
-        everything = dict.fromkeys(range(len(catalogue.observables)))
-        needs = {Quantity(0, ()): QuantityRule(chain.stencils(()), everything)}
+    return remembered(_expanded, problem, is_kept=lambda expansion: expansion.is_lasting)
+
+
+def _expanded(problem: Problem) -> Expansion:
+    chain, formulas = Chain.of(problem), problem.formulas
+    rules = cheapest_rules(problem, chain)
+    if formulas.has_open_shape and problem.entries and not rules.each:
+        # Only the device knows the shape of the zeros.
+        everything = dict.fromkeys(range(len(formulas.observables)))
+        rules.each[Quantity(0, ())] = QuantityRule(chain.stencils(()), everything)
 
     shifts: dict[tuple[Moves, int], int] = {}
     outputs: list[Output] = []
     uses: dict[tuple[Quantity, int], list[WeightedOutput]] = defaultdict(list)
-    for index, (quantity, need) in enumerate(needs.items()):
-        for factor, stencil, *_ in need.stencils:
+    for index, (quantity, rule) in enumerate(rules.each.items()):
+        for addend in rule.stencils:
             summands = tuple(
-                Summand(c, shifts.setdefault((moves, quantity.replica), len(shifts)), reads)
-                for (moves, reads), c in stencil.points.items()
+                Summand(
+                    c, shifts.setdefault((point.moves, quantity.replica), len(shifts)), point.reads
+                )
+                for point, c in addend.stencil.points.items()
             )
-            for observable in need.observables:
-                uses[quantity, observable].append(WeightedOutput(factor, len(outputs)))
+            for observable in rule.observables:
+                uses[quantity, observable].append(WeightedOutput(addend.factor, len(outputs)))
                 outputs.append(Output(observable, summands, index))
+    reach = chain.chooser.reach
     demand = Demand(
-        tuple(catalogue.terms),
-        tuple(catalogue.observables),
+        formulas.terms,
+        formulas.observables,
         tuple(Shift(moves, reach.disturbed(moves), replica) for moves, replica in shifts),
         tuple(outputs),
-        reach.cones.is_global or request.target.device.reads_measurements,
+        reach.cones.is_global or problem.settings.is_indivisible,
     )
-    baseline = baseline_plan(chain, problem, [quantity.entry for quantity in needs])
-    return Expansion(entries, chain.parameter_jets, demand, needs, dict(uses), frozen, baseline)
+    baseline = baseline_plan(chain, problem, [quantity.entry for quantity in rules.each])
+    return Expansion(
+        problem, chain.parameter_jets, demand, rules, dict(uses), baseline, problem.is_lasting
+    )

@@ -5,14 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import product
+from typing import Any, TypeAlias
 
-from pennylane_epsr._bridge.frameworks.values import Tensor
+from ..records.problem import Entry
 
-# A partial derivative, as the sorted indices of its variables: (0, 0, 2) is ∂³/∂x₀²∂x₂.
-Entry = tuple[int, ...]
+# A number or an array. It may be a framework's: the planner only adds, multiplies and divides it.
+Number: TypeAlias = Any
 
 # A function's Taylor coefficient for each entry. None is a zero that costs no circuit.
-Jet = Callable[[Entry], Tensor | None]
+Jet = Callable[[Entry], Number | None]
 
 
 @lru_cache(maxsize=4096)
@@ -30,19 +31,19 @@ def splits(entry: Entry) -> tuple[tuple[Entry, Entry], ...]:
     return tuple((tuple(left.elements()), tuple((counts - left).elements())) for left in lefts)
 
 
-def total(values: Iterable[Tensor | None]) -> Tensor | None:
+def total(values: Iterable[Number | None]) -> Number | None:
     """The sum of the values that are not None."""
     present = [value for value in values if value is not None]
     return sum(present[1:], present[0]) if present else None
 
 
-def scaled(factor: Tensor, value: Tensor | None) -> Tensor | None:
+def scaled(factor: Number, value: Number | None) -> Number | None:
     """factor · value, with no operation for a framework to trace if the factor is 1."""
     is_one = isinstance(factor, (int, float)) and factor == 1
     return value if value is None or is_one else factor * value
 
 
-def term(f: Jet, first: Entry, g: Jet, second: Entry) -> Tensor | None:
+def term(f: Jet, first: Entry, g: Jet, second: Entry) -> Number | None:
     """f(first) · g(second), without asking `g` if `f` is zero."""
     if (left := f(first)) is None or (right := g(second)) is None:
         return None
@@ -58,7 +59,7 @@ def quotient(f: Jet, g: Jet) -> Jet:
     """The jet of f / g, from f = (f / g) · g."""
 
     @cache
-    def jet(entry: Entry) -> Tensor | None:
+    def jet(entry: Entry) -> Number | None:
         rest = total(term(g, first, jet, second) for first, second in splits(entry) if first)
         value = total([f(entry), None if rest is None else -rest])
         return None if value is None else value / g(())
@@ -66,9 +67,9 @@ def quotient(f: Jet, g: Jet) -> Jet:
     return jet
 
 
-def expanded(factors: Sequence[Mapping[Entry, Tensor]], order: int) -> dict[Entry, Tensor]:
+def expanded(factors: Sequence[Mapping[Entry, Number]], order: int) -> dict[Entry, Number]:
     """The non-zero Taylor coefficients of a product, up to `order`, from those of its factors."""
-    result: dict[Entry, Tensor] = dict(factors[0]) if factors else {(): 1.0}
+    result: dict[Entry, Number] = dict(factors[0]) if factors else {(): 1.0}
     for factor in factors[1:]:
         previous, result = result, {}
         for (first, a), (second, b) in product(previous.items(), factor.items()):

@@ -4,11 +4,13 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import Tensor, is_traced
-
 from ..bitsets import Terms, set_of, union
-from .chain import Chain, Problem, ScaledStencil
-from .jets import Entry
+from ..records.measurements import Monomial
+from ..records.problem import Entry, Problem
+from .chain import Chain, ScaledStencil
+from .formulas import measurement_jets
+from .jets import Jet
+from .parameters import Factor
 
 
 class Quantity(NamedTuple):
@@ -26,57 +28,70 @@ class QuantityRule(NamedTuple):
 
 
 class QuantityRules(NamedTuple):
-    """The need of each quantity, and the traced values that went into any rule as plain numbers."""
+    """The rule of each quantity.
+
+    Attributes:
+        frozen_factors: the traced factors that went into any rule as plain numbers.
+        frozen_gates: the gates whose present parameters did.
+    """
 
     each: dict[Quantity, QuantityRule]
-    frozen: list[Tensor]
+    frozen_factors: list[Factor]
+    frozen_gates: set[int]
 
     @property
     def circuits(self) -> int:
         """The number of distinct circuits, before any are shared."""
-        stencils = ((q.replica, own.stencil) for q, need in self.each.items() for own in need[0])
-        return len({(replica, point.moves) for replica, own in stencils for point in own.points})
+        return len(
+            {
+                (quantity.replica, point.moves)
+                for quantity, rule in self.each.items()
+                for scaled in rule.stencils
+                for point in scaled.stencil.points
+            }
+        )
 
 
-def cheapest_needs(problem: Problem, chain: Chain) -> QuantityRules:
-    """The needs of a problem, by the way that takes the fewest circuits."""
-    needs = _needs(problem, chain, by_gate=False)
+def cheapest_rules(problem: Problem, chain: Chain) -> QuantityRules:
+    """The rules of a problem, by the way that takes the fewest circuits."""
+    rules = _rules(problem, chain, by_gate=False)
     # Arguments that share gates can also share the circuits of a gate-by-gate Hessian.
     if chain.parameter_jets.order == 2 and chain.shares_angles():
-        whole, angles = needs.circuits, len(chain.chooser.baseline_rules.costs)
+        whole, angles = rules.circuits, len(chain.chooser.baseline_rules.costs)
         if angles < whole and math.comb(angles, 2) < whole * len(problem.entries):
-            by_gate = _needs(problem, chain, by_gate=True)
-            return by_gate if by_gate.circuits < whole else needs
-    return needs
+            by_gate = _rules(problem, chain, by_gate=True)
+            return by_gate if by_gate.circuits < whole else rules
+    return rules
 
 
-def _needs(problem: Problem, chain: Chain, by_gate: bool) -> QuantityRules:
+def _rules(problem: Problem, chain: Chain, by_gate: bool) -> QuantityRules:
     """Walk through the measurements' formulas, and note each linear result that they use."""
-    needs, circuit = QuantityRules({}, []), problem.circuit
-    terms = [set_of(own.terms) for own in problem.formulas.catalogue.observables]
+    rules = QuantityRules({}, [], set())
+    terms = [set_of(observable.terms) for observable in problem.formulas.observables]
 
     @cache
     def derivative(entry: Entry) -> tuple[list[ScaledStencil], Terms]:
-        stencils = chain.stencils(entry, by_gate)
-        for own in stencils:
-            held = (x for gate in own.stencil.held for x in circuit.ops[gate].data)
-            needs.frozen.extend((*own.frozen, *filter(is_traced, held)))
-        stencils = [
-            own for own in stencils if own.stencil and (is_traced(own.factor) or own.factor)
-        ]
-        return stencils, union(own.stencil.reads for own in stencils)
+        stencils = []
+        for scaled in chain.stencils(entry, by_gate):
+            rules.frozen_factors.extend(scaled.frozen)
+            rules.frozen_gates.update(scaled.stencil.held)
+            if scaled.stencil and (scaled.factor.traced or scaled.factor.value):
+                stencils.append(scaled)
+        return stencils, union(scaled.stencil.reads for scaled in stencils)
 
     def note(observable: int, replica: int, entry: Entry) -> float | None:
         stencils, reads = derivative(entry)
         if not reads & terms[observable]:
             return None
-        quantity = Quantity(replica if problem.with_shots else 0, entry)
-        needs.each.setdefault(quantity, QuantityRule(stencils, {})).observables[observable] = None
+        quantity = Quantity(replica if problem.settings.with_shots else 0, entry)
+        rules.each.setdefault(quantity, QuantityRule(stencils, {})).observables[observable] = None
         return 1.0
 
-    for jet in problem.formulas.jets(
-        note, lambda m: chain.parameter_jets.jet(circuit.values, m).get
-    ):
+    def monomial_jet(monomial: Monomial) -> Jet:
+        """Only which of its coefficients are None matters here."""
+        return chain.parameter_jets.jet(lambda _: 1.0, monomial).get
+
+    for jet in measurement_jets(problem.formulas, note, monomial_jet):
         for entry in problem.entries:
             jet(entry)
-    return needs
+    return rules

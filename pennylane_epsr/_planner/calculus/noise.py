@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._bridge.frameworks.values import typical
 from pennylane_epsr._rules.checks import Floats
 
 from .expansion import Expansion
@@ -28,25 +27,30 @@ class NoiseWeights(NamedTuple):
     baseline_total: float
 
 
-def noise_weights(expansion: Expansion, sizes: Floats, is_linear: bool) -> NoiseWeights:
+def noise_weights(expansion: Expansion, sizes: Floats) -> NoiseWeights:
     """The noise weights of an expansion whose observables have factors of these sizes."""
-    needs = expansion.needs
-    norms = np.array([math.hypot(*own.weights) for own in expansion.demand.observables])
+    rules, is_linear = expansion.rules.each, expansion.problem.formulas.is_linear
+    norms = np.array(
+        [math.hypot(*observable.weights) for observable in expansion.demand.observables]
+    )
     supports = _support_scales(expansion, norms * sizes, is_linear)
     noise = float(np.sum((norms * sizes) ** 2))
     importances = np.zeros(len(expansion.demand.outputs))
     for (quantity, observable), uses in expansion.uses.items():
-        for factor, output in uses:
-            importances[output] = abs(typical(factor)) * supports.get(quantity, sizes[observable])
+        size = supports.get(quantity, sizes[observable])
+        for use in uses:
+            importances[use.output] = abs(use.factor.typical) * size
 
     def noise_of(quantity: Quantity) -> float:
         if quantity not in supports:
             return noise
-        return float(np.sum((norms[list(needs[quantity].observables)] * supports[quantity]) ** 2))
+        return float(np.sum((norms[list(rules[quantity].observables)] * supports[quantity]) ** 2))
 
     theirs = expansion.baseline.variances
-    variances = np.array([noise_of(quantity) * theirs[quantity.entry] for quantity in needs])
-    zeros = sum(theirs[own] for own in expansion.entries if Quantity(0, own) not in needs)
+    variances = np.array([noise_of(quantity) * theirs[quantity.entry] for quantity in rules])
+    zeros = sum(
+        theirs[entry] for entry in expansion.problem.entries if Quantity(0, entry) not in rules
+    )
     total = variances.sum() + (noise * zeros if expansion.parameter_jets.order == 1 else 0)
     return NoiseWeights(importances, variances, expansion.baseline.circuits, float(total))
 
@@ -57,15 +61,23 @@ def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dic
     A mean in a variance or a quotient multiplies the wanted derivatives. Its weight depends on
     results that are not known yet, so such quantities get half of the wanted ones' joint size.
     """
-    needs, wanted = expansion.needs, {Quantity(0, entry) for entry in expansion.entries if entry}
-    support = [quantity for quantity in needs if quantity not in wanted]
+    rules = expansion.rules.each
+    wanted = {Quantity(0, entry) for entry in expansion.problem.entries if entry}
+    support = [quantity for quantity in rules if quantity not in wanted]
     if is_linear or not support:
         return dict.fromkeys(support, 1.0)
 
     def size(quantity: Quantity) -> float:
-        stencils, observables = needs[quantity]
-        rule = sum(abs(typical(s.factor) * c) for s in stencils for c in s.stencil.points.values())
-        return rule * math.hypot(*sizes[list(observables)])
+        rule = rules[quantity]
+        weights = (
+            addend.factor.typical * c
+            for addend in rule.stencils
+            for c in addend.stencil.points.values()
+        )
+        return sum(map(abs, weights)) * math.hypot(*sizes[list(rule.observables)])
 
-    joint = math.hypot(*(size(own) for own in wanted if own in needs)) or 1.0
-    return {own: joint / (2 * math.sqrt(len(support)) * (size(own) or 1.0)) for own in support}
+    joint = math.hypot(*(size(quantity) for quantity in wanted if quantity in rules)) or 1.0
+    return {
+        quantity: joint / (2 * math.sqrt(len(support)) * (size(quantity) or 1.0))
+        for quantity in support
+    }

@@ -1,31 +1,37 @@
 """How large the factor on each observable is, in the measurements that the user gets."""
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._bridge.frameworks.values import Tensor, typical
 from pennylane_epsr._rules.checks import Floats
 
-from .formulas import Formulas
+from ..records.measurements import Formulas
 
 
-def scales(
-    formulas: Formulas, values: Sequence[Tensor] = (), coefficients: Sequence[float] = ()
-) -> Floats:
-    """The size of the factor on each observable's derivative.
+class CoefficientSizes(NamedTuple):
+    """The present sizes of the observables' trainable coefficients. Any other counts as 1.
 
-    Args:
-        formulas: the measurements.
-        values: the tape's parameters. Without them, each trainable coefficient counts as 1.
-        coefficients: what the framework will multiply each measurement with.
+    Attributes:
+        of_parameters: those that are parameters of the tape, each after its index.
+        of_measurements: those that the framework will multiply each measurement with.
     """
-    observables = formulas.catalogue.observables
+
+    of_parameters: tuple[tuple[int, float], ...] = ()
+    of_measurements: tuple[float, ...] = ()
+
+
+UNIT_SIZES = CoefficientSizes()
+
+
+def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> Floats:
+    """The size of the factor on each observable's derivative."""
+    observables, size_of = formulas.observables, dict(coefficients.of_parameters)
     sizes = np.ones(len(observables))
-    for part in formulas.parts() if values else ():
-        sizes[part.observable] = math.prod(abs(typical(values[i])) for i in part.monomial)
-    for formula, coefficient in zip(formulas.each, coefficients, strict=False):
+    for part in formulas.parts() if size_of else ():
+        sizes[part.observable] = math.prod(size_of[index] for index in part.monomial)
+    for formula, coefficient in zip(formulas.each, coefficients.of_measurements, strict=False):
         sizes[[part.observable for part in formula.mean]] *= coefficient
     for formula in formulas.each:
         if formula.square is not None:  # the factor is 2⟨O⟩, which is not known yet
@@ -37,7 +43,7 @@ def scales(
 
 def term_squares(formulas: Formulas) -> Floats:
     """The squared weight of each term, over all observables."""
-    total = np.zeros(len(formulas.catalogue.terms))
-    for observable, scale in zip(formulas.catalogue.observables, scales(formulas), strict=True):
-        total[list(observable.terms)] += (scale * np.array(observable.weights)) ** 2
-    return total
+    squares = np.zeros(len(formulas.terms))
+    for observable, scale in zip(formulas.observables, scales(formulas), strict=True):
+        squares[list(observable.terms)] += (scale * np.array(observable.weights)) ** 2
+    return squares

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import Tensor
-from pennylane_epsr._bridge.gates.observables import TermCatalogue
-
 from ..bitsets import set_of
 from .demand import Demand
-from .jets import total
+from .jets import Number, total
 
 
 class WithoutUnshifted(NamedTuple):
@@ -18,21 +15,19 @@ class WithoutUnshifted(NamedTuple):
     weights: Sequence[float]
 
     def completed(
-        self, outputs: Sequence[Tensor | None], f0: Sequence[Tensor], catalogue: TermCatalogue
-    ) -> list[Tensor | None]:
-        """The whole demand's outputs, from those of the rest and each measurement's result."""
-        means = [value - own.offset for value, own in zip(f0, catalogue.written, strict=True)]
+        self, outputs: Sequence[Number | None], means: Sequence[Number]
+    ) -> list[Number | None]:
+        """The whole demand's outputs, from those of the rest and each observable's mean."""
+        triples = zip(outputs, self.weights, self.demand.outputs, strict=True)
         return [
             total([value, weight * means[output.observable] if weight else None])
-            for value, weight, output in zip(
-                outputs, self.weights, self.demand.outputs, strict=True
-            )
+            for value, weight, output in triples
         ]
 
 
 def without_unshifted(demand: Demand) -> WithoutUnshifted | None:
     """None if no output needs that circuit, or one needs only a part of a measurement from it."""
-    unshifted = {i for i, own in enumerate(demand.variants) if not own.moves}
+    unshifted = {i for i, variant in enumerate(demand.variants) if not variant.moves}
     outputs, weights = [], []
     for output in demand.outputs:
         terms = set_of(demand.observables[output.observable].terms)

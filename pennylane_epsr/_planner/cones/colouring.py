@@ -14,17 +14,17 @@ def colours(variants: Iterable[tuple[Sequence[int], Sequence[int]]]) -> list[int
     """
     reading: dict[int, int] = defaultdict(int)
     disturbing: dict[int, int] = defaultdict(int)
-    found = []
+    chosen = []
     for reads, disturbs in variants:
         taken = 0
         for term in reads:
             taken |= disturbing[term]
         for term in disturbs:
             taken |= reading[term]
-        found.append(lowest(~taken))
-        circuit = 1 << found[-1]
+        chosen.append(lowest(~taken))
+        circuit = 1 << chosen[-1]
         for term in reads:
             reading[term] |= circuit
         for term in disturbs:
             disturbing[term] |= circuit
-    return found
+    return chosen

@@ -1,1 +1,1 @@
-"""."""
+"""Pauli algebra: constant operators as `sums`, and many words at once in a `tableau`."""

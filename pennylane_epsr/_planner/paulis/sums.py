@@ -5,15 +5,11 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
-
-from pennylane_epsr._bridge.frameworks.values import Wire, concrete, scalar
 
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6
@@ -23,6 +19,9 @@ BUFFER_BYTES = 2**24
 
 # Up to this many qubits, a dense matrix is diagonalised in under a second.
 DENSE_QUBITS = 10
+
+# The label of a wire.
+Wire: TypeAlias = Hashable
 
 # A Pauli word, as the letter on each of its wires.
 Word = tuple[tuple[Wire, str], ...]
@@ -36,20 +35,6 @@ class OperatorSum:
 
     words: Mapping[PauliWord, Any] = field(default_factory=dict)
     blocks: tuple[Block, ...] = ()
-
-    @classmethod
-    def of(cls, op: Operator) -> "OperatorSum":
-        """The present value of a PennyLane operator."""
-        what = f"The operator {op.name}"
-        if op.pauli_rep is not None:
-            return cls(
-                {
-                    word: complex(scalar(c, f"A coefficient of {op.name}"))
-                    for word, c in op.pauli_rep.items()
-                }
-            )
-        matrix = op.sparse_matrix() if isinstance(op, qml.SparseHamiltonian) else qml.matrix(op)
-        return cls(blocks=((sparse.csr_matrix(concrete(matrix, what)), tuple(op.wires)),))
 
     @classmethod
     def total(cls, terms: Iterable[tuple[complex, "OperatorSum"]]) -> "OperatorSum":
@@ -83,11 +68,7 @@ class OperatorSum:
     @cached_property
     def content(self) -> Hashable:
         """A value that two sums share only if every coefficient is the same."""
-        digests = (
-            (hashlib.sha256(b"".join(a.tobytes() for a in (m.data, m.indices, m.indptr))), m, wires)
-            for m, wires in self.blocks
-        )
-        blocks = tuple((digest.digest(), m.dtype.str, wires) for digest, m, wires in digests)
+        blocks = tuple((_digest(matrix), matrix.dtype.str, wires) for matrix, wires in self.blocks)
         return frozenset(self.words.items()), blocks
 
     @cached_property
@@ -109,34 +90,11 @@ class OperatorSum:
 
     def matrix(self, wires: Sequence[Wire]) -> sparse.csr_matrix:
         """The sparse matrix on these wires."""
-        for matrix, own in self.blocks:
-            if matrix.shape[0] == 3 ** len(own) and list(own) != list(wires):
-                raise ValueError(
-                    f"A qutrit operator on wires {list(own)} meets one on other wires, as in `var` "
-                    "of a sum. Only qubits support that. Write the observable as one THermitian."
-                )
-        parts = [
-            matrix if list(own) == list(wires) else qml.math.expand_matrix(matrix, own, list(wires))
-            for matrix, own in self.blocks
-        ]
+        parts = [_expanded(matrix, support, wires) for matrix, support in self.blocks]
         if self.words or not parts:
             sentence = PauliSentence(self.words)
             parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
         return sparse.csr_matrix(sum(parts[1:], parts[0]))
-
-    def operator(self, wires: Sequence[Wire] = ()) -> Operator:
-        """The Hermitian sum as PennyLane's operator, on `wires` and in their order if given."""
-        terms = [
-            (c, word_operator(word, [*wires, *self.wires, 0][0])) for word, c in self.words.items()
-        ]
-        terms += [(1, _observable(*block)) for block in self.blocks]
-        if wires and qml.wires.Wires.all_wires([op.wires for _, op in terms]).tolist() != list(
-            wires
-        ):
-            # A device without fixed wires orders its results by the wires' first use.
-            terms[:0] = [(0.0, qml.Identity(wire)) for wire in wires]
-        operands = [op if c == 1 else qml.s_prod(c, op) for c, op in terms]
-        return operands[0] if len(operands) == 1 else qml.sum(*operands)
 
     def hermitian_part(self) -> "OperatorSum":
         """(A + A†) / 2."""
@@ -156,25 +114,35 @@ class OperatorSum:
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
 
 
+def _digest(matrix: sparse.csr_matrix) -> bytes:
+    arrays = matrix.data, matrix.indices, matrix.indptr
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
+def _expanded(
+    matrix: sparse.csr_matrix, support: Sequence[Wire], wires: Sequence[Wire]
+) -> sparse.csr_matrix:
+    """A matrix on the wires `support`, as one on `wires`."""
+    if list(support) == list(wires):
+        return matrix
+    if matrix.shape[0] == 3 ** len(support):
+        raise ValueError(
+            f"A qutrit operator on wires {list(support)} meets one on other wires, as in `var` "
+            "of a sum. Only qubits support that. Write the observable as one THermitian."
+        )
+    order = [*support, *(wire for wire in wires if wire not in support)]
+    padded = sparse.kron(matrix, sparse.identity(2 ** (len(order) - len(support))), format="csr")
+    states = np.arange(2 ** len(order)).reshape([2] * len(order))
+    permutation = states.transpose([order.index(wire) for wire in wires]).ravel()
+    return sparse.csr_matrix(padded[permutation][:, permutation])
+
+
 def projector(bits: Mapping[Wire, int]) -> OperatorSum:
     """The projector onto these values of some wires, in Pauli words."""
     total = OperatorSum({PauliWord({}): 1.0})
     for wire, value in bits.items():
         total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
     return total
-
-
-def word_operator(word: PauliWord, idle: Wire = 0) -> Operator:
-    """A Pauli word as an operator. The empty one is the identity on the wire `idle`."""
-    return word.operation() if word else qml.Identity([idle])
-
-
-def _observable(matrix: sparse.csr_matrix, wires: tuple[Wire, ...]) -> Operator:
-    if matrix.shape[0] == 3 ** len(wires):
-        return qml.THermitian(matrix.toarray(), wires)
-    if len(wires) <= DENSE_QUBITS:
-        return qml.Hermitian(matrix.toarray(), wires)
-    return qml.SparseHamiltonian(matrix, wires)
 
 
 class WordSet:

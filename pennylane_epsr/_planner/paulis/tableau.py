@@ -6,13 +6,8 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-import pennylane as qml
-from pennylane.operation import Operator
-
-from pennylane_epsr._bridge.frameworks.values import Wire
-
 from ..bitsets import members
-from .sums import Word
+from .sums import Wire, Word
 
 
 class Clifford(NamedTuple):
@@ -20,35 +15,6 @@ class Clifford(NamedTuple):
 
     name: str
     wires: tuple[Wire, ...]
-
-    def operator(self) -> Operator:
-        return getattr(qml, self.name)(list(self.wires))
-
-
-# PennyLane's Clifford gates, up to a phase: each step is a gate and the places of its wires.
-AS_CLIFFORDS = {
-    **dict.fromkeys(["Barrier", "GlobalPhase", "Identity", "WireCut"], ""),
-    "Hadamard": "H0",
-    "S": "S0",
-    "Adjoint(S)": "S0 S0 S0",
-    "SX": "H0 S0 H0",
-    "PauliX": "H0 S0 S0 H0",
-    "PauliY": "S0 S0 H0 S0 S0 H0",
-    "PauliZ": "S0 S0",
-    "CNOT": "CNOT01",
-    "CY": "S1 S1 S1 CNOT01 S1",
-    "CZ": "H1 CNOT01 H1",
-    "SWAP": "CNOT01 CNOT10 CNOT01",
-    "ISWAP": "S0 S1 H0 CNOT01 CNOT10 H1",
-}
-
-
-def cliffords_of(name: str, wires: Sequence[Wire]) -> tuple[Clifford, ...] | None:
-    """The gate of this name in those three, or None if it is not known to be a Clifford gate."""
-    if name not in AS_CLIFFORDS:
-        return None
-    steps = [(step.rstrip("01"), step.lstrip("HSCNOT")) for step in AS_CLIFFORDS[name].split()]
-    return tuple(Clifford(gate, tuple(wires[int(k)] for k in places)) for gate, places in steps)
 
 
 def undone(gates: Sequence[Clifford]) -> list[Clifford]:
@@ -95,15 +61,15 @@ class Tableau:
     def apply(self, gates: Iterable[Clifford]) -> "Tableau":
         """Turn each word P into C·P·C†, for each gate C in turn."""
         x, z = self.x, self.z
-        for name, wires in gates:
-            a, b = wires[0], wires[-1]
-            if name == "CNOT":
+        for gate in gates:
+            a, b = gate.wires[0], gate.wires[-1]
+            if gate.name == "CNOT":
                 self.minus ^= x[a] & z[b] & ~(x[b] ^ z[a])
                 x[b] ^= x[a]
                 z[a] ^= z[b]
             else:
                 self.minus ^= x[a] & z[a]
-                x[a], z[a] = (z[a], x[a]) if name == "H" else (x[a], z[a] ^ x[a])
+                x[a], z[a] = (z[a], x[a]) if gate.name == "H" else (x[a], z[a] ^ x[a])
         return self
 
     @property
@@ -121,18 +87,20 @@ class Tableau:
 
     def anticommuting(self, word: Word) -> int:
         """The words that do not commute with this one."""
-        found = 0
+        clashes = 0
         for wire, letter in word:
-            found ^= self.clashing(wire, letter)
-        return found
+            clashes ^= self.clashing(wire, letter)
+        return clashes
 
     def words(self, chosen: int) -> dict[int, tuple[int, Word]]:
         """The sign and the letters of each of these words."""
         letters: dict[int, list[tuple[Wire, str]]] = {index: [] for index in members(chosen)}
         for wire in self.wires:
             if (self.x[wire] | self.z[wire]) & chosen:
-                for letter, own in self.holders(wire).items():
-                    for index in members(own & chosen):
+                for letter, holders in self.holders(wire).items():
+                    for index in members(holders & chosen):
                         letters[index].append((wire, letter))
         minus = set(members(self.minus & chosen))
-        return {index: (-1 if index in minus else 1, tuple(own)) for index, own in letters.items()}
+        return {
+            index: (-1 if index in minus else 1, tuple(word)) for index, word in letters.items()
+        }

@@ -1,13 +1,10 @@
-"""What the package needs to know of a device and of a run on it, as plain data."""
+"""What a device accepts, and how it bills."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from pennylane.operation import Operator
-
-from pennylane_epsr._bridge.frameworks.values import Wire
+from ..paulis.sums import Wire
 
 
 class ShotRounding(NamedTuple):
@@ -82,22 +79,3 @@ class Device:
     amplitudes_per_wire: int = 0
     is_noisy: bool = False
     reads_measurements: bool = False
-
-
-@dataclass(frozen=True)
-class Target:
-    """Where and how the derivative of a tape runs.
-
-    Attributes:
-        device: the device.
-        is_first_order: whether it is known that no second derivative will be taken.
-        is_nested: whether it is known that one may be, as `max_diff` is above 1.
-        pieces: the number of tapes that the user's was split into. They share its budget.
-        coefficients: the size of each term's coefficient, if a sum was split into its terms.
-    """
-
-    device: Device = Device()
-    is_first_order: bool = False
-    is_nested: bool = False
-    pieces: int = 1
-    coefficients: Mapping[Operator, float] = field(default_factory=dict)

@@ -5,5 +5,6 @@ generators Y₀ and Y₁ have become Y₀X₁ and Z₀Y₁ there, and that of c 
 ±π/2 about Z₁, undo RX(c, 1), and measure those words: each difference is a derivative.
 
 `elements` takes the circuit apart, `cuts` moves the generators and chooses where to read them,
-`readings` rewrites the demand, and `reversals` builds the gates. docs/method.md has the proof.
+`candidates` chooses the parameters that gain by it, and `readings` rewrites the demand.
+docs/method.md has the proof.
 """

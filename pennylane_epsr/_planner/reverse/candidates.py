@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from pennylane_epsr._bridge.gates.observables import PAULI
 from pennylane_epsr._rules.checks import Floats
 
 from ..bitsets import members, set_of, union
 from ..calculus.demand import Demand
+from ..records.gates import AngleSlopes
+from ..records.measurements import PAULI
 from ..schedule.layout import Layout
 from ..schedule.model import VarianceModel
-from ..spectra.directions import Angle
 from .cuts import CutTable, cover
 from .readings import WordWeights, in_reverse
 
 # For each output, the slopes of the angles that it is the first derivative along, or none.
-Directions = tuple[tuple[tuple[Angle, float], ...], ...]
+Directions = tuple[AngleSlopes, ...]
 
 # A basis may take this many times the executions of its shifts, as other bases may make up for it.
 SLACK = 2
@@ -26,75 +26,87 @@ SLACK = 2
 CHEAPER = 0.999
 
 
-def offers(
+def reverse_layouts(
     shifted: Layout,
     directions: Directions,
-    found: CutTable,
+    table: CutTable,
     most: float,
     lay_out: Callable[[Demand], Layout],
 ) -> Iterator[Layout]:
     """Layouts with all that can be read in reverse, and with those parameters that gain by it."""
     demand = shifted.demand
-    readings = _within_executions(_readings(demand, directions, found), shifted, found)
+    readings = _within_executions(_readings(demand, directions, table), shifted, table)
 
     def laid_out(chosen: Mapping[int, WordWeights]) -> Layout:
-        groups = cover(found.cuts, union(map(set_of, chosen.values())))
-        return lay_out(in_reverse(demand, found, chosen, groups, most))
+        groups = cover(table.cuts, union(map(set_of, chosen.values())))
+        return lay_out(in_reverse(demand, table, chosen, groups, most))
 
     if readings:
         yield (whole := laid_out(readings))
         is_cheaper = _costs(whole) < CHEAPER * _costs(shifted)
-        kept = {k: own for k, own in readings.items() if is_cheaper[demand.outputs[k].quantity]}
+        kept = {
+            k: reading for k, reading in readings.items() if is_cheaper[demand.outputs[k].quantity]
+        }
         if 0 < len(kept) < len(readings):
             yield laid_out(kept)
 
 
-def _readings(demand: Demand, directions: Directions, found: CutTable) -> dict[int, WordWeights]:
+def _readings(demand: Demand, directions: Directions, table: CutTable) -> dict[int, WordWeights]:
     """The outputs that can be read. One that cannot needs shifts, which then serve its fellows."""
-    is_pauli = [all(demand.terms[k].kind == PAULI for k in own.terms) for own in demand.observables]
+    is_pauli = [
+        all(demand.terms[k].kind == PAULI for k in observable.terms)
+        for observable in demand.observables
+    ]
     readings: dict[int, WordWeights] = {}
     shifted = set()
     for index, (output, direction) in enumerate(zip(demand.outputs, directions, strict=True)):
-        is_readable = direction and all(angle in found.of_angle for angle, _ in direction)
+        is_readable = direction and all(angle in table.of_angle for angle, _ in direction)
         if is_readable and is_pauli[output.observable]:
-            words = ((k, slope) for angle, slope in direction for k in found.of_angle[angle])
-            readings[index] = {k: slope * found.words[k].coefficient for k, slope in words}
+            words = ((k, slope) for angle, slope in direction for k in table.of_angle[angle])
+            readings[index] = {k: slope * table.words[k].coefficient for k, slope in words}
         else:
             shifted.add(output.quantity)
     return _without(readings, demand, shifted)
 
 
 def _within_executions(
-    readings: dict[int, WordWeights], shifted: Layout, found: CutTable
+    readings: dict[int, WordWeights], shifted: Layout, table: CutTable
 ) -> dict[int, WordWeights]:
     """Leave out each basis that would take more executions than its words now do.
 
     That is quick to see, and spares a molecule the layout of two executions for each of its terms.
     """
     demand, now = shifted.demand, np.zeros(len(shifted.demand.variants))
-    for variants, _ in shifted.settings:
-        now[list(variants)] += 1 / len(variants)
+    for setting in shifted.settings:
+        now[list(setting.variants)] += 1 / len(setting.variants)
     words: dict[int, set[int]] = defaultdict(set)
     variants_of: dict[int, set[int]] = defaultdict(set)
     for index, reading in readings.items():
-        words[demand.outputs[index].quantity].update(reading)
-        variants_of[demand.outputs[index].quantity].update(s[1] for s in demand.outputs[index][1])
-    spent = np.zeros(len(found.words))
-    for quantity, own in words.items():
-        spent[list(own)] += now[list(variants_of[quantity])].sum() / max(len(own), 1)
+        output = demand.outputs[index]
+        words[output.quantity].update(reading)
+        variants_of[output.quantity].update(summand.variant for summand in output.summands)
+    spent = np.zeros(len(table.words))
+    for quantity, numbers_read in words.items():
+        spent[list(numbers_read)] += now[list(variants_of[quantity])].sum() / max(
+            len(numbers_read), 1
+        )
     dear: set[int] = set()
-    for _, together in cover(found.cuts, union(map(set_of, words.values()))):
+    for _, together in cover(table.cuts, union(map(set_of, words.values()))):
         numbers = members(together)
-        least = 2 * max(found.words[number].reach.bit_count() for number in numbers)
+        least = 2 * max(table.words[number].reach.bit_count() for number in numbers)
         if least > SLACK * spent[numbers].sum():
             dear.update(numbers)
-    return _without(readings, demand, {q for q, own in words.items() if not dear.isdisjoint(own)})
+    return _without(readings, demand, {q for q, read in words.items() if not dear.isdisjoint(read)})
 
 
 def _without(
     readings: dict[int, WordWeights], demand: Demand, quantities: set[int]
 ) -> dict[int, WordWeights]:
-    return {k: own for k, own in readings.items() if demand.outputs[k].quantity not in quantities}
+    return {
+        k: reading
+        for k, reading in readings.items()
+        if demand.outputs[k].quantity not in quantities
+    }
 
 
 def _costs(layout: Layout) -> Floats:
@@ -102,4 +114,4 @@ def _costs(layout: Layout) -> Floats:
     cells, outputs = layout.cells, layout.demand.outputs
     shares = VarianceModel(layout, cells.squares(np.ones(len(outputs)))).shares
     parts = cells.weights.power(2) @ (cells.norms / layout.cell_shots(shares))
-    return np.bincount([own.quantity for own in outputs], parts).astype(float)
+    return np.bincount([output.quantity for output in outputs], parts).astype(float)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._bridge.gates.observables import PAULI, Term
 from pennylane_epsr._rules.checks import Integers
 
 from ..bitsets import Terms, members, set_of, union
-from ..cones.sweep import BITS, Support, cones_of
+from ..cones.sweep import cones_of
 from ..paulis.sums import Word
 from ..paulis.tableau import Tableau, undone
-from ..spectra.directions import Angle
+from ..records.gates import BITS, Angle
+from ..records.measurements import PAULI, Support, Term
 from .elements import Element, StagedCircuit
 
 # A set of the generators' words, as bits.
@@ -63,23 +63,35 @@ class CutTable(NamedTuple):
     cuts: Sequence[Cut]
 
 
-def looking_back(
-    staged: StagedCircuit, terms: Sequence[Term], cones: str
-) -> tuple[Mapping[int, tuple[int, Word]], Sequence[Terms]]:
-    """Each term before the last Clifford gates, with its sign, and the terms of each element."""
-    elements, last, every = staged.elements, _last_stage(staged), (1 << len(terms)) - 1
-    final = [gate for own in elements if own.stage > last for gate in own.cliffords]
+class WayBack(NamedTuple):
+    """What the executions in reverse have in common.
+
+    Attributes:
+        turned: each term as a sign and a word, before the last Clifford gates.
+        reach: the terms that each element reaches.
+    """
+
+    staged: StagedCircuit
+    turned: Mapping[int, tuple[int, Word]]
+    reach: Sequence[Terms]
+
+
+def way_back(staged: StagedCircuit, terms: Sequence[Term], cones: str) -> WayBack:
+    """The way back from these terms, under one setting of the option `cones`."""
+    last, every = _last_stage(staged), (1 << len(terms)) - 1
+    final = [gate for e in staged.elements if e.stage > last for gate in e.cliffords]
     paulis = [term.word if term.kind == PAULI else () for term in terms]
     turned = Tableau.of(paulis).apply(undone(final)).words(every)
     supports = [Support(tuple((w, BITS[p]) for w, p in word)) for _, word in turned.values()]
-    footprints = tuple(own.footprint for own in elements if own.stage <= last)
-    reach = cones_of(footprints, tuple(supports), len(elements), cones).reach
-    return turned, [own & every for own in reach]
+    footprints = [[e.footprint] if e.stage <= last else [] for e in staged.elements]
+    reach = cones_of(footprints, supports, cones).reach
+    return WayBack(staged, turned, [reached & every for reached in reach])
 
 
 def cut_table(staged: StagedCircuit, terms: Sequence[Term], cones: str, most: float) -> CutTable:
     """The cuts at which an execution has at most `most` two-qubit gates."""
-    turned, reach = looking_back(staged, terms, cones)
+    way = way_back(staged, terms, cones)
+    turned, reach = way.turned, way.reach
     stages: list[list[Element]] = [[] for _ in range(_last_stage(staged) + 1)]
     for element in staged.elements:
         if element.stage < len(stages):
@@ -103,7 +115,11 @@ def cut_table(staged: StagedCircuit, terms: Sequence[Term], cones: str, most: fl
     ):
         before += staged.head_cnots
         too_long = set_of(np.flatnonzero(before + after > most).tolist())
-        barred = union(own for terms, own in alike.items() if terms & too_long) if too_long else 0
+        barred = (
+            union(of_terms for terms, of_terms in alike.items() if terms & too_long)
+            if too_long
+            else 0
+        )
         cuts.append(Cut(tableau, alive & ~barred, before, after))
     somewhere = union(cut.words for cut in cuts)
     readable = {a: of_angle[a] for a in staged.readable if not set_of(of_angle[a]) & ~somewhere}
@@ -114,28 +130,31 @@ def cover(cuts: Sequence[Cut], words: Words) -> list[tuple[int, Words]]:
     """Few cuts and qubit-wise bases for these words: the fullest first, and then the latest."""
     queue = [(-(cut.words & words).bit_count(), -index) for index, cut in enumerate(cuts)]
     heapq.heapify(queue)
-    found = []
+    groups = []
     while words:
         index = -heapq.heappop(queue)[1]
         together = _qubit_wise(cuts[index].tableau, cuts[index].words & words)
         size = together.bit_count()
         if size and (not queue or (-size, -index) <= queue[0]):
-            found.append((index, together))
+            groups.append((index, together))
             words &= ~together
             size = (cuts[index].words & words).bit_count()
         if size:
             heapq.heappush(queue, (-size, -index))
-    return found
+    return groups
 
 
 def _last_stage(staged: StagedCircuit) -> int:
-    return max((own.stage for own in staged.elements if own.stage % 2), default=-1)
+    return max((element.stage for element in staged.elements if element.stage % 2), default=-1)
 
 
 def _qubit_wise(tableau: Tableau, words: Words) -> Words:
     """Many of these words that one basis reads. Each wire takes its commonest letter."""
     for wire in tableau.wires:
-        sizes = {letter: (own & words).bit_count() for letter, own in tableau.holders(wire).items()}
+        sizes = {
+            letter: (holders & words).bit_count()
+            for letter, holders in tableau.holders(wire).items()
+        }
         words &= ~tableau.clashing(wire, max(sizes, key=sizes.__getitem__))
     return words
 
@@ -146,17 +165,17 @@ def _swept(
     """For each cut: the words there, those that could be moved so far, and those that are new."""
     tableau, alive, count = Tableau(), 0, 0
     for cliffords, others in zip(stages[::2], stages[1::2], strict=True):
-        tableau.apply(gate for own in cliffords for gate in own.cliffords)
+        tableau.apply(gate for element in cliffords for gate in element.cliffords)
         born, early, blocked = [], 0, 0
         for element in others:
             for wire, bits in element.footprint.letters:
                 letters = [letter for letter, bit in BITS.items() if bits & bit]
                 blocked |= union(tableau.clashing(wire, letter) for letter in letters)
-            terms = reach[element.footprint.gate]
+            terms = reach[element.number]
             for angle, addends in element.generators if terms else ():
-                own = Tableau.of(word for word, _ in addends)
+                generator = Tableau.of(word for word, _ in addends)
                 # Words that commute with each other commute with their gate, and can precede it.
-                if not any(own.anticommuting(word) for word, _ in addends):
+                if not any(generator.anticommuting(word) for word, _ in addends):
                     early |= (1 << len(addends)) - 1 << count
                 for word, coefficient in addends:
                     tableau.add(count, word)
@@ -173,13 +192,13 @@ def _lengths(
     stages: Sequence[Sequence[Element]], reach: Sequence[Terms], turns: Integers
 ) -> list[tuple[int, Integers]]:
     """For each cut, the two-qubit gates before it, and each term's after it."""
-    before, after, found = sum(own.cnots for stage in stages for own in stage), turns, []
+    before, after, lengths = sum(element.cnots for stage in stages for element in stage), turns, []
     for stage in reversed(stages):
-        found.append((before, after))
+        lengths.append((before, after))
         entangling = [element for element in stage if element.cnots or element.inverse_cnots]
         after = after.copy() if entangling else after
         for element in entangling:
             before -= element.cnots
-            terms = slice(None) if element.has_batch else members(reach[element.footprint.gate])
+            terms = slice(None) if element.has_batch else members(reach[element.number])
             after[terms] += element.cnots + element.inverse_cnots
-    return found[::-1]
+    return lengths[::-1]

@@ -1,41 +1,21 @@
-"""A circuit, taken apart as far as a cut needs: each element has at most one angle that moves."""
+"""A circuit in stages, taken apart as far as a cut needs: one angle at most moves each element."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
-import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Controlled
-
-from pennylane_epsr._bridge.frameworks.values import Wire
-from pennylane_epsr._bridge.gates.batching import batch_size_of
-from pennylane_epsr._bridge.gates.cnots import cnots
-from pennylane_epsr._bridge.gates.inverses import has_inverse, inverse_cnots
-from pennylane_epsr._bridge.gates.wrappers import by_class, is_built_in, layers, with_base
-from pennylane_epsr._bridge.tapes.circuit import Circuit
-
-from ..cones.sweep import LAYERS, Footprint, footprints_of
-from ..paulis.sums import Word
-from ..paulis.tableau import Clifford, cliffords_of
-from ..spectra.directions import Angle
-from ..spectra.words import MOST_WIRES, pauli_generator
-
-# These decompose into rotations whose angles are linear in their own.
-SEVERAL_ANGLES = (qml.CRot, qml.Rot, qml.U2, qml.U3)
-
-# An element's angle is Σ slope · the gate's parameter in a slot. This maps the slots to the slopes.
-Slopes = Mapping[int, float]
-
-# A sum of Pauli words, each with its coefficient.
-Addends = tuple[tuple[Word, float], ...]
+from ..paulis.sums import Wire
+from ..paulis.tableau import Clifford
+from ..records.gates import Angle, Footprint, Gate, GateKind, GatePart
+from ..spectra.words import WeightedWords, pauli_generator
 
 
 class Element(NamedTuple):
-    """A gate, or a part of one, with no parameter's value.
+    """A part of a gate, in its place in the circuit.
 
     Attributes:
+        number: its index among all elements.
         stage: elements act in the order of their stages. Even ones hold Clifford gates. Odd ones
             hold all others, on separate wires.
         cliffords: what it is, if it is a Clifford gate.
@@ -43,10 +23,11 @@ class Element(NamedTuple):
         has_batch: whether it is the first with a batch, and so must stay in every circuit.
     """
 
+    number: int
     stage: int
     footprint: Footprint
     cliffords: tuple[Clifford, ...]
-    generators: tuple[tuple[Angle, Addends], ...]
+    generators: tuple[tuple[Angle, WeightedWords], ...]
     cnots: int
     inverse_cnots: int
     has_batch: bool
@@ -62,96 +43,63 @@ class StagedCircuit(NamedTuple):
         readable: the angles whose whole effect the elements' generators hold.
     """
 
-    head: int
-    head_cnots: int
-    elements: tuple[Element, ...]
-    readable: frozenset[Angle]
+    head: int = 0
+    head_cnots: int = 0
+    elements: tuple[Element, ...] = ()
+    readable: frozenset[Angle] = frozenset()
 
 
-class Anatomy(NamedTuple):
-    """A staged, and for each gate after its head the operators of that gate's elements."""
+def staged_circuit(gates: Sequence[Gate], angles: Iterable[Angle]) -> StagedCircuit:
+    """The elements of some gates, of which these angles move."""
+    is_final = [any(part.inverse_cnots is None for part in gate.parts) for gate in gates]
+    head = max((position + 1 for position, final in enumerate(is_final) if final), default=0)
+    angles_of: dict[int, list[Angle]] = defaultdict(list)
+    for angle in angles:
+        angles_of[angle.gate].append(angle)
 
-    staged: StagedCircuit
-    operators: Sequence[Sequence[Operator]]
-
-
-NO_ANATOMY = Anatomy(StagedCircuit(0, 0, (), frozenset()), ())
-
-
-def anatomy_of(circuit: Circuit) -> Anatomy:
-    """The elements of a circuit."""
-    split = [list(_split(op)) for op in circuit.ops]
-    is_final = [not all(has_inverse(part) for part, _ in own) for own in split]
-    head = max((place + 1 for place, own in enumerate(is_final) if own), default=0)
-    slots: dict[int, list[int]] = defaultdict(list)
-    for gate, slot in (angle for own in circuit.angles.values() for angle in own):
-        slots[gate].append(slot)
-
+    words_of = cache(lambda kind, slot: pauli_generator(kind.generators, slot))
     elements: list[Element] = []
     stages: dict[Wire, int] = defaultdict(int)
-    needs_batch = circuit.batch is not None and not any(map(batch_size_of, circuit.ops[:head]))
-    for gate in range(head, len(split)):
-        for part, slopes in split[gate]:
-            (footprint,) = footprints_of(part, len(elements))
-            cliffords = cliffords_of(part.name, part.wires.labels) if is_built_in(part) else None
-            wires = {*part.wires.labels, *(wire for wire, _ in footprint.letters)}
+    needs_batch = not any(gate.has_batch for gate in gates[:head])
+    for position in range(head, len(gates)):
+        for part in gates[position].parts:
+            (footprint,) = part.gate.footprints()
+            wires = {*part.gate.wires, *(wire for wire, _ in footprint.letters)}
             reached = max((stages[wire] for wire in wires), default=0)
-            stage = reached + reached % 2 + (cliffords is None)
+            stage = reached + reached % 2 + (part.cliffords is None)
             stages.update(dict.fromkeys(wires, stage))
-            has_batch = needs_batch and batch_size_of(part) is not None and cliffords is None
+            has_batch = needs_batch and part.gate.has_batch and part.cliffords is None
             needs_batch &= not has_batch
-            generators = tuple(_generators(part, slopes, [Angle(gate, k) for k in slots[gate]]))
-            counts = cnots([part]), inverse_cnots(part)
-            elements.append(
-                Element(stage, footprint, cliffords or (), generators, *counts, has_batch)
+            element = Element(
+                number=len(elements),
+                stage=stage,
+                footprint=footprint,
+                cliffords=part.cliffords or (),
+                generators=tuple(_generators(part, angles_of[position], words_of)),
+                cnots=part.gate.cnots,
+                inverse_cnots=part.inverse_cnots or 0,
+                has_batch=has_batch,
             )
-    readable = frozenset(angle for own in elements for angle, _ in own.generators)
-    staged = StagedCircuit(head, cnots(circuit.ops[:head]), tuple(elements), readable)
-    return Anatomy(staged, [[part for part, _ in own] for own in split[head:]])
+            elements.append(element)
+    readable = frozenset(angle for element in elements for angle, _ in element.generators)
+    return StagedCircuit(head, sum(gate.cnots for gate in gates[:head]), tuple(elements), readable)
 
 
 def _generators(
-    part: Operator, slopes: Slopes | None, angles: Sequence[Angle]
-) -> Iterator[tuple[Angle, Addends]]:
+    part: GatePart,
+    angles: Sequence[Angle],
+    words_of: Callable[[GateKind, int], WeightedWords | None],
+) -> Iterator[tuple[Angle, WeightedWords]]:
     """Those of a gate's angles that move this part by a sum of Pauli words, with that sum."""
+    wires: Any = part.gate.wires
     for angle in angles:
-        slot, slope = (angle.slot, 1.0) if slopes is None else (0, slopes.get(angle.slot, 0.0))
-        if slope and (words := pauli_generator(part, slot)) is not None:
-            yield angle, tuple([(word, slope * coefficient) for word, coefficient in words])
-
-
-def _split(op: Operator) -> Iterator[tuple[Operator, Slopes | None]]:
-    """A gate's parts. The slopes are None for one that is the gate itself."""
-    if op.name in LAYERS and is_built_in(op):
-        yield from ((own, {}) for part in op.decomposition() for own, _ in _split(part))
-    elif type(op) in SEVERAL_ANGLES:
-        yield from zip(_rotations(op), _slopes(op), strict=True)
-    elif _is_wrapped_rotation(op):
-        parts = [(with_base(op, part), slopes) for part, slopes in _split(op.base)]
-        yield from parts[::-1] if isinstance(op, Adjoint) else parts
-    else:
-        yield op, None
-
-
-def _is_wrapped_rotation(op: Operator) -> bool:
-    """Whether this is one of `SEVERAL_ANGLES` under `qml.adjoint`, or under few controls."""
-    *wrappers, gate = layers(op)
-    is_narrow = len(op.wires) <= MOST_WIRES  # so that each of its parts has a generator in words
-    is_simple = all(isinstance(own, (Adjoint, Controlled)) for own in wrappers)
-    return type(gate) in SEVERAL_ANGLES and is_simple and is_narrow
-
-
-def _rotations(op: Operator) -> list[Operator]:
-    if len(op.data) < 2:
-        return [op]
-    return [rotation for part in op.decomposition() for rotation in _rotations(part)]
-
-
-@by_class
-def _slopes(op: Operator) -> list[Slopes]:
-    def angles(point: Iterable[float]) -> list[float]:
-        return [float(sum(own.data)) for own in _rotations(type(op)(*point, wires=op.wires))]
-
-    units = np.eye(len(op.data))
-    table = np.array(list(map(angles, units))) - angles(0 * units[0])
-    return [{slot: float(slope) for slot, slope in enumerate(own) if slope} for own in table.T]
+        if part.slopes is None:
+            slot, slope = angle.slot, 1.0
+        else:
+            slot, slope = 0, dict(part.slopes).get(angle.slot, 0.0)
+        if slope and (words := words_of(part.gate.kind, slot)) is not None:
+            placed = [
+                (tuple([(wires[place], letter) for place, letter in word]), slope * coefficient)
+                for word, coefficient in words
+            ]
+            yield angle, tuple(placed)

@@ -10,11 +10,10 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from pennylane_epsr._bridge.gates.observables import Observable, Term
-
 from ..bitsets import Terms, members, set_of
 from ..calculus.demand import Demand, Output, Reversal, Summand
 from ..paulis.tableau import Tableau
+from ..records.measurements import Observable, Term
 from .cuts import CutTable, Words
 
 # An output as the derivative along a direction: the weight of each word, by the word's number.
@@ -23,7 +22,7 @@ WordWeights = Mapping[int, float]
 
 def in_reverse(
     demand: Demand,
-    found: CutTable,
+    table: CutTable,
     readings: Mapping[int, WordWeights],
     groups: Sequence[tuple[int, Words]],
     most: float,
@@ -34,7 +33,7 @@ def in_reverse(
     for cut in sorted({cut for cut, _ in groups}):
         known: dict[Term, int] = {}
         for words in (words for index, words in groups if index == cut):
-            for number, (sign, word) in found.cuts[cut].tableau.words(words).items():
+            for number, (sign, word) in table.cuts[cut].tableau.words(words).items():
                 places[number] = cut, known.setdefault(Term(word), len(terms) + len(known)), sign
         spans.append(range(len(terms), len(terms) + len(known)))
         terms += known
@@ -44,20 +43,20 @@ def in_reverse(
     at_cut: dict[int, Terms] = defaultdict(int)
     for number, (cut, term, _) in places.items():
         at_cut[cut] |= 1 << term
-        for turned in members(found.words[number].reach):
+        for turned in members(table.words[number].reach):
             changed[cut, turned] |= 1 << term
-    tableau = Tableau.of(word for _, word in found.turned.values())
+    tableau = Tableau.of(word for _, word in table.turned.values())
 
     def reversals(cut: int, turned: int) -> list[Reversal]:
-        sign, word = found.turned[turned]
+        sign, word = table.turned[turned]
         # Turns about words that do not commute would change each other's effect.
         disturbs = changed[cut, turned]
         for rival in members(tableau.anticommuting(word)):
             if disturbs == at_cut[cut]:
                 break
             disturbs |= changed.get((cut, rival), 0)
-        added = int(found.cuts[cut].after[turned])
-        load = added and added / (most - found.cuts[cut].before)
+        added = int(table.cuts[cut].after[turned])
+        load = added and added / (most - table.cuts[cut].before)
         return [Reversal(cut, turned, sign * s * math.pi / 2, disturbs, load) for s in (1, -1)]
 
     variants, observables = list(demand.variants), list(demand.observables)
@@ -66,14 +65,14 @@ def in_reverse(
         weights: dict[int, float] = defaultdict(float)
         reads: dict[tuple[int, int], Terms] = defaultdict(int)
         observable = demand.observables[outputs[index].observable]
-        sizes, own = (
+        sizes, of_observable = (
             dict(zip(observable.terms, observable.weights, strict=True)),
             set_of(observable.terms),
         )
         for number, weight in reading.items():
             cut, term, sign = places[number]
             weights[term] += sign * weight
-            for turned in members(found.words[number].reach & own):
+            for turned in members(table.words[number].reach & of_observable):
                 reads[cut, turned] |= 1 << term
         summands = []
         for (cut, turned), read in reads.items():

@@ -7,6 +7,7 @@ the `Schedule` has two executions:
     a + π/2, b + π/2    measure Z₀ and Z₁    100 shots
     a − π/2, b − π/2    measure Z₀ and Z₁    100 shots
 
-`bases` groups the terms, `layout` puts variants and bases together, `spend` and `shots` share a
-budget among them, and `schedule` lists the result. Nothing here knows a derivative or a tape.
+`bases` groups the terms, `layout` puts variants and bases together, `policy` and `shots` share
+the shots among them, and `schedule` lists the result.
+Nothing here knows a derivative or a tape.
 """

@@ -5,12 +5,10 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.frameworks.values import Wire
-from pennylane_epsr._bridge.gates.observables import OUTCOMES, PAULI, Term
-
 from ..bitsets import Terms, lowest, set_of, union
-from ..paulis.sums import Word
+from ..paulis.sums import Wire, Word
 from ..paulis.tableau import Clifford
+from ..records.measurements import OUTCOMES, PAULI, Term
 
 # A term's kind acts as its letter on one more wire, which keeps different kinds apart.
 KIND = object()
@@ -99,8 +97,8 @@ class _Clashes:
         return union(
             bits
             for wire, letter in spelling
-            for own, bits in self._holders[wire].items()
-            if own != letter
+            for other, bits in self._holders[wire].items()
+            if other != letter
         )
 
 

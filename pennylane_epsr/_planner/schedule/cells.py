@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pennylane_epsr._bridge.gates.observables import Observable
 from pennylane_epsr._rules.checks import Floats, Integers
 
 from ..bitsets import Terms, members, set_of
 from ..calculus.demand import Demand
+from ..records.measurements import Observable
 
 # A column, after the index of the term or the observable that it comes from.
-Owned = tuple[int, Observable]
+NumberedColumn = tuple[int, Observable]
 
 
 class ColumnKind(Enum):
@@ -66,26 +66,28 @@ def needed_terms(demand: Demand) -> list[Terms]:
     terms = [set_of(observable.terms) for observable in demand.observables]
     needed = [0] * len(demand.variants)
     for output in demand.outputs:
-        for _, variant, reads in output.summands:
-            needed[variant] |= reads & terms[output.observable]
+        for summand in output.summands:
+            needed[summand.variant] |= summand.reads & terms[output.observable]
     return needed
 
 
 def cells_of(demand: Demand, column_kind: ColumnKind) -> Cells:
     """The cells at one grain. Every circuit measures all whole observables, as the user's does."""
-    first: list[Owned] = []
+    first: list[NumberedColumn] = []
     if column_kind is ColumnKind.TERMS:
         first = [(term, Observable((term,), (1.0,))) for term in range(len(demand.terms))]
     elif column_kind is ColumnKind.WHOLES:
         first = [
-            own for own in enumerate(demand.observables) if own[1].terms or demand.is_indivisible
+            (index, observable)
+            for index, observable in enumerate(demand.observables)
+            if observable.terms or demand.is_indivisible
         ]
     columns = {column: place for place, column in enumerate(first)}
     split = _splitter(demand, column_kind, lambda column: columns.setdefault(column, len(columns)))
     rows = [
-        (index, weight, variant, *split(output.observable, reads))
+        (index, summand.weight, summand.variant, *split(output.observable, summand.reads))
         for index, output in enumerate(demand.outputs)
-        for weight, variant, reads in output.summands
+        for summand in output.summands
     ]
     outputs, factors, variants, places, weights = zip(*rows, _NO_ROW, strict=True)
     sizes, width = list(map(len, places)), max(len(columns), 1)
@@ -103,11 +105,14 @@ _NO_ROW = 0, 0.0, 0, np.zeros(0, dtype=np.int64), np.zeros(0)
 
 
 def _splitter(
-    demand: Demand, column_kind: ColumnKind, place_of: Callable[[Owned], int]
+    demand: Demand, column_kind: ColumnKind, place_of: Callable[[NumberedColumn], int]
 ) -> Callable[[int, Terms], tuple[Integers, Floats]]:
     """From an observable and the terms that are read of it to some columns, and their weights."""
     sets = [set_of(observable.terms) for observable in demand.observables]
-    ranks = [{term: rank for rank, term in enumerate(own.terms)} for own in demand.observables]
+    ranks = [
+        {term: rank for rank, term in enumerate(observable.terms)}
+        for observable in demand.observables
+    ]
 
     @cache
     def split(index: int, reads: Terms) -> tuple[Integers, Floats]:
@@ -116,7 +121,8 @@ def _splitter(
             return _NO_ROW[3:]
         if column_kind is not ColumnKind.WHOLES and sets[index] & ~reads:
             kept = sorted(map(ranks[index].__getitem__, members(reads & sets[index])))
-            part = Observable(*(tuple(own[rank] for rank in kept) for own in whole[:2]))  # type: ignore[arg-type]
+            terms = tuple(whole.terms[rank] for rank in kept)
+            part = Observable(terms, tuple(whole.weights[rank] for rank in kept))
         if column_kind is ColumnKind.TERMS:
             return np.array(part.terms), np.array(part.weights)
         return np.array([place_of((index, part))]), np.ones(1)

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import combinations
 
-from pennylane_epsr._bridge.frameworks.values import Wire
-from pennylane_epsr._bridge.gates.observables import PAULI, Term
-
 from ..bitsets import Terms, lowest, members, set_of, union
-from ..paulis.sums import Word
+from ..paulis.sums import Wire, Word
 from ..paulis.tableau import Clifford, Tableau, onto_one_wire
+from ..records.measurements import PAULI, Term
 from .bases import AS_IT_STANDS, Basis, Readout, find_bases
 
 # Among more wires than this, only pairs are searched for a short word that commutes with a group.
@@ -46,9 +44,11 @@ def commuting_bases(
         left &= ~covers
 
     others = sorted(set(range(len(terms))) - set(paulis))
-    for own in find_bases(tuple(terms[index] for index in others), joins_outcomes).bases:
-        owns, covers = (set_of(others[k] for k in members(held)) for held in (own.owns, own.covers))
-        bases.append(Basis(own.letters, owns, covers))
+    for basis in find_bases(tuple(terms[index] for index in others), joins_outcomes).bases:
+        owns, covers = (
+            set_of(others[k] for k in members(held)) for held in (basis.owns, basis.covers)
+        )
+        bases.append(Basis(basis.letters, owns, covers))
     return tuple(bases)
 
 
@@ -74,7 +74,7 @@ def _affordable(words: Sequence[Word], most: float) -> tuple[int, tuple[Clifford
     gates = cache(lambda size: diagonalising(words[:size], most))
     size = len(words)
     if gates(size) is None:
-        size = bisect_left(range(1, size), True, key=lambda own: gates(own) is None)
+        size = bisect_left(range(1, size), True, key=lambda count: gates(count) is None)
     return size, gates(size) or ()
 
 
@@ -122,12 +122,13 @@ def _filled(
 
 def _feeling(gates: Sequence[Clifford], images: dict[int, tuple[int, Word]]) -> dict[Wire, Terms]:
     """For each wire, the terms that noise in these gates would make depend on it."""
-    found: dict[Wire, Terms] = defaultdict(int)
+    feeling: dict[Wire, Terms] = defaultdict(int)
     for term, (_, word) in images.items():
         for wire, _ in word:
-            found[wire] |= 1 << term
+            feeling[wire] |= 1 << term
     touched: set[Wire] = set()
-    for _, wires in reversed(gates):
-        found.update(dict.fromkeys(wires, union(found[wire] for wire in wires)))
+    for gate in reversed(gates):
+        wires = gate.wires
+        feeling.update(dict.fromkeys(wires, union(feeling[wire] for wire in wires)))
         touched.update(wires)
-    return {wire: found[wire] for wire in touched}
+    return {wire: feeling[wire] for wire in touched}

@@ -31,8 +31,8 @@ def few_counts(
         return options[0]
     return next(
         o
-        for o, own in zip(options, variances, strict=True)
-        if own <= WORTH_A_COUNT * min(variances)
+        for o, of_option in zip(options, variances, strict=True)
+        if of_option <= WORTH_A_COUNT * min(variances)
     )
 
 
@@ -45,15 +45,15 @@ def _rounded(counts: Floats, most: int) -> list[Floats]:
     logs = np.log(counts / counts.min())
     _, bins = np.unique((logs * BINS / max(logs.max(), 1e-9)).round(), return_inverse=True)
     sizes, squares = (np.append(0, np.cumsum(np.bincount(bins, w))) for w in (None, counts**2))
-    size_of, square_of = (np.triu(own - own[:, None]) for own in (sizes, squares))
+    size_of, square_of = (np.triu(sums - sums[:, None]) for sums in (sizes, squares))
     costs = np.where(np.tri(len(sizes), k=-1), np.inf, np.sqrt(size_of * square_of))
-    best, cuts, found = costs[0], [[0, end] for end in range(len(sizes))], []
+    best, cuts, by_size = costs[0], [[0, end] for end in range(len(sizes))], []
     for _ in range(most):
         levels = np.zeros(len(sizes) - 1)
         for start, end in pairwise(cuts[-1]):
             levels[start:end] = np.sqrt(square_of[start, end] / max(size_of[start, end], 1))
-        found.append(levels[bins])
+        by_size.append(levels[bins])
         totals = best[:, None] + costs
         best, starts = totals.min(axis=0), totals.argmin(axis=0)
         cuts = [[*cuts[start], end] for end, start in enumerate(starts)]
-    return found
+    return by_size

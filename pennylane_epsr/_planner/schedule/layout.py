@@ -65,7 +65,9 @@ class Layout:
     @cached_property
     def replicas(self) -> Integers:
         """The replica of each setting."""
-        return np.array([self.demand.variants[own.variants[0]].replica for own in self.settings])
+        return np.array(
+            [self.demand.variants[setting.variants[0]].replica for setting in self.settings]
+        )
 
     @cached_property
     def components(self) -> tuple[Integers, Integers]:
@@ -73,7 +75,9 @@ class Layout:
         size, outputs = len(self.settings), self.demand.outputs
         start = size + max(output.quantity for output in outputs) + 1
         links = [
-            (index, start + v) for index, own in enumerate(self.settings) for v in own.variants
+            (index, start + v)
+            for index, setting in enumerate(self.settings)
+            for v in setting.variants
         ]
         sums = {(output.quantity, id(output.summands)): output for output in outputs}
         links += [(size + o.quantity, start + s.variant) for o in sums.values() for s in o.summands]
@@ -85,13 +89,13 @@ class Layout:
 
 def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float = 0) -> Layout:
     """The layout of a demand, with up to `spare` CNOTs in the readout of the user's terms."""
-    arguments = demand, with_shots, joins_outcomes, spare
-    return remembered(("layout", *arguments), lambda: _laid_out(*arguments))
+    return remembered(_laid_out, demand, with_shots, joins_outcomes, spare)
 
 
 def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float) -> Layout:
     needed = needed_terms(demand)
-    bases, groups = _bases(demand, joins_outcomes, spare) if with_shots else ((), 1)
+    grouping = _bases(demand, joins_outcomes, spare) if with_shots else Grouping((), 1)
+    bases, groups = grouping.bases, grouping.groups
     is_one_sum = len(demand.observables) == len(bases) == 1 and set(needed) == {bases[0].owns}
     is_one_sum = is_one_sum and not bases[0].readout.gates
     column_kind = ColumnKind.TERMS
@@ -99,7 +103,7 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: flo
         # The device gets sums, and finds their bases itself. So one basis covers them all.
         bases = (Basis({}, EVERYTHING, EVERYTHING, groups),)
         alike = dict.fromkeys(range(len(needed)), 1.0)
-        is_shared = any(len(own) > 1 for own in _circuits(demand, needed, bases[0], alike))
+        is_shared = any(len(circuit) > 1 for circuit in _circuits(demand, needed, bases[0], alike))
         column_kind = ColumnKind.PARTS if is_shared or demand.at_cuts else ColumnKind.WHOLES
     cells = cells_of(demand, column_kind)
     squares = cells.squares(np.ones(len(demand.outputs)))
@@ -133,19 +137,20 @@ def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: flo
 
 def _bases(demand: Demand, joins_outcomes: bool, spare: float) -> Grouping:
     """The bases of the user's terms, and then those at each cut."""
-    bases, groups = find_bases(demand.own_terms, joins_outcomes)
+    grouping = find_bases(demand.user_terms, joins_outcomes)
+    bases = grouping.bases
     if spare:
         sizes = np.zeros(len(demand.terms))
         for observable in demand.observables:
             sizes[list(observable.terms)] += np.square(observable.weights)
-        own = tuple(sizes[: len(demand.own_terms)].tolist())
-        bases = commuting_bases(demand.own_terms, own, spare, joins_outcomes)
+        of_terms = tuple(sizes[: len(demand.user_terms)].tolist())
+        bases = commuting_bases(demand.user_terms, of_terms, spare, joins_outcomes)
     at_cuts = (
-        Basis(own.letters, own.owns << span.start, own.covers << span.start)
+        Basis(basis.letters, basis.owns << span.start, basis.covers << span.start)
         for span in demand.at_cuts
-        for own in find_bases(demand.terms[span.start : span.stop], joins_outcomes).bases
+        for basis in find_bases(demand.terms[span.start : span.stop], joins_outcomes).bases
     )
-    return Grouping((*bases, *at_cuts), groups)
+    return Grouping((*bases, *at_cuts), grouping.groups)
 
 
 def _circuits(
@@ -167,6 +172,6 @@ def _circuits(
             needed[index] & basis.covers, disturbs & basis.covers, heaviness[index], load
         )
 
-    for _, own in sorted(families.items()):
-        for circuit in share(tuple(map(candidate, own))):
-            yield tuple([own[place] for place in circuit])
+    for _, family in sorted(families.items()):
+        for circuit in share(tuple(map(candidate, family))):
+            yield tuple([family[place] for place in circuit])

@@ -7,13 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._bridge.options import Options
 from pennylane_epsr._rules.apportion import apportion
 
 from ..calculus.noise import NoiseWeights
 from ..records.device import Device, ShotRounding
 from .model import VarianceModel
 from .shots import Allocation, Rng, ShotLimits, by_default, within
+
+
+class ShotOptions(NamedTuple):
+    """The user's options on shots. `help(pennylane_epsr.epsr)` explains them."""
+
+    budget: int | None = None
+    total_shots: int | None = None
+    shot_range: tuple[int, float] | None = None
+    allocation: str = "weighted"
 
 
 class ShotPolicy(NamedTuple):
@@ -27,14 +35,15 @@ class ShotPolicy(NamedTuple):
 
     shots: tuple[int, ...]
     batch: int
-    options: Options
     device: Device
+    options: ShotOptions = ShotOptions()
     counts: int | None = None
 
     @property
     def shot_range(self) -> tuple[int, float]:
         """The least and the most shots of an execution, by the user and by the device."""
-        given, stated = (own or (1, math.inf) for own in (self.options.shot_range, self._stated))
+        given = self.options.shot_range or (1, math.inf)
+        stated = self._stated or (1, math.inf)
         least, most = max(given[0], stated[0]), min(given[1], stated[1])
         if least > most:
             raise ValueError(
@@ -51,15 +60,17 @@ class ShotPolicy(NamedTuple):
 
     def nominal(self, shots: int) -> "ShotPolicy":
         """The default spend at these shots, with no limit on them."""
-        options = Options(allocation=self.options.allocation)
-        return ShotPolicy((shots,), self.batch, options, Device(), self.counts)
+        options = ShotOptions(allocation=self.options.allocation)
+        return ShotPolicy((shots,), self.batch, Device(), options, self.counts)
 
     def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
         has_budget = self.options.budget or self.options.total_shots
-        block = math.lcm(*(own.block for own in roundings if has_budget or not own.is_rehearsal))
+        block = math.lcm(
+            *(rounding.block for rounding in roundings if has_budget or not rounding.is_rehearsal)
+        )
         least, most = self.shot_range
-        least = block * math.ceil(max(own.billed(least) for own in roundings) / block)
+        least = block * math.ceil(max(rounding.billed(least) for rounding in roundings) / block)
         most = max(least, most if math.isinf(most) else most // block * block)
         return ShotLimits(least, most, self.counts, self.options.allocation == "uniform", block)
 

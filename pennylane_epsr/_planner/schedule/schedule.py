@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pennylane_epsr._bridge.gates.observables import PAULI
 from pennylane_epsr._rules.checks import Integers
 
 from ..bitsets import lowest
 from ..calculus.noise import NoiseWeights
 from ..records.device import AS_ASKED, Device, ShotRounding
+from ..records.measurements import PAULI
 from .layout import Layout
 from .model import VarianceModel, draw_variance
 from .policy import ShotPolicy, allocate
@@ -47,7 +47,7 @@ class ScheduleCost(NamedTuple):
     shots: float
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Schedule:
     """Executions, and the way back. A *read* is the value of one cell in one execution.
 
@@ -71,11 +71,15 @@ class Schedule:
     @property
     def is_drawn(self) -> bool:
         """Whether its executions were drawn at random."""
-        return any(own.is_drawn for own in self.allocations)
+        return any(allocation.is_drawn for allocation in self.allocations)
 
     def __repr__(self) -> str:
         return printed(
-            self.layout, [(own.setting, own.shots, own.repeat) for own in self.executions]
+            self.layout,
+            [
+                (execution.setting, execution.shots, execution.repeat)
+                for execution in self.executions
+            ],
         )
 
 
@@ -88,12 +92,14 @@ def schedule(layout: Layout, noise: NoiseWeights, policy: ShotPolicy, rng: Rng) 
         _executions(layout, allocations, policy, roundings),
         key=lambda e: layout.settings[e.setting],
     )
-    settings = np.array([own.setting for own in executions], dtype=int)
+    settings = np.array([execution.setting for execution in executions], dtype=int)
     reads = layout.reads[settings]
     maps, weights = [], sparse.csc_matrix(layout.cells.weights)
     for portion, allocation in enumerate(allocations):
         # A read counts by its shots over those that its cell expects: unbiased under a draw too.
-        shots = allocation.counts[settings] * [portion in own.portions for own in executions]
+        shots = allocation.counts[settings] * [
+            portion in execution.portions for execution in executions
+        ]
         shares = np.repeat(shots.astype(float), np.diff(reads.indptr))
         shares /= layout.cell_shots(allocation.expected)[reads.indices]
         shape = reads.shape[1], reads.nnz
@@ -108,8 +114,14 @@ def cost_of(layout: Layout, noise: NoiseWeights, policy: ShotPolicy) -> Schedule
     model = VarianceModel(layout, layout.cells.squares(noise.importances))
     roundings = set(_roundings(layout, policy.device))
     allocations = allocate(model, noise, policy, roundings, lambda: np.random.default_rng(0))
-    shots = sum(own.expected.sum() * _variance(model, noise, own) for own in allocations)
-    runs = max(len(layout.settings) if own.is_drawn else own.repeats.sum() for own in allocations)
+    shots = sum(
+        allocation.expected.sum() * _variance(model, noise, allocation)
+        for allocation in allocations
+    )
+    runs = max(
+        len(layout.settings) if allocation.is_drawn else allocation.repeats.sum()
+        for allocation in allocations
+    )
     return ScheduleCost(int(runs) * layout.multiplicity, float(shots) * layout.multiplicity)
 
 
@@ -153,6 +165,7 @@ def _executions(
                 yield Execution(setting, every_portion, tuple(planned), repeat, sum(planned))
             continue
         rounding = roundings[layout.settings[setting].basis]
+        runs: list[tuple[int, ...]]
         if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
             runs = [(portion,) for portion in every_portion for _ in range(times[portion])]
         else:

@@ -28,16 +28,16 @@ class VariantCones(NamedTuple):
 @lru_cache(maxsize=256)
 def share(variants: tuple[VariantCones, ...]) -> list[list[int]]:
     """The indices of the variants in each circuit, for few circuits of a low variance."""
-    if reduce(and_, (own.reads for own in variants), EVERYTHING):  # as in a deep circuit
+    if reduce(and_, (variant.reads for variant in variants), EVERYTHING):  # as in a deep circuit
         return [[index] for index in range(len(variants))]
     listed = cache(members)
-    cones = [(listed(own.reads), listed(own.disturbs)) for own in variants]
+    cones = [(listed(variant.reads), listed(variant.disturbs)) for variant in variants]
 
     def coloured(order: list[int]) -> list[list[int]]:
-        found = colours(cones[index] for index in order)
+        assigned = colours(cones[index] for index in order)
         circuits: dict[int, list[int]] = defaultdict(list)
         full, loads = [], [0.0] * len(order)
-        for index, colour in zip(order, found, strict=True):
+        for index, colour in zip(order, assigned, strict=True):
             if loads[colour] + variants[index].load > 1 + 1e-9:
                 full.append(circuits.pop(colour))
                 loads[colour] = 0.0

@@ -81,10 +81,10 @@ def by_default(
     totals = np.maximum(wanted, sizes * limits.least).astype(int).tolist()
     apportioned = cache(lambda weights, total: _in_blocks(np.array(weights), total, limits))
     counts = np.zeros(size)
-    for own in _grouped(labels):
-        total = totals[labels[own[0]]]
-        total -= total % len(own) if limits.is_uniform else 0
-        counts[own] = apportioned(tuple(shares[own].tolist()), total)
+    for linked in _grouped(labels):
+        total = totals[labels[linked[0]]]
+        total -= total % len(linked) if limits.is_uniform else 0
+        counts[linked] = apportioned(tuple(shares[linked].tolist()), total)
     return _fitted(model, counts, limits)
 
 
@@ -95,10 +95,12 @@ def within(model: VarianceModel, total: int, limits: ShotLimits, rng: Rng) -> Al
         return _fitted(model, _in_blocks(shares, total, limits), limits)
     generator, draws, expected = rng(), np.zeros(len(shares)), np.zeros(len(shares))
     replicas = _grouped(model.layout.replicas)
-    sizes = apportion(np.array([shares[own].sum() for own in replicas]), total // limits.least)
-    for own, size in zip(replicas, sizes, strict=True):
-        expected[own] = size * shares[own] / shares[own].sum()
-        draws[own] = sample(expected[own], size, generator)
+    sizes = apportion(
+        np.array([shares[of_replica].sum() for of_replica in replicas]), total // limits.least
+    )
+    for of_replica, size in zip(replicas, sizes, strict=True):
+        expected[of_replica] = size * shares[of_replica] / shares[of_replica].sum()
+        draws[of_replica] = sample(expected[of_replica], size, generator)
     counts, repeats = draws * limits.least, np.minimum(draws, 1)
     if counts.max() > limits.most or len(set(counts) - {0}) > (limits.counts or math.inf):
         counts, repeats = repeats * limits.least, draws

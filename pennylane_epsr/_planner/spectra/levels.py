@@ -98,13 +98,13 @@ def _connected_parts(terms: list[OperatorSum]) -> list[list[OperatorSum]]:
 
 
 def _part_levels(terms: list[OperatorSum]) -> Levels:
-    found = _solved(_joined(terms))
-    if found is not None and (found.values is not None or len(terms) == 1):
-        return found
-    if found is not None:  # the Lanczos margin may overshoot the sum of the terms' own bounds
+    solved = _solved(_joined(terms))
+    if solved is not None and (solved.values is not None or len(terms) == 1):
+        return solved
+    if solved is not None:  # the Lanczos margin may overshoot the sum of the terms' own bounds
         bounds = [levels(term) for term in terms]
         low, high = sum(b.low for b in bounds), sum(b.high for b in bounds)
-        return Levels(max(found.low, low), min(found.high, high))
+        return Levels(max(solved.low, low), min(solved.high, high))
     bounds = [levels(_joined(cluster)) for cluster in _clusters(terms)]
     return Levels(sum(b.low for b in bounds), sum(b.high for b in bounds))
 

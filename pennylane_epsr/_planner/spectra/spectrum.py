@@ -1,20 +1,13 @@
 """The frequencies with which a circuit can depend on a parameter."""
 
-import reprlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
-from scipy import sparse
 
-from pennylane_epsr._bridge.frameworks.values import concrete
-from pennylane_epsr._bridge.gates.polynomials import evaluated
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
-from ..paulis.sums import DENSE_QUBITS, OperatorSum
-from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
+from ..paulis.sums import OperatorSum
+from .levels import Levels
 
 # Two spectra agree on a frequency to well within this share of the bandwidth.
 NEAR = 1e-6
@@ -33,9 +26,9 @@ class Spectrum:
     @classmethod
     def of(cls, values: Floats, limit: int) -> "Spectrum":
         """The spectrum of these signed frequencies."""
-        found = distinct_positive(values)
-        listed = tuple(found.tolist()) if found.size <= limit else None
-        return cls(float(found.max(initial=0.0)), listed)
+        distinct = distinct_positive(values)
+        listed = tuple(distinct.tolist()) if distinct.size <= limit else None
+        return cls(float(distinct.max(initial=0.0)), listed)
 
     @classmethod
     def gaps(cls, eigenvalues: Levels, limit: int) -> "Spectrum":
@@ -88,39 +81,3 @@ def hermitian(operator: OperatorSum, name: str) -> OperatorSum:
     if not operator.is_hermitian():
         raise ValueError(f"{name} is not Hermitian, or not finite, so it has no real frequencies.")
     return operator.hermitian_part()
-
-
-def frequencies(generator: Any) -> Floats:
-    """The frequencies of exp(i·x·generator): the positive gaps between its eigenvalues.
-
-    Args:
-        generator: a Hermitian PennyLane operator, or a dense or sparse Hermitian matrix.
-
-    Returns:
-        The distinct gaps, sorted. Gaps within 1e-10 of the largest count as equal.
-
-    Example:
-        >>> pe.frequencies(1.5 * qml.Z(0) + qml.Z(1))
-        array([1., 2., 3., 5.])
-    """
-    name = f"`generator` {reprlib.repr(generator)}"
-    if isinstance(generator, Operator):
-        if generator.has_generator and len(generator.data) == 1:
-            raise ValueError(
-                f"{name} is a gate. Pass its generator: frequencies(gate.generator())."
-            )
-        with qml.QueuingManager.stop_recording():
-            operator = evaluated(generator)
-    else:
-        matrix = concrete(generator, name)
-        if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
-            raise ValueError(f"{name} must be an operator or a square matrix.")
-        operator = OperatorSum(blocks=((sparse.csr_matrix(matrix, dtype=complex), (0,)),))
-    found = levels(hermitian(operator, name))
-    if found.values is None:
-        raise ValueError(
-            f"{name} is too large to list its frequencies: that takes connected parts of at most "
-            f"{DENSE_QUBITS} qubits ({DIAGONAL_QUBITS} if diagonal) and at most {MAX_LEVELS} "
-            f"distinct eigenvalues. Use band_rule({found.high - found.low:.12g}), or `epsr`."
-        )
-    return distinct_positive(np.subtract.outer(found.values, found.values))

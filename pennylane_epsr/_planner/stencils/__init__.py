@@ -4,6 +4,6 @@ For the angle of RY(a, 0) under ⟨Z₀ + Z₁⟩, the `Stencil` is
 
     ½ · (a + π/2)  −  ½ · (a − π/2),    of which only Z₀ is read.
 
-`reach` finds a direction's terms and frequencies, `stock` what parameter-shift would spend on it,
-and `chooser` picks among the rules. All are functions of the circuit and the options alone.
+`reach` finds a direction's terms and frequencies, `parameter_shift` what that method would spend on
+it, and `chooser` picks among the rules of a spectrum and the gate's own `recipes`.
 """

@@ -8,21 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from pennylane_epsr._bridge.gates.recipes import is_channel, own_recipe, recipe_varies
-from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.options import (
-    AUTOMATIC,
-    EXACT_UP_TO,
-    BareFrequency,
-    Options,
-    RuleChoices,
-)
 from pennylane_epsr._rules.band import limited_band_rule
 from pennylane_epsr._rules.checks import MAX_FREQUENCIES, listing
 from pennylane_epsr._rules.exact import exact_rule, iterated
 
 from ..bitsets import EVERYTHING
-from ..spectra.directions import Angle, Direction, has_spectrum
+from ..records.gates import Angle, Direction
+from ..records.problem import AUTOMATIC, EXACT_UP_TO, BareFrequency, RuleChoices, RuleSettings
 from ..spectra.spectrum import Spectrum
 from .parameter_shift import ParameterShiftRules
 from .reach import TermReach
@@ -42,16 +34,15 @@ class StencilChooser:
 
     reach: TermReach
     baseline_rules: ParameterShiftRules
-    options: Options
-    with_shots: bool
+    settings: RuleSettings
 
     def spectrum(self, direction: Direction, choices: RuleChoices = AUTOMATIC) -> Spectrum | None:
         """The spectrum along a direction, or None if one of its gates has none."""
         has_nodes = choices.shifts or choices.diagonal_shifts
-        limit = MAX_FREQUENCIES if has_nodes else self.options.frequency_limit
+        limit = MAX_FREQUENCIES if has_nodes else self.settings.frequency_limit
         if (given := choices.frequencies) is not None:
             return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
-        if all(has_spectrum(self.reach.ops[angle.gate]) for angle in self.reach.felt(direction)):
+        if all(map(self.reach.has_spectrum, self.reach.felt(direction))):
             return self.reach.spectrum(direction, limit)
         return None
 
@@ -96,8 +87,10 @@ class StencilChooser:
         if not self.reach.terms(u) & self.reach.terms(v):
             return Stencil()
         first, second = (
-            own._replace(shifts=own.off_diagonal_shifts) if own.off_diagonal_shifts else own
-            for own in (first, second)
+            choices._replace(shifts=choices.off_diagonal_shifts)
+            if choices.off_diagonal_shifts
+            else choices
+            for choices in (first, second)
         )
         left, right = self.pure(u, 1, first), self.pure(v, 1, second)
         u, v = self.reach.felt(u), self.reach.felt(v)
@@ -110,7 +103,7 @@ class StencilChooser:
         if first.shifts or second.shifts:
             return left @ right
         across, size = None, len(left) * len(right)
-        if smooth and size > BAND_CIRCUITS * (1 + self.with_shots):
+        if smooth and size > BAND_CIRCUITS * (1 + self.settings.with_shots):
             with suppress(ValueError):  # `max_shift` or `tol` may rule the diagonal out
                 diagonal, added = self._diagonal(u, v, first, second)
                 across, size = (diagonal, added) if added < size else (None, size)
@@ -134,11 +127,11 @@ class StencilChooser:
     ) -> Stencil:
         if len(candidates) == 1:
             return candidates[0]
-        costs = [self.reach.cost(own, self.options.allocation) for own in candidates]
+        costs = [self.reach.cost(stencil, self.settings.allocation) for stencil in candidates]
         kept = costs
         if choices.is_argument:
             kept = [cost for cost in kept if cost.circuits <= BAND_CIRCUITS] or kept
-        if self.with_shots and order == 1:
+        if self.settings.with_shots and order == 1:
             # Shifting term by term is never worse than parameter-shift. Shifting whole can be.
             most = self.baseline_rules.circuits(direction, 1)
             worst = most * self.baseline_rules.first(direction) * (1 + 1e-9)
@@ -157,17 +150,15 @@ class StencilChooser:
     def _whole(self, direction: Direction, order: int, choices: RuleChoices = AUTOMATIC) -> Stencil:
         spectrum, direction = self.spectrum(direction, choices), self.reach.felt(direction)
         if spectrum is None:
-            angle = next(
-                angle for angle in direction if not has_spectrum(self.reach.ops[angle.gate])
-            )
+            angle = next(angle for angle in direction if not self.reach.has_spectrum(angle))
             raise self._no_rule(angle, f"of order {order}")
         if spectrum.bandwidth == 0:
             return Stencil()
         reads, steepest = self.reach.terms(direction), max(map(abs, direction.values()))
-        longest = self.options.max_shift and self.options.max_shift / steepest
+        longest = self.settings.max_shift and self.settings.max_shift / steepest
         twice = choices.diagonal_shifts if order == 2 else None
         if (listed := spectrum.frequencies) is not None:
-            allocation = self.options.allocation
+            allocation = self.settings.allocation
             if twice:
                 rule = iterated(
                     exact_rule(listed, 1, twice, allocation, longest and longest / 2), listed
@@ -175,16 +166,15 @@ class StencilChooser:
             else:
                 rule = exact_rule(listed, order, choices.shifts, allocation, longest)
             return Stencil.of(rule, direction, reads, "exact")
-        if self.options.tol == 0 or choices.shifts or twice:
-            op = self.reach.ops[min(direction).gate]
-            cause = "tol=0 asks" if self.options.tol == 0 else "`shifts` ask"
+        if self.settings.tol == 0 or choices.shifts or twice:
+            gate = self.reach.gates[min(direction).gate]
+            cause = "tol=0 asks" if self.settings.tol == 0 else "`shifts` ask"
             raise ValueError(
-                f"{cause} for an exact rule, but the "
-                f"parameter of {describe(op)} on wires {op.wires.tolist()} has more than "
+                f"{cause} for an exact rule, but the parameter of {gate} has more than "
                 f"{MAX_FREQUENCIES} frequencies, or none that can be listed. Leave out `tol` and "
                 f"`shifts` to get the band rule, which takes {BAND_CIRCUITS} circuits."
             )
-        tol = self.options.band_tol(self.with_shots)
+        tol = self.settings.band_tol
         rule = limited_band_rule(spectrum.bandwidth, order, tol, longest)
         return Stencil.of(rule, direction, reads, "band")
 
@@ -198,7 +188,7 @@ class StencilChooser:
             slopes = {k: a * u.get(k, 0.0) + sign * b * v.get(k, 0.0) for k in (*u, *v)}
             return self._whole({k: slope for k, slope in slopes.items() if slope}, 2)
 
-        if self.with_shots:  # two diagonals have a fifth of the variance of one
+        if self.settings.with_shots:  # two diagonals have a fifth of the variance of one
             both = Stencil.total((sign / (4 * a * b), diagonal(sign)) for sign in (1, -1))
             common = Stencil({StencilPoint((), self.reach.terms(u) & self.reach.terms(v)): 1.0})
             return both @ common, len(both)
@@ -207,50 +197,51 @@ class StencilChooser:
         return Stencil.total([(1 / (2 * a * b), rising), *sides]), len(rising)
 
     def _is_smooth(self, angle: Angle) -> bool:
-        op = self.reach.ops[angle.gate]
-        return has_spectrum(op) and own_recipe(op, angle.slot) is None
+        kind = self.reach.gates[angle.gate].kind
+        return kind.has_spectrum and kind.angles[angle.slot].recipe is None
 
     def _alone(self, angle: Angle, order: int) -> Stencil:
-        """The derivative in one gate parameter."""
-        op, reads = self.reach.ops[angle.gate], self.reach.terms([angle])
-        recipe = own_recipe(op, angle.slot)
-        limit = self.options.max_shift or math.inf
-        if recipe and not is_channel(op) and order * max(abs(row[2]) for row in recipe) > limit:
-            if not has_spectrum(op):
+        """The derivative in one angle."""
+        gate, reads = self.reach.gates[angle.gate], self.reach.terms([angle])
+        kind, rules = gate.kind, gate.kind.angles[angle.slot]
+        limit = self.settings.max_shift or math.inf
+        longest = order * max((abs(shift) for _, _, shift in rules.recipe or ()), default=0.0)
+        if longest > limit and not kind.is_channel:
+            if not kind.has_spectrum:
                 raise self._no_rule(angle, f"within max_shift={limit:g}")
-        elif recipe and (order == 1 or not has_spectrum(op)):
-            stencil = recipe_stencil(recipe, angle, reads, order)
-            if not recipe_varies(op, angle.slot):
+        elif rules.recipe and (order == 1 or not kind.has_spectrum):
+            stencil = recipe_stencil(rules.recipe, angle, reads, order)
+            if not rules.does_recipe_vary:
                 return stencil
             if order > 1:
                 raise self._no_rule(angle, f"of order {order}")
             return replace(stencil, held=frozenset([angle.gate]))
-        elif is_channel(op):
-            return channel_stencil(op, angle, reads, order)
+        elif kind.is_channel:
+            return channel_stencil(gate, angle, reads, order)
         return self._whole({angle: 1.0}, order)
 
     def _warn_if_short(self, direction: Direction, given: BareFrequency) -> None:
         """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
-        own = self.spectrum(direction)
-        found = () if own is None else own.frequencies
-        if found is None or not np.isclose(found, given or 0.0).all():
-            op = self.reach.ops[min(direction).gate]
+        spectrum = self.spectrum(direction)
+        actual = () if spectrum is None else spectrum.frequencies
+        if actual is None or not np.isclose(actual, given or 0.0).all():
             warnings.warn(
-                f"`frequencies` gives {describe(op)} on wires {op.wires.tolist()} only "
-                f"{listing(given)}, but it has {listing(found) if found else 'many more'}, so its "
-                "derivative may be wrong. Each entry is for one parameter: write [(0.5, 1), ...] "
-                "to give it several.",
+                f"`frequencies` gives {self.reach.gates[min(direction).gate]} only "
+                f"{listing(given)}, but it has {listing(actual) if actual else 'many more'}, so "
+                "its derivative may be wrong. Each entry is for one parameter: write "
+                "[(0.5, 1), ...] to give it several.",
                 stacklevel=2,
             )
 
     def _no_rule(self, angle: Angle, which: str) -> ValueError:
-        op = self.reach.ops[angle.gate]
+        gate = self.reach.gates[angle.gate]
+        has_other_rule = gate.kind.is_channel or gate.kind.angles[angle.slot].recipe
         way_out = (
             "Pass the parameter as a trainable tensor, so that the gate is decomposed"
-            if op.has_decomposition and not is_channel(op) and not own_recipe(op, angle.slot)
+            if gate.kind.has_decomposition and not has_other_rule
             else "Give the gate a generator or `parameter_frequencies`, pass `frequencies`"
         )
         return ValueError(
-            f"{describe(op)} on wires {op.wires.tolist()} has no shift rule {which}, and there is "
-            f"no finite-difference fallback. {way_out}, or make the parameter a constant."
+            f"{gate} has no shift rule {which}, and there is no finite-difference fallback. "
+            f"{way_out}, or make the parameter a constant."
         )

@@ -1,19 +1,18 @@
 """The rules that parameter-shift would use, and what they cost, with no tape built."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 
-from pennylane_epsr._bridge.gates.recipes import own_recipe
-from pennylane_epsr._bridge.tapes.circuit import Circuit
+from pennylane_epsr._rules.checks import Floats
 
-from ..spectra.directions import Angle, Direction, has_spectrum, spectrum_of
+from ..records.gates import Angle, Direction, GateKind
+from ..records.problem import Problem, StatedFrequencies
+from ..spectra.directions import spectrum_of
 from ..spectra.spectrum import Spectrum
 
 # Past this many frequencies, parameter-shift's linear system is slow and singular.
@@ -41,9 +40,14 @@ class ParameterShiftRules:
     costs: Mapping[Angle, Sequence[RuleCost]]
 
     @classmethod
-    def of(cls, circuit: Circuit, angles: Iterable[Angle], order: int) -> "ParameterShiftRules":
-        orders = range(1, min(order, 2) + 1)
-        return cls({angle: [_cost(circuit, angle, k) for k in orders] for angle in angles})
+    def of(cls, problem: Problem, angles: Iterable[Angle], order: int) -> "ParameterShiftRules":
+        orders, stated = range(1, min(order, 2) + 1), dict(problem.stated)
+
+        def costs(angle: Angle) -> list[RuleCost]:
+            kind = problem.gates[angle.gate].kind
+            return [_cost(kind, angle.slot, stated.get(angle), k) for k in orders]
+
+        return cls({angle: costs(angle) for angle in angles})
 
     def cost(self, angle: Angle, order: int) -> RuleCost:
         """That of the pure derivative in one angle."""
@@ -70,17 +74,16 @@ class ParameterShiftRules:
         return round(pairs + 1 + sum(self.cost(angle, 2).circuits - 1 for angle in angles))
 
 
-def _cost(circuit: Circuit, angle: Angle, order: int) -> RuleCost:
-    op = circuit.ops[angle.gate]
-    if order == 1 and (stated := circuit.stated.get(angle)):  # this step's part of one rule
+def _cost(kind: GateKind, slot: int, stated: StatedFrequencies | None, order: int) -> RuleCost:
+    if order == 1 and stated:  # this step's part of one rule
         whole = _on_spectrum(Spectrum(max(stated.frequencies), stated.frequencies), 1)
         squares = sum(slope**2 for slope in stated.slopes)
         return RuleCost(whole.circuits / len(stated.slopes), whole.variance / squares, whole.flaw)
-    if recipe := own_recipe(op, angle.slot):
+    if recipe := kind.angles[slot].recipe:
         return RuleCost(len(recipe) ** order, sum(row[0] ** 2 for row in recipe) ** order)
-    if not has_spectrum(op):
+    if not kind.has_spectrum:
         return RuleCost(2, math.inf, "has no shift rule for")
-    return _on_spectrum(spectrum_of(op, angle.slot, SOLVED_UP_TO), order)
+    return _on_spectrum(spectrum_of(kind, slot, SOLVED_UP_TO), order)
 
 
 @lru_cache(maxsize=1024)
@@ -93,14 +96,42 @@ def _on_spectrum(spectrum: Spectrum, order: int) -> RuleCost:
         return guess._replace(flaw="would take long even to plan the many frequencies of")
     frequencies = np.array(spectrum.frequencies)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            rounded = tuple(frequencies.round(8).tolist())
-            rule = qml.gradients.generate_shift_rule(rounded, order=order)
+        coefficients, shifts = their_rule(frequencies.round(8), order)
     except (ValueError, np.linalg.LinAlgError):
         return guess._replace(flaw="has no shift rule for")
-    coefficients, shifts = rule.T
     miss = np.exp(1j * np.outer(frequencies, shifts)) @ coefficients - (1j * frequencies) ** order
     if not np.abs(miss).max() < WRONG * spectrum.bandwidth**order:
-        return guess._replace(circuits=len(rule), flaw="gives a wrong number for")
-    return RuleCost(len(rule), float(coefficients @ coefficients))
+        return guess._replace(circuits=len(shifts), flaw="gives a wrong number for")
+    return RuleCost(len(shifts), float(coefficients @ coefficients))
+
+
+def their_rule(frequencies: Floats, order: int) -> tuple[Floats, Floats]:
+    """The coefficients and shifts that PennyLane gives sorted frequencies, right or wrong.
+
+    Its nodes are those for the multiples of the lowest frequency. So are its coefficients whenever
+    the frequencies are evenly spaced, even if they are no such multiples. A second derivative is
+    that rule twice, with shifts that are a period apart taken as one.
+    """
+    size, lowest = len(frequencies), frequencies[0]
+    if lowest <= 0 or not np.diff(frequencies).all():
+        raise ValueError("The frequencies are too close.")
+    odd = 2 * np.arange(size) + 1
+    nodes = odd * np.pi / (2 * size * lowest)
+    if len(set(np.diff(frequencies).round(10))) <= 1:
+        halves = (
+            lowest * (-1) ** np.arange(size) / (4 * size * np.sin(odd * np.pi / (4 * size)) ** 2)
+        )
+    else:
+        halves = np.linalg.solve(2 * np.sin(np.outer(frequencies, nodes)), frequencies)
+    coefficients: Floats = np.append(halves, -halves)
+    shifts: Floats = np.append(nodes, -nodes)
+    if order == 2:
+        coefficients, shifts = np.outer(coefficients, coefficients), np.add.outer(shifts, shifts)
+        if divisor := np.gcd.reduce((frequencies.round(5) * 1e5).astype(int)):
+            period = 2 * np.pi / (divisor / 1e5)
+            shifts = (shifts + period / 2) % period - period / 2
+    is_used = np.abs(coefficients) >= 1e-10
+    distinct, places = np.unique(shifts[is_used].round(10), return_inverse=True)
+    if len(distinct) == is_used.sum():
+        return coefficients[is_used], shifts[is_used]
+    return np.bincount(places, coefficients[is_used]).astype(float), distinct

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from functools import cache, partial, reduce
 from typing import NamedTuple
 
-from pennylane.operation import Operator
-
 from pennylane_epsr._rules.checks import Floats
 
 from ..bitsets import Terms, members, union
 from ..cones.colouring import colours
 from ..cones.sweep import Cones
-from ..spectra.directions import Angle, Direction, has_spectrum, spectrum_along, spectrum_of
+from ..records.gates import Angle, Direction, Gate
+from ..spectra.directions import spectrum_along, spectrum_of
 from ..spectra.levels import DIAGONAL_QUBITS
 from ..spectra.spectrum import CONSTANT, Spectrum
 from .stencil import Moves, Stencil
@@ -36,7 +35,7 @@ class TermReach:
         squares: the squared weight of each term.
     """
 
-    ops: Sequence[Operator]
+    gates: Sequence[Gate]
     cones: Cones
     merges: bool
     squares: Floats
@@ -61,16 +60,20 @@ class TermReach:
         """The frequencies of all terms, each of which feels only the gates in its cone."""
         if len(felt := self.felt(direction)) == 1:
             ((angle, slope),) = felt.items()
-            return spectrum_of(self.ops[angle.gate], angle.slot, limit).scaled(slope)
+            return spectrum_of(self.gates[angle.gate].kind, angle.slot, limit).scaled(slope)
         groups = self._alike({self.terms([angle]) for angle in felt})
         spectra = {self._within(felt, terms, limit) for terms in groups}
-        found = reduce(partial(Spectrum.union, limit=limit), spectra or [CONSTANT])
+        of_terms = reduce(partial(Spectrum.union, limit=limit), spectra or [CONSTANT])
         # A whole layer can lack frequencies that its parts have, as a ring of ZZ gates does.
-        gates = [self.ops[angle.gate] for angle in direction]
-        is_small = len({wire for op in gates for wire in op.wires.labels}) <= DIAGONAL_QUBITS
-        if felt and self.merges and is_small and all(map(has_spectrum, gates)):
-            return found.intersection(self._within(direction, None, limit))
-        return found
+        gates = [self.gates[angle.gate] for angle in direction]
+        is_small = len({wire for gate in gates for wire in gate.wires}) <= DIAGONAL_QUBITS
+        if felt and self.merges and is_small and all(gate.kind.has_spectrum for gate in gates):
+            return of_terms.intersection(self._within(direction, None, limit))
+        return of_terms
+
+    def has_spectrum(self, angle: Angle) -> bool:
+        """Whether the frequencies of this angle's gate can be found."""
+        return self.gates[angle.gate].kind.has_spectrum
 
     def _within(self, direction: Direction, terms: Terms | None, limit: int) -> Spectrum:
         """The spectrum of the gates in the cones of `terms`, or with None of all gates."""
@@ -78,22 +81,23 @@ class TermReach:
         def is_inside(gate: int) -> bool:
             return terms is None or bool(self.cones.reach[gate] & terms)
 
-        own = {angle: slope for angle, slope in direction.items() if is_inside(angle.gate)}
-        span = range(min(own).gate, max(own).gate + 1)
-        return spectrum_along(
-            {g: self.ops[g] for g in span if is_inside(g)}, own, limit, self.merges
-        )
+        inside = {angle: slope for angle, slope in direction.items() if is_inside(angle.gate)}
+        span = range(min(inside).gate, max(inside).gate + 1)
+        gates = {position: self.gates[position] for position in span if is_inside(position)}
+        return spectrum_along(gates, inside, limit, self.merges)
 
     def cost(self, stencil: Stencil, allocation: str) -> StencilCost:
         """What a stencil costs on its own, if all terms had one basis."""
         reads: dict[Moves, Terms] = defaultdict(int)
         squares: dict[Moves, float] = defaultdict(float)
-        shares = {own: self.share(own) for own in {point.reads for point in stencil.points}}
+        shares = {terms: self.share(terms) for terms in {point.reads for point in stencil.points}}
         for point, coefficient in stencil.points.items():
             reads[point.moves] |= point.reads
             squares[point.moves] += coefficient**2 * shares[point.reads]
         listed = cache(lambda terms: members(terms & self._all))
-        cones = [(listed(own), listed(self.disturbed(moves) | own)) for moves, own in reads.items()]
+        cones = [
+            (listed(terms), listed(self.disturbed(moves) | terms)) for moves, terms in reads.items()
+        ]
         circuits: dict[int, float] = defaultdict(float)
         for colour, square in zip(colours(cones), squares.values(), strict=True):
             circuits[colour] += square

@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.tapes.circuit import Move
 from pennylane_epsr._rules.rule import ShiftRule
 
 from ..bitsets import EVERYTHING, Terms, union
-from ..spectra.directions import Direction
+from ..records.gates import Direction, Move
 
 # One circuit: its moves, in the order of their angles.
 Moves = tuple[Move, ...]
@@ -110,7 +109,9 @@ def _collected(weighted: Iterable[tuple[StencilPoint, float]]) -> dict[StencilPo
 
 def _composed(first: Moves, second: Moves) -> Moves:
     moves = {move.angle: move for move in first}
-    for angle, scale, shift in second:
-        old = moves.get(angle, Move(angle, 1.0, 0.0))
-        moves[angle] = Move(angle, scale * old.scale, scale * old.shift + shift)
+    for move in second:
+        old = moves.get(move.angle, Move(move.angle, 1.0, 0.0))
+        moves[move.angle] = Move(
+            move.angle, move.scale * old.scale, move.scale * old.shift + move.shift
+        )
     return tuple(move for move in sorted(moves.values()) if (move.scale, move.shift) != (1.0, 0.0))

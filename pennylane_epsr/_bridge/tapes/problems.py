@@ -1,0 +1,93 @@
+"""From a prepared tape to the planner's record of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner.records.problem import (
+    Entry,
+    ParameterSlopes,
+    ParameterValue,
+    Problem,
+    Variable,
+)
+
+from ..devices.mark import is_derivative
+from ..frameworks.values import Tensor, is_abstract, is_traced, scalar
+from ..gates.reading import Detail, read_gates
+from ..options import Request
+from .circuit import Circuit
+from .measurements import ReadMeasurements, read_measurements
+from .variables import with_hessian_shifts
+
+# For a second-order entry, the second derivative of each tape parameter that has one.
+Curvatures = Mapping[Entry, ParameterSlopes]
+
+
+class ReadTape(NamedTuple):
+    """A problem for the planner, and the operators and values behind its records.
+
+    Attributes:
+        parts: the operators of each gate's parts, where reverse mode may be used.
+        max_growth: the option, as far as it holds for this tape.
+    """
+
+    problem: Problem
+    circuit: Circuit
+    measurements: ReadMeasurements
+    parts: Sequence[Sequence[Operator]]
+    max_growth: float
+
+
+def read_tape(
+    tape: QuantumScript,
+    variables: Sequence[Variable],
+    entries: Sequence[Entry],
+    request: Request,
+    curvatures: Curvatures | None = None,
+) -> ReadTape:
+    """The problem of finding the partial derivatives `entries`, in these variables."""
+    curvatures = curvatures or {}
+    used = {index for entry in entries for index in entry}
+    variables = [v if index in used else Variable() for index, v in enumerate(variables)]
+    variables = with_hessian_shifts(variables, entries, request.options)
+    all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
+    moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
+    circuit = Circuit.of(tape, moved, request.target.device.wires)
+    measurements = read_measurements(tape.measurements, circuit)
+
+    angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
+    moving = {angle.gate for slopes in angles.values() for angle in slopes}
+    multiplied = {index for monomial in angles if len(monomial) > 1 for index in monomial}
+    # A circuit that is itself part of a derivative may have grown already.
+    max_growth = 1 if is_derivative(tape.shots) else request.options.max_growth
+    detail = _detail(max_growth, entries, request)
+    order = max(map(len, entries), default=0)
+    gates = read_gates(circuit.ops, moving, order, circuit.batch is not None, detail)
+    problem = Problem(
+        gates=gates.records,
+        angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),
+        formulas=measurements.formulas,
+        variables=tuple(variables),
+        entries=tuple(entries),
+        settings=request.rule_settings(with_shots=bool(tape.shots)),
+        curvatures=tuple(curvatures.items()),
+        stated=tuple(circuit.stated.items()),
+        values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
+    )
+    return ReadTape(problem, circuit, measurements, gates.parts, max_growth)
+
+
+def _detail(max_growth: float, entries: Sequence[Entry], request: Request) -> Detail:
+    """Reverse mode gives first derivatives only, which cannot be differentiated again."""
+    if max_growth == 1:
+        return Detail.RULES
+    is_first = all(len(entry) == 1 for entry in entries) and not request.target.is_nested
+    return Detail.PARTS if is_first else Detail.COUNTS
+
+
+def _value(index: int, value: Tensor) -> ParameterValue:
+    number = None if is_abstract(value) else float(scalar(value, "A coefficient").real)
+    return ParameterValue(index, number, is_traced(value))
