@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-FOLDER = Path(__file__).parents[1] / "benchmarks"
+FOLDER = Path(__file__).parents[2] / "benchmarks"
 SHARED = ("common", "problems", "variances")
 
 # The bills need the providers' plugins, so the hardware tests run that one.
