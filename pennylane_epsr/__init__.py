@@ -9,11 +9,12 @@ from ._api.explain import explain
 from ._api.frequencies import frequencies
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
 from ._bridge.hooks.names import register as _register
+from ._bridge.versions import warn_if_untested as _warn_if_untested
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ShiftRule",
@@ -28,4 +29,5 @@ __all__ = [
     "shift_rule",
 ]
 
+_warn_if_untested()
 _register(epsr)

@@ -1,6 +1,7 @@
 import gc
 import os
 from collections import Counter
+from functools import cache
 
 # Test workers run side by side, and each would otherwise start a thread for every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -10,6 +11,7 @@ import hypothesis
 import jax
 import pennylane as qml
 import pytest
+from features import FEATURES
 
 jax.config.update("jax_enable_x64", True)
 
@@ -51,3 +53,22 @@ def pytest_terminal_summary(terminalreporter):
             counts.update(dict(report.user_properties).get("outcomes", {}))
     if counts:
         terminalreporter.write_line(f"Generated programs: {dict(counts.most_common())}")
+    if left_out := terminalreporter.config.stash.get(LEFT_OUT, None):
+        terminalreporter.write_line(f"Left out, as this PennyLane lacks them: {dict(left_out)}")
+
+
+LEFT_OUT = pytest.StashKey[Counter]()
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests of what this version of PennyLane lacks."""
+    has = cache(lambda feature: FEATURES[feature]())
+    lacking = {
+        item: mark.args[0]
+        for item in items
+        for mark in item.iter_markers("needs")
+        if not has(mark.args[0])
+    }
+    config.stash[LEFT_OUT] = Counter(lacking.values())
+    config.hook.pytest_deselected(items=list(lacking))
+    items[:] = [item for item in items if item not in lacking]

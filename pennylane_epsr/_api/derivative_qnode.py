@@ -109,11 +109,14 @@ class Derivative:
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
-    def trace(self, qnode: qml.QNode, inputs: Inputs, x: Tensor) -> tuple[QNodeTrace, Request]:
+    def trace(
+        self, qnode: qml.QNode, inputs: Inputs, x: Tensor, is_nested: bool = False
+    ) -> tuple[QNodeTrace, Request]:
         """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
         request = self.request
         is_first_order = self.by_gate and request.order == 1 and self.hybrid
-        target = target_of(qnode, is_first_order and not is_traced(x))
+        is_first_order = is_first_order and not (is_traced(x) or is_nested)
+        target = replace(target_of(qnode, is_first_order), is_nested=is_nested)
         keep_numbering = request.is_positional if self.by_gate else request.argnum is not None
         prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
         trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, x)

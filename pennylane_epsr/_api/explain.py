@@ -63,9 +63,8 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     def report(*args: Any, **kwargs: Any) -> Report:
         require_qnode(qnode, "explain")
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
-        trace, request = route.trace(qnode, inputs, detached(inputs.x))
-        if is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1:
-            request = request.on(is_nested=True)
+        is_nested = is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1
+        trace, request = route.trace(qnode, inputs, detached(inputs.x), is_nested)
         arguments = inputs.names(qnode.func)
         if route.by_gate:
             tapes, names, request = _forward(trace, request, arguments)

@@ -386,6 +386,7 @@ def test_a_bare_frequency_that_leaves_one_out():
         lambda: qml.probs(1),
     ],
 )
+@pytest.mark.needs("qutrits")
 def test_qutrits(measure):
     def circuit(t):
         qml.TRX(t, 0)
@@ -403,7 +404,7 @@ def test_gates_whose_data_is_read_only(monkeypatch):
     tape = tape_of(circuit_measuring("one"), [0.3, 0.6])
     expected = evaluate(param_shift(tape))
     monkeypatch.setattr(qml.CRX, "data", property(qml.CRX.data.fget))
-    monkeypatch.delattr(qml.operation, "CV")
+    monkeypatch.delattr(qml.operation, "CV", raising=False)
     batch = pe.epsr(tape)
     monkeypatch.undo()
     assert_allclose(evaluate(batch), expected)

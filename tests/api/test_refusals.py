@@ -76,6 +76,7 @@ def test_gates(framework, gate, message):
         jacobian(framework, qnode(circuit_of(gate)), 0.4)
 
 
+@pytest.mark.needs("continuous variables")
 def test_continuous_variable_gates():
     """Squeezing's recipe holds for a quadrature. For a photon number it is 0.5% off."""
 
@@ -194,6 +195,7 @@ def test_messages_point_the_way():
         ),
     ],
 )
+@pytest.mark.needs("qutrits")
 def test_qutrits(gate, measure, message):
     with pytest.raises(ValueError, match=message):
         pe.epsr(qnode(lambda t: [gate(t), measure()][1], qml.device("default.qutrit", wires=2)))(

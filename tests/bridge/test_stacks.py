@@ -290,3 +290,16 @@ def test_circuits_of_very_many_shots_run_alone(shots, expected):
 
     node = qnode(circuit, shots=shots, cones="off")
     assert pe.explain(node)(qml.numpy.ones((1, 3))).num_circuits == expected
+
+
+def test_a_stack_that_a_gate_does_not_report_falls_back_to_plain_tapes(monkeypatch):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.MultiRZ(x[1], range(3))
+        qml.Hadamard(0)
+        return qml.expval(Z(0))
+
+    monkeypatch.setattr(qml.MultiRZ, "batch_size", property(lambda _: None))
+    found, tapes = tapes_sent(qnode(circuit), lambda node: jacobian("autograd", node, [0.5, 0.9]))
+    assert_allclose(found, [0.54551, -0.37555], atol=1e-5)
+    assert tapes == 1 + 4

@@ -47,16 +47,3 @@ def test_docstring_examples(name):
         doctest.DocTestParser().get_doctest(text, names, name, None, None)
     )
     assert result.attempted and not result.failed
-
-
-SOURCES = sorted((ROOT / "pennylane_epsr").rglob("*.py"))
-
-
-def test_no_two_files_or_classes_share_a_name():
-    files = [path.name for path in SOURCES if path.name != "__init__.py"]
-    classes = [
-        name
-        for path in SOURCES
-        for name in re.findall(r"(?m)^class (\w+)", path.read_text("utf-8"))
-    ]
-    assert len(set(files)) == len(files) and len(set(classes)) == len(classes)

@@ -10,6 +10,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pennylane_epsr._planner.records.gates import Batching
 
+from ..versions import declares_shapes
 from .exponential import Exponential
 from .known import known
 from .postselection import is_postselection
@@ -25,8 +26,9 @@ def batch_size_of(op: Operator) -> int | None:
     if op.batch_size is not None or is_plain(op):
         return None if op.batch_size is None else int(op.batch_size)
     gate = core(op)
-    knows_its_shape = type(gate).ndim_params is not Operator.ndim_params
-    if knows_its_shape or not any(map(qml.math.ndim, gate.data)):
+    if gate.batch_size is not None:
+        return int(gate.batch_size)
+    if declares_shapes(type(gate)) or not any(map(qml.math.ndim, gate.data)):
         return None
     if gate.has_decomposition:
         return next(filter(None, map(batch_size_of, gate.decomposition())), None)

@@ -15,6 +15,7 @@ from pennylane_epsr._planner.paulis.sums import OperatorSum, WordSet
 from pennylane_epsr._planner.records.measurements import Monomial
 
 from ..frameworks.values import Tensor, concrete, is_abstract, is_traced, like
+from ..versions import HashAsAttribute
 from .conversion import operator_of
 from .evolution import Evolution, autograd_guard, rotations
 
@@ -43,7 +44,7 @@ class Step:
     positions: tuple[int, ...]
 
 
-class Exponential(Operation):
+class Exponential(HashAsAttribute, Operation):
     """A product of steps exp(−i Σ monomial · generator), with monomials of real parameters.
 
     PennyLane's own gates of this kind hide coefficients or hold complex parameters. This one holds
@@ -67,8 +68,6 @@ class Exponential(Operation):
     def __hash__(self) -> int:
         values = tuple(id(x) if is_abstract(x) else concrete(x).tobytes() for x in self.data)
         return hash((self.wires, self.steps, values))
-
-    hash = property(__hash__)  # what PennyLane asks for before 0.46
 
     def __repr__(self) -> str:
         return f"{self.origin}({', '.join(map(str, self.data))}, wires={self.wires.tolist()})"

@@ -1,16 +1,18 @@
 """A gate's generators, and the frequencies that it declares."""
 
 import math
+from operator import attrgetter
 from typing import Any
 
 from pennylane.exceptions import OperatorPropertyUndefined
-from pennylane.operation import Operation, Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Evolution, Exp
+from pennylane.operation import Operator
+from pennylane.ops import Adjoint, Conditional, Controlled, Evolution, Exp
 
 from pennylane_epsr._planner.paulis.sums import OperatorSum
 from pennylane_epsr._planner.records.gates import Generators
 from pennylane_epsr._planner.spectra.spectrum import hermitian
 
+from ..versions import frequency_getter
 from .exponential import Exponential
 from .polynomials import evaluated
 from .signatures import by_signature
@@ -86,13 +88,11 @@ def generators_of(op: Operator) -> Generators | None:
 def declared_frequencies(op: Operator) -> Any:
     """The frequencies that a gate states for itself, where PennyLane does not derive them."""
     op = next(layer for layer in layers(op) if not isinstance(layer, (Adjoint, Conditional)))
-    stated = getattr(type(op), "parameter_frequencies", None)
-    derived = (None, Operation.parameter_frequencies, ControlledOp.parameter_frequencies)
-    if "parameter_frequencies" not in vars(op) and any(stated is other for other in derived):
-        return None
-    if is_disowned(op, "parameter_frequencies"):
+    is_set = "parameter_frequencies" in vars(op)
+    getter = attrgetter("parameter_frequencies") if is_set else frequency_getter(type(op))
+    if getter is None or is_disowned(op, "parameter_frequencies"):
         return None
     try:
-        return None if any(op.ndim_params) else op.parameter_frequencies
+        return None if any(op.ndim_params) else getter(op)
     except OperatorPropertyUndefined:
         return None

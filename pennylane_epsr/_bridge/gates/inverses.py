@@ -3,11 +3,13 @@
 import pennylane as qml
 from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 from pennylane.ops import Conditional, Evolution, MidMeasure, Pow
+from pennylane.ops.qubit.special_unitary import TmpPauliRot
 
 from .batching import decomposition_of
 from .cnots import cnots
 from .evolution import runnable
 from .exponential import Exponential
+from .rebinding import rebound
 from .signatures import by_signature
 from .steps import as_sent
 from .wrappers import core, is_built_in, is_plain, layers, rewrapped
@@ -27,6 +29,8 @@ def inverse(op: Operator) -> list[Operator] | None:
     gate = core(op)
     if any(isinstance(layer, IRREVERSIBLE) for layer in layers(op)):
         return None
+    if isinstance(op, TmpPauliRot):  # its decomposition looks at its angle, which `jit` hides
+        return [rebound(op, [-op.data[0]])]
     is_power = any(isinstance(layer, Pow) for layer in layers(op))
     if not is_power:
         if isinstance(gate, Exponential):

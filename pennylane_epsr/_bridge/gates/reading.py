@@ -1,6 +1,7 @@
 """From a gate to the planner's record of it."""
 
 from collections.abc import Sequence, Set
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from pennylane.operation import Operator
 
 from pennylane_epsr._planner.paulis.sums import Wire
 from pennylane_epsr._planner.records.gates import (
+    NO_BATCH,
     AngleRules,
     Footprint,
     Gate,
@@ -87,6 +89,8 @@ def _record(op: Operator, order: int | None, may_have_batch: bool) -> Gate:
     if is_usual and signature_of(op) is not None:
         return Gate(_shared_kind(op), op.wires.labels, (), has_batch)
     kind, other_wires = _kind(op, order)
+    if has_batch and op.batch_size is None:  # a batch that a gate hides cannot be repeated
+        kind = replace(kind, batching=NO_BATCH)
     return Gate(kind, op.wires.labels, other_wires, has_batch)
 
 

@@ -1,8 +1,6 @@
 """The same gate with other parameters."""
 
-import copy
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -10,6 +8,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..frameworks.values import Tensor
+from ..versions import copied_with, recheck_batch_size
 from .evolution import Evolution
 from .wrappers import core, is_plain, layers, with_base
 
@@ -22,14 +21,11 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
             return with_base(op, rebound(op.base, data))
         if is_evolution:
             return Evolution(op.base, data[0])
-        return with_true_batch_size(bind_new_parameters(op, data))
+        return _with_true_batch_size(bind_new_parameters(op, data))
     # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
-    if all(type(value) is float for value in data) and op.batch_size is None:
-        with suppress(AttributeError):  # from PennyLane 0.46 on, a gate's data is read-only
-            twin = copy.copy(op)
-            twin.data = tuple(data)
-            return twin
-    return with_true_batch_size(bind_new_parameters(op, data))
+    is_scalar = all(type(value) is float for value in data) and op.batch_size is None
+    twin = copied_with(op, data) if is_scalar else None
+    return bind_new_parameters(op, data) if twin is None else twin
 
 
 def loses_controls(op: Operator) -> bool:
@@ -40,16 +36,16 @@ def loses_controls(op: Operator) -> bool:
     )
 
 
-def with_true_batch_size(op: Operator) -> Operator:
+def _with_true_batch_size(op: Operator) -> Operator:
     """A gate that PennyLane has just rebound, after it has looked at its parameters again.
 
     Where PennyLane cannot call a gate's constructor, as for `MultiRZ`, it copies the gate. The copy
     remembers the batch size of the old parameters.
     """
     for inner in inner_gates(op):
-        with_true_batch_size(inner)
-    if op.data and isinstance(vars(op).get("_batch_size", ...), int | None):
-        op._check_batching()
+        _with_true_batch_size(inner)
+    if op.data:
+        recheck_batch_size(op)
     return op
 
 

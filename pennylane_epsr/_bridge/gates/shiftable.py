@@ -82,7 +82,8 @@ class Preparer:
 
     def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[WithTrainable]:
         trainable = any(map(is_trainable, op.data))
-        if loses_controls(op) and self._is_rebound(op.data):
+        is_silent_wrapper = op.batch_size is None and core(op).batch_size is not None
+        if is_silent_wrapper or (loses_controls(op) and self._is_rebound(op.data)):
             op = rebound(op, op.data)
         if self._has_tangents(op):
             yield from _tangents(op)

@@ -9,7 +9,6 @@ from operator import is_
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
 
 from pennylane_epsr._planner.records.measurements import Monomial
@@ -17,6 +16,7 @@ from pennylane_epsr._planner.records.problem import StatedFrequencies
 from pennylane_epsr._rules.checks import frequency_set
 
 from ..frameworks.values import concrete, is_numpy, is_traced, live, plain, widened
+from ..versions import CONTINUOUS_VARIABLE
 from .decompose import parts_of
 from .exponential import Exponent, Exponential, Step
 from .forms import PRODUCT_FORMULAS, has_steps
@@ -145,7 +145,7 @@ def _with_plain_data(op: Operator) -> Operator:
 
 
 def _check_shiftable(op: Operator, slots: Iterable[int]) -> None:
-    if isinstance(core(op), getattr(qml.operation, "CV", ())):  # PennyLane 0.46 has none
+    if isinstance(core(op), CONTINUOUS_VARIABLE):
         raise ValueError(
             f"{describe(op)} is a continuous-variable gate, whose shift rule depends on the "
             "observable. Use diff_method='parameter-shift' for this circuit."

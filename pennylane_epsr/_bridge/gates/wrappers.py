@@ -6,9 +6,11 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, ControlledOp, Pow
+from pennylane.ops import Adjoint, Conditional, Controlled, Pow
 
 from pennylane_epsr._planner.paulis.sums import Wire
+
+from ..versions import adjoint_class, controlled_class, has_fixed_width, power_class
 
 WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 
@@ -24,7 +26,7 @@ def is_plain(op: Operator) -> bool:
 
 @cache
 def _is_plain(kind: Any) -> bool:
-    return kind.__module__.startswith(PLAIN_MODULES) and isinstance(kind.num_wires, int)
+    return kind.__module__.startswith(PLAIN_MODULES) and has_fixed_width(kind)
 
 
 @cache
@@ -55,12 +57,13 @@ def power(op: Operator) -> float:
 def with_base(op: Operator, base: Operator) -> Operator:
     """Another gate under the same condition, controls, adjoint or power."""
     if isinstance(op, Pow):
-        return Pow(base, op.z)
+        return power_class(base)(base, op.z)
     if isinstance(op, Adjoint):
-        return Adjoint(base)
+        return adjoint_class(base)(base)
     if isinstance(op, Conditional):
         return Conditional(op.meas_val, base)
-    return ControlledOp(base, op.control_wires, op.control_values, op.work_wires, op.work_wire_type)
+    values = [bool(value) for value in op.control_values]
+    return controlled_class(base)(base, op.control_wires, values, op.work_wires, op.work_wire_type)
 
 
 def rewrapped(op: Operator, change: Callable[[Operator], Operator]) -> Operator:
@@ -93,7 +96,8 @@ def is_disowned(gate: Operator, attribute: str) -> bool:
 
 def work_wires_of(op: Operator) -> tuple[Wire, ...]:
     """The wires that a gate may borrow."""
-    return tuple(qml.wires.Wires(op.hyperparameters.get("work_wires") or ()).labels)
+    stated = op.hyperparameters.get("work_wires") or getattr(op, "work_wires", None)
+    return tuple(qml.wires.Wires(stated or ()).labels)
 
 
 def has_integer_powers(op: Operator) -> bool:

@@ -20,6 +20,7 @@ from ..gates.postselection import deferred
 from ..jobs.batches import batches, jobs_in_call
 from ..options import REQUEST, Request
 from ..tapes.forward import forward_pass, has_trainable_batch
+from ..versions import ProgramStandIn
 from .batch_of_one import DeviceShapes
 from .caching import with_exact_cache
 from .config import with_request
@@ -30,7 +31,7 @@ Tapes = Sequence[QuantumScript]
 
 
 @dataclass(frozen=True)
-class Runner:
+class Runner(ProgramStandIn):
     """Stands in for PennyLane's `program`: the device's preprocessing, and then the cache.
 
     PennyLane runs whatever tapes a program leaves. This one runs them itself, and leaves none.
@@ -43,9 +44,6 @@ class Runner:
 
     def __call__(self, tapes: Tapes) -> Batch:
         return (), lambda _: self.execute(tapes)
-
-    def __contains__(self, transform: Any) -> bool:  # PennyLane 0.44 looks for its cache
-        return transform in self.program
 
     def execute(self, tapes: Tapes) -> Sequence[Result]:
         """The results of some tapes. If any has our shots, they go in the cheapest batches."""

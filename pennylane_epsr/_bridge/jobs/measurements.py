@@ -20,6 +20,7 @@ from pennylane_epsr._rules.checks import Floats
 
 from ..frameworks.values import Tensor
 from ..gates.observables import TermCatalogue
+from ..versions import HashAsAttribute
 
 # Without shots, a long sum is far quicker as a matrix: a dense one on few wires, or a sparse one.
 MATRIX_TERMS, DENSE_WIRES, SPARSE_WIRES = 100, 7, 12
@@ -138,7 +139,7 @@ def _operator(word: Word) -> Operator:
     return PauliWord(dict(word)).operation()
 
 
-class WordMeans(qml.measurements.SampleMeasurement):
+class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
     """The means of many Pauli words, from one set of shots in a basis that covers them.
 
     PennyLane's simulators take about as long for each separate word as this takes for all.
@@ -156,8 +157,6 @@ class WordMeans(qml.measurements.SampleMeasurement):
 
     def __hash__(self) -> int:
         return hash(self._key)
-
-    hash = property(__hash__)  # what PennyLane asks for before 0.46
 
     def map_wires(self, wire_map: dict[Wire, Wire]) -> "WordMeans":
         mapped = super().map_wires(wire_map)

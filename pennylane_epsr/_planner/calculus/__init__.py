@@ -8,6 +8,7 @@ RY(b, 1) and ⟨Z₀ + 2·Z₁⟩, the gradient is
 
 Each line is an `Output`. The `chain` rule leads from the variables through the tape's `parameters`
 to the angles, and `formulas` from the observables to the measurements, both in Taylor `jets`.
-`sizes`, `noise` and `baseline` say how much each output counts, here and under parameter-shift.
-Nothing here knows a shot count or a device.
+`needs` notes which derivatives those formulas use, and `unshifted` leaves out a circuit whose
+result is known. `sizes`, `noise` and `baseline` say how much each output counts, here and under
+parameter-shift. Nothing here knows a shot count or a device.
 """

@@ -7,7 +7,8 @@ the `Schedule` has two executions:
     a + π/2, b + π/2    measure Z₀ and Z₁    100 shots
     a − π/2, b − π/2    measure Z₀ and Z₁    100 shots
 
-`bases` groups the terms, `layout` puts variants and bases together, `policy` and `shots` share
-the shots among them, and `schedule` lists the result.
-Nothing here knows a derivative or a tape.
+`bases` and `commuting` group the terms. `layout` lists the `cells` that are needed, and puts
+variants and bases together with the help of `sharing`. The `policy` says what may be spent, `shots`
+shares that by the `model` variance, and `counts` keeps the distinct counts few. `schedule` lists
+the result, and `printing` makes a table of it. Nothing here knows a derivative or a tape.
 """

@@ -1,6 +1,6 @@
 """Which shifted circuits give the derivative along one direction at the least cost?
 
-For the angle of RY(a, 0) under ⟨Z₀ + Z₁⟩, the `Stencil` is
+For the angle of RY(a, 0) under ⟨Z₀ + Z₁⟩, the `stencil` is
 
     ½ · (a + π/2)  −  ½ · (a − π/2),    of which only Z₀ is read.
 

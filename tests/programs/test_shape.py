@@ -1,0 +1,93 @@
+"""The four rooms, the direction of their imports, and the one border with PennyLane's gates."""
+
+import ast
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import pennylane_epsr as pe
+
+PACKAGE = Path(pe.__file__).parent
+ROOMS = ["_rules", "_planner", "_bridge", "_api"]
+SOURCES = sorted(path for room in ROOMS for path in (PACKAGE / room).rglob("*.py"))
+FOLDERS = sorted({path.parent for path in SOURCES})
+
+
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text("utf-8"))))
+
+
+def imports(path):
+    """The absolute name of each module that a file imports, also inside its functions."""
+    for node in nodes(path):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parents = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
+            yield ".".join([*parents, *filter(None, [node.module])])
+
+
+def room_of(path):
+    return path.relative_to(PACKAGE).parts[0]
+
+
+def test_the_package_holds_four_rooms():
+    entries = {path.name for path in PACKAGE.iterdir()} - {"__pycache__", "py.typed"}
+    assert entries == {"__init__.py", *ROOMS}
+
+
+def test_imports_point_towards_the_rules():
+    for path in SOURCES:
+        for name in imports(path):
+            if name.startswith("pennylane_epsr"):
+                assert ROOMS.index(name.split(".")[1]) <= ROOMS.index(room_of(path)), (path, name)
+
+
+@pytest.mark.parametrize(
+    ("room", "allowed"),
+    [
+        ("_rules", r"numpy|scipy|pennylane_epsr"),
+        ("_planner", r"numpy|scipy|pennylane_epsr|cachetools|pennylane\.pauli"),
+    ],
+)
+def test_the_inner_rooms_import_no_framework_and_no_gates(room, allowed):
+    names = {name for path in SOURCES if room_of(path) == room for name in imports(path)}
+    foreign = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
+    assert foreign and not {name for name in foreign if not re.match(rf"({allowed})\b", name)}
+
+
+ASKS_A_GATE = re.compile(
+    r"\.hyperparameters|bind_new_parameters|qml\.adjoint|\b(op|obs)\.name\b|pennylane\.ops"
+    r"|isinstance\((op|obs|core\(op\))[,)]|type\((op|obs)\)|qml\.(ops|operation)\."
+)
+
+
+def test_one_folder_asks_gates_what_they_are():
+    asking = {path for path in SOURCES if ASKS_A_GATE.search(path.read_text("utf-8"))}
+    folders = {path.parent for path in asking - {PACKAGE / "_bridge/versions.py"}}
+    assert folders == {PACKAGE / "_bridge/gates"}
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_folders_docstring_names_its_files(folder):
+    text = ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8")))
+    entries = {path.stem for path in folder.iterdir() if not path.name.startswith("__")}
+    assert entries <= set(re.findall(r"`(\w+)`", text))
+    everything = "".join(path.read_text("utf-8") for path in SOURCES if path.name != "__init__.py")
+    for name in set(re.findall(r"`([a-z_]+)`", text)) - entries:
+        assert re.search(rf"\b{name}\b", everything), name
+
+
+def test_no_two_classes_share_a_name():
+    names = [
+        node.name for path in SOURCES for node in nodes(path) if isinstance(node, ast.ClassDef)
+    ]
+    assert len(set(names)) == len(names)
+
+
+def test_variables_are_named_for_what_they_hold():
+    for path in SOURCES:
+        names = {getattr(node, "id", getattr(node, "arg", None)) for node in nodes(path)}
+        assert names.isdisjoint({"own", "found"}), path
