@@ -14,6 +14,7 @@ torch.set_num_threads(1)
 
 # The method, and its options. Backpropagation always runs without shots.
 METHODS = [("parameter-shift", {}), ("epsr", {"broadcast": False}), ("epsr", {}), ("backprop", {})]
+GROWTH_METHODS = [("parameter-shift", {}), ("epsr", {}), ("epsr", {"max_growth": 2})]
 
 
 def node(circuit, method, shots=1000, device="default.qubit"):
@@ -92,13 +93,25 @@ def compiled(method):
     return lambda: step(weights, data).block_until_ready()
 
 
+def timed(step, method):
+    first = seconds(run := step(method), 1)
+    return seconds(run, sized(int(np.clip(4 / first, 1, 10)), 1))
+
+
 def row(name, step):
-    times = []
-    for method in METHODS:
-        first = seconds(run := step(method), 1)
-        times.append(seconds(run, sized(int(np.clip(4 / first, 1, 10)), 1)))
-    stock, apart, own, _ = times
-    return name, *(f"{t:.3g} s" for t in times), f"{stock / own:.3g}", f"{apart / own:.3g}"
+    times = [timed(step, method) for method in METHODS]
+    stock, apart, stacked, _ = times
+    return name, *(f"{t:.3g} s" for t in times), f"{stock / stacked:.3g}", f"{apart / stacked:.3g}"
+
+
+def growth_row(size):
+    """Stacks pay on few qubits, and reverse mode's fewer circuits on many."""
+    cells = [f"{size} × 3"]
+    for device in ("default.qubit", "lightning.qubit"):
+        step = gradient(layered(size, 3), device=device)
+        stock, default, grown = (timed(step, method) for method in GROWTH_METHODS)
+        cells += [f"{stock:.3g} s", f"{stock / default:.3g}", f"{stock / grown:.3g}"]
+    return cells
 
 
 STEPS = {
@@ -123,4 +136,13 @@ if __name__ == "__main__":
     table(
         ["Circuit", *HEADINGS, "Times faster than parameter-shift", "Than `broadcast=False`"],
         (row(*pair) for pair in STEPS.items()),
+    )
+    ratios = ["Times faster by default", "With `max_growth=2`"]
+    table(
+        [
+            "Qubits × layers",
+            *("`default.qubit`: parameter-shift", *ratios),
+            *("`lightning.qubit`: parameter-shift", *ratios),
+        ],
+        map(growth_row, sized((4, 8, 10, 12, 16), (4,))),
     )

@@ -2,6 +2,7 @@ import gc
 import os
 from collections import Counter
 from functools import cache
+from pathlib import Path
 
 # Test workers run side by side, and each would otherwise start a thread for every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -15,14 +16,22 @@ from features import FEATURES
 
 jax.config.update("jax_enable_x64", True)
 
-# The tests compile many tiny programs and make many short-lived objects. Both settings save time.
+# The tests compile many tiny programs and make many short-lived objects. These settings save time.
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(50_000)
+
+# The workers share what JAX has compiled, and so do later runs.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build/jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the frameworks' millions of objects need not be searched at each collection
 
 
 @pytest.fixture(autouse=True)

@@ -83,9 +83,22 @@ def reference(function, x, device="default.qubit"):
     return slope(simulated(function, device), x)
 
 
-def reference_hessian(function, x, device="default.qubit"):
-    plain = simulated(function, device)
-    return slope(lambda y: slope(plain, y, 1e-2), x, 1e-2)
+def reference_hessian(function, x, device="default.qubit", step=1e-2):
+    """By central differences of order 8, along each axis and along the sum of each two."""
+    plain, x = simulated(function, device), np.array(x, dtype=float)
+    centre, units = np.asarray(plain(x)), np.eye(x.size)
+
+    def curvature(direction):
+        offset = step * direction.reshape(x.shape)
+        sums = [np.add(plain(x + k * offset), plain(x - k * offset)) for k in (1, 2, 3, 4)]
+        return np.tensordot([8 / 5, -1 / 5, 8 / 315, -1 / 560], sums - 2 * centre, 1) / step**2
+
+    pure = list(map(curvature, units))
+    hessian = np.zeros((*centre.shape, x.size, x.size))
+    for i, j in itertools.combinations_with_replacement(range(x.size), 2):
+        mixed = pure[i] if i == j else (curvature(units[i] + units[j]) - pure[i] - pure[j]) / 2
+        hessian[..., i, j] = hessian[..., j, i] = mixed
+    return hessian.reshape(centre.shape + x.shape + x.shape)
 
 
 def tape_of(function, *args, shots=None):
@@ -181,3 +194,9 @@ def qaoa_loops(nodes):
         return qml.expval(qml.dot(weights, [Z(a) @ Z(b) for a, b in edges]))
 
     return circuit
+
+
+def gate_counts(specs):
+    """How often each gate occurs. PennyLane 0.46 renamed the field."""
+    resources = specs["resources"]
+    return getattr(resources, "quantum_operations", None) or resources.gate_types

@@ -8,6 +8,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from features import LIGHTNING
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane.gradients import param_shift, param_shift_hessian
@@ -351,8 +352,8 @@ class Doubled(qml.IsingXX):
     has_generator = has_matrix = False
 
     @staticmethod
-    def compute_decomposition(x, wires):
-        return [qml.IsingXX(2 * x, wires)]
+    def compute_decomposition(phi, wires):
+        return [qml.IsingXX(2 * phi, wires)]
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -454,7 +455,7 @@ def test_only_coefficients_are_trainable(framework, terms):
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+@pytest.mark.parametrize("device", ["default.qubit", LIGHTNING])
 def test_graph_decomposition(framework, device):
     def circuit(x):
         qml.evolve(0.5 * X(1) + Z(1), x[0])

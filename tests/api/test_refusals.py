@@ -222,9 +222,18 @@ def test_program_capture(public, is_made_before):
     try:
         with pytest.raises(NotImplementedError, match="program capture"):
             (made or public(node))(jax.numpy.array(0.4))
+        assert_allclose(pe.frequencies(np.diag([0.0, 1, 3])), [1, 2, 3])
+    finally:
+        qml.capture.disable()
+
+
+@pytest.mark.needs("captured QNodes")
+def test_the_gradient_of_a_captured_qnode():
+    node = qnode(circuit_of(), qml.device("default.qubit", wires=2))
+    qml.capture.enable()
+    try:
         with pytest.raises(NotImplementedError, match="epsr"):
             jax.grad(node)(0.4)
-        assert_allclose(pe.frequencies(np.diag([0.0, 1, 3])), [1, 2, 3])
     finally:
         qml.capture.disable()
 

@@ -5,6 +5,7 @@ import pennylane as qml
 import pytest
 from cases import CASES, POINT
 from dask.distributed import LocalCluster
+from features import LIGHTNING
 from numpy.testing import assert_allclose
 from pennylane import Z
 from qiskit_aer import AerSimulator
@@ -19,8 +20,22 @@ def controlled(t):
     return qml.expval(Z(1))
 
 
-@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
-@pytest.mark.parametrize("name", CASES)
+# These reach the device as a `PauliRot`, or under a general control.
+ROTATIONS_AND_CONTROLS = ("approx", "commuting", "conditional", "ctrl", "exp-commuting", "trotter-")
+
+
+@pytest.mark.parametrize(
+    ("name", "device"),
+    [
+        *((name, "default.mixed") for name in CASES),
+        *(
+            pytest.param(name, "lightning.qubit", marks=LIGHTNING.marks)
+            if name.startswith(ROTATIONS_AND_CONTROLS)
+            else (name, "lightning.qubit")
+            for name in CASES
+        ),
+    ],
+)
 def test_simulators(device, name):
     node = qnode(CASES[name], qml.device(device, wires=5))
     if name.startswith("postselected"):
@@ -94,7 +109,7 @@ def test_pennylane_starts_its_own_dask_cluster():
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
+@pytest.mark.parametrize("device", ["default.mixed", LIGHTNING])
 def test_constant_exponentials_that_the_device_lacks(device, framework):
     def circuit(t):
         qml.evolve(0.5 * qml.X(0) + Z(0) @ qml.Y(1), 0.3)
@@ -125,7 +140,7 @@ CONSTANTS = {
 
 
 @pytest.mark.parametrize("name", CONSTANTS)
-@pytest.mark.parametrize("device", ["default.mixed", "lightning.qubit"])
+@pytest.mark.parametrize("device", ["default.mixed", LIGHTNING])
 def test_a_lacking_exponential_in_any_gate_and_on_a_bare_tape(device, name):
     def circuit(t):
         qml.RY(t, 0)
@@ -135,7 +150,8 @@ def test_a_lacking_exponential_in_any_gate_and_on_a_bare_tape(device, name):
 
     device, expected = qml.device(device, wires=3), reference(circuit, 0.4)
     assert jacobian("autograd", qnode(circuit, device), 0.4) == pytest.approx(expected)
-    tape = qml.tape.make_qscript(circuit)(0.4).copy(trainable_params=[0])
+    tape = qml.tape.make_qscript(circuit)(0.4)
+    tape.trainable_params = [0]
     tapes, combine = pe.epsr(tape)
     assert combine(qml.execute(tapes, device)) == pytest.approx(expected)
     by_hand, finish = device.preprocess_transforms()(tapes)

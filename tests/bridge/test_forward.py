@@ -9,7 +9,16 @@ import torch
 from numpy.testing import assert_allclose
 from pennylane import X, Z
 from standins import Noiseless
-from support import FRAMEWORKS, jacobian, nested_hessian, qnode, reference, tensor, to_numpy
+from support import (
+    FRAMEWORKS,
+    gate_counts,
+    jacobian,
+    nested_hessian,
+    qnode,
+    reference,
+    tensor,
+    to_numpy,
+)
 
 import pennylane_epsr as pe
 
@@ -27,7 +36,7 @@ def test_a_plain_call_on_a_trainable_batch_is_one_tape(framework):
         found = node(data)
     assert tracker.totals["simulations"] == 1
     assert_allclose(to_numpy(found), np.cos(to_numpy(data)) * np.cos(0.3))
-    assert qml.specs(node)(data)["resources"].num_gates == 2
+    assert sum(gate_counts(qml.specs(node)(data)).values()) == 2
 
 
 def test_with_higher_orders_allowed_too():

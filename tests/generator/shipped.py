@@ -53,7 +53,8 @@ def _has_matrix(gate, angle, width):
 
 def _inspected(kind):
     angles = len(set(_required(kind)) - {"pauli_word", "dim"})
-    gate = ShippedGate(kind, angles, ())
+    stated = getattr(kind, "num_params", None)
+    gate = ShippedGate(kind, stated if isinstance(stated, int) else angles, ())
     widths = tuple(width for width in WIDTHS if _has_matrix(gate, 0.3, width))
     takes_batch = bool(widths and angles) and _has_matrix(gate, np.ones(3), widths[-1])
     return gate._replace(widths=widths, takes_batch=takes_batch)

@@ -14,6 +14,7 @@ SHARED = ("common", "problems", "variances")
 SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem not in (*SHARED, "bills"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_benchmark(path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(FOLDER)

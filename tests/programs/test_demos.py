@@ -40,6 +40,7 @@ def is_ahead(names, method, sign):
     return sign * (ours - theirs) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
 def test_demo(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

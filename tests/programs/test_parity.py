@@ -14,6 +14,7 @@ from standins import Noiseless, gates_of, model_variance
 from support import (
     FRAMEWORKS,
     count_circuits,
+    gate_counts,
     ising,
     jacobian,
     nested_hessian,
@@ -163,7 +164,7 @@ def test_constant_gates_stay_untouched(constant):
 )
 def test_specs_show_pennylanes_gates(gate, name):
     specs = qml.specs(qnode(then_z(gate)), level="gradient")(qml.numpy.array(0.4))
-    assert list(specs["resources"].gate_types) == [name]
+    assert list(gate_counts(specs)) == [name]
 
 
 def test_trainable_coefficients_reach_the_device_as_an_evolution():

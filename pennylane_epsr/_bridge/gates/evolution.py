@@ -151,7 +151,8 @@ def _is_rotations(hamiltonian: OperatorSum) -> bool:
 
 
 @cached(
-    LRUCache(CACHED_BYTES, lambda system: min(system[1].nbytes + 2**16, CACHED_BYTES)), lock=Lock()
+    LRUCache(CACHED_BYTES, lambda system: min(system.eigenvectors.nbytes + 2**16, CACHED_BYTES)),
+    lock=Lock(),
 )
 def _eigensystem(hamiltonian: OperatorSum, wires: tuple[Any, ...]) -> Any:
     return np.linalg.eigh(hamiltonian.matrix(wires).toarray())

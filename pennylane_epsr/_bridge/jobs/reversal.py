@@ -85,7 +85,8 @@ class ReversalBuilder:
 def _turn(word: Word, angle: Tensor) -> list[Operator]:
     """exp(−i·angle·word/2). `qml.PauliRot` would build its matrix on a simulator."""
     if len(word) == 1:
-        return [getattr(qml, f"R{word[0][1]}")(angle, [word[0][0]])]
+        ((wire, letter),) = word
+        return [getattr(qml, f"R{letter}")(angle, [wire])]
     turned = [(wire, letter) for wire, letter in word if letter != "Z"]
     there, back = ([_onto_z(*pair, sign) for pair in turned] for sign in (1, -1))
     ladder = [qml.CNOT([a, b]) for (a, _), (b, _) in pairwise(word)]

@@ -55,13 +55,16 @@ class Stencil:
     def total(cls, parts: Iterable[tuple[float, "Stencil"]]) -> "Stencil":
         """Σ weight · stencil, with each distinct point once."""
         parts = [(weight, part) for weight, part in parts if weight and (part.points or part.held)]
-        if len(parts) == 1 and parts[0][0] == 1:
-            return parts[0][1]
+        kind = "by term" if parts else "none"
+        if len(parts) == 1:
+            ((weight, only),) = parts
+            if weight == 1:
+                return only
+            kind = only.kind
         held = frozenset(gate for _, part in parts for gate in part.held)
         weighted = (
             (point, weight * c) for weight, part in parts for point, c in part.points.items()
         )
-        kind = "by term" if len(parts) > 1 else parts[0][1].kind if parts else "none"
         error = max((part.error for _, part in parts), default=0.0)
         return cls(_collected(weighted), kind, error, held)
 
