@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from collections import Counter
 from functools import cache
 from pathlib import Path
@@ -69,8 +70,12 @@ def pytest_terminal_summary(terminalreporter):
 LEFT_OUT = pytest.StashKey[Counter]()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Leave out the tests of what this version of PennyLane lacks."""
+    """Mark the slow cases of tables, and leave out the tests of what this PennyLane lacks."""
+    for item in items:
+        if any(re.search(mark.args[0], item.callspec.id) for mark in item.iter_markers("slow_for")):
+            item.add_marker("slow")
     has = cache(lambda feature: FEATURES[feature]())
     lacking = {
         item: mark.args[0]

@@ -26,6 +26,7 @@ ANGLES = [0.3, 0.5, 0.7, 0.2]
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize(("shots", "tolerance"), [(None, 1e-7), (20_000, 0.15)])
+@pytest.mark.slow_for("^20000")
 def test_qaoa_loops(framework, shots, tolerance):
     circuit = qaoa_loops(7)
     node = qml.set_shots(

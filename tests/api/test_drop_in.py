@@ -245,6 +245,7 @@ def test_amplitude_damping_with_shots(gamma):
 
 
 @pytest.mark.parametrize("method", ["deferred", "one-shot", "tree-traversal"])
+@pytest.mark.slow_for("one-shot")
 def test_mid_circuit_measurements(method):
     def circuit(x):
         qml.RX(x[0], 0)

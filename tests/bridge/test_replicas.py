@@ -56,6 +56,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("name", WAYS)
+@pytest.mark.slow_for("jax-3")
 def test_no_run_is_multiplied_with_itself(name):
     derivative, order = WAYS[name]
 
@@ -70,6 +71,7 @@ def test_no_run_is_multiplied_with_itself(name):
         assert result(Scripted(run, 0.5)) + result(Scripted(run, -0.5)) == pytest.approx(2 * exact)
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_nested_second_derivative():
     device = qml.device("default.qubit", seed=0)
     node = qml.QNode(variance, device, diff_method="epsr", shots=2, max_diff=2)

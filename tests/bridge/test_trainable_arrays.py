@@ -89,6 +89,7 @@ def test_the_circuit_is_unchanged(name):
         *product(["unitary", "fable", "state"], ["jax", "jit"]),
     ],
 )
+@pytest.mark.slow_for("(state|fable)-jax")
 def test_special_values(name, framework):
     circuit = measured(AT_ZERO[name])
     expected = reference(circuit, 0.0)
@@ -120,6 +121,7 @@ def test_a_batch_of_states():
         (lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t)), 0.4),
     ],
 )
+@pytest.mark.slow
 def test_two_wires_under_jax(gate, point):
     circuit = measured(entangled(gate))
     assert_allclose(jacobian("jax", qnode(circuit), point), reference(circuit, point), atol=1e-8)
@@ -214,6 +216,7 @@ def in_float32(circuit, point):
 @pytest.mark.parametrize(
     ("gate", "message"), [(small_first, "zero amplitude"), (complex_basis, "this value")]
 )
+@pytest.mark.slow
 def test_angles_that_float32_loses_are_refused(gate, message):
     circuit = measured(entangled(gate))
     with pytest.raises(ValueError, match=message):
@@ -231,6 +234,7 @@ def test_angles_that_float32_loses_are_refused(gate, message):
         (lambda t: qml.BasisRotation(wires=[0, 1], unitary_matrix=rotation(t)), 3e-4),
     ],
 )
+@pytest.mark.slow
 def test_angles_that_float32_keeps(gate, point):
     circuit = measured(entangled(gate))
     expected = slope(simulated(circuit), point, step=5e-5)

@@ -43,6 +43,10 @@ def second_generation(name):
             super().__init__(angle, wires)
 
         @staticmethod
+        def compute_matrix(angle, wires):
+            return qml.RX.compute_matrix(3 * angle)
+
+        @staticmethod
         def compute_decomposition(angle, wires):
             return [qml.RX(angle, wires), qml.RX(2 * angle, wires)]
 

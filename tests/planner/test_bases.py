@@ -92,6 +92,7 @@ MIXED = {
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MIXED)
+@pytest.mark.slow
 def test_it_is_unbiased(name, framework):
     circuit, x = energy(MIXED[name])
     node = qnode(circuit, Noiseless(), shots=50)
@@ -181,6 +182,7 @@ def test_total_shots_count_once_for_each_group():
 
 
 @pytest.mark.parametrize("shot_range", [None, (3, 4)])
+@pytest.mark.slow
 def test_a_draw_over_overlapping_bases_is_unbiased(shot_range):
     def circuit(t):
         qml.RY(t, 0)

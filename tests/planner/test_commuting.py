@@ -162,6 +162,7 @@ def flat(result):
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MEASURED)
+@pytest.mark.slow
 def test_it_is_unbiased(name, framework):
     circuit, sent = ansatz(MEASURED[name]), []
     plain = qml.QNode(circuit, qml.device("default.qubit"))

@@ -95,6 +95,7 @@ MEASURED = {
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MEASURED)
 @pytest.mark.parametrize("shots", [None, 100])
+@pytest.mark.slow_for("^100-.*-j|^None-(probs|var)-j")
 def test_sharing_in_each_framework(name, framework, shots):
     circuit, weights = layers(8, MEASURED[name])
     expected = jacobian("torch", partial(mixture, backprop(circuit)), weights)

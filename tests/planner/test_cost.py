@@ -119,6 +119,7 @@ def test_a_fixed_seed_samples_other_circuits_as_training_moves():
 @pytest.mark.parametrize(
     ("transform", "options"), [(pe.epsr, {}), (pe.epsr, {"total_shots": 3}), (pe.epsr_hessian, {})]
 )
+@pytest.mark.slow
 def test_variance_is_unbiased_at_one_shot(transform, options):
     def circuit(t):
         qml.RY(t, 0)

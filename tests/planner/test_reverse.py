@@ -380,6 +380,7 @@ def test_budgets_ranges_and_stacks(options, device):
         assert report.num_circuits < report.num_executions
 
 
+@pytest.mark.slow
 def test_a_small_budget_is_unbiased():
     circuit, x = entangling(2, 2)
     tape = tape_of(circuit, x, shots=1)

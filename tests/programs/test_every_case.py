@@ -48,6 +48,7 @@ def hessian(name):
 
 
 @cases()
+@pytest.mark.slow_for("special-unitary-j")
 def test_diff_method(name, framework):
     circuit = qnode(CASES[name])
     assert_allclose(call(framework, circuit, POINT), simulated(CASES[name])(np.array(POINT)))
@@ -78,6 +79,7 @@ def test_pure_second_derivatives(name, framework):
 
 
 @cases(FRAMEWORKS[:3], turn=0)
+@pytest.mark.slow_for("coefficient|hidden|band|approx|special|trotter")
 def test_nested_differentiation(name, framework):
     found = nested_hessian(framework, qnode(CASES[name], max_diff=2), POINT)
     assert_allclose(found, hessian(name), atol=1e-7)

@@ -1,6 +1,6 @@
 """Never worse than parameter-shift: the same gates, and no more executions, shots or noise."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -61,6 +61,11 @@ TRANSFORM_FAILS = {
 }
 
 
+@cache
+def gradient(name):
+    return reference(TABLE[name], POINT)
+
+
 def sent(method, name, framework):
     """The gradient, and the executions behind it. The forward pass is the first."""
     device = Noiseless()
@@ -78,8 +83,9 @@ def sent(method, name, framework):
         if framework not in FAILS.get(name, ()) and name not in WRONG
     ],
 )
+@pytest.mark.slow_for("^approx-[at]|special-unitary|(unitary|state)-jax")
 def test_wherever_parameter_shift_is_right(name, framework):
-    expected = reference(TABLE[name], POINT)
+    expected = gradient(name)
     (stock, theirs), (found, ours) = (sent(m, name, framework) for m in ("parameter-shift", "epsr"))
     assert_allclose(stock, expected, atol=1e-6)
     assert_allclose(found, expected, atol=1e-3)
@@ -96,6 +102,7 @@ def test_wherever_parameter_shift_is_right(name, framework):
 
 
 @pytest.mark.parametrize("name", [*FAILS, *sorted(WRONG)])
+@pytest.mark.slow_for("special-unitary")
 def test_the_lists_of_exceptions_are_true(name):
     if name in WRONG:
         found, _ = sent("parameter-shift", name, "autograd")
@@ -182,6 +189,7 @@ def test_a_wide_evolution_of_commuting_words_needs_no_matrix():
     assert jacobian("autograd", qnode(circuit), 0.4) == pytest.approx(-np.cos(0.4) * np.sin(0.4))
 
 
+@pytest.mark.slow
 def test_an_embedding_under_jit_is_turned_only_if_it_must_be():
     def circuit(x):
         qml.AmplitudeEmbedding(x, [0, 1], normalize=True)
@@ -230,6 +238,7 @@ def test_a_batch_of_data_under_jit_stays_one_tape(jit_inside):
 
 
 @pytest.mark.parametrize("observable", [Z(0), qml.prod(*map(Z, range(6)))], ids=["local", "global"])
+@pytest.mark.slow
 def test_a_product_formula_is_no_noisier_at_the_same_shots(observable):
     def circuit(t):
         qml.ApproxTimeEvolution(ising(6, 0.7), t, 5)

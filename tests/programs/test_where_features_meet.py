@@ -116,10 +116,21 @@ def test_a_batch_that_its_gate_does_not_report(embed, options):
     assert pe.explain(qnode(circuit, shots=10, budget=600, **options))(0.4).num_executions == 6
 
 
-def test_a_result_of_another_shape_is_refused():
-    tapes, combine = pe.epsr(tape_of(lambda t: [qml.RY(t, 0), qml.expval(Z(0))], 0.4))
+def rotation(t):
+    qml.RY(t, 0)
+    return qml.expval(Z(0))
+
+
+def test_a_devices_result_of_another_shape_is_refused():
+    node = qnode(rotation, broadcast=False)
+    node.device.execute = lambda tapes, execution_config: [np.zeros(3)] * len(tapes)
     with pytest.raises(ValueError, match=r"returned a result of the shape.*ndim_params"):
-        combine([np.zeros(3)] * len(tapes))
+        pe.epsr(node)(qml.numpy.array(0.4))
+
+
+def test_results_that_are_given_by_hand_may_have_axes_of_their_own():
+    _, combine = pe.epsr(tape_of(rotation, 0.4))
+    assert_allclose(combine(list(np.eye(2))), [0.5, -0.5])
 
 
 def test_a_batch_in_a_gate_that_cannot_decompose_one():

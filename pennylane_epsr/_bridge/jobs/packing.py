@@ -63,7 +63,7 @@ class Packing:
 
 
 def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
-    """The tapes of a schedule."""
+    """Which of a schedule's executions share a tape."""
     layout, executions = schedule.layout, schedule.executions
     settings = [layout.settings[execution.setting] for execution in executions]
     read_columns = layout.cells.places.astype(np.int32)[schedule.read_cells]
@@ -94,10 +94,9 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
             basis, each = settings[indices[0]].basis, list(map(columns_of, indices))
             columns[basis] = covered[basis] if by_means else _distinct(each)
             reads.append(_reads(columns[basis], each, [starts[index] for index in indices]))
-        circuits = tuple(settings[lane[0]].variants for lane in circuit_runs)
-        return PackedTape(
-            circuits, columns, np.concatenate(reads) if reads[1:] else reads[0], circuit_runs[0][0]
-        )
+        circuits = tuple(settings[runs[0]].variants for runs in circuit_runs)
+        joined = np.concatenate(reads) if len(reads) > 1 else reads[0]
+        return PackedTape(circuits, columns, joined, execution=circuit_runs[0][0])
 
     def stacked(stacking: ByGates | BySize) -> Iterator[list[CircuitRuns]]:
         keyed = (
@@ -115,7 +114,7 @@ def pack(schedule: Schedule, by_means: bool, stacking: Stacking) -> Packing:
         ((settings[i].variants, kind_of(i)) if by_means else i, i) for i in indices
     )
     stacks = (
-        [[lane] for lane in circuit_runs] if isinstance(stacking, NoStacks) else stacked(stacking)
+        [[runs] for runs in circuit_runs] if isinstance(stacking, NoStacks) else stacked(stacking)
     )
     signs = np.ones(len(read_columns), dtype=np.int8)
     for index, setting in enumerate(settings):

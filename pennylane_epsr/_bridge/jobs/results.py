@@ -1,5 +1,6 @@
 """From the tapes' results to the outputs of a demand."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,11 +28,11 @@ class Block(NamedTuple):
 
 
 def outputs_of(
-    packing: Packing, measurer: ColumnMeasurer, batch: int | None, results: Sequence[Result]
+    packing: Packing, measurer: ColumnMeasurer, samples: Shape, results: Sequence[Result]
 ) -> list[list[Tensor | None]]:
     """Each output for each portion of the shots, or None if none of its executions ran.
 
-    An output has the axis of the batch, if there is one, and then the shape of its outcome.
+    An output has the axes `samples`, which are the batch's, and then the shape of its outcome.
     """
     schedule, offsets, outcomes = packing.schedule, measurer.offsets(), measurer.outcome_shapes()
     if len(results) != len(packing.tapes):
@@ -40,7 +41,7 @@ def outputs_of(
     for packed, result in zip(packing.tapes, results, strict=True):
         portions = schedule.executions[packed.execution].portions
         for portion, values in zip(portions, unbared(result, len(portions)), strict=True):
-            for block in _blocks(packed, values, packing.by_means, batch, outcomes):
+            for block in _blocks(packed, values, packing.by_means, samples, outcomes):
                 by_shape[portion][tuple(block.values.shape[1:])].append(block)
     return [
         _summed(weights, list(blocks.values()), packing, offsets)
@@ -67,19 +68,19 @@ def _blocks(
     packed: PackedTape,
     result: Result,
     by_means: bool,
-    batch: int | None,
+    samples: Shape,
     outcomes: dict[int, Shape],
 ) -> Iterator[Block]:
     """The values of a tape's reads. `outcomes` has the shapes of the columns that are arrays."""
-    stack, samples = len(packed.circuits), (batch,) if batch else ()
+    stack = len(packed.circuits)
     if by_means:
         pairs = zip(packed.columns.values(), unbared(result, len(packed.columns)), strict=True)
-        rows = stack * (batch or 1)
+        rows = stack * math.prod(samples)
         means = np.concatenate([declared(mean, (rows, len(words))).T for words, mean in pairs])
         yield Block(packed.reads.ravel(), means.reshape(-1, *samples))
         return
     values = unbared(result, len(packed.reads))
-    if outcomes or batch == 1:
+    if outcomes or samples == (1,):
         (columns,) = packed.columns.values()
         for column, reads, value in zip(columns.tolist(), packed.reads, values, strict=True):
             yield Block(reads, declared(value, (stack, *samples, *outcomes.get(column, ()))))

@@ -8,17 +8,18 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner.calculus.jets import Jet, total
+from pennylane_epsr._planner.records.device import Device
 from pennylane_epsr._planner.records.problem import Entry
 
 from ..devices.mark import stream_of
-from ..frameworks.trees import Batch, Result, bare, concatenated
+from ..frameworks.trees import Batch, Result, bare, concatenated, unbared
 from ..frameworks.tripwires import tripwire
 from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like
 from ..gates.observables import TermCatalogue
 from ..jobs.building import MisshapenStack, tapes_of
 from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
 from ..jobs.packing import pack
-from ..jobs.results import outputs_of
+from ..jobs.results import Shape, outputs_of
 from ..jobs.stacks import NoStacks
 from ..options import Request
 from .forward import in_pieces
@@ -58,7 +59,7 @@ def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
             tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
 
     def combine(results: Sequence[Result]) -> Result:
-        portions = outputs_of(packing, measurer, circuit.batch, results)
+        portions = outputs_of(packing, measurer, _sample_axes(plan, measurer, results), results)
         if (rest := plan.plan.without_unshifted) is not None:
             means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
             portions = list(map(rest.completed, portions, means))
@@ -66,6 +67,24 @@ def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
         return bare([bare(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
 
     return tapes, combine
+
+
+def _sample_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Result]) -> Shape:
+    """The axis of the batch, if there is one.
+
+    Whoever runs a bare tape's tapes by hand may also give each number axes of their own, to pass
+    many results through the linear map at once.
+    """
+    if plan.circuit.batch:
+        return (plan.circuit.batch,)
+    is_bare = plan.request.target.device == Device()
+    has_no_stack = all(len(packed.circuits) == 1 for packed in plan.packing.tapes)
+    if not (is_bare and has_no_stack and len(results)) or measurer.outcome_shapes():
+        return ()
+    first, execution = results[0], plan.schedule.executions[plan.packing.tapes[0].execution]
+    for count in (len(execution.portions), len(plan.packing.tapes[0].reads)):
+        first = unbared(first, count)[0]
+    return tuple(qml.math.shape(first))
 
 
 def _matrix_wires(plan: TapePlan) -> int:
