@@ -73,6 +73,11 @@ def recheck_batch_size(op: Operator) -> None:
         op._check_batching()
 
 
+def is_broken_phase(op: Operator) -> bool:
+    """Whether this is a batch of global phases. In 0.46, it is taken for a single one."""
+    return isinstance(op, qml.GlobalPhase) and op.batch_size is None and qml.math.ndim(*op.data) > 0
+
+
 def has_fixed_width(kind: type) -> bool:
     """Whether all gates of a class have the same number of wires."""
     return isinstance(getattr(kind, "num_wires", None), int)

@@ -287,8 +287,9 @@ def _judged(trial, expected, error):
     details = "".join(traceback.format_exception(error))
     is_stock_right = _holds(lambda: trial.is_close(trial.run(STOCK)[0], expected))
     is_forward_right = is_stock_right or _holds(lambda: _has_right_forward_pass(trial, None))
-    if is_forward_right and not is_stock_right:  # a device may go wrong only on plain numbers
-        is_forward_right = _holds(lambda: _has_right_forward_pass(trial, STOCK)) is not False
+    # A device may go wrong only on plain numbers, which a shift rule gives it.
+    if not is_stock_right and _holds(lambda: _has_right_forward_pass(trial, STOCK)) is False:
+        is_forward_right = False
     if is_forward_right is False:
         return Outcome(SET_ASIDE, "PennyLane's forward pass is wrong", details)
     if is_forward_right is None and not isinstance(error, Broken):  # no excuse for a wrong number

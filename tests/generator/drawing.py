@@ -154,10 +154,13 @@ def draw(seed):
     # A long sum becomes a matrix where it is not measured as written, and that meets the cache.
     postselects = device == "default.qubit" and batch is None
     postselects = postselects and dice.chance(0.7 if has_long_sum else 0.15)
-    lines = _lines(dice, device, batch, order, postselects)
+    # A Hessian costs the square of the shifts, and two devices simulate each word on its own.
+    is_costly = order == 2 or (has_long_sum and device in ("legacy", "reference.qubit"))
+    lines = _lines(dice, device, batch, is_costly, postselects)
     measurements = [_measurement(dice, device, shots) for _ in range(rng.choice([1, 1, 1, 2, 3]))]
     if has_long_sum:
-        measurements[0] = f"qml.expval(long_sum({16 if shots else 110}, {dice.labels}, scale))"
+        words = 16 if shots or device == "legacy" else 110
+        measurements[0] = f"qml.expval(long_sum({words}, {dice.labels}, scale))"
     # PennyLane defers a measurement to the numbers after the circuit's.
     last = max((label for label in dice.labels if isinstance(label, int)), default=-1)
     spare = range(last + 1, last + 1 + sum("measure" in line.gate for line in lines))
@@ -184,14 +187,14 @@ def draw(seed):
     )
 
 
-def _lines(dice, device, batch, order, postselects):
-    """The gates. A Hessian costs the square of their shifts, so it gets few that are trainable."""
+def _lines(dice, device, batch, is_costly, postselects):
+    """The gates. Few are trainable where each shift is costly."""
     rng = dice.rng
-    lines = [_gate(dice, True, order) for _ in range(rng.randint(1, 3) if order == 1 else 1)]
+    lines = [_gate(dice, True, is_costly) for _ in range(1 if is_costly else rng.randint(1, 3))]
     lines += [_gate(dice, is_trainable=False) for _ in range(rng.randint(0, 3))]
     lines += [Line(f"qml.CNOT({dice.wires(2)})") for _ in range(rng.randint(0, 3))]
     if device == "default.mixed" and dice.chance(0.5):
-        strength = "0.1 + 0.1 * x[0]" if order == 1 and dice.chance(0.5) else "0.2"
+        strength = "0.1 + 0.1 * x[0]" if not is_costly and dice.chance(0.5) else "0.2"
         lines.append(Line(f"qml.{rng.choice(CHANNELS)}({strength}, {dice.wires(1)})"))
     measured, target = map(repr, dice.wires(2))
     if dice.chance(0.06):
@@ -208,7 +211,7 @@ def _lines(dice, device, batch, order, postselects):
         lines += [_data_gate(dice) for _ in range(rng.choice([1, 1, 2]))]
     rng.shuffle(lines)
     # A first layer leaves no wire in a special state, and gives reverse mode something to read.
-    trainable = dice.wires(rng.randint(1, len(dice.labels)) if order == 1 else 1)
+    trainable = dice.wires(1 if is_costly else rng.randint(1, len(dice.labels)))
     first = [
         Line(f"qml.Rot(0.0, {dice.angle(wire in trainable)}, 0.6, {wire!r})")
         for wire in dice.labels
@@ -216,9 +219,9 @@ def _lines(dice, device, batch, order, postselects):
     return [*([Line(state)] if state else []), *first, *lines]
 
 
-def _gate(dice, is_trainable, order=1):
+def _gate(dice, is_trainable, is_costly=False):
     if is_trainable and dice.chance(0.35):
-        templates = TEMPLATES if order == 1 else FEW_ANGLES
+        templates = FEW_ANGLES if is_costly else TEMPLATES
         return dice.wrapped(*dice.template(templates))
     gates = PARAMETRISED if is_trainable else SHIPPED
     return dice.wrapped(*dice.shipped(gates, lambda: dice.angle(is_trainable)))

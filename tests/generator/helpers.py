@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 import pennylane as qml
 from cases import WithFrequencies, WithGenerator, WithOnlyDecomposition, WithRecipe
+from pennylane.devices.qubit import apply_operation, create_initial_state
 from scipy.stats import unitary_group
 
 __all__ = [
@@ -62,10 +63,11 @@ class LegacyStandIn(qml.devices.QubitDevice):
     }
 
     def apply(self, operations, rotations=(), **_):
-        state = np.eye(2**self.num_wires, 1, dtype=complex)[:, 0]
+        state = create_initial_state(self.wires)
         for gate in (*operations, *rotations):
-            state = qml.matrix(gate, self.wires) @ state
-        self.amplitudes = state
+            assert gate.batch_size is None
+            state = apply_operation(gate.map_wires(self.wire_map), state)
+        self.amplitudes = state.reshape(2**self.num_wires)
 
     def analytic_probability(self, wires=None):
         return self.marginal_prob(np.abs(self.amplitudes) ** 2, wires)

@@ -24,9 +24,10 @@ from ..frameworks.values import (
     is_complex,
     is_traced,
 )
+from ..versions import SECOND_GENERATION, is_broken_phase
 from .batching import decomposition_of
 from .known import KNOWN, NOTHING
-from .wrappers import WRAPPERS, core, layers, power, with_base
+from .wrappers import WRAPPERS, core, is_built_in, layers, power, with_base
 
 # PennyLane takes an arccosine for these angles, which leaves half the digits near zero.
 SINGULAR_SINE = 1e-6
@@ -41,15 +42,24 @@ def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> lis
     if (is_state or core(op).name in MATRICES) and any(map(is_traced, op.data)):
         if isinstance(op, WRAPPERS):
             return _unwrapped(op)
-        return _of_state(op, fresh) if is_state else MATRICES[op.name](op, is_wrapped)
-    # PennyLane would decompose a controlled power through its matrix, which autograd cannot follow.
-    is_power = isinstance(op, Controlled) and any(isinstance(layer, Pow) for layer in layers(op))
-    if is_power and (parts := _unwrapped(op)) is not None:
+        if not is_state:
+            return MATRICES[op.name](op, is_wrapped)
+        # Only a control shows a state's phase.
+        return [part for part in _of_state(op, fresh) if is_wrapped or not is_broken_phase(part)]
+    if _is_controlled_as_matrix(op) and (parts := _unwrapped(op)) is not None:
         return parts
     if not isinstance(op, Conditional) and op.has_decomposition:
         return decomposition_of(op)
     # PennyLane has no decomposition for conditions and negative powers.
     return _unwrapped(op) if isinstance(op, WRAPPERS) else None
+
+
+def _is_controlled_as_matrix(op: Operator) -> bool:
+    """Whether PennyLane decomposes this control through a matrix, which autograd cannot follow."""
+    if not isinstance(op, Controlled):
+        return False
+    is_users = isinstance(core(op), SECOND_GENERATION) and not is_built_in(core(op))
+    return is_users or any(isinstance(layer, Pow) for layer in layers(op))
 
 
 def _unwrapped(op: Operator) -> list[Operator] | None:
