@@ -56,6 +56,14 @@ def chain_cost(size):
     return time, peak
 
 
+def replanned(name, gates, **options):
+    """Rules that are chosen at each step, and solved only once."""
+    measurements = [qml.expval(qml.Z(wire)) for wire in range(len(gates))]
+    tape = marked(qml.tape.QuantumScript(gates, measurements, shots=1000))
+    first, later = (seconds(lambda: pe.epsr(tape, **options), repeats) for repeats in (1, 3))
+    return name, f"{first:.3f} s", f"{later:.3f} s"
+
+
 def bandwidth(hamiltonian):
     @qml.qnode(qml.device("default.qubit"))
     def circuit(t):
@@ -91,6 +99,21 @@ table(
     [
         ["Time", f"{short[0]:.3f} s", f"{long[0]:.3f} s", f"{long[0] / short[0]:.1f}"],
         ["Peak memory", f"{short[1]:.1f} MB", f"{long[1]:.1f} MB", f"{long[1] / short[1]:.1f}"],
+    ],
+)
+strength = qml.numpy.array(0.1)
+table(
+    ["Tapes whose rules are chosen at each step", "First call", "Later calls"],
+    [
+        replanned(
+            "4 `evolve` with `max_shift=2`",
+            [chain_tape(4).operations[0] for _ in range(sized(4, 1))],
+            max_shift=2,
+        ),
+        replanned(
+            "20 `AmplitudeDamping` of one trainable strength",
+            [qml.AmplitudeDamping(strength, wire) for wire in range(sized(20, 2))],
+        ),
     ],
 )
 heisenberg = qml.sum(*(P(i) @ P(i + 1) for i in range(199) for P in (qml.X, qml.Y, qml.Z)))

@@ -73,6 +73,11 @@ def recheck_batch_size(op: Operator) -> None:
         op._check_batching()
 
 
+def rebinds_controls(op: qml.ControlledQubitUnitary) -> bool:
+    """Before 0.46, rebinding turns a control on |0⟩ into one on |1⟩. In 0.46, it raises."""
+    return not isinstance(op, SECOND_GENERATION) and all(op.control_values)
+
+
 def is_broken_phase(op: Operator) -> bool:
     """Whether this is a batch of global phases. In 0.46, it is taken for a single one."""
     return isinstance(op, qml.GlobalPhase) and op.batch_size is None and qml.math.ndim(*op.data) > 0

@@ -117,7 +117,6 @@ def _solved(
     return rescaled(rule, bandwidth, max_shift)
 
 
-@lru_cache(maxsize=4096)
 def _best(shape: tuple[float, ...], order: int, allocation: str, reach: float) -> ShiftRule | None:
     """The best rule for bandwidth 1, which serves every multiple of the same frequencies."""
     if order == 0:

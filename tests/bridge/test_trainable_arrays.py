@@ -279,3 +279,15 @@ def test_integer_arrays_under_jit(prepare):
 
     found = jax.jit(jax.value_and_grad(qnode(circuit)))(0.4)
     assert_allclose(found, [-0.921061, 0.389418], atol=1e-6)
+
+
+@pytest.mark.parametrize("as_transform", [False, True])
+def test_bits_as_an_argument_under_jit(as_transform):
+    def circuit(t, bits):
+        qml.BasisEmbedding(bits, [0, 1])
+        qml.RX(t, 0)
+        return qml.expval(Z(0) @ Z(1))
+
+    gradient = jax.jit((pe.epsr if as_transform else jax.grad)(qnode(circuit)))
+    for bits, sign in ([1, 0], 1), ([1, 1], -1):
+        assert gradient(0.4, jax.numpy.array(bits)) == pytest.approx(sign * np.sin(0.4))

@@ -5,7 +5,6 @@ from typing import ClassVar
 import numpy as np
 import pennylane as qml
 from cases import WithFrequencies, WithGenerator, WithOnlyDecomposition, WithRecipe
-from pennylane.devices.qubit import apply_operation, create_initial_state
 from scipy.stats import unitary_group
 
 __all__ = [
@@ -63,11 +62,10 @@ class LegacyStandIn(qml.devices.QubitDevice):
     }
 
     def apply(self, operations, rotations=(), **_):
-        state = create_initial_state(self.wires)
+        state = np.eye(2**self.num_wires, 1, dtype=complex)[:, 0]
         for gate in (*operations, *rotations):
-            assert gate.batch_size is None
-            state = apply_operation(gate.map_wires(self.wire_map), state)
-        self.amplitudes = state.reshape(2**self.num_wires)
+            state = gate.matrix(self.wires) @ state
+        self.amplitudes = state
 
     def analytic_probability(self, wires=None):
         return self.marginal_prob(np.abs(self.amplitudes) ** 2, wires)

@@ -401,7 +401,12 @@ def test_a_training_loop_plans_once_and_meets_no_stale_plan(monkeypatch):
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-def test_trainable_coefficients_are_in_no_cache(framework):
+def test_trainable_coefficients_are_in_no_cache(framework, monkeypatch):
+    colourings = []
+    monkeypatch.setattr(
+        layout, "share", lambda cones: colourings.append(cones) or sharing.share(cones)
+    )
+
     def circuit(x):
         qml.RY(x[0], "p")
         qml.RX(x[1], "q")
@@ -410,7 +415,7 @@ def test_trainable_coefficients_are_in_no_cache(framework):
     node, sizes = qnode(circuit, Noiseless(), 100), []
     for point in np.random.default_rng(0).uniform(0.1, 1, (3, 5)).tolist():
         assert_allclose(jacobian(framework, node, point), reference(circuit, point), atol=1e-9)
-        sizes.append((set(caching._known), sharing.share.cache_info().misses))
+        sizes.append((set(caching._known), len(colourings)))
     assert sizes[0] == sizes[1] == sizes[2]
 
 

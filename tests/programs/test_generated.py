@@ -4,6 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from features import FEATURES
 from generator import checking
 from generator.checking import FAULT, REFUSALS, RIGHT, SET_ASIDE, check
 from generator.drawing import draw
@@ -33,7 +34,10 @@ def test_programs(seeds, record_property):
             f"\n\n{program.script()}\n{outcome.cause}\n{outcome.details}",
             pytrace=False,
         )
-    assert counts[SET_ASIDE] <= max(MOST_SET_ASIDE * len(seeds), 3)
+    set_aside = [draw(seed) for seed in seeds if outcomes[seed].kind == SET_ASIDE]
+    if not FEATURES["lightning's gates"]():
+        set_aside = [program for program in set_aside if program.device != "lightning.qubit"]
+    assert len(set_aside) <= max(MOST_SET_ASIDE * len(seeds), 3)
 
 
 def test_inspection_finds_the_gates():

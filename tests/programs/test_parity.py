@@ -165,13 +165,22 @@ def test_constant_gates_stay_untouched(constant):
     [
         (lambda t: qml.evolve(0.7 * X(0) + Z(0), t), "Evolution"),
         (lambda t: qml.exp(X(0) + Z(0), -1j * t), "Evolution"),
-        (lambda t: qml.TrotterProduct(0.7 * X(0) + Z(0), t), "Evolution"),
         (lambda t: qml.ApproxTimeEvolution(X(0) * t + Z(0), t, 2), "ApproxTimeEvolution"),
     ],
 )
 def test_specs_show_pennylanes_gates(gate, name):
     specs = qml.specs(qnode(then_z(gate)), level="gradient")(qml.numpy.array(0.4))
     assert list(gate_counts(specs)) == [name]
+
+
+def test_specs_show_a_product_formula_as_under_parameter_shift():
+    """PennyLane takes it apart into evolutions before 0.46, and then keeps it whole."""
+    node = qnode(then_z(lambda t: qml.TrotterProduct(0.7 * X(0) + Z(0), t)))
+    ours, stock = (
+        gate_counts(qml.specs(each, level="gradient")(qml.numpy.array(0.4)))
+        for each in (node, node.update(diff_method="parameter-shift"))
+    )
+    assert list(ours) == list(stock)
 
 
 def test_trainable_coefficients_reach_the_device_as_an_evolution():

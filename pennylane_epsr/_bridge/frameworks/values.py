@@ -63,6 +63,11 @@ def is_complex(value: Tensor) -> bool:
     return "complex" in str(getattr(value, "dtype", type(value)))
 
 
+def is_boolean(value: Tensor) -> bool:
+    """Whether this is an array of bits, which JAX can trace but not differentiate."""
+    return "bool" in str(getattr(value, "dtype", ""))
+
+
 def concrete(value: Tensor, what: str = "A value") -> Tensor:
     """The plain NumPy or SciPy form of a value. `what` names it if it has none yet."""
     if issparse(value):

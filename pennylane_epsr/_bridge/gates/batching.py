@@ -10,6 +10,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pennylane_epsr._planner.records.gates import Batching
 
+from ..frameworks.values import is_boolean
 from ..versions import declares_shapes
 from .exponential import Exponential
 from .known import known
@@ -28,7 +29,8 @@ def batch_size_of(op: Operator) -> int | None:
     gate = core(op)
     if gate.batch_size is not None:
         return int(gate.batch_size)
-    if declares_shapes(type(gate)) or not any(map(qml.math.ndim, gate.data)):
+    has_arrays = any(qml.math.ndim(x) and not is_boolean(x) for x in gate.data)
+    if declares_shapes(type(gate)) or not has_arrays:
         return None
     if gate.has_decomposition:
         return next(filter(None, map(batch_size_of, gate.decomposition())), None)

@@ -24,7 +24,7 @@ from ..frameworks.values import (
     is_complex,
     is_traced,
 )
-from ..versions import SECOND_GENERATION, is_broken_phase
+from ..versions import SECOND_GENERATION
 from .batching import decomposition_of
 from .known import KNOWN, NOTHING
 from .wrappers import WRAPPERS, core, is_built_in, layers, power, with_base
@@ -42,10 +42,7 @@ def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> lis
     if (is_state or core(op).name in MATRICES) and any(map(is_traced, op.data)):
         if isinstance(op, WRAPPERS):
             return _unwrapped(op)
-        if not is_state:
-            return MATRICES[op.name](op, is_wrapped)
-        # Only a control shows a state's phase.
-        return [part for part in _of_state(op, fresh) if is_wrapped or not is_broken_phase(part)]
+        return _of_state(op, fresh) if is_state else MATRICES[op.name](op, is_wrapped)
     if _is_controlled_as_matrix(op) and (parts := _unwrapped(op)) is not None:
         return parts
     if not isinstance(op, Conditional) and op.has_decomposition:

@@ -7,7 +7,6 @@ that takes the gate natively still gets it.
 
 import copy
 from collections.abc import Sequence
-from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -145,7 +144,6 @@ def rotations(hamiltonian: OperatorSum, time: Tensor) -> list[Operator]:
     ]
 
 
-@lru_cache(maxsize=256)
 def _is_rotations(hamiltonian: OperatorSum) -> bool:
     return not hamiltonian.blocks and WordSet(hamiltonian.words).commutes_with(hamiltonian.words)
 

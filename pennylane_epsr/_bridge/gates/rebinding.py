@@ -8,7 +8,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..frameworks.values import Tensor
-from ..versions import copied_with, recheck_batch_size
+from ..versions import copied_with, rebinds_controls, recheck_batch_size
 from .evolution import Evolution
 from .wrappers import core, is_plain, layers, with_base
 
@@ -18,7 +18,7 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     if not is_plain(op):
         is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
         if loses_controls(op) or (is_evolution and op is not core(op)):
-            return with_base(op, rebound(op.base, data))
+            return with_base(op, rebound(op.base, data[: len(op.base.data)]))
         if is_evolution:
             return Evolution(op.base, data[0])
         return _with_true_batch_size(bind_new_parameters(op, data))
@@ -29,9 +29,9 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
 
 
 def loses_controls(op: Operator) -> bool:
-    """Whether PennyLane would turn a control on |0⟩ into one on |1⟩, if it rebound this gate."""
+    """Whether PennyLane cannot rebind this gate and keep the values of its controls."""
     return any(
-        isinstance(layer, qml.ControlledQubitUnitary) and not all(layer.control_values)
+        isinstance(layer, qml.ControlledQubitUnitary) and not rebinds_controls(layer)
         for layer in layers(op)
     )
 

@@ -17,7 +17,16 @@ from pennylane_epsr._planner.paulis.sums import Wire
 
 from ..devices.target import Target
 from ..frameworks.tripwires import tripwire
-from ..frameworks.values import Tensor, concrete, is_abstract, is_numpy, is_traced, is_trainable
+from ..frameworks.values import (
+    Tensor,
+    concrete,
+    is_abstract,
+    is_boolean,
+    is_numpy,
+    is_traced,
+    is_trainable,
+)
+from ..versions import is_broken_phase
 from .batching import hides_batch
 from .carrier import Arguments
 from .decompose import parts_of
@@ -81,10 +90,11 @@ class Preparer:
         )
 
     def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[WithTrainable]:
-        trainable = any(map(is_trainable, op.data))
+        trainable = any(is_trainable(x) and not is_boolean(x) for x in op.data)
         is_silent_wrapper = op.batch_size is None and core(op).batch_size is not None
         if is_silent_wrapper or (loses_controls(op) and self._is_rebound(op.data)):
             op = rebound(op, op.data)
+            flags = flags[: len(op.data)]  # in 0.46, the values of the controls were parameters
         if self._has_tangents(op):
             yield from _tangents(op)
             return
@@ -102,7 +112,9 @@ class Preparer:
         if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
             flagged = (
-                WithTrainable(p, [any(flags) and is_trainable(x) for x in p.data]) for p in parts
+                WithTrainable(part, [any(flags) and is_trainable(x) for x in part.data])
+                for part in parts
+                if not is_broken_phase(part)  # no measurement sees it
             )
             yield from self.gates(flagged, used)
         elif any(map(is_traced, hidden)):

@@ -91,7 +91,7 @@ class ColumnMeasurer(NamedTuple):
         """The measurement of all terms that a basis covers."""
         images, covered = basis.readout.images, members(basis.covers)
         words = tuple([images[term][1] if images else self.terms[term].word for term in covered])
-        return _word_means(tuple(basis.letters.items()), words)
+        return WordMeans(tuple(basis.letters.items()), words)
 
     def _of_term(self, term: int) -> MeasurementProcess:
         opaque = self.catalogue.opaque.get(term)
@@ -175,6 +175,3 @@ class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
 
     def process_counts(self, counts: Any, wire_order: Any) -> Any:
         raise NotImplementedError("WordMeans is for simulators that give samples.")
-
-
-_word_means = lru_cache(maxsize=4096)(WordMeans)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cache
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -16,13 +16,11 @@ Number: TypeAlias = Any
 Jet = Callable[[Entry], Number | None]
 
 
-@lru_cache(maxsize=4096)
 def factorial(entry: Entry) -> int:
     """The derivative divided by the Taylor coefficient."""
     return math.prod(map(math.factorial, Counter(entry).values()))
 
 
-@lru_cache(maxsize=4096)
 def splits(entry: Entry) -> tuple[tuple[Entry, Entry], ...]:
     """Every way to share an entry's variables between two factors."""
     counts = Counter(entry)

@@ -7,7 +7,6 @@ No parameter's value is used, and no letter cancels. docs/method.md has the proo
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from ..bitsets import EVERYTHING, Terms, union
@@ -31,7 +30,6 @@ class Cones(NamedTuple):
     is_global: bool = False
 
 
-@lru_cache(maxsize=32)
 def find_cones(gates: tuple[Gate, ...], terms: tuple[Support, ...] | None, setting: str) -> Cones:
     """The cones under one setting of the option `cones`. Without `terms`, they hold every gate."""
     if terms is None or not all(gate.kind.keeps_trace for gate in gates):

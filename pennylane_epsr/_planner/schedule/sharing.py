@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from functools import cache, lru_cache, reduce
+from functools import cache, reduce
 from operator import and_
 from typing import NamedTuple
 
@@ -25,7 +25,6 @@ class VariantCones(NamedTuple):
     load: float = 0.0
 
 
-@lru_cache(maxsize=256)
 def share(variants: tuple[VariantCones, ...]) -> list[list[int]]:
     """The indices of the variants in each circuit, for few circuits of a low variance."""
     if reduce(and_, (variant.reads for variant in variants), EVERYTHING):  # as in a deep circuit

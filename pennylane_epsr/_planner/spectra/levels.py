@@ -109,7 +109,6 @@ def _part_levels(terms: list[OperatorSum]) -> Levels:
     return Levels(sum(b.low for b in bounds), sum(b.high for b in bounds))
 
 
-@lru_cache(maxsize=512)
 def _solved(part: OperatorSum) -> Levels | None:
     """The levels of a connected operator, or None if it is too large to treat whole."""
     if (diagonal := _diagonal(part)) is not None:
