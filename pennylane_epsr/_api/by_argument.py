@@ -105,10 +105,18 @@ class ByArgument:
                 gate = Arguments(
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
-            tapes.append(QuantumScript([*tape.operations, gate], tape.measurements, tape.shots))
+            tapes.append(_with_carrier(tape, gate))
         shared = request.with_options(**dict.fromkeys(PER_PARAMETER))
         given = {REQUEST: shared.on(pieces=max(trace.built.pieces, default=1))}
         return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
+
+
+def _with_carrier(tape: QuantumScript, gate: Arguments) -> QuantumScript:
+    """The tape with this gate at its end. Its constant gates stay constant."""
+    size = sum(len(op.data) for op in tape.operations)
+    moved = [index if index < size else index + len(gate.data) for index in tape.trainable_params]
+    trainable = sorted([*moved, *range(size, size + len(gate.data))])
+    return QuantumScript([*tape.operations, gate], tape.measurements, tape.shots, trainable)
 
 
 def variables_of(args: Any, kwargs: Any) -> Inputs:

@@ -248,6 +248,7 @@ def _measurement(dice, device, shots):
     )
     width = dice.rng.randint(1, 2)
     matrix = f"qml.Hermitian(hermitian({width}, 5), {dice.wires(width)})"
+    has_matrices = device != "reference.qubit"  # its own values for them can be wrong
     return dice.weighted(
         (5, f"qml.expval({dice.word()})"),
         (4, f"qml.expval({weighted_sum('scale')})"),
@@ -256,8 +257,8 @@ def _measurement(dice, device, shots):
         (has_squares, f"qml.var({weighted_sum('scale')})"),
         (0.3 * has_squares, f"qml.var({weighted_sum(dice.angle())})"),
         (2, f"qml.probs({dice.wires(width)})"),
-        (1.5, f"qml.expval({matrix})"),
-        (0.5, f"qml.var({matrix})"),
+        (1.5 * has_matrices, f"qml.expval({matrix})"),
+        (0.5 * has_matrices, f"qml.var({matrix})"),
     )
 
 

@@ -5,10 +5,20 @@ import numpy as np
 import pennylane as qml
 import pytest
 from generator.helpers import long_sum, unitary
+from generator.watching import watch
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from standins import count_cnots
-from support import FRAMEWORKS, circuits_run, jacobian, qnode, reference, slope, tape_of
+from support import (
+    FRAMEWORKS,
+    circuits_run,
+    jacobian,
+    nested_hessian,
+    qnode,
+    reference,
+    slope,
+    tape_of,
+)
 
 import pennylane_epsr as pe
 
@@ -202,3 +212,30 @@ def test_a_control_on_zero(name, framework):
         return qml.expval(Z(0) @ Z(1) + X(0))
 
     assert jacobian(framework, qnode(circuit), 0.4) == pytest.approx(reference(circuit, 0.4))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_nested_hessian_with_broadcast(framework):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RX(x[1], 1)
+        return qml.expval(Z(0) @ Z(1))
+
+    hessian = nested_hessian(framework, qnode(circuit, max_diff=2, broadcast=True), [0.4, 0.9])
+    pure, mixed = -np.cos(0.4) * np.cos(0.9), np.sin(0.4) * np.sin(0.9)
+    assert_allclose(hessian, [[pure, mixed], [mixed, pure]], atol=1e-9)
+
+
+def test_by_argument_leaves_a_constant_product_formula_as_it_is():
+    def circuit(t):
+        qml.TrotterProduct(0.7 * Z(1) + Z(1) @ Y(2), -1.45, n=2)
+        qml.RX(t, 1)
+        return qml.expval(Z(1))
+
+    sent = []
+    for wrap in (lambda node: node), pe.by_argument:
+        node = qnode(circuit)
+        calls = watch(node.device)
+        assert jacobian("autograd", wrap(node), 0.4) == pytest.approx(-np.sin(0.4))
+        sent.append([[op.name for op in tape.operations] for call in calls for tape in call])
+    assert sent[0] == sent[1]

@@ -18,6 +18,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     as_input,
     concrete,
     is_abstract,
+    is_boolean,
     is_complex,
     is_traced,
     is_trainable,
@@ -180,7 +181,7 @@ def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:
 def _remarked(tape: QuantumScript) -> QuantumScript:
     """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
     values = tape.get_parameters(trainable_only=False)
-    trainable = [index for index, value in enumerate(values) if is_trainable(value)]
+    trainable = [index for index, x in enumerate(values) if is_trainable(x) and not is_boolean(x)]
     return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
 
 

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 
 from pennylane_epsr._planner.paulis.tableau import Clifford
 
+from ..frameworks.values import is_abstract, is_boolean
 from .wrappers import is_built_in
 
 
@@ -94,6 +95,11 @@ KNOWN = {
 def known(op: Operator) -> Known:
     """A gate's row. A class of the user's has none, whatever its name."""
     return KNOWN.get(op.name, NOTHING) if is_built_in(op) else NOTHING
+
+
+def is_layer(op: Operator) -> bool:
+    """Whether a gate is read in its parts. Those of a basis state need the values of its bits."""
+    return known(op).is_layer and not any(is_boolean(x) and is_abstract(x) for x in op.data)
 
 
 def cliffords_of(op: Operator) -> tuple[Clifford, ...] | None:

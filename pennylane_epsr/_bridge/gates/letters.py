@@ -16,14 +16,14 @@ from ..frameworks.values import concrete
 from .evolution import Evolution
 from .exponential import Exponential
 from .generators import generator_of, has_generator
-from .known import known
+from .known import is_layer, known
 from .polynomials import evaluated
 from .wrappers import WRAPPERS, core, is_built_in, work_wires_of
 
 
 def footprints_of(op: Operator) -> Iterator[Footprint]:
     """The footprint of a gate on its wires, or those of its parts if it is a layer."""
-    if known(op).is_layer:
+    if is_layer(op):
         for part in op.decomposition():
             yield from footprints_of(part)
         return

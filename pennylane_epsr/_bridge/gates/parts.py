@@ -9,7 +9,7 @@ from pennylane.ops import Adjoint, Controlled
 
 from pennylane_epsr._planner.spectra.words import MOST_WIRES
 
-from .known import known
+from .known import is_layer, known
 from .signatures import by_signature
 from .wrappers import layers, with_base
 
@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 def split(op: Operator) -> Iterator[Part]:
     """A layer's gates, the rotations of a gate of several angles, or else the gate itself."""
-    if known(op).is_layer:
+    if is_layer(op):
         for gate in op.decomposition():
             yield from (Part(part.op, ()) for part in split(gate))
     elif known(op).has_rotations:

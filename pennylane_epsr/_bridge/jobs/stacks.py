@@ -110,9 +110,11 @@ def stacking_of(
     """How the variants of a tape's circuit are stacked."""
     choice, device, gates = request.options.broadcast, request.target.device, problem.gates
     moving = {angle.gate for _, slopes in problem.angles for angle, _ in slopes}
+    if request.target.is_nested and _is_in_nested_derivative(tape, circuit):
+        return NoStacks()
     if choice and circuit.batch is None:
         return ByGates(frozenset(k for k in moving if gates[k].kind.batching.on_any_device))
-    if choice is not None or not device.amplitudes_per_wire or _is_cached(tape, circuit, request):
+    if choice is not None or not device.amplitudes_per_wire or circuit.is_traced:
         return NoStacks()
 
     def takes_batch(gate: Gate) -> bool:
@@ -132,12 +134,12 @@ def stacking_of(
     return BySize(stackable, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
 
 
-def _is_cached(tape: QuantumScript, circuit: Circuit, request: Request) -> bool:
-    """In a nested derivative, PennyLane's cache merges circuits, and it sees none in a stack."""
-    if circuit.is_traced or not request.target.is_nested:
-        return circuit.is_traced
+def _is_in_nested_derivative(tape: QuantumScript, circuit: Circuit) -> bool:
+    """PennyLane cannot differentiate a stack again, and its cache merges no circuits in one."""
+    if circuit.is_traced or is_derivative(tape.shots):
+        return True
     # JAX also asks for the inner derivative at plain values, and nothing marks that call.
-    return is_derivative(tape.shots) or qml.math.get_interface(*tape.get_parameters()) == "jax"
+    return bool(qml.math.get_interface(*tape.get_parameters()) == "jax")
 
 
 def _can_stack(moves: Sequence[Move], gates: frozenset[int]) -> bool:
