@@ -15,7 +15,7 @@ from pennylane_epsr._bridge.gates.rewrite import is_time
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.hooks.points import is_epsr
 from pennylane_epsr._bridge.options import Request
-from pennylane_epsr._bridge.tapes.forward import forward_pass
+from pennylane_epsr._bridge.tapes.forward import forward_pass, has_trainable_batch
 from pennylane_epsr._bridge.tapes.planning import TapePlan, tape_plan
 from pennylane_epsr._planner.growth import NOMINAL_SHOTS
 
@@ -118,12 +118,20 @@ def _forward(
     """The tapes that a framework would ask for derivatives of, and their parameters' names."""
     tapes, names, by_piece = [], [], _gate_names(trace, arguments)
     firsts = accumulate(trace.built.pieces, initial=0)
-    for prepared, first in zip(trace.built.prepared, firsts, strict=False):
-        (pieces, _), _ = forward_pass([prepared], request, is_followed=True)
+    prepared = list(map(_outside_trace, trace.built.prepared))
+    for whole, first in zip(prepared, firsts, strict=False):
+        (pieces, _), _ = forward_pass([whole], request, is_followed=True)
         for tape in pieces:
             tapes.append(rebound_tape(tape, list(map(plain, tape.get_parameters()))))
             names.append(by_piece[first])
-    return tapes, names, forward_pass(trace.built.prepared, request, is_followed=True)[1]
+    return tapes, names, forward_pass(prepared, request, is_followed=True)[1]
+
+
+def _outside_trace(tape: QuantumScript) -> QuantumScript:
+    """The tape with trainable batches that can still be cut up. JAX's end with their trace."""
+    if not has_trainable_batch(tape):
+        return tape
+    return rebound_tape(tape, [qml.numpy.array(concrete(x)) for x in tape.get_parameters()])
 
 
 def _with_shots(

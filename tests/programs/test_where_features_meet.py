@@ -18,6 +18,7 @@ from support import (
     reference,
     slope,
     tape_of,
+    tensor,
 )
 
 import pennylane_epsr as pe
@@ -239,3 +240,13 @@ def test_by_argument_leaves_a_constant_product_formula_as_it_is():
         assert jacobian("autograd", wrap(node), 0.4) == pytest.approx(-np.sin(0.4))
         sent.append([[op.name for op in tape.operations] for call in calls for tape in call])
     assert sent[0] == sent[1]
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_explain_cuts_up_a_trainable_batch_for_a_nested_derivative(framework):
+    def circuit(data):
+        qml.RX(data, 0)
+        return qml.expval(Z(0))
+
+    report = pe.explain(qnode(circuit, max_diff=2))(tensor(framework, [0.1, 0.2, 0.3]))
+    assert (report.num_circuits, report.num_executions) == (3, 6)
