@@ -81,7 +81,7 @@ def pytest_collection_modifyitems(config, items):
         item: mark.args[0]
         for item in items
         for mark in item.iter_markers("needs")
-        if not has(mark.args[0])
+        if re.search(mark.kwargs.get("cases", ""), item.name) and not has(mark.args[0])
     }
     config.stash[LEFT_OUT] = Counter(lacking.values())
     config.hook.pytest_deselected(items=list(lacking))

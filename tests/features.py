@@ -1,9 +1,10 @@
 """What some versions of PennyLane have, and others lack.
 
-A test that needs one is marked `@pytest.mark.needs("qutrits")`. Where it is missing, the test is
-deselected. `pytest --collect-only -q` ends with their count.
+A test that needs one is marked `@pytest.mark.needs("qutrits")`, with a pattern as `cases` if only
+some of its cases do. Where it is missing, they are deselected, and pytest ends with their count.
 """
 
+import jax
 import pennylane as qml
 import pytest
 
@@ -11,7 +12,7 @@ import pytest
 def _runs(circuit, device):
     try:
         qml.QNode(circuit, device)()
-    except (AttributeError, NotImplementedError, TypeError):
+    except (AttributeError, NotImplementedError, TypeError, ValueError):
         return False
     return True
 
@@ -19,6 +20,12 @@ def _runs(circuit, device):
 def _rotation_and_control():
     qml.PauliRot(0.3, "XY", [0, 1])
     qml.ctrl(qml.RX(0.3, 0), [1, 2])
+    return qml.expval(qml.Z(0))
+
+
+def _batch_of_phases():
+    qml.RX(0.3, 0)
+    qml.GlobalPhase(qml.numpy.zeros(3), 0)
     return qml.expval(qml.Z(0))
 
 
@@ -30,12 +37,29 @@ def _runs_under_capture():
         qml.capture.disable()
 
 
+def _traces(function):
+    try:
+        jax.eval_shape(lambda x: function(x) and x, 0.5)
+    except TypeError:  # as are JAX's errors about traced values
+        return False
+    return True
+
+
 FEATURES = {
+    "traced diagonal matrices": lambda: _traces(
+        lambda x: qml.DiagonalQubitUnitary(
+            jax.numpy.exp(1j * x * jax.numpy.arange(4)), [0, 1]
+        ).decomposition()
+    ),
+    "traced coefficients in TrotterProduct": lambda: _traces(
+        lambda x: qml.TrotterProduct(qml.X(0) * x + qml.Z(0), 1.0)
+    ),
     # Lightning is released apart from PennyLane, and can lag behind its gates.
     "lightning's gates": lambda: _runs(
         _rotation_and_control, qml.device("lightning.qubit", wires=3)
     ),
     "captured QNodes": _runs_under_capture,
+    "batches of phases": lambda: _runs(_batch_of_phases, qml.device("default.qubit")),
     "qutrits": lambda: hasattr(qml, "TRX"),
     "continuous variables": lambda: hasattr(qml.operation, "CV"),
     "Operator2": lambda: hasattr(qml.operation, "Operator2"),

@@ -17,6 +17,9 @@ from pennylane.ops import Adjoint, ControlledOp, Pow
 
 NEWEST_TESTED = "0.46.0.dev81"
 
+# From 0.45 on, a batch of states has a decomposition, which ends in a batch of global phases.
+DECOMPOSES_BATCHES_OF_STATES = Version(qml.__version__).release >= (0, 45)
+
 # Classes for `isinstance`, of which a version may have none.
 SECOND_GENERATION = getattr(qml.operation, "Operator2", ())
 CONTINUOUS_VARIABLE = getattr(qml.operation, "CV", ())
@@ -78,9 +81,17 @@ def rebinds_controls(op: qml.ControlledQubitUnitary) -> bool:
     return not isinstance(op, SECOND_GENERATION) and all(op.control_values)
 
 
+def undeclared_parameters(op: Operator) -> tuple[Any, ...]:
+    """In 0.44, the parameters of a phase estimation's unitary are not on the tape."""
+    if type(op) is not qml.QuantumPhaseEstimation or op.data:
+        return ()
+    return tuple(op.hyperparameters["unitary"].data)
+
+
 def is_broken_phase(op: Operator) -> bool:
-    """Whether this is a batch of global phases. In 0.46, it is taken for a single one."""
-    return isinstance(op, qml.GlobalPhase) and op.batch_size is None and qml.math.ndim(*op.data) > 0
+    """Whether this is a batch of global phases, which 0.44 cannot run and 0.46 does not report."""
+    is_batch = isinstance(op, qml.GlobalPhase) and qml.math.ndim(*op.data) > 0
+    return is_batch and (op.batch_size is None or not DECOMPOSES_BATCHES_OF_STATES)
 
 
 def has_fixed_width(kind: type) -> bool:

@@ -77,6 +77,7 @@ AT_ZERO = {
 
 
 @pytest.mark.parametrize("name", AT_ZERO)
+@pytest.mark.needs("traced diagonal matrices", cases="multiplexer")
 def test_the_circuit_is_unchanged(name):
     circuit = measured(AT_ZERO[name])
     assert_allclose(call("torch", qnode(circuit), 0.0), simulated(circuit)(np.array(0.0)))
@@ -90,6 +91,7 @@ def test_the_circuit_is_unchanged(name):
     ],
 )
 @pytest.mark.slow_for("(state|fable)-jax")
+@pytest.mark.needs("traced diagonal matrices", cases="multiplexer")
 def test_special_values(name, framework):
     circuit = measured(AT_ZERO[name])
     expected = reference(circuit, 0.0)

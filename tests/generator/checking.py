@@ -259,9 +259,10 @@ def _require_report(trial, qnode, calls):
     report = explained(x, data) if program.trains_data else explained(x, data=data)
     if report.growth > dict(program.options).get("max_growth", 1):
         raise Broken("explain reports too much growth", str(report.growth))
-    # The reference page lists these two as costing more under `jit`, which `explain` cannot see.
-    is_dearer = "SpecialUnitary" in program.source() or "x[" in "".join(program.measurements)
-    if program.entry == "transform" or (is_dearer and program.framework == "jit"):
+    # `explain` cannot see `jit`. There these gates have other parts, and coefficients cost more.
+    has_other_parts = re.search(r"SpecialUnitary|ctrl\(qml\.CRot", program.source())
+    differs = has_other_parts or "x[" in "".join(program.measurements)
+    if program.entry == "transform" or (differs and program.framework == "jit"):
         return
     plain, forward_calls = trial.qnode("epsr")
     trial.forward(plain, x, data)
@@ -312,8 +313,8 @@ def _fails_alike(trial, error):
         trial.run(STOCK)
     except type(error) as stock_error:
         return str(stock_error)[:40] == str(error)[:40]
-    except Exception:
-        return False
+    except Exception:  # it does not get that far, but the reference page lists this as PennyLane's
+        return trial.program.order == 2 and "inhomogeneous shape" in str(error)
     return False
 
 

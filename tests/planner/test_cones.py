@@ -177,8 +177,8 @@ def test_a_torch_layer_with_one_output_a_wire():
 
     def gradient(node):
         torch.manual_seed(0)
-        layer = qml.qnn.TorchLayer(node, {"weights": 10})
-        layer(torch.rand(3, 10)).square().sum().backward()
+        layer = qml.qnn.TorchLayer(node, {"weights": 10}).double()
+        layer(torch.rand(3, 10).double()).square().sum().backward()
         return to_numpy(layer.weights.grad)
 
     with samplings() as drawn:

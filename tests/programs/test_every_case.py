@@ -49,6 +49,7 @@ def hessian(name):
 
 @cases()
 @pytest.mark.slow_for("special-unitary-j")
+@pytest.mark.needs("traced coefficients in TrotterProduct", cases="trotter-coefficients-jit")
 def test_diff_method(name, framework):
     circuit = qnode(CASES[name])
     assert_allclose(call(framework, circuit, POINT), simulated(CASES[name])(np.array(POINT)))
@@ -67,6 +68,7 @@ def test_by_argument(name, framework):
 
 
 @cases(turn=2)
+@pytest.mark.needs("traced coefficients in TrotterProduct", cases="trotter-coefficients-jit")
 def test_hessian(name, framework):
     found = call(framework, pe.epsr_hessian(qnode(CASES[name])), POINT)
     assert_allclose(np.moveaxis(found, (0, 1), (-2, -1)), hessian(name), atol=1e-7)

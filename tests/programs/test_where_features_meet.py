@@ -11,6 +11,7 @@ from pennylane import X, Y, Z
 from standins import count_cnots
 from support import (
     FRAMEWORKS,
+    call,
     circuits_run,
     jacobian,
     nested_hessian,
@@ -250,3 +251,31 @@ def test_explain_cuts_up_a_trainable_batch_for_a_nested_derivative(framework):
 
     report = pe.explain(qnode(circuit, max_diff=2))(tensor(framework, [0.1, 0.2, 0.3]))
     assert (report.num_circuits, report.num_executions) == (3, 6)
+
+
+@pytest.mark.needs("batches of phases")
+def test_reverse_mode_keeps_a_batch_that_only_a_global_phase_holds():
+    def circuit(x):
+        qml.BasicEntanglerLayers(x[None], range(3))
+        qml.RY(0.3, 0)
+        qml.GlobalPhase(np.array([0.1, 0.2, 0.3]), 0)
+        return qml.expval(Z(0))
+
+    node, point = qnode(circuit, max_growth=3), [0.4, 0.9, 1.3]
+    assert "reverse" in {row.rule for row in pe.explain(node)(np.array(point)).rows}
+    assert_allclose(jacobian("autograd", node, point), reference(circuit, point), atol=1e-8)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("as_transform", [False, True])
+def test_a_trainable_unitary_in_a_phase_estimation(framework, as_transform):
+    """PennyLane 0.44 keeps its parameters off the tape."""
+
+    def circuit(t):
+        qml.X(0)
+        qml.QuantumPhaseEstimation(qml.PhaseShift(t, 0), estimation_wires=[1])
+        return qml.expval(Z(1))
+
+    node = qnode(circuit)
+    found = call(framework, pe.epsr(node), 0.4) if as_transform else jacobian(framework, node, 0.4)
+    assert found == pytest.approx(-np.sin(0.4))

@@ -11,7 +11,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane_epsr._planner.records.gates import Batching
 
 from ..frameworks.values import is_boolean
-from ..versions import declares_shapes
+from ..versions import DECOMPOSES_BATCHES_OF_STATES, declares_shapes
 from .exponential import Exponential
 from .known import known
 from .postselection import is_postselection
@@ -83,11 +83,13 @@ def _batched_slots(op: Operator) -> list[bool]:
 def decomposition_of(op: Operator) -> list[Operator]:
     """A gate's decomposition.
 
-    Under autograd, PennyLane takes the amplitudes of a batch of states along the wrong axis. So the
-    states are decomposed one by one, and their angles stacked.
+    Under autograd, PennyLane takes the amplitudes of a batch of states along the wrong axis, and
+    0.44 takes no such batch. So the states are decomposed one by one, and their angles stacked.
     """
     is_batch_of_states = op.name == "MottonenStatePreparation" and np.ndim(op.data[0]) > 1
-    if not (is_batch_of_states and qml.math.get_interface(*op.data) == "autograd"):
+    if not is_batch_of_states or (
+        DECOMPOSES_BATCHES_OF_STATES and qml.math.get_interface(*op.data) != "autograd"
+    ):
         parts = op.decomposition()  # a power of an exponential gives a gate, and no list
         return [parts] if isinstance(parts, Operator) else list(parts)
     by_state = [type(op)(state, op.wires).decomposition() for state in op.data[0]]

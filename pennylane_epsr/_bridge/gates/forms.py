@@ -12,6 +12,7 @@ from pennylane_epsr._planner.paulis.sums import DENSE_QUBITS, OperatorSum
 from pennylane_epsr._planner.records.device import Device
 
 from ..frameworks.values import Tensor, is_complex, is_traced
+from ..versions import undeclared_parameters
 from .evolution import RUNNABLE
 from .exponential import Exponential
 from .letters import is_unitary
@@ -101,17 +102,18 @@ def hidden_coefficients(tape: QuantumScript) -> list[Tensor]:
 
 
 def hidden_in(op: Operator) -> list[Tensor]:
-    """The coefficients of the evolutions that a gate is or holds."""
+    """A gate's numbers that are not on the tape, such as the coefficients of its evolutions."""
     if is_plain(op):
         return []
-    return [x for gate in _exponentials(op) if isinstance(gate, Evolution) for x in gate.base.data]
+    evolutions = (gate for gate in _exponentials(op) if isinstance(gate, Evolution))
+    return [*undeclared_parameters(op), *(x for gate in evolutions for x in gate.base.data)]
 
 
 def _exponentials(op: Operator) -> Iterator[Operator]:
     """The exponentials that a gate is or holds, at any depth."""
     if isinstance(op, (Exp, qml.TrotterProduct)):
         yield op
-    elif op.data:
+    elif op.data or undeclared_parameters(op):
         for inner in inner_gates(op):
             yield from _exponentials(inner)
 

@@ -79,7 +79,8 @@ def _part(part: Part, whole: Gate, order: int | None, has_batch: bool) -> GatePa
     if part.slopes is not None:
         gate = _record(part.op, order if part.slopes else None, has_batch)
         gate = gate._replace(cnots=cnots([part.op]))
-    return GatePart(gate, part.slopes, cliffords_of(part.op), inverse_cnots(part.op))
+    cliffords = None if gate.has_batch else cliffords_of(part.op)  # a batch of phases must stay
+    return GatePart(gate, part.slopes, cliffords, inverse_cnots(part.op))
 
 
 def _record(op: Operator, order: int | None, may_have_batch: bool) -> Gate:

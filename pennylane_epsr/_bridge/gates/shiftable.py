@@ -26,7 +26,7 @@ from ..frameworks.values import (
     is_traced,
     is_trainable,
 )
-from ..versions import is_broken_phase
+from ..versions import is_broken_phase, undeclared_parameters
 from .batching import hides_batch
 from .carrier import Arguments
 from .decompose import parts_of
@@ -71,7 +71,7 @@ class Preparer:
         """The gates in their shiftable forms. `used` collects the wires that they act on."""
         for entry in items:
             op, flags = entry.item, entry.flags
-            if not op.data or isinstance(op, Arguments):
+            if not (op.data or undeclared_parameters(op)) or isinstance(op, Arguments):
                 yield WithTrainable(op, flags)
             elif is_plain(op) and has_spectrum(op):
                 yield self._frozen(op, flags)
@@ -111,8 +111,9 @@ class Preparer:
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
             _check_still_traced(op, parts)
+            is_marked = any(flags) or not op.data
             flagged = (
-                WithTrainable(part, [any(flags) and is_trainable(x) for x in part.data])
+                WithTrainable(part, [is_marked and is_trainable(x) for x in part.data])
                 for part in parts
                 if not is_broken_phase(part)  # no measurement sees it
             )

@@ -68,7 +68,7 @@ def staged_circuit(gates: Sequence[Gate], angles: Iterable[Angle]) -> StagedCirc
             reached = max((stages[wire] for wire in wires), default=0)
             stage = reached + reached % 2 + (part.cliffords is None)
             stages.update(dict.fromkeys(wires, stage))
-            has_batch = needs_batch and part.gate.has_batch and part.cliffords is None
+            has_batch = needs_batch and part.gate.has_batch
             needs_batch &= not has_batch
             element = Element(
                 number=len(elements),
