@@ -130,6 +130,8 @@ def detached(value: Tensor) -> Tensor:
 
 def widened(value: Tensor) -> Tensor:
     """The value in double precision, which long shifts need, and still traced if it was."""
+    if isinstance(value, float):
+        return float(value)
     if not is_traced(value):
         array = concrete(value).astype(float)
         return array if array.ndim else float(array)

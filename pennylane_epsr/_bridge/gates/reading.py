@@ -3,8 +3,10 @@
 from collections.abc import Sequence, Set
 from dataclasses import replace
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
+import pennylane as qml
 from pennylane.operation import Operator
 
 from pennylane_epsr._planner.paulis.sums import Wire
@@ -28,7 +30,7 @@ from .known import cliffords_of
 from .letters import footprints_of, keeps_trace
 from .parts import Part, split
 from .recipes import is_channel, recipe_of, recipe_varies, unconditional
-from .signatures import by_signature, signature_of
+from .signatures import Signature, signature_of
 from .wrappers import core, describe, has_integer_powers, is_built_in
 
 
@@ -87,17 +89,19 @@ def _record(op: Operator, order: int | None, may_have_batch: bool) -> Gate:
     """`order` is None for a gate that is not shifted."""
     has_batch = may_have_batch and batch_size_of(op) is not None
     is_usual = order is None or not any(getattr(op, "grad_recipe", None) or ())
-    if is_usual and signature_of(op) is not None:
-        return Gate(_shared_kind(op), op.wires.labels, (), has_batch)
+    wires = op.wires.labels
+    if is_usual and (signature := signature_of(op, len(wires))) is not None:
+        return Gate(_shared_kind(signature), wires, (), has_batch)
     kind, other_wires = _kind(op, order)
     if has_batch and op.batch_size is None:  # a batch that a gate hides cannot be repeated
         kind = replace(kind, batching=NO_BATCH)
-    return Gate(kind, op.wires.labels, other_wires, has_batch)
+    return Gate(kind, wires, other_wires, has_batch)
 
 
-@by_signature
-def _shared_kind(op: Operator) -> GateKind:
-    return _kind(op, order=1)[0]
+@lru_cache(maxsize=4096)
+def _shared_kind(signature: Signature) -> GateKind:
+    with qml.QueuingManager.stop_recording():
+        return _kind(signature.prototype(), order=1)[0]
 
 
 def _kind(op: Operator, order: int | None) -> tuple[GateKind, tuple[Wire, ...]]:

@@ -21,7 +21,9 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
             return with_base(op, rebound(op.base, data[: len(op.base.data)]))
         if is_evolution:
             return Evolution(op.base, data[0])
-        return _with_true_batch_size(bind_new_parameters(op, data))
+        new = bind_new_parameters(op, data)
+        has_arrays = any(getattr(x, "ndim", 0) for x in (*op.data, *data))
+        return _with_true_batch_size(new) if has_arrays or op.batch_size else new
     # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
     is_scalar = all(type(value) is float for value in data) and op.batch_size is None
     twin = copied_with(op, data) if is_scalar else None

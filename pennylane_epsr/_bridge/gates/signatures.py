@@ -29,13 +29,13 @@ class Signature(NamedTuple):
         return self.kind(*[1.0] * self.angles, *word, wires=list(range(self.width)))
 
 
-def signature_of(op: Operator) -> Signature | None:
-    """A gate's signature, if it has one."""
+def signature_of(op: Operator, width: int) -> Signature | None:
+    """A gate's signature, if it has one. A controlled gate is slow to tell its `width`."""
     kind = op.__class__
     if is_plain(op):
-        return Signature(kind, len(op.data), len(op.wires))
+        return Signature(kind, len(op.data), width)
     if kind in (qml.MultiRZ, qml.PauliRot) and "parameter_frequencies" not in vars(op):
-        return Signature(kind, 1, len(op.wires), op.hyperparameters.get("pauli_word"))
+        return Signature(kind, 1, width, op.hyperparameters.get("pauli_word"))
     return None
 
 
@@ -52,7 +52,7 @@ def by_signature(function: Callable[[Operator], Answer]) -> Callable[[Operator],
 
     @wraps(function)
     def of_gate(op: Operator) -> Answer:
-        signature = signature_of(op)
+        signature = signature_of(op, len(op.wires))
         return function(op) if signature is None else of_signature(signature)
 
     of_gate.cache_clear = of_signature.cache_clear  # type: ignore[attr-defined]

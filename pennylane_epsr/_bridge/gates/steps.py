@@ -153,9 +153,8 @@ def _check_shiftable(op: Operator, slots: Iterable[int]) -> None:
     for value in (op.data[slot] for slot in slots):
         if is_traced(value) or getattr(value, "ndim", 0) > 1:
             continue
-        if not (
-            math.isfinite(value) if type(value) is float else np.isfinite(concrete(value)).all()
-        ):
+        is_number = isinstance(value, float)
+        if not (math.isfinite(value) if is_number else np.isfinite(concrete(value)).all()):
             raise ValueError(
                 f"A parameter of {describe(op)} on wires {op.wires.tolist()} is {concrete(value)}, "
                 "which is not finite. Under jax.jit, that can stand for a real exponent in qml.exp."

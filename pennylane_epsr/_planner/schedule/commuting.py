@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations
 
 from ..bitsets import Terms, lowest, members, set_of, union
@@ -16,6 +16,7 @@ from .bases import AS_IT_STANDS, Basis, Readout, find_bases
 SEARCHED_WIRES = 24
 
 
+@lru_cache(maxsize=8)
 def commuting_bases(
     terms: tuple[Term, ...], sizes: tuple[float, ...], most: float, joins_outcomes: bool
 ) -> tuple[Basis, ...]:
