@@ -6,8 +6,11 @@ from typing import Any, Protocol, TypeVar
 
 from cachetools import LRUCache
 
-# The cache holds about this many numbers in all, some 300 MB. Its four latest values always fit.
+# The cache holds about this many numbers in all, some 300 MB.
 CAPACITY = 12_000_000
+
+# The values of one plan always fit: its expansion, up to three of layouts, itself and its packing.
+VALUES_OF_PLAN = 6
 
 
 class Sized(Protocol):
@@ -18,7 +21,7 @@ class Sized(Protocol):
 Value = TypeVar("Value", bound=Sized)
 
 _known: LRUCache[Hashable, Any] = LRUCache(
-    CAPACITY, lambda value: min(value.size + 5000, CAPACITY // 4)
+    CAPACITY, lambda value: min(value.size + 5000, CAPACITY // VALUES_OF_PLAN)
 )
 _lock = Lock()
 

@@ -18,7 +18,7 @@ from .records.problem import Problem
 from .reverse.candidates import Directions, reverse_layouts
 from .reverse.cuts import cut_table
 from .reverse.elements import StagedCircuit, staged_circuit
-from .schedule.layout import Layout, lay_out
+from .schedule.layout import Layout, lay_out, new_layout
 from .schedule.policy import ShotPolicy
 from .schedule.schedule import cost_of
 
@@ -108,11 +108,12 @@ def _candidates(
     cones: str,
     joins_outcomes: bool,
 ) -> CandidateLayouts:
-    laid_out = partial(lay_out, with_shots=True, joins_outcomes=joins_outcomes)
+    laid_out = partial(new_layout, with_shots=True, joins_outcomes=joins_outcomes)
     layouts: list[Layout] = []
     if directions and limit.staged.readable:
         table = cut_table(limit.staged, demand.terms, cones, limit.most)
-        layouts += reverse_layouts(laid_out(demand), directions, table, limit.most, laid_out)
+        default = lay_out(demand, True, joins_outcomes)
+        layouts += reverse_layouts(default, directions, table, limit.most, laid_out)
     for plain in [demand, *(layout.demand for layout in layouts)] if limit.spare else ():
         layout = laid_out(_with_wires(plain, wires), spare=limit.spare)
         if any(layout.bases[setting.basis].readout.gates for setting in layout.settings):

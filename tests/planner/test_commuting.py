@@ -6,6 +6,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import stim
+from cachetools import LRUCache
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -25,6 +26,7 @@ from test_bases import energy, hydrogen
 import pennylane_epsr as pe
 from pennylane_epsr._bridge.gates.conversion import clifford_operator
 from pennylane_epsr._bridge.gates.known import KNOWN, cliffords_of
+from pennylane_epsr._planner import caching
 from pennylane_epsr._planner.paulis.tableau import Tableau
 from pennylane_epsr._planner.records.measurements import Term
 from pennylane_epsr._planner.schedule.commuting import commuting_bases, diagonalising
@@ -243,3 +245,17 @@ def test_a_readout_that_joins_two_cones_separates_their_shifts():
         assert combine(under_noise(alone))[index] == pytest.approx(
             combine(under_noise(tapes))[index]
         )
+
+
+def test_a_plan_with_growth_is_kept_however_large_its_parts(monkeypatch):
+    """Each value counts as the largest that the cache holds."""
+    size = caching.CAPACITY // caching.VALUES_OF_PLAN
+    monkeypatch.setattr(caching, "_known", LRUCache(caching.CAPACITY, lambda _: size))
+    words = [letter(0) @ letter(1) for letter in (qml.X, qml.Y, qml.Z)]
+    gates = [qml.RY(0.4, 0), qml.RX(0.3, 1), qml.CNOT([0, 1])]
+    for shots in (100, None):
+        tape = qml.tape.QuantumScript(gates, [qml.expval(qml.sum(*words))], shots)
+        pe.epsr(tape, max_growth=np.inf)
+        kept = set(caching._known)
+        pe.epsr(tape, max_growth=np.inf)
+        assert set(caching._known) == kept

@@ -82,13 +82,15 @@ def gates_of(
         assert reversals is not None
         there, turns, back = reversals.gates(first.cut, angles)
         ops = [*map(repeated, there), *turns, *map(repeated, back)]
+        if size == 1:
+            return ops
         shifted = [op for op in turns if op.batch_size]
     else:
         tiles = replace(circuit, ops=list(map(repeated, circuit.ops))) if circuit.batch else circuit
         ops = tiles.moved(Move(angle, 1.0, shifts) for angle, shifts in angles.items())
         shifted = [ops[angle.gate] for angle in angles]
     batched = [op for op in ops if op.batch_size] if circuit.batch else []
-    if size > 1 and any(op.batch_size != size * (circuit.batch or 1) for op in shifted + batched):
+    if any(op.batch_size != size * (circuit.batch or 1) for op in shifted + batched):
         raise MisshapenStack
     return ops
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from operator import and_
 from typing import NamedTuple
@@ -89,9 +89,16 @@ def _turn(word: Word, angle: Tensor) -> list[Operator]:
         return [getattr(qml, f"R{letter}")(angle, [wire])]
     turned = [(wire, letter) for wire, letter in word if letter != "Z"]
     there, back = ([_onto_z(*pair, sign) for pair in turned] for sign in (1, -1))
-    ladder = [qml.CNOT([a, b]) for (a, _), (b, _) in pairwise(word)]
+    ladder = [_cnot(a, b) for (a, _), (b, _) in pairwise(word)]
     return [*there, *ladder, qml.RZ(angle, [word[-1][0]]), *ladder[::-1], *back]
 
 
+# A sum of thousands of words needs the same few gates again and again.
+@lru_cache(maxsize=4096)
+def _cnot(control: Wire, target: Wire) -> Operator:
+    return qml.CNOT([control, target])
+
+
+@lru_cache(maxsize=4096)
 def _onto_z(wire: Wire, letter: str, sign: int) -> Operator:
     return qml.Hadamard([wire]) if letter == "X" else qml.RX(sign * math.pi / 2, [wire])

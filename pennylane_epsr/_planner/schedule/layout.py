@@ -87,12 +87,13 @@ class Layout:
         return labels[:size], labels[size:start]
 
 
-def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float = 0) -> Layout:
+def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
+    """The layout of a demand in its default bases, from the cache."""
+    return remembered(new_layout, demand, with_shots, joins_outcomes)
+
+
+def new_layout(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float = 0) -> Layout:
     """The layout of a demand, with up to `spare` CNOTs in the readout of the user's terms."""
-    return remembered(_laid_out, demand, with_shots, joins_outcomes, spare)
-
-
-def _laid_out(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float) -> Layout:
     needed = needed_terms(demand)
     grouping = _bases(demand, joins_outcomes, spare) if with_shots else Grouping((), 1)
     bases, groups = grouping.bases, grouping.groups
