@@ -37,14 +37,32 @@ def qaoa(nodes):
 
 
 class Replay(qml.devices.Device):
-    """Answers a batch with unit vectors, to read off how a QNode combines its circuits."""
+    """Answers 1 for the circuit `chosen` and 0 for the others, to read off their coefficients."""
+
+    chosen = 0
 
     def execute(self, circuits, execution_config=None):
         self.tapes = circuits
-        return tuple(np.eye(len(circuits)))
+        return tuple(np.eye(len(circuits))[:, self.chosen])
 
 
-def shots_for_unit_variance(derivative_of, qnode):
+def squares_at_once(derivative, device):
+    """PennyLane takes a unit vector for each result, and gives the matrix of coefficients."""
+    device.chosen = slice(None)
+    matrix, size = np.asarray(derivative(ANGLES)), len(device.tapes)
+    return (np.moveaxis(matrix, matrix.shape.index(size), 0).reshape(size, -1) ** 2).sum(axis=1)
+
+
+def squares_in_turn(derivative, device):
+    """epsr checks the shapes of a device's results, so it gets one call for each circuit."""
+    squares = [np.sum(derivative(ANGLES) ** 2)]
+    for chosen in range(1, len(device.tapes)):
+        device.chosen = chosen
+        squares.append(np.sum(derivative(ANGLES) ** 2))
+    return np.array(squares)
+
+
+def shots_for_unit_variance(derivative_of, qnode, squares_of):
     """The circuits, and total shots × summed variance, of `derivative_of(qnode)`."""
     device = Replay()
     derivative = derivative_of(
@@ -52,12 +70,9 @@ def shots_for_unit_variance(derivative_of, qnode):
             qnode.func, device, shots=SHOTS, diff_method="epsr", gradient_kwargs={"cones": "off"}
         )
     )
-    # With each circuit's result a unit vector, the derivative is the matrix of coefficients.
-    matrix = np.asarray(derivative(ANGLES))
-    size = len(device.tapes)
-    squares = (np.moveaxis(matrix, matrix.shape.index(size), 0).reshape(size, -1) ** 2).sum(axis=1)
+    squares = squares_of(derivative, device)
     shots = np.array([tape.shots.total_shots for tape in device.tapes])
-    return size, shots.sum() * np.sum(single_shot_variances(device.tapes) * squares / shots)
+    return len(shots), shots.sum() * np.sum(single_shot_variances(device.tapes) * squares / shots)
 
 
 def compared(name, theirs, ours):
@@ -72,7 +87,11 @@ def on_tape(name, gate):
 
 
 def through_arguments(name, theirs, ours, qnode):
-    return compared(name, *(shots_for_unit_variance(method, qnode) for method in (theirs, ours)))
+    return compared(
+        name,
+        shots_for_unit_variance(theirs, qnode, squares_at_once),
+        shots_for_unit_variance(ours, qnode, squares_in_turn),
+    )
 
 
 def assuming(cones, qnode):
