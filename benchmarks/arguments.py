@@ -37,29 +37,33 @@ def qaoa(nodes):
 
 
 class Replay(qml.devices.Device):
-    """Answers 1 for the circuit `chosen` and 0 for the others, to read off their coefficients."""
+    """Gives set answers, to read off how a QNode combines its circuits."""
 
-    chosen = 0
+    def combined(self, derivative, answer):
+        """The derivative, if `answer(k)` is the result of the k-th circuit that is sent."""
+        self.tapes, self.answer = [], answer
+        return np.asarray(derivative(ANGLES))
 
     def execute(self, circuits, execution_config=None):
-        self.tapes = circuits
-        return tuple(np.eye(len(circuits))[:, self.chosen])
+        first = len(self.tapes)
+        self.tapes += circuits
+        return tuple(map(self.answer, range(first, len(self.tapes))))
 
 
 def squares_at_once(derivative, device):
     """PennyLane takes a unit vector for each result, and gives the matrix of coefficients."""
-    device.chosen = slice(None)
-    matrix, size = np.asarray(derivative(ANGLES)), len(device.tapes)
+    matrix = device.combined(derivative, lambda k: np.eye(1, len(device.tapes), k)[0])
+    size = len(device.tapes)
     return (np.moveaxis(matrix, matrix.shape.index(size), 0).reshape(size, -1) ** 2).sum(axis=1)
 
 
 def squares_in_turn(derivative, device):
     """epsr checks the shapes of a device's results, so it gets one call for each circuit."""
-    squares = [np.sum(derivative(ANGLES) ** 2)]
-    for chosen in range(1, len(device.tapes)):
-        device.chosen = chosen
-        squares.append(np.sum(derivative(ANGLES) ** 2))
-    return np.array(squares)
+
+    def square(chosen):
+        return np.sum(device.combined(derivative, lambda k: np.float64(k == chosen)) ** 2)
+
+    return np.array([square(0), *map(square, range(1, len(device.tapes)))])
 
 
 def shots_for_unit_variance(derivative_of, qnode, squares_of):
