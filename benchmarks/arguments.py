@@ -66,15 +66,15 @@ def squares_in_turn(derivative, device):
     return np.array([square(0), *map(square, range(1, len(device.tapes)))])
 
 
+def on_device(qnode, device):
+    options = {"cones": "off"}
+    return qml.QNode(qnode.func, device, shots=SHOTS, diff_method="epsr", gradient_kwargs=options)
+
+
 def shots_for_unit_variance(derivative_of, qnode, squares_of):
     """The circuits, and total shots × summed variance, of `derivative_of(qnode)`."""
     device = Replay()
-    derivative = derivative_of(
-        qml.QNode(
-            qnode.func, device, shots=SHOTS, diff_method="epsr", gradient_kwargs={"cones": "off"}
-        )
-    )
-    squares = squares_of(derivative, device)
+    squares = squares_of(derivative_of(on_device(qnode, device)), device)
     shots = np.array([tape.shots.total_shots for tape in device.tapes])
     return len(shots), shots.sum() * np.sum(single_shot_variances(device.tapes) * squares / shots)
 
@@ -134,4 +134,6 @@ table(
         on_tape("Hessian, two `OrbitalRotation`", qml.OrbitalRotation),
     ],
 )
-print(f"The Hessian on K12 takes {shots_for_unit_variance(pe.epsr_hessian, large)[0]} circuits.")
+counter = Replay()
+counter.combined(pe.epsr_hessian(on_device(large, counter)), np.float64)
+print(f"The Hessian on K12 takes {len(counter.tapes)} circuits.")
