@@ -36,6 +36,7 @@ ROTATIONS_AND_CONTROLS = ("approx", "commuting", "conditional", "ctrl", "exp-com
         ),
     ],
 )
+@pytest.mark.slow
 def test_simulators(device, name):
     node = qnode(CASES[name], qml.device(device, wires=5))
     if name.startswith("postselected"):
@@ -61,6 +62,7 @@ def test_qiskit_runs_each_circuit_with_its_own_shots(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["commuting", "ctrl", "var-word"])
+@pytest.mark.slow
 def test_qiskit_runs_composite_gates(name):
     node = qnode(CASES[name], qml.device("qiskit.aer", wires=3, seed_simulator=1), shots=3000)
     assert_allclose(
@@ -101,6 +103,7 @@ def test_one_gradient_is_one_batch_on_a_running_dask_cluster():
     assert (tracker.totals["batches"], tracker.totals["simulations"], tasks) == (2, 29, 29)
 
 
+@pytest.mark.slow
 def test_pennylane_starts_its_own_dask_cluster():
     dask = qml.concurrency.executors.get_executor("dask")
     device = qml.device("default.qubit", max_workers=2)

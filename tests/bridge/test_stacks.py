@@ -102,7 +102,7 @@ NOT_ON_THE_DEVICE = {
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("name", GATES)
-@pytest.mark.slow_for("(Excitation|Orbital|Fermionic).*ctrl-default.mixed")
+@pytest.mark.slow
 def test_every_gate_that_pennylane_ships(name, wrapper, device):
     """As a shifted gate, and as a constant one that meets a stack of states."""
     (count, size, make), wrap = GATES[name], WRAPPERS[wrapper]

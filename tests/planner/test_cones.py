@@ -62,6 +62,7 @@ def on_its_neighbourhood(tape, word):
     return qml.tape.QuantumScript(gates, [qml.expval(word)])
 
 
+@pytest.mark.slow
 def test_a_gradient_on_100_qubits_against_small_simulations():
     circuit, weights = chain(100)
     tapes, combine = pe.epsr(tape_of(circuit, weights, shots=100))
@@ -95,7 +96,7 @@ MEASURED = {
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MEASURED)
 @pytest.mark.parametrize("shots", [None, 100])
-@pytest.mark.slow_for("^100-.*-j|^None-(probs|var)-j")
+@pytest.mark.slow
 def test_sharing_in_each_framework(name, framework, shots):
     circuit, weights = layers(8, MEASURED[name])
     expected = jacobian("torch", partial(mixture, backprop(circuit)), weights)

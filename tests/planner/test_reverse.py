@@ -102,6 +102,7 @@ def test_at_the_default_nothing_changes():
 
 
 @pytest.mark.parametrize("shots", [None, 1000])
+@pytest.mark.slow
 def test_a_limit_gets_the_cuts_that_fit(shots):
     circuit, x = entangling(4, 6)
     tape, expected, reports = tape_of(circuit, x, shots=shots), backprop(circuit, x).ravel(), []
@@ -132,6 +133,7 @@ for unread in ("GlobalPhase", "PSWAP", "QubitUnitary"):  # these have no generat
 
 
 @pytest.mark.parametrize("name", ALONE)
+@pytest.mark.slow
 def test_each_gate_is_read_in_reverse(name):
     def circuit(x):
         qml.StronglyEntanglingLayers(np.ones((1, 4, 3)), range(4))
@@ -147,6 +149,7 @@ def test_each_gate_is_read_in_reverse(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_shared_table(name):
     def circuit(x):
         for wire in range(3):
@@ -183,6 +186,7 @@ def total(result):
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MEASURED)
+@pytest.mark.slow
 def test_data_that_is_uploaded_again(name, framework):
     def circuit(x):
         return uploading(x, measure=MEASURED[name])
@@ -196,6 +200,7 @@ def test_data_that_is_uploaded_again(name, framework):
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("way", ["transform", "by_argument", "batch"])
+@pytest.mark.slow
 def test_other_ways_in(way, framework):
     def circuit(x):
         qml.RX(x[0, :, 0] if way == "batch" else 0.3, 3)
@@ -254,6 +259,7 @@ CONSTANTS = {
 
 
 @pytest.mark.parametrize("name", CONSTANTS)
+@pytest.mark.slow
 def test_constant_gates_are_undone(name):
     def circuit(x):
         qml.StronglyEntanglingLayers(x[:1], range(3))
@@ -320,6 +326,7 @@ def test_a_derivative_that_is_differentiated_again_grows_only_once():
     assert max(sum(g[0] == "CNOT" for g in own.gates) for own in node.device.executions) <= 12
 
 
+@pytest.mark.slow
 def test_outputs_with_separate_cones_share_executions():
     def blocks(count):
         def circuit(x):

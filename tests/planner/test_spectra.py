@@ -85,6 +85,7 @@ def test_bad_generators(generator, message):
 
 
 @given(pauli_sums(12))
+@pytest.mark.slow
 def test_bandwidth_is_a_tight_upper_bound(hamiltonian):
     width = true_width(hamiltonian)
     assert width - 1e-9 <= bandwidth(hamiltonian) <= 1.01 * width + 1e-9

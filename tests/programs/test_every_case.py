@@ -69,19 +69,21 @@ def test_by_argument(name, framework):
 
 @cases(turn=2)
 @pytest.mark.needs("traced coefficients in TrotterProduct", cases="trotter-coefficients-jit")
+@pytest.mark.slow
 def test_hessian(name, framework):
     found = call(framework, pe.epsr_hessian(qnode(CASES[name])), POINT)
     assert_allclose(np.moveaxis(found, (0, 1), (-2, -1)), hessian(name), atol=1e-7)
 
 
 @cases(turn=3)
+@pytest.mark.slow
 def test_pure_second_derivatives(name, framework):
     found = call(framework, pe.epsr_derivative(qnode(CASES[name]), 2), POINT)
     assert_allclose(found, np.diagonal(hessian(name), axis1=-2, axis2=-1), atol=1e-7)
 
 
 @cases(FRAMEWORKS[:3], turn=0)
-@pytest.mark.slow_for("coefficient|hidden|band|approx|special|trotter")
+@pytest.mark.slow
 def test_nested_differentiation(name, framework):
     found = nested_hessian(framework, qnode(CASES[name], max_diff=2), POINT)
     assert_allclose(found, hessian(name), atol=1e-7)

@@ -83,7 +83,7 @@ def sent(method, name, framework):
         if framework not in FAILS.get(name, ()) and name not in WRONG
     ],
 )
-@pytest.mark.slow_for("^approx-[at]|special-unitary|(unitary|state)-jax")
+@pytest.mark.slow
 def test_wherever_parameter_shift_is_right(name, framework):
     expected = gradient(name)
     (stock, theirs), (found, ours) = (sent(m, name, framework) for m in ("parameter-shift", "epsr"))
@@ -102,7 +102,7 @@ def test_wherever_parameter_shift_is_right(name, framework):
 
 
 @pytest.mark.parametrize("name", [*FAILS, *sorted(WRONG)])
-@pytest.mark.slow_for("special-unitary")
+@pytest.mark.slow
 def test_the_lists_of_exceptions_are_true(name):
     if name in WRONG:
         found, _ = sent("parameter-shift", name, "autograd")
