@@ -26,7 +26,7 @@ ANGLES = [0.3, 0.5, 0.7, 0.2]
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize(("shots", "tolerance"), [(None, 1e-7), (20_000, 0.15)])
-@pytest.mark.slow_for("^20000")
+@pytest.mark.slow
 def test_qaoa_loops(framework, shots, tolerance):
     circuit = qaoa_loops(7)
     node = qml.set_shots(
@@ -105,6 +105,7 @@ def test_second_derivatives_are_refused(framework, max_diff):
 
 
 @pytest.mark.parametrize("start", [np.zeros(8), torch.zeros(8, requires_grad=True)])
+@pytest.mark.slow
 def test_effective_frequencies_of_xxz(start):
     node = qnode(xxz, shots=10)
     with qml.Tracker(node.device) as tracker:

@@ -221,6 +221,7 @@ CHANNELS = {
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", CHANNELS)
+@pytest.mark.slow
 def test_noise_channels(name, framework):
     def circuit(p):
         qml.RY(2.0 + p[1], 0)
@@ -281,6 +282,7 @@ TRANSFORMS = {
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.slow
 def test_under_other_transforms(name, framework):
     transform, point = TRANSFORMS[name], [0.4, 0.9]
     device = "default.mixed" if name == "noise" else "default.qubit"

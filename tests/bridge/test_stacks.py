@@ -65,6 +65,7 @@ def test_the_result_is_that_of_separate_tapes(name, data, device):
 
 @pytest.mark.parametrize("name", MEASURED)
 @pytest.mark.parametrize("options", [{}, {"budget": 5000}, {"shot_range": (80, 120)}])
+@pytest.mark.slow
 def test_the_executions_and_their_shots_are_the_same(name, options):
     circuit, x, drawn, reports = classifier(MEASURED[name], [0.3, 0.9]), WEIGHTS, [], []
     for own in (False, None):

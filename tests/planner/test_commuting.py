@@ -105,6 +105,7 @@ def test_bases_cover_all_terms_within_the_limit(seed, most):
                 assert turned == sign * as_stim(image, 5)
 
 
+@pytest.mark.slow
 def test_h4():
     circuit, x = energy(lambda x: qml.expval(hydrogen(4)), 4)
     default, grown = (pe.explain(qnode(circuit, shots=100), max_growth=own)(x) for own in (1, 1.1))
@@ -179,6 +180,7 @@ def test_it_is_unbiased(name, framework):
 
 @pytest.mark.parametrize("options", [{}, {"budget": 200_000}, {"shot_range": (5000, 20_000)}])
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed", "lightning.qubit"])
+@pytest.mark.slow
 def test_sampled_on_each_simulator(device, options):
     circuit = ansatz(MEASURED["sum"])
     device = qml.device(device, wires=[0, "a", "b", 7], seed=1)

@@ -130,6 +130,7 @@ def test_a_batch_with_a_shot_vector():
     assert_allclose(evaluate(batch), [reference(rotations, [0.3, 0.6, 0.9]).T] * 2, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_small_budget_over_shared_circuits_is_unbiased():
     circuit, weights = layers(5, lambda: qml.expval(ising(5, 0.8)))
     tape, exact = tape_of(circuit, weights, shots=1), {}
@@ -209,6 +210,7 @@ def maxcut(nodes, depth, as_loops):
 
 @pytest.mark.parametrize(("depth", "most", "saving"), [(1, 24, 800), (2, 80, 220)])
 @pytest.mark.parametrize("as_loops", [True, False])
+@pytest.mark.slow
 def test_qaoa_on_100_nodes(depth, most, saving, as_loops):
     circuit, x = maxcut(100, depth, as_loops)
     report = pe.explain(qnode(circuit, shots=1000))(x)
@@ -216,6 +218,7 @@ def test_qaoa_on_100_nodes(depth, most, saving, as_loops):
 
 
 @pytest.mark.parametrize("as_loops", [True, False])
+@pytest.mark.slow
 def test_whole_shifts_have_each_terms_frequencies(as_loops):
     circuit, x = maxcut(60, 1, as_loops)
     gamma, beta = pe.explain(pe.by_argument(qnode(circuit, shots=100)))(x).rows

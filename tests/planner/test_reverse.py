@@ -73,6 +73,7 @@ def rules(node, x):
         ((parity, angles(4, 10, 2)), 20, 8.5),
     ],
 )
+@pytest.mark.slow
 def test_deep_circuits(problem, most, saving):
     circuit, x = problem
     report = pe.explain(qnode(circuit, shots=1000, max_growth=2))(x)
@@ -281,6 +282,7 @@ BARRIERS = {
 
 
 @pytest.mark.parametrize("name", BARRIERS)
+@pytest.mark.slow
 def test_what_cannot_be_undone(name):
     def circuit(x):
         qml.StronglyEntanglingLayers(x[:1], range(3))

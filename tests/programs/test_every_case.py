@@ -57,11 +57,13 @@ def test_diff_method(name, framework):
 
 
 @cases(turn=0)
+@pytest.mark.slow
 def test_transform_of_a_qnode(name, framework):
     assert_allclose(call(framework, pe.epsr(qnode(CASES[name])), POINT), gradient(name), atol=1e-8)
 
 
 @cases(turn=1)
+@pytest.mark.slow
 def test_by_argument(name, framework):
     circuit = pe.by_argument(qnode(CASES[name]))
     assert_allclose(jacobian(framework, circuit, POINT), gradient(name), atol=1e-8)
