@@ -45,7 +45,23 @@ def _traces(function):
     return True
 
 
+def _wrappers_have_parameters():
+    """None where there is no `Operator2`."""
+    if not hasattr(qml.operation, "Operator2"):
+        return None
+
+    class Gate(qml.operation.Operator2):
+        dynamic_argnames = ("angle",)
+
+        def __init__(self, angle, wires):
+            super().__init__(angle, wires)
+
+    return bool(qml.adjoint(Gate(0.3, 0)).data)
+
+
 FEATURES = {
+    "wrappers of Operator2": _wrappers_have_parameters,
+    "wrappers that hide parameters": lambda: _wrappers_have_parameters() is False,
     "traced diagonal matrices": lambda: _traces(
         lambda x: qml.DiagonalQubitUnitary(
             jax.numpy.exp(1j * x * jax.numpy.arange(4)), [0, 1]

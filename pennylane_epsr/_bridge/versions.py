@@ -88,6 +88,13 @@ def undeclared_parameters(op: Operator) -> tuple[Any, ...]:
     return tuple(op.hyperparameters["unitary"].data)
 
 
+def lost_in_wrapper(op: Operator) -> tuple[Any, ...]:
+    """In 0.46.0.dev46, a wrapper of an `Operator2` keeps its base's parameters off the tape."""
+    if not isinstance(op, SECOND_GENERATION) or op.data or not hasattr(op, "base"):
+        return ()
+    return tuple(op.base.data) or lost_in_wrapper(op.base)
+
+
 def is_broken_phase(op: Operator) -> bool:
     """Whether this is a batch of global phases, which 0.44 cannot run and 0.46 does not report."""
     is_batch = isinstance(op, qml.GlobalPhase) and qml.math.ndim(*op.data) > 0

@@ -73,6 +73,7 @@ def second_generation(name):
 @pytest.mark.parametrize(
     "wrap", [lambda op: op, qml.adjoint, lambda op: qml.ctrl(op, 1), lambda op: qml.pow(op, 2)]
 )
+@pytest.mark.needs("wrappers of Operator2", cases="adjoint|<lambda>1")
 def test_a_gate_of_the_users_that_derives_from_operator2(name, wrap):
     kind = second_generation(name)
 
@@ -96,3 +97,12 @@ def test_such_a_gate_is_shifted_whole(name):
     kind = second_generation(name)
     node = qnode(lambda t: [kind(t, 0), qml.expval(qml.Z(0))][1])
     assert pe.explain(node)(qml.numpy.array(0.4)).num_executions == 2
+
+
+@pytest.mark.needs("wrappers that hide parameters")
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_wrapper_that_hides_its_parameters_is_refused(framework):
+    kind = second_generation("generator")
+    node = qnode(lambda t: [qml.adjoint(kind(t, 0)), qml.expval(qml.Z(0))][1])
+    with pytest.raises(ValueError, match="hides the trainable parameters"):
+        jacobian(framework, node, 0.4)

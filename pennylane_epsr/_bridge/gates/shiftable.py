@@ -26,7 +26,7 @@ from ..frameworks.values import (
     is_traced,
     is_trainable,
 )
-from ..versions import is_broken_phase, undeclared_parameters
+from ..versions import is_broken_phase, lost_in_wrapper, undeclared_parameters
 from .batching import hides_batch
 from .carrier import Arguments
 from .decompose import parts_of
@@ -71,6 +71,11 @@ class Preparer:
         """The gates in their shiftable forms. `used` collects the wires that they act on."""
         for entry in items:
             op, flags = entry.item, entry.flags
+            if any(map(is_trainable, lost_in_wrapper(op))):
+                raise ValueError(
+                    f"PennyLane {qml.__version__} hides the trainable parameters of {op.name} on "
+                    f"wires {op.wires.tolist()}. Upgrade it, or write the gate without its wrapper."
+                )
             if not (op.data or undeclared_parameters(op)) or isinstance(op, Arguments):
                 yield WithTrainable(op, flags)
             elif is_plain(op) and has_spectrum(op):
