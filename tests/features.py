@@ -76,6 +76,7 @@ FEATURES = {
     ),
     "captured QNodes": _runs_under_capture,
     "batches of phases": lambda: _runs(_batch_of_phases, qml.device("default.qubit")),
+    "subroutines": lambda: hasattr(qml.templates, "Subroutine"),
     "qutrits": lambda: hasattr(qml, "TRX"),
     "continuous variables": lambda: hasattr(qml.operation, "CV"),
     "Operator2": lambda: hasattr(qml.operation, "Operator2"),

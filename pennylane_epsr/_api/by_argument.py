@@ -92,6 +92,8 @@ class ByArgument:
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
+        if trace.built.has_trainable_weights:  # those are the framework's to differentiate
+            return qnode(*args, **kwargs)
         if is_abstract(trace.jacobian) and qnode.execute_kwargs["max_diff"] > 1:
             return qnode(*args, **kwargs)  # PennyLane then plans before the slopes have values
         guarded = [leaf + tripwire([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]

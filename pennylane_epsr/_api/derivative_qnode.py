@@ -11,11 +11,12 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
 from pennylane_epsr._bridge.frameworks.tripwires import tripwire
-from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_traced
+from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_complex, is_traced
 from pennylane_epsr._bridge.gates.rewrite import is_exponential
 from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
 from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
+from pennylane_epsr._bridge.tapes.linearity import is_linear
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.versions import pipeline
 
@@ -24,8 +25,8 @@ from .qnodes.arguments import argument_plans
 from .qnodes.gatewise import through_gates
 from .qnodes.inputs import Inputs
 from .qnodes.routed import routed, run, target_of
-from .qnodes.shapes import gradient_layout, hessian_layout, joined_linearly
-from .qnodes.trace import QNodeTrace
+from .qnodes.shapes import gradient_layout, hessian_layout, joined_in_gates, joined_linearly
+from .qnodes.trace import BuiltTapes, QNodeTrace
 
 NON_LINEAR = (
     "This derivative was taken along the present slopes of non-linear classical processing, so it "
@@ -99,13 +100,21 @@ class Derivative:
                 "No trainable parameters. Mark a positional argument as trainable in your "
                 "framework, or name it in `argnums`."
             )
+        if self.request.order != 1 and any(map(is_complex, inputs.leaves)):
+            raise ValueError(
+                "A complex argument has first derivatives only. Mark it as a constant, or pass its "
+                "real and its imaginary part as two arguments."
+            )
         trace, request = self.trace(qnode, inputs, inputs.x)
+        is_transformed = len(self._transforms(qnode)) > 0
+        if is_transformed:
+            _require_linear(trace.built, qnode.device)
         if self.hybrid:
-            batch = self._in_arguments(trace, request, inputs, len(self._transforms(qnode)) > 0)
+            batch = self._in_arguments(trace, request, inputs, is_transformed)
         else:
             batch = concatenated(
                 [differentiate(tape, of_tape) for tape, _, of_tape in trace.each(request)],
-                trace.built.join,
+                partial(joined_in_gates, trace.built.join, is_transformed=is_transformed),
             )
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
@@ -157,6 +166,17 @@ class Derivative:
             return gradient_layout(joined, inputs, guard, self.argnums)
 
         return concatenated(batches, finish)
+
+
+def _require_linear(built: BuiltTapes, device: qml.devices.Device) -> None:
+    way_out = "Differentiate it with diff_method='epsr' and your framework instead."
+    if built.has_trainable_weights:
+        raise ValueError(
+            "A transform on this QNode moves trainable coefficients into its postprocessing, or "
+            f"combines its results with trainable weights or in an untestable way. {way_out}"
+        )
+    if not is_linear((built.originals, built.combine), device):
+        raise ValueError(f"A transform on this QNode combines its results non-linearly. {way_out}")
 
 
 def _stacked(values: list[Tensor], _: Tensor) -> Tensor:

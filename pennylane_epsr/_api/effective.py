@@ -74,6 +74,8 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Occurring]]:
         inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
         rng = np.random.default_rng(0)
         traces = list(_random_traces(qnode, inputs, rng))
+        if traces[0].built.has_trainable_weights:
+            return [None] * len(inputs.x)
         by_scalar: list[Occurring] = []
         for index in range(len(inputs.x)):
             first, *others = (concrete(trace.jacobian)[:, index] for trace in traces)

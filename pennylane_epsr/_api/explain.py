@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -60,11 +61,14 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     argnums = options.pop("argnums", None)
     route = Derivative.of(qnode, Request.gradient(**options), argnums, is_gradient=True)
 
-    def report(*args: Any, **kwargs: Any) -> Report:
+    def report(route: Derivative, /, *args: Any, **kwargs: Any) -> Report:
         require_qnode(qnode, "explain")
         inputs = Inputs.trainable(args, kwargs, argnums, keywords=not route.by_gate)
         is_nested = is_epsr(qnode.diff_method) and qnode.execute_kwargs["max_diff"] > 1
         trace, request = route.trace(qnode, inputs, detached(inputs.x), is_nested)
+        if trace.built.has_trainable_weights and not route.by_gate:  # as `by_argument` does
+            return report(replace(route, by_gate=True), *args, **kwargs)
+        request = request.on(seed=None)  # the device's generator stays as it is
         arguments = inputs.names(qnode.func)
         if route.by_gate:
             tapes, names, request = _forward(trace, request, arguments)
@@ -109,7 +113,7 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             hint,
         )
 
-    return report
+    return partial(report, route)
 
 
 def _forward(

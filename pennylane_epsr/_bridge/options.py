@@ -16,12 +16,14 @@ import numpy as np
 from pennylane_epsr._planner.records.problem import BareFrequency, RuleSettings
 from pennylane_epsr._planner.schedule.policy import ShotOptions
 from pennylane_epsr._rules.checks import (
+    MAX_SHOTS,
     allocation_name,
     frequency_set,
     integer,
     number,
     real_array,
     recipe_rows,
+    shot_count,
 )
 
 from .devices.target import Target
@@ -29,6 +31,8 @@ from .devices.target import Target
 # The options that hold one entry for each trainable parameter.
 PER_PARAMETER = ("frequencies", "shifts", "gradient_recipes")
 HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
+
+MAX_ORDER = 170
 
 CONES = ("commuting", "wires", "off")
 
@@ -110,7 +114,12 @@ class Request:
             raise TypeError(
                 "`epsr_derivative` needs an `order`, as in epsr_derivative(circuit, 2)."
             )
-        return cls(integer("order", order, minimum=0), False, argnum, Options.parse(options))
+        if (order := integer("order", order, minimum=0)) > MAX_ORDER:
+            raise ValueError(
+                f"`order` is {order}, but past {MAX_ORDER} its factorial is beyond double "
+                "precision. Use a lower one, or apply `shift_rule` yourself."
+            )
+        return cls(order, False, argnum, Options.parse(options))
 
     @classmethod
     def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Request":
@@ -221,7 +230,7 @@ def _shot_range(value: Any) -> tuple[int, float]:
     try:
         least, most = value
         least = max(integer("shot_range", least, minimum=0), 1)
-        is_open = most in (None, math.inf)
+        is_open = most is None or most > MAX_SHOTS
         return least, math.inf if is_open else integer("shot_range", most, minimum=least)
     except (TypeError, ValueError):
         raise ValueError(
@@ -232,8 +241,8 @@ def _shot_range(value: Any) -> tuple[int, float]:
 
 _CHECKS: dict[str, Any] = {
     "allocation": allocation_name,
-    "budget": partial(integer, "budget", minimum=1),
-    "total_shots": partial(integer, "total_shots", minimum=1),
+    "budget": partial(shot_count, "budget"),
+    "total_shots": partial(shot_count, "total_shots"),
     "shot_range": _shot_range,
     "cones": _cones,
     "max_growth": _growth,

@@ -23,6 +23,7 @@ DECOMPOSES_BATCHES_OF_STATES = Version(qml.__version__).release >= (0, 45)
 # Classes for `isinstance`, of which a version may have none.
 SECOND_GENERATION = getattr(qml.operation, "Operator2", ())
 CONTINUOUS_VARIABLE = getattr(qml.operation, "CV", ())
+SUBROUTINE = getattr(qml.templates, "SubroutineOp", ())
 
 
 def warn_if_untested() -> None:
@@ -55,7 +56,7 @@ def power_class(base: Operator) -> Any:
     return qml.ops.op_math.pow2.Pow2 if isinstance(base, SECOND_GENERATION) else Pow
 
 
-def copied_with(op: Operator, data: Sequence[float]) -> Operator | None:
+def copied_with(op: Operator, data: Sequence[Any]) -> Operator | None:
     """A copy of a gate with other parameters, or None where those are read-only, as in 0.46."""
     twin = copy.copy(op)
     try:

@@ -20,6 +20,11 @@ def apportion(weights: Floats, total: int, least: int = 1) -> list[int]:
     The variance is convex in each n, so it is optimal to start below the optimum and hand out the
     remaining shots one by one, each where it gains most.
     """
+    if not np.isfinite(weights).all():
+        raise ValueError(
+            "The shots cannot be shared out, as a circuit's weight is not finite in double "
+            "precision. Scale the largest coefficient down."
+        )
     shares = weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
     counts = filled(shares, total - len(shares), least).astype(int).tolist()
     squares = (shares**2).tolist()

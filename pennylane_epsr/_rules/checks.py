@@ -18,6 +18,10 @@ MERGE_TOL = 1e-10
 MAX_FREQUENCIES = 1024
 
 
+# Shots are counted in 64-bit integers.
+MAX_SHOTS = 2**62
+
+
 def real_array(name: str, values: Any) -> Floats:
     """A flat, finite float64 copy of a number, a collection or any framework's array."""
     try:
@@ -64,6 +68,8 @@ def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
 
 def integer(name: str, value: Any, *, minimum: int) -> int:
     """One whole number, which may be written as 1e4."""
+    if type(value) is int and value >= minimum:  # a float would lose the last digits of a long one
+        return value
     try:
         whole = number(name, value, allow_zero=True)
     except ValueError:
@@ -72,6 +78,16 @@ def integer(name: str, value: Any, *, minimum: int) -> int:
         kind = "positive" if minimum else "non-negative"
         raise ValueError(f"`{name}` must be a {kind} integer, got {reprlib.repr(value)}.")
     return int(whole)
+
+
+def shot_count(name: str, value: Any) -> int:
+    """A positive number of shots."""
+    if (count := integer(name, value, minimum=1)) > MAX_SHOTS:
+        raise ValueError(
+            f"`{name}` is {reprlib.repr(value)}, but no more than {MAX_SHOTS:.1e} shots can be "
+            "counted. Use fewer, or no shots for exact values."
+        )
+    return count
 
 
 def allocation_name(value: Any) -> str:

@@ -1,5 +1,7 @@
 """The rule as an object."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .apportion import apportion
-from .checks import Floats, allocation_name, integer, listing, real_array
+from .checks import Floats, allocation_name, listing, real_array, shot_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +70,7 @@ class ShiftRule:
         Returns:
             One positive integer for each circuit. They sum to `total_shots`.
         """
-        total, size = integer("total_shots", total_shots, minimum=1), self.shifts.size
+        total, size = shot_count("total_shots", total_shots), self.shifts.size
         if total < size:
             raise ValueError(
                 f"`total_shots` is {total}, but each of the rule's {size} circuits needs a shot. "
@@ -101,4 +103,9 @@ def rescaled(rule: ShiftRule, bandwidth: float, max_shift: float | None) -> Shif
     shifts = rule.shifts / bandwidth
     if max_shift is not None:
         shifts = shifts.clip(-max_shift, max_shift)
+    if rule.order * math.log(bandwidth) > math.log(sys.float_info.max):
+        raise ValueError(
+            f"A rule of order {rule.order} for the frequency {bandwidth:g} has coefficients beyond "
+            "double precision, as they grow as the frequency to that power. Lower the `order`."
+        )
     return ShiftRule(shifts, rule.coefficients * bandwidth**rule.order, rule.order, rule.error)

@@ -152,8 +152,10 @@ def test_postselection_that_cannot_be_estimated():
     circuit = circuit_of(lambda t: [qml.RY(t, 0), qml.measure(2, postselect=1)])
     with pytest.raises(ValueError, match="passed the postselection"):
         pe.epsr(qnode(circuit))(qml.numpy.array(0.4))
-    with pytest.raises(ValueError, match="under postselection each"):
-        pe.epsr(tape_of(circuit, 0.4, shots=5), total_shots=2)
+    reached = circuit_of(lambda t: [qml.RY(t, 0), qml.measure(0, postselect=1), qml.Hadamard(0)])
+    for postselected, too_few in ((circuit, 1), (reached, 2)):
+        with pytest.raises(ValueError, match="under postselection each"):
+            pe.epsr(tape_of(postselected, 0.4, shots=5), total_shots=too_few)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pennylane as qml
 import pytest
-from autograd.tracer import getval
 from pennylane import Z
 from support import FRAMEWORKS, jacobian_of, tensor
 
@@ -62,7 +61,7 @@ def test_no_run_is_multiplied_with_itself(name):
 
     def result(device):
         node = qml.QNode(variance, device, "auto", "epsr", shots=2, max_diff=order, cache=True)
-        return float(getval(derivative(node)))  # at max_diff=3, PennyLane leaves a box on it
+        return float(derivative(node))
 
     exact = result(device := Scripted())
     # The variance is sin²x = (1 − cos 2x) / 2.

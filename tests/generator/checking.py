@@ -4,22 +4,16 @@ import re
 import sys
 import traceback
 import warnings
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import numpy as np
 import pennylane as qml
-import torch
-from autograd.tracer import getval
-from support import jacobian_of, tensor, to_numpy
+from support import to_numpy
 
 import pennylane_epsr as pe
 
-from .program import FEATURES, PARAMETERS
-from .simulation import simulate
-from .watching import most_cnots, shots_spent, watch
+from .trial import STOCK, Broken, Trial
+from .watching import most_cnots, shots_spent
 
 RIGHT, REFUSED, SET_ASIDE, FAULT = "right", "refused", "set aside", "fault"
 
@@ -29,16 +23,13 @@ REFUSALS = {
     "keeps its outcome on a spare wire": "A postselected wire that is used again",
     "has a trainable state with a zero amplitude": "A trainable state with a zero amplitude",
     "is needed to choose the shifts": "a choice of shifts that needs a traced value",
+    "has a trainable matrix": "A trainable `QubitUnitary`",
+    "other gates at these values": "A decomposition that has other gates",
+    "combines its results non-linearly": "a transform that combines results non-linearly",
+    "trainable weights": "or with trainable weights",
 }
-
-STOCK, NO_DIFFERENCES = "parameter-shift", {"fallback_fn": None}
-
-# Central differences of order 6, for the first and the second derivative, at the offsets −3 to 3.
-STEP = 4e-3
-DIFFERENCES = {
-    1: np.array([-1, 9, -45, 0, 45, -9, 1]) / 60 / STEP,
-    2: np.array([2, -27, 270, -490, 270, -27, 2]) / 180 / STEP**2,
-}
+# Parameter-shift does not ask these questions, so it can be right by luck.
+PRECAUTIONS = ("other gates at these values", "combines its results non-linearly")
 
 
 class Outcome(NamedTuple):
@@ -47,168 +38,6 @@ class Outcome(NamedTuple):
     kind: str
     cause: str = ""
     details: str = ""
-
-
-class Broken(AssertionError):
-    """A number is wrong, or a promise does not hold. The arguments are a cause and its details."""
-
-
-class Trial:
-    """A program at one point. Its results are summed with random weights, to one loss.
-
-    The derivative is checked along a random direction. Any wrong entry shows there.
-    """
-
-    def __init__(self, program):
-        self.program, self.names = program, {}
-        exec(program.source(), self.names)
-        rng = np.random.default_rng(0)
-        self.x = rng.uniform(0.3, 1.3, PARAMETERS)
-        self.data = rng.uniform(0.3, 1.3, (program.batch, FEATURES) if program.batch else FEATURES)
-        self.along_x = rng.uniform(0.5, 1, self.x.shape) * [1, -1, 1]
-        self.along_data = rng.uniform(0.5, 1, self.data.shape) * program.trains_data
-        self.copies = np.size(program.shots)
-        self.weights = rng.uniform(0.5, 1.5, (self.copies, 3, 12))
-        self.framework = "jax" if program.framework == "vmap" else program.framework
-
-    def loss(self, result):
-        """The weighted sum of a QNode's result."""
-        total = 0.0
-        for copy, index, value in self._leaves(result):
-            flat = qml.math.reshape(value, (-1,))
-            weights = self.weights[copy, index, : len(flat)]
-            total = total + qml.math.sum(flat * qml.math.convert_like(weights, flat))
-        return qml.math.real(total)
-
-    def _leaves(self, result):
-        has_several = len(self.program.measurements) > 1
-        for copy in range(self.copies):
-            values = result[copy] if self.copies > 1 else result
-            for index in range(len(self.program.measurements)):
-                yield copy, index, values[index] if has_several else values
-
-    def simulated(self, distance=0.0):
-        """The loss at a distance along the direction, from one sample at a time."""
-        x, data = self.x + distance * self.along_x, self.data + distance * self.along_data
-        make_tape = qml.tape.make_qscript(self.names["circuit"])
-        samples = [simulate(make_tape(x, sample)) for sample in np.atleast_2d(data)]
-        values = [np.array(column) for column in zip(*samples, strict=True)]
-        result = values if len(values) > 1 else values[0]
-        return float(self.loss([result] * self.copies if self.copies > 1 else result))
-
-    def expected(self):
-        losses = [self.simulated(STEP * offset) for offset in range(-3, 4)]
-        return DIFFERENCES[self.program.order] @ losses
-
-    def arguments(self, x):
-        data = tensor(self.framework, self.data) if self.program.trains_data else self.data
-        return tensor(self.framework, x), data
-
-    def qnode(self, method):
-        """The QNode, and the calls that its device gets."""
-        options = dict(self.program.options) if method == "epsr" else NO_DIFFERENCES
-        qnode = self.names["make_qnode"](method, **options)
-        if method == "epsr" and self.program.entry == "by_argument":
-            qnode = pe.by_argument(qnode)
-        return qnode, watch(qnode.device)
-
-    def forward(self, qnode, x, data, scale=1.0):
-        if self.program.framework == "vmap":
-            return self.loss(jax.vmap(lambda sample: qnode(x, sample, scale=scale))(data))
-        return self.loss(qnode(x, data, scale=scale))
-
-    def compiled(self, function):
-        """A function of `x` and `data`. Under `jit`, data that is not trained is a constant."""
-        if self.framework != "jit":
-            return function
-        if self.program.trains_data:
-            return jax.jit(function)
-        return lambda x, data: jax.jit(lambda x: function(x, data))(x)
-
-    def derivative(self, qnode, x, scale=1.0):
-        """The loss's derivative along the direction.
-
-        With `max_diff=2` and trainable coefficients, PennyLane leaves autograd's result in a box.
-        """
-        if self.program.entry == "transform":
-            return self._by_transform(qnode, x, scale)
-        x, data = self.arguments(x)
-        if self.program.order == 2:
-
-            def hessian(x, data):
-                gradient = jacobian_of(
-                    self.framework, lambda y: self.forward(qnode, y, data, scale)
-                )
-                return jacobian_of(self.framework, gradient)(x)
-
-            matrix = to_numpy(getval(self.compiled(hessian)(x, data)))
-            return self.along_x @ matrix @ self.along_x
-
-        def gradients(x, data):
-            argnums = (0, 1) if self.program.trains_data else (0,)
-            if self.framework == "torch":
-                loss = self.forward(qnode, x, data, scale) + 0 * x.sum()
-                return torch.autograd.grad(loss, (x, data)[: len(argnums)], materialize_grads=True)
-            grad = qml.grad if self.framework == "autograd" else jax.grad
-            return grad(lambda *args: self.forward(qnode, *args, scale), argnums=argnums)(x, data)
-
-        pairs = zip(
-            self.compiled(gradients)(x, data), (self.along_x, self.along_data), strict=False
-        )
-        return sum(np.vdot(to_numpy(getval(gradient)), along) for gradient, along in pairs)
-
-    def _by_transform(self, qnode, x, scale):
-        is_ours, is_hessian = qnode.diff_method == "epsr", self.program.order == 2
-        transform = pe.epsr_hessian if is_hessian else pe.epsr
-        if not is_ours:
-            transform = (
-                qml.gradients.param_shift_hessian if is_hessian else qml.gradients.param_shift
-            )
-        options = {} if is_ours or is_hessian else NO_DIFFERENCES
-        derived = transform(qnode, **self.argnums(), **options)
-        if self.program.trains_data:
-            result = self.compiled(lambda x, data: derived(x, data, scale=scale))(
-                *self.arguments(x)
-            )
-        else:
-            call = self.compiled(lambda x, data: derived(x, data=data, scale=scale))
-            result = call(*self.arguments(x))
-        total = 0.0
-        for copy, index, value in self._leaves(result):
-            change = self._contracted(value)
-            if self.program.batch and change.shape[:1] != (self.program.batch,):
-                raise Broken("wrong shape", f"{change.shape} lacks the batch")
-            total += change.ravel() @ self.weights[copy, index, : change.size]
-        return total
-
-    def _contracted(self, value):
-        """How a result changes along the direction, from its Jacobians or its Hessian."""
-        if self.program.order == 2:
-            return np.tensordot(np.outer(self.along_x, self.along_x), to_numpy(value), 2)
-        if not self.program.trains_data:
-            return to_numpy(value) @ self.along_x
-        in_x, in_data = map(to_numpy, value)
-        return in_x @ self.along_x + np.tensordot(in_data, self.along_data, 2)
-
-    def argnums(self):
-        is_marked = self.framework in ("autograd", "torch")
-        return {"argnums": [0, 1]} if self.program.trains_data and not is_marked else {}
-
-    def run(self, method):
-        """The derivative, the QNode, and the calls that its device got for that derivative."""
-        qnode, calls = self.qnode(method)
-        with qml.Tracker(qnode.device) if self.program.has_tracker else nullcontext():
-            if self.program.second_call == "x":
-                self.derivative(qnode, self.x + 0.2)
-            elif self.program.second_call == "scale":
-                self.derivative(qnode, self.x, scale=0.5)
-            calls.clear()
-            return self.derivative(qnode, self.x), qnode, calls
-
-    def is_close(self, value, expected):
-        """Under shots a band rule may be off by 1e-5, and the square roots of channels by 1e-7."""
-        tolerance = 2e-4 if self.program.shots else 2e-6
-        return abs(value - expected) <= tolerance * max(1, abs(expected))
 
 
 def check(program):
@@ -295,6 +124,8 @@ def _judged(trial, expected, error):
         return Outcome(SET_ASIDE, "PennyLane's forward pass is wrong", details)
     if is_forward_right is None and not isinstance(error, Broken):  # no excuse for a wrong number
         return Outcome(SET_ASIDE, "PennyLane's forward pass fails", details)
+    if isinstance(error, Broken) and not is_stock_right and _is_lost_in_transform(trial, expected):
+        return Outcome(SET_ASIDE, "PennyLane's transform loses the derivative", details)
     if isinstance(error, Broken):
         return Outcome(FAULT, *error.args)
     is_listed = isinstance(error, ValueError) and any(words in str(error) for words in REFUSALS)
@@ -303,9 +134,19 @@ def _judged(trial, expected, error):
         return Outcome(SET_ASIDE, "PennyLane's backward pass fails", details)
     if not is_listed:
         return Outcome(FAULT, cause, details)
-    if is_stock_right:
+    if is_stock_right and not any(words in str(error) for words in PRECAUTIONS):
         return Outcome(FAULT, f"refused where parameter-shift is right: {cause}", details)
     return Outcome(REFUSED, cause)
+
+
+def _is_lost_in_transform(trial, expected):
+    """Whether backpropagation is wrong through the QNode's transform too."""
+    if trial.program.transform == "qnode":
+        return False
+    device = "default.mixed" if trial.program.device == "default.mixed" else "default.qubit"
+    simple = {"entry": "diff_method", "shots": None, "second_call": None, "cache": "False"}
+    plain = Trial(replace(trial.program, device=device, **simple))
+    return _holds(lambda: plain.is_close(plain.run("backprop")[0], expected)) is False
 
 
 def _fails_alike(trial, error):

@@ -1,61 +1,31 @@
 """From a seed to a program."""
 
+import math
 import random
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
+from . import templates
 from .program import PARAMETERS, Line, Program
 from .shipped import PARAMETRISED, SHIPPED
 
 LABELS = [(0, 1, 2, 3, 4), (3, 0, 4, 2, 1), ("a", "b", "c", "d", "e"), (7, "q", 0, "aux", 2)]
-CHANNELS = ["BitFlip", "PhaseFlip", "PhaseDamping", "AmplitudeDamping", "DepolarizingChannel"]
+# Labels that most of PennyLane's gates take only inside a list. Some look like other labels.
+ODD_LABELS = [
+    ((0,), (1,), (2,), (3,), (4,)),
+    ((0, 0), (0, 1), (1, 0), (1, 1), (2, 0)),
+    (("a", 1), 1, frozenset([2]), 0.5, b"q"),
+]
 
-# Each has its width. {a} and {b} are angles, {h} is a sum of words, {w} the wires, and {0} and {1}
-# are the first two of them. An array in `x[...]` picks trainable numbers.
-TEMPLATES = [
-    (2, "qml.AngleEmbedding(x[np.array([0, 2])], {w}, 'Y')"),
-    (2, "qml.BasicEntanglerLayers(x[np.array([[0, 1], [2, 0]])], {w})"),
-    (3, "qml.BasicEntanglerLayers(np.ones((1, 3)), {w})"),
-    (2, "qml.StronglyEntanglingLayers(x[np.array([[[0, 1, 2], [2, 0, 1]]])], {w})"),
-    (3, "qml.StronglyEntanglingLayers(np.ones((1, 3, 3)), {w})"),
-    (2, "qml.SimplifiedTwoDesign(x[:2], x[np.array([[[2, 0]]])], {w})"),
-    (2, "qml.IQPEmbedding(x[1:], {w})"),
-    (2, "qml.QAOAEmbedding(np.array([0.3, 0.8]), x[np.array([[0, 1, 2]])], {w})"),
-    (2, "qml.RandomLayers(x[np.array([[0, 1]])], {w}, seed=3)"),
-    (1, "qml.ArbitraryUnitary(x, {w})"),
-    (1, "qml.SpecialUnitary(x, {w})"),
-    (3, "qml.FermionicSingleExcitation({a}, {w})"),
-    (2, "qml.evolve({h}, {a})"),
-    (1, "qml.evolve(qml.Hermitian(hermitian(1, 2), {w}), {a})"),
-    (2, "qml.exp({h}, -1j * ({a}))"),
-    (2, "qml.exp(qml.Z({0}) * ({a}) + qml.X({0}) @ qml.Y({1}), -0.6j)"),
-    (2, "qml.TrotterProduct({h}, {a}, n=2)"),
-    (2, "qml.ApproxTimeEvolution({h}, {a}, 1)"),
-    (2, "qml.CommutingEvolution(qml.Z({0}) + 0.5 * qml.Z({1}), {a})"),
-    (3, "qml.trotterize(multi_rz_step, n=1, order=1)(0.7, {a}, wires={w})"),
-    (2, "qml.prod(qml.RX({a}, {0}), qml.CZ({w}), qml.RY({b}, {1}))"),
-    (2, "qml.Select([qml.X({0}), qml.RY({a}, {0})], [{1}])"),
-    (1, "qml.QubitUnitary(unitary(1, 1), {w})"),
-    (2, "qml.QubitUnitary(unitary(2, 1), {w})"),
-    (1, "WithGenerator({a}, {w})"),
-    (1, "WithFrequencies({a}, {w})"),
-    (1, "WithRecipe({a}, {w})"),
-    (2, "WithOnlyDecomposition({a}, {w})"),
-    (2, "qml.DiagonalQubitUnitary(np.exp(1j * np.arange(4) ** 2), {w})"),
+# People start training at angles that are zero, equal or opposite, where random ones never are.
+POINTS = [
+    (0.0, 0.0, 0.0),
+    (0.4, 0.3, 0.3),
+    (0.4, 0.3, -0.3),
+    (0.0, 0.7, 0.0),
+    (0.5, 0.5, 0.5),
+    (math.pi, 0.0, -math.pi / 2),
 ]
-FEW_ANGLES = [(width, text) for width, text in TEMPLATES if "{a}" in text]
-DATA_TEMPLATES = [
-    (2, "qml.AngleEmbedding(data[..., :2], {w})"),
-    (3, "qml.IQPEmbedding(data[..., :3], {w})"),
-    (2, "qml.BasicEntanglerLayers(data[..., None, :2], {w})"),
-    (2, "qml.QAOAEmbedding(data[..., :2], np.ones((1, 3)), {w})"),
-    (1, "qml.evolve(qml.X({0}), data[..., 0])"),
-]
-STATES = [
-    (2, "qml.BasisState(np.array([1, 0]), {w})"),
-    (2, "qml.StatePrep(unitary(2, 3)[0], {w})"),
-    (1, "qml.AmplitudeEmbedding(x[:2], {w}, normalize=True)"),
-]
-DATA_STATES = [(2, "qml.AmplitudeEmbedding(data, {w}, normalize=True)")]
 
 
 @dataclass
@@ -101,25 +71,27 @@ class Dice:
         arguments += [f"{key}={value!r}" for key, value in gate.settings(width).items()]
         return f"qml.{name}({', '.join(arguments)})", wires
 
-    def template(self, templates):
-        width, text = self.rng.choice(templates)
+    def template(self, table, **angles):
+        width, text = self.rng.choice([entry for entry in table if entry[0] <= len(self.labels)])
         wires = self.wires(width)
         first, last = repr(wires[0]), repr(wires[-1])
         letter = self.rng.choice("XZ")
         hamiltonian = f"0.7 * qml.{letter}({first}) + qml.Z({first}) @ qml.Y({last})"
-        angles = {name: self.angle(self.chance(0.8)) for name in "ab"}
+        angles = {name: self.angle(self.chance(0.8)) for name in "ab"} | angles
         return text.format(first, last, w=wires, h=hamiltonian, **angles), wires
 
     def wrapped(self, gate, wires):
         wrappers, free = [], [wire for wire in self.labels if wire not in wires]
         is_small = len(wires) < 3 and "wires=" in gate
-        powers = [2, 3, 9, -1] if is_small else [2, 2, -1]
-        for _ in range(self.weighted((7, 0), (2.5, 1), (0.5, 2))):
+        powers = [2, 3, 9, -1] if is_small else [2]
+        for _ in range(self.weighted((6, 0), (3.3, 1), (0.7, 2))):
             power = self.rng.choice(powers)
             power = min(power, 2) if wrappers else power  # differences cannot follow the 81st
             kinds = ["qml.adjoint({})"]
             if not self.is_slow or (is_small and not wrappers):
                 kinds.append(f"qml.pow({{}}, {power})")
+            if len(free) > 1 and len(wires) == 1 and not wrappers:
+                kinds.append(f"qml.ctrl({{}}, {[free.pop(), free.pop()]})")
             if free and len(wires) + 2 * len(wrappers) < (3 if self.is_slow else 4):
                 kinds.append(f"qml.ctrl({{}}, [{free.pop()!r}], [{self.rng.randrange(2)}])")
             wrappers.append(self.rng.choice(kinds))
@@ -147,7 +119,10 @@ def draw(seed):
     dice.is_slow = order == 2 or device != "default.qubit"
     if not has_long_sum:
         dice.labels = dice.labels[: dice.weighted((8 if is_slow else 2, 3), (2, 4), (1, 5))]
-    entry = dice.weighted((7, "diff_method"), (2, "transform"), (order == 1, "by_argument"))
+    has_forward_mode = order == 1 and framework in ("torch", "jax")
+    entry = dice.weighted(
+        (7, "diff_method"), (2, "transform"), (order == 1, "by_argument"), (has_forward_mode, "jvp")
+    )
     batch = dice.weighted((5 * (framework != "vmap"), None), (2, 1), (3, 3))
     has_vectors = framework not in ("jit", "vmap")  # PennyLane compiles no shot vector
     shots = dice.weighted((6, None), (3, 100), (has_vectors, (60, 100)))
@@ -163,10 +138,11 @@ def draw(seed):
         measurements[0] = f"qml.expval(long_sum({words}, {dice.labels}, scale))"
     # PennyLane defers a measurement to the numbers after the circuit's.
     last = max((label for label in dice.labels if isinstance(label, int)), default=-1)
-    spare = range(last + 1, last + 1 + sum("measure" in line.gate for line in lines))
+    text = " ".join(line.gate for line in lines)
+    spare = range(last + 1, last + 1 + len(re.findall("measure|readout|borrow", text)))
     has_wires = device == "legacy" or dice.chance(0.5)
     is_nested = order == 2 and entry == "diff_method"
-    return Program(
+    program = Program(
         lines=tuple(lines),
         measurements=tuple(measurements),
         batch=batch,
@@ -184,7 +160,55 @@ def draw(seed):
         ),
         max_diff=2 if is_nested or (framework == "vmap" and order == 2) or dice.chance(0.1) else 1,
         has_tracker=dice.chance(0.25),
+        point=dice.rng.choice(POINTS) if dice.chance(0.35) else None,
+        mcm_method="tree-traversal" if _needs_tree(dice, device, text) else "deferred",
     )
+    return _with_surroundings(dice, _with_scales(dice, program), text)
+
+
+def _needs_tree(dice, device, text):
+    """PennyLane defers no measurement inside a subroutine."""
+    return "readout" in text or (
+        device == "default.qubit" and "measure" in text and dice.chance(0.3)
+    )
+
+
+def _with_scales(dice, program):
+    """A loss of any size, and observables of any size."""
+    is_nested = program.order == 2 and program.entry == "diff_method"
+    has_means = all(text.startswith("qml.expval") for text in program.measurements)
+    return replace(
+        program,
+        loss_scale=dice.weighted((7, 1.0), (2.5, 1e-12), (0.5, 1e12)),
+        magnitude=dice.weighted((6, 1.0), (0.4 * has_means, 1e170), (0.4 * has_means, 1e-170)),
+        is_perfect_fit=is_nested and dice.chance(0.3),
+    )
+
+
+def _with_surroundings(dice, program, text):
+    """Complex data, other labels, transforms around the QNode, and an interrupt."""
+    if "Embedding(data," in text and dice.chance(0.5):
+        trains_data = program.order == 1 and program.framework != "vmap"
+        program = replace(program, has_complex_data=True, trains_data=trains_data)
+    if program.device == "default.qubit" and dice.chance(0.15):
+        pairs = zip(dice.labels, dice.rng.choice(ODD_LABELS), strict=False)
+        if not re.search("measure|readout|borrow|Beyond", text):
+            # PennyLane's tracker cannot count the terms of a sum on such labels.
+            program = replace(program, labels=tuple(pairs), has_tracker=False)
+    has_coefficients = "x[" in "".join(program.measurements)
+    if dice.chance(0.6 if has_coefficients and len(program.measurements) > 1 else 0.12):
+        splitting = [call for call in templates.TRANSFORMS if "split" in call]
+        calls = splitting if has_coefficients else templates.TRANSFORMS
+        if re.search(r"var\(qml.(dot|Hamiltonian)", "".join(program.measurements)):
+            calls = [call for call in templates.TRANSFORMS if call not in splitting]
+        if program.batch or program.order == 2:  # these triple the circuit, and cut a batch up
+            calls = [call for call in calls if "fold" not in call]
+        program = replace(program, transform=dice.rng.choice(calls))
+    if program.magnitude == 1 and dice.chance(0.2 if program.entry == "transform" else 0.04):
+        program = replace(program, postprocessing=dice.rng.choice(templates.POSTPROCESSING))
+    if program.cache == "{}" and program.framework in ("autograd", "torch") and dice.chance(0.3):
+        program = replace(program, second_call="interrupt")
+    return program
 
 
 def _lines(dice, device, batch, is_costly, postselects):
@@ -195,18 +219,19 @@ def _lines(dice, device, batch, is_costly, postselects):
     lines += [Line(f"qml.CNOT({dice.wires(2)})") for _ in range(rng.randint(0, 3))]
     if device == "default.mixed" and dice.chance(0.5):
         strength = "0.1 + 0.1 * x[0]" if not is_costly and dice.chance(0.5) else "0.2"
-        lines.append(Line(f"qml.{rng.choice(CHANNELS)}({strength}, {dice.wires(1)})"))
-    measured, target = map(repr, dice.wires(2))
-    if dice.chance(0.06):
-        reset = dice.chance(0.3)
-        text = f"qml.cond(qml.measure({measured}, {reset}), qml.RY)({dice.angle()}, {target})"
-        lines.append(Line(text))
+        lines.append(Line(dice.template(templates.CHANNELS, a=strength)[0]))
+    is_dynamic = device == "default.qubit" and batch is None
+    if dice.chance(0.1 if is_dynamic else 0.04):
+        table = templates.MEASURING if is_dynamic else templates.MEASURING[:2]
+        lines.append(Line(dice.template(table)[0]))
+    elif is_dynamic and not postselects and dice.chance(0.06):
+        lines.append(Line(dice.template(templates.ALLOCATING)[0]))
     if postselects:
-        lines.append(Line(f"qml.RY(0.8, {measured}), qml.measure({measured}, postselect=0)"))
+        lines.append(Line(dice.template(templates.POSTSELECTING)[0]))
 
-    state = dice.template(STATES)[0] if dice.chance(0.1) else None
-    if batch is not None and dice.chance(0.12):
-        state = dice.template(DATA_STATES)[0]
+    state = dice.template(templates.STATES)[0] if dice.chance(0.15) else None
+    if batch is not None and dice.chance(0.2):
+        state = dice.template(templates.DATA_STATES)[0]
     elif batch is not None:
         lines += [_data_gate(dice) for _ in range(rng.choice([1, 1, 2]))]
     rng.shuffle(lines)
@@ -220,16 +245,16 @@ def _lines(dice, device, batch, is_costly, postselects):
 
 
 def _gate(dice, is_trainable, is_costly=False):
-    if is_trainable and dice.chance(0.35):
-        templates = FEW_ANGLES if is_costly else TEMPLATES
-        return dice.wrapped(*dice.template(templates))
+    if is_trainable and dice.chance(0.45):
+        table = templates.FEW_ANGLES if is_costly else templates.TEMPLATES
+        return dice.wrapped(*dice.template(table))
     gates = PARAMETRISED if is_trainable else SHIPPED
     return dice.wrapped(*dice.shipped(gates, lambda: dice.angle(is_trainable)))
 
 
 def _data_gate(dice):
     if dice.chance(0.3):
-        return Line(dice.template(DATA_TEMPLATES)[0])
+        return Line(dice.template(templates.DATA_TEMPLATES)[0])
     gates = {name: gate for name, gate in SHIPPED.items() if gate.takes_batch}
     gate, wires = dice.shipped(gates, lambda: f"data[..., {dice.rng.randrange(2)}]")
     return dice.wrapped(gate, wires) if dice.chance(0.5) else Line(gate)
@@ -254,6 +279,7 @@ def _measurement(dice, device, shots):
         (4, f"qml.expval({weighted_sum('scale')})"),
         (1.5, f"qml.expval({weighted_sum(dice.angle())})"),
         (1.5, f"qml.var({dice.word()})"),
+        (0.7 * has_squares, f"qml.var(qml.s_prod({dice.angle()}, {dice.word()}))"),
         (has_squares, f"qml.var({weighted_sum('scale')})"),
         (0.3 * has_squares, f"qml.var({weighted_sum(dice.angle())})"),
         (2, f"qml.probs({dice.wires(width)})"),

@@ -4,20 +4,40 @@ from typing import ClassVar
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import getval
 from cases import WithFrequencies, WithGenerator, WithOnlyDecomposition, WithRecipe
+from scipy.sparse import csr_matrix
 from scipy.stats import unitary_group
 
 __all__ = [
+    "BeyondItsWires",
+    "DroppingZeros",
     "WithFrequencies",
     "WithGenerator",
+    "WithMatrixAndFrequencies",
     "WithOnlyDecomposition",
     "WithRecipe",
+    "acquaint",
+    "block",
+    "borrow_twice",
+    "closed_over",
+    "csr_matrix",
     "hermitian",
     "legacy_device",
     "long_sum",
+    "magnified",
     "multi_rz_step",
+    "postprocessed",
+    "readout",
+    "relabelled",
+    "richardson",
+    "rotating",
+    "rotation_matrix",
+    "unit",
     "unitary",
 ]
+
+richardson = qml.noise.richardson_extrapolate
 
 
 def unitary(size, seed):
@@ -45,6 +65,97 @@ def long_sum(count, wires, scale):
 def multi_rz_step(time, angle, wires):
     qml.MultiRZ(time * angle, wires)
     qml.RX(time, wires[0])
+
+
+def magnified(factor, observable):
+    return qml.expval(qml.s_prod(factor, observable))
+
+
+def unit(vector):
+    return vector / qml.math.sqrt(qml.math.sum(vector**2))
+
+
+def rotation_matrix(x):
+    return qml.Rot.compute_matrix(x[0], x[1], x[2]) * qml.math.exp(0.5j * x[0])
+
+
+def block(weights, wires):
+    qml.CRY(weights[0], wires)
+
+
+def acquaint(index, wires, param):
+    return qml.IsingXY(param, wires)
+
+
+def _measure(wires, postselect=None):
+    return qml.measure(wires[0], postselect=postselect)
+
+
+def _rotate(angle, wires):
+    qml.RY(angle, wires[0])
+    qml.CNOT(wires)
+
+
+def readout(wires, postselect=None):
+    return qml.templates.Subroutine(_measure, static_argnames="postselect")(wires, postselect)
+
+
+def rotating(angle, wires):
+    return qml.templates.Subroutine(_rotate).operator(angle, wires)
+
+
+def closed_over(angle, wires):
+    """A subroutine that does not take its angle as an argument."""
+    return qml.templates.Subroutine(lambda wires: _rotate(angle, wires)).operator(wires)
+
+
+def borrow_twice(angle, first, second):
+    """The second block gets the wire that the first has left."""
+    with qml.allocate(1) as wires:
+        qml.RX(angle, wires[0])
+        qml.CNOT([wires[0], first])
+    with qml.allocate(1, state="any") as wires:
+        qml.CNOT([wires[0], second])
+
+
+class WithMatrixAndFrequencies(qml.operation.Operation):
+    num_wires = 1
+    parameter_frequencies = ((1,),)
+
+    @staticmethod
+    def compute_matrix(t):
+        return qml.RY.compute_matrix(t)
+
+
+class DroppingZeros(qml.operation.Operation):
+    @staticmethod
+    def compute_decomposition(a, b, wires):
+        is_dropped = not qml.math.is_abstract(a) and qml.math.allclose(a, 0)
+        return [qml.RX(b, wires)] if is_dropped else [qml.RY(a, wires), qml.RX(b, wires)]
+
+
+class BeyondItsWires(qml.operation.Operation):
+    def __init__(self, wire, other):
+        super().__init__(wires=wire)
+        self.hyperparameters["other"] = other
+
+    @staticmethod
+    def compute_decomposition(wires, other):
+        return [qml.CNOT([*wires, other])]
+
+
+@qml.transform
+def postprocessed(tape, function):
+    def applied(result):
+        is_nested = isinstance(getval(result), tuple)
+        return tuple(map(applied, result)) if is_nested else function(result)
+
+    return [tape], lambda results: applied(results[0])
+
+
+def relabelled(circuit, labels):
+    """The circuit on other labels. Most of PennyLane's gates take a tuple for several wires."""
+    return qml.map_wires(circuit, labels)
 
 
 class LegacyStandIn(qml.devices.QubitDevice):

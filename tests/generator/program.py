@@ -26,8 +26,18 @@ class Program:
 
     Attributes:
         batch: the samples in `data`. With None it is a single sample, with no axis for them.
-        entry: "diff_method", "by_argument", or "transform" for `epsr` or `epsr_hessian` of a QNode.
-        second_call: what changes before the call that is checked: "x", or the constant "scale".
+        entry: "diff_method", "by_argument", "jvp" for forward mode, or "transform" for `epsr` or
+            `epsr_hessian` of a QNode.
+        second_call: what changes before the call that is checked: "x", or the constant "scale". Or
+            "interrupt": the first call is cut short.
+        point: the values of `x`. With None they are random.
+        has_complex_data: whether `data` holds complex amplitudes.
+        loss_scale: the size of the loss, and in forward mode that of the tangent.
+        magnitude: a factor on each observable, which the loss takes out again.
+        is_perfect_fit: whether the loss is a square that is zero at the point.
+        labels: what the wires in the text are renamed to.
+        transform: a call that transforms `qnode`, and leaves its results as they are.
+        postprocessing: what another transform makes of each result `r`.
     """
 
     lines: tuple[Line, ...]
@@ -45,24 +55,45 @@ class Program:
     cache: str = "'auto'"
     max_diff: int = 1
     has_tracker: bool = False
+    point: tuple[float, ...] | None = None
+    has_complex_data: bool = False
+    loss_scale: float = 1.0
+    magnitude: float = 1.0
+    is_perfect_fit: bool = False
+    labels: tuple[tuple[object, object], ...] = ()
+    mcm_method: str = "deferred"
+    transform: str = "qnode"
+    postprocessing: str = "r"
 
     def source(self):
         """Defines `circuit(x, data, scale)` and `make_qnode(diff_method, **options)`."""
         gates = "".join(f"    {line}\n" for line in self.lines)
-        device = f"qml.device({self.device!r}, wires={self.device_wires}, seed=1)"
+        labels = dict(self.labels)
+        wires = self.device_wires and [labels.get(wire, wire) for wire in self.device_wires]
+        device = f"qml.device({self.device!r}, wires={wires}, seed=1)"
         if self.device == "legacy":
-            device = f"legacy_device({self.device_wires})"
+            device = f"legacy_device({wires})"
+        measurements = ", ".join(self.measurements)
+        if self.magnitude != 1:
+            measurements = measurements.replace("qml.expval(", f"magnified({self.magnitude}, ")
+        circuit = f"relabelled(circuit, {labels})" if labels else "circuit"
+        qnode = self.transform
+        if self.postprocessing != "r":
+            qnode = f"postprocessed({qnode}, postprocess)"
         return (
             "import numpy as np\nimport pennylane as qml\n"
             "from generator.helpers import *\n\n\n"
             f"def circuit(x, data, scale=1.0):\n{gates}"
-            f"    return {', '.join(self.measurements)}\n\n\n"
+            f"    return {measurements}\n\n\n"
+            f"def postprocess(r):\n    return {self.postprocessing}\n\n\n"
             "def make_qnode(diff_method, **options):\n"
-            "    return qml.QNode(\n"
-            f"        circuit, {device},\n"
+            "    qnode = qml.QNode(\n"
+            f"        {circuit}, {device},\n"
             f"        shots={self.shots}, max_diff={self.max_diff}, cache={self.cache},\n"
-            "        mcm_method='deferred', diff_method=diff_method, gradient_kwargs=options,\n"
+            f"        mcm_method={self.mcm_method!r}, diff_method=diff_method,\n"
+            "        gradient_kwargs=options,\n"
             "    )\n"
+            f"    return {qnode}\n"
         )
 
     def script(self):

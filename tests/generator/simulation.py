@@ -3,6 +3,9 @@
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP, VarianceMP
+from scipy.sparse import issparse
+
+WRAPPERS = (qml.ops.Adjoint, qml.ops.Conditional, qml.ops.Controlled, qml.ops.Pow)
 
 
 def simulate(tape):
@@ -11,10 +14,13 @@ def simulate(tape):
     A channel or a mid-circuit measurement splits the state into branches, which are not normalised.
     Each carries the outcomes that it has seen.
     """
-    wires = list(tape.wires)
+    gates = list(_on_fixed_wires(_opened(tape.operations, is_start=True)))
+    wires = list(
+        dict.fromkeys(wire for item in (*gates, *tape.measurements) for wire in item.wires)
+    )
     start = np.eye(2 ** len(wires), 1, dtype=complex).reshape([2] * len(wires))
     branches = [(start, {})]
-    for op in tape.operations:
+    for op in gates:
         axes = [wires.index(wire) for wire in op.wires]
         branches = [
             (_applied(matrix, axes, state), outcomes | outcome)
@@ -24,6 +30,37 @@ def simulate(tape):
     states = [state for state, _ in branches]
     norm = np.sqrt(sum(np.vdot(state, state).real for state in states))
     return [_measured(mp, wires, [state / norm for state in states]) for mp in tape.measurements]
+
+
+def _opened(ops, is_start=False):
+    """The gates, with those that have no matrix of their own in their parts."""
+    for op in ops:
+        is_state = is_start and op is ops[0] and isinstance(op, qml.operation.StatePrepBase)
+        if op.has_matrix or is_state or isinstance(op, WRAPPERS) or not op.has_decomposition:
+            yield from _opened_wrapper(op) if isinstance(op, WRAPPERS) else [op]
+        else:
+            yield from _opened(op.decomposition())
+
+
+def _opened_wrapper(op):
+    """A gate that acts beyond its wires has no matrix on them."""
+    base = op
+    while isinstance(base, WRAPPERS):
+        base = base.base
+    return _opened(op.decomposition()) if "other" in base.hyperparameters else [op]
+
+
+def _on_fixed_wires(ops):
+    """A block that takes a wire in any state gets the last that was given back."""
+    places, returned = {}, []
+    for op in ops:
+        if op.name == "Allocate":
+            for wire in op.wires:
+                places[wire] = returned.pop() if op.state == "any" and returned else wire
+        elif op.name == "Deallocate":
+            returned += [places[wire] for wire in op.wires]
+        else:
+            yield op.map_wires(places) if places.keys() & set(op.wires) else op
 
 
 def _actions(op, outcomes):
@@ -37,7 +74,7 @@ def _actions(op, outcomes):
     if isinstance(op, qml.operation.Channel):
         return [(matrix, {}) for matrix in op.kraus_matrices()]
     if isinstance(op, qml.operation.StatePrepBase):
-        return [(np.outer(np.ravel(op.state_vector()), np.eye(size)[0]), {})]
+        return [(np.outer(np.ravel(_dense(op.state_vector())), np.eye(size)[0]), {})]
     return [(_matrix(op), {})]
 
 
@@ -46,7 +83,18 @@ def _matrix(op):
         return _matrix(op.base).conj().T
     if isinstance(op, qml.ops.Pow):
         return np.linalg.matrix_power(_matrix(op.base), op.z)
+    if isinstance(op, qml.ops.Controlled) and op.base.wires:
+        base, matrix = _matrix(op.base), np.eye(2 ** len(op.wires), dtype=complex)
+        start = len(base) * int("".join(str(int(bit)) for bit in op.control_values), 2)
+        matrix[start : start + len(base), start : start + len(base)] = base
+        return matrix
+    if not op.has_matrix and op.has_sparse_matrix:
+        return _dense(op.sparse_matrix())
     return qml.matrix(op, op.wires) if op.wires else qml.matrix(op)[:1, :1]
+
+
+def _dense(array):
+    return array.toarray() if issparse(array) else array
 
 
 def _applied(matrix, axes, state):

@@ -5,13 +5,19 @@ import itertools
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import StateMeasurement
+from scipy.sparse import issparse
 
 
-def watch(device):
+class Interrupt(BaseException):
+    """Stands for the user's Ctrl+C."""
+
+
+def watch(device, interrupts=False):
     """The list that collects the tapes of each call to this device.
 
     Each tape with shots gets exact values, in the shapes of the device's own samples. For those
-    shapes, the first tape of each kind runs as it is.
+    shapes, the first tape of each kind runs as it is. With `interrupts`, the first call that holds
+    shifted tapes is cut short.
     """
     calls, execute, sampled = [], device.execute, {}
 
@@ -32,6 +38,10 @@ def watch(device):
         return qml.pytrees.unflatten([_shaped(next(values), model) for model in models], structure)
 
     def watched(circuits, execution_config=None):
+        nonlocal interrupts
+        if interrupts and (calls or len(circuits) > 1):
+            interrupts = False
+            raise Interrupt
         calls.append(circuits)
         return tuple(exact(tape, execution_config) for tape in circuits)
 
@@ -72,7 +82,11 @@ def most_cnots(tapes):
 
 
 def _first_sample(tape):
-    tape = qml.tape.QuantumScript([op for op in tape.operations if len(op.wires) > 1])
+    gates = [op for op in tape.operations if len(op.wires) > 1]
+    numbers = {wire: k for k, wire in enumerate(tape.wires)}  # decompositions misread a tuple
+    if not all(isinstance(wire, (int, str)) for wire in numbers):
+        gates = [op.map_wires(numbers) for op in gates]
+    tape = qml.tape.QuantumScript(gates)
     if tape.batch_size is None:
         return tape.operations
     return qml.transforms.broadcast_expand(tape)[0][0].operations
@@ -84,6 +98,8 @@ def _cnots(gates):
         size = len(op.wires)
         if size < 2 or isinstance(op, qml.Projector):
             continue
+        if op.name == "StatePrep" and issparse(op.data[0]):
+            op = qml.StatePrep(op.data[0].toarray()[0], op.wires)
         if op.name == "CNOT":
             count += 1
         elif op.name == "QubitUnitary" or not op.has_decomposition:

@@ -14,6 +14,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     Tensor,
     as_input,
     concrete,
+    is_complex,
     is_traced,
     is_trainable,
 )
@@ -42,7 +43,7 @@ class Inputs:
         trees: the leaves and the structure of each argument.
         leaves: the variables, as arrays.
         ranges: where each lies in `x`.
-        x: the variables' scalars, in order.
+        x: the variables' scalars, in order. A complex one has all real parts, then the others.
     """
 
     args: Any
@@ -64,8 +65,9 @@ class Inputs:
             if pick(argument if argument < len(args) else None, _stacked(leaf))
         }
         leaves = list(variables.values())
-        ends = np.cumsum([0, *(np.prod(leaf.shape, dtype=int) for leaf in leaves)]).tolist()
-        x = qml.math.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
+        vectors = list(map(_real_vector, leaves))
+        ends = np.cumsum([0, *map(len, vectors)]).tolist()
+        x = qml.math.concatenate(vectors) if leaves else np.zeros(0)
         return cls(
             args, kwargs, trees, list(variables), leaves, list(map(range, ends, ends[1:])), x
         )
@@ -95,11 +97,14 @@ class Inputs:
         """
         inputs = partial(cls.of, args, kwargs, stacks_tensors=stacks_tensors)
         leaves = [_stacked(leaf) for arg in args for leaf in _flatten(arg, False)[0]]
-        interfaces = {qml.math.get_interface(leaf) for leaf in leaves if is_real(leaf)}
+        interfaces = {qml.math.get_interface(leaf) for leaf in leaves if _is_inexact(leaf)}
         is_marked = any(map(is_trainable, leaves))
         if argnums is not None or "jax" in interfaces:
             positions = selection(0 if argnums is None else argnums, len(args), "argnums")
-            accepts = is_real if argnums is None else lambda leaf: is_real(leaf) or _is_whole(leaf)
+
+            def accepts(leaf: Any) -> bool:
+                return _is_inexact(leaf) or (argnums is not None and _is_whole(leaf))
+
             return inputs(lambda position, leaf: position in positions and accepts(leaf))
         everything = all_tensors and "torch" in interfaces and is_marked
 
@@ -121,7 +126,10 @@ class Inputs:
         """The arguments, with the variables taken from `x`."""
         trees = [list(leaves) for leaves, _ in self.trees]
         for place, leaf, span in zip(self.places, self.leaves, self.ranges, strict=True):
-            part = x[span.start : span.stop].reshape(leaf.shape) if leaf.shape else x[span.start]
+            part = x[span.start : span.stop]
+            if is_complex(leaf):
+                part = part[: len(span) // 2] + 1j * part[len(span) // 2 :]
+            part = part.reshape(leaf.shape) if leaf.shape else part[0]
             part = part if part.dtype == leaf.dtype else as_input(part, leaf)
             trees[place.argument][place.leaf] = _like(trees[place.argument][place.leaf], part)
         values = [
@@ -150,7 +158,9 @@ class Inputs:
             names[place.argument]
             + (f"[{place.leaf}]" if len(self.trees[place.argument][0]) > 1 else "")
             + str(list(at) or "")
+            + component
             for place, leaf in zip(self.places, self.leaves, strict=True)
+            for component in ((".real", ".imag") if is_complex(leaf) else ("",))
             for at in np.ndindex(tuple(leaf.shape))
         ]
 
@@ -158,6 +168,17 @@ class Inputs:
 def is_real(leaf: Any) -> bool:
     """Whether this is a floating-point number or array."""
     return isinstance(getval(leaf), float) or "float" in str(getattr(leaf, "dtype", ""))
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return is_real(leaf) or is_complex(leaf)
+
+
+def _real_vector(leaf: Tensor) -> Tensor:
+    flat = leaf.reshape(-1)
+    if not is_complex(leaf):
+        return flat
+    return qml.math.concatenate([qml.math.real(flat), qml.math.imag(flat)])
 
 
 def _is_whole(leaf: Any) -> bool:
@@ -204,4 +225,4 @@ def _as_array(leaf: Any) -> Tensor:
     leaf = _stacked(leaf)
     if is_traced(leaf) or qml.math.get_interface(leaf) in ("torch", "jax"):
         return leaf
-    return concrete(leaf) if is_real(leaf) else concrete(leaf).astype(float)
+    return concrete(leaf) if _is_inexact(leaf) else concrete(leaf).astype(float)

@@ -7,6 +7,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.devices.providers import postselects, seed_of
 from pennylane_epsr._bridge.devices.target import Target
 from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.hooks.points import describe_device, require_no_capture
@@ -49,7 +50,10 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
     device = describe_device(qnode.device)
     if qml.compiler.active():
         device = replace(device, most_counts=1, is_simulator=False, amplitudes_per_wire=0)
-    return Target(device, is_first_order)
+    can_postselect = postselects(
+        qnode.device, qnode.execute_kwargs["mcm_method"], bool(qnode.shots)
+    )
+    return Target(device, is_first_order, postselects=can_postselect, seed=seed_of(qnode.device))
 
 
 def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:

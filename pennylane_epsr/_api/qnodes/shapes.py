@@ -7,37 +7,28 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.trees import bare, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_traced, like
+from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_complex, is_torch, like
 from pennylane_epsr._planner.records.problem import Entry
 
 from .inputs import Inputs
 
-# How far a QNode's postprocessing may be from linear, relative to its values. It admits float32.
-LINEAR_TOL = 1e-5
-
 
 def joined_linearly(join: Callable[[Any], Any], results: list[Any], is_transformed: bool) -> Any:
     """The derivatives of `join(tape results)`, from those of the tape results."""
-    offset = _offset(join, results) if is_transformed else None
+    zeros = tree_map(lambda stack: np.zeros(stack.shape[1:]), results)
+    offset = join(zeros) if is_transformed else None
     count = len(qml.pytrees.flatten(results)[0][0])
     rows = [join(tree_map(lambda stack, row=row: stack[row], results)) for row in range(count)]
     joined = tree_map(lambda *values: qml.math.stack(values), *rows)
     return joined if offset is None else tree_map(lambda a, b: a - like(b, a), joined, offset)
 
 
-def _offset(join: Callable[[Any], Any], results: list[Any]) -> Any:
-    """`join` at zero, after a check that it is affine and holds nothing trainable."""
-    rng = np.random.default_rng(0)
-    probe = tree_map(lambda stack: rng.uniform(0.1, 0.4, stack.shape[1:]), results)
-    outputs = [join(tree_map(lambda value, k=k: k * value, probe)) for k in (0, 1, 2)]
-    leaves = [qml.pytrees.flatten(output)[0] for output in outputs]
-    for zero, once, twice in zip(*leaves, strict=True):
-        if is_traced(once) or not qml.math.allclose(twice + zero, 2 * once, rtol=LINEAR_TOL):
-            raise ValueError(
-                "A transform on this QNode combines its results non-linearly, or with trainable "
-                "weights. Differentiate it with diff_method='epsr' and your framework instead."
-            )
-    return outputs[0]
+def joined_in_gates(join: Callable[[Any], Any], results: list[Any], is_transformed: bool) -> Any:
+    """The same for derivatives in the layout of a tape's."""
+    if not is_transformed:
+        return join(results)
+    offset = join(tree_map(qml.math.zeros_like, results))
+    return tree_map(lambda a, b: a - b, join(results), offset)
 
 
 def gradient_layout(result: Any, inputs: Inputs, guard: Tensor, argnums: Any) -> Any:
@@ -46,14 +37,20 @@ def gradient_layout(result: Any, inputs: Inputs, guard: Tensor, argnums: Any) ->
     def by_argument(stack: Tensor) -> Any:
         stack = qml.math.transpose(stack, [*range(1, stack.ndim), 0])
         blocks = [
-            _finished(
-                stack[..., span.start : span.stop], (*stack.shape[:-1], *leaf.shape), leaf, guard
-            )
+            _finished(_block(stack, leaf, span), (*stack.shape[:-1], *leaf.shape), leaf, guard)
             for leaf, span in zip(inputs.leaves, inputs.ranges, strict=True)
         ]
         return _grouped(inputs, blocks, argnums)
 
     return tree_map(by_argument, result)
+
+
+def _block(stack: Tensor, leaf: Tensor, span: range) -> Tensor:
+    """The gradient in one leaf. In a complex one, torch's is the conjugate of the others'."""
+    if not is_complex(leaf):
+        return stack[..., span.start : span.stop]
+    middle, unit = span.start + len(span) // 2, 1j if is_torch(leaf) else -1j
+    return stack[..., span.start : middle] + unit * stack[..., middle : span.stop]
 
 
 def hessian_layout(

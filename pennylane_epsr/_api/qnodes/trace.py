@@ -18,16 +18,16 @@ from pennylane_epsr._bridge.frameworks.values import (
     as_input,
     concrete,
     is_abstract,
-    is_boolean,
     is_complex,
     is_traced,
-    is_trainable,
+    is_variable,
     widened,
 )
 from pennylane_epsr._bridge.gates.rebinding import rebound_tape
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import in_pieces
+from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
 from pennylane_epsr._planner.records.problem import Entry
 
 from .inputs import Inputs, is_real
@@ -49,6 +49,9 @@ class BuiltTapes(NamedTuple):
         prepared: the same, prepared.
         pieces: how many tapes each of those is split into, so that all parameters are scalars.
         tapes: those tapes.
+        join: from their results to the call's.
+        combine: the same for the originals.
+        has_trainable_weights: whether that depends on the arguments too.
     """
 
     originals: Sequence[QuantumScript]
@@ -57,6 +60,8 @@ class BuiltTapes(NamedTuple):
     tapes: Sequence[QuantumScript]
     join: Callable[[Sequence[Result]], Result]
     shots: Shots
+    combine: Callable[[Sequence[Result]], Result]
+    has_trainable_weights: bool
 
 
 @dataclass(frozen=True)
@@ -160,28 +165,28 @@ def _build(
     args, kwargs = inputs.call(x)
     raw = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
     transformed, combine = transforms((raw,))
-    if _has_traced_observable([raw]) and not _has_traced_observable(transformed):
-        raise Untraceable(
-            "A transform on this QNode moves its observable's trainable coefficients into its "
-            "postprocessing. Differentiate it with diff_method='epsr' and your framework instead."
-        )
+    is_weighted = len(transforms) > 0 and has_trainable_weights(
+        (transformed, combine), qnode.device
+    )
     prepared = [prepare(_remarked(tape)) for tape in transformed]
     batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
     return BuiltTapes(
-        transformed, prepared, [len(pieces) for pieces, _ in batches], tapes, join, raw.shots
+        transformed,
+        prepared,
+        [len(pieces) for pieces, _ in batches],
+        tapes,
+        join,
+        raw.shots,
+        combine,
+        is_weighted,
     )
-
-
-def _has_traced_observable(tapes: Sequence[QuantumScript]) -> bool:
-    observables = [mp.obs for tape in tapes for mp in tape.measurements if mp.obs is not None]
-    return any(is_traced(value) for obs in observables for value in obs.data)
 
 
 def _remarked(tape: QuantumScript) -> QuantumScript:
     """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
     values = tape.get_parameters(trainable_only=False)
-    trainable = [index for index, x in enumerate(values) if is_trainable(x) and not is_boolean(x)]
+    trainable = [index for index, x in enumerate(values) if is_variable(x)]
     return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
 
 

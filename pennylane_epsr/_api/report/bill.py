@@ -19,12 +19,12 @@ from pennylane_epsr._planner.schedule.bases import Grouping, find_bases
 
 
 class Bill(NamedTuple):
-    """A gradient's cost and its summed model variance. Without shots, the last two are None."""
+    """A gradient's cost, and the root of its model variance. The last two need shots."""
 
     executions: int
     jobs: int
     shots: int | None
-    variance: float | None
+    noise: float | None
 
 
 def our_executions(plans: Sequence[TapePlan]) -> list[Shots]:
@@ -65,8 +65,10 @@ def _billed(shots: Shots, rounding: ShotRounding) -> Shots:
 
 def saving(theirs: Bill, ours: Bill) -> float:
     """Their shots over ours at equal variance."""
-    their_cost, our_cost = ((bill.shots or 0) * (bill.variance or 0) for bill in (theirs, ours))
-    return their_cost / our_cost if our_cost else math.inf if their_cost else 1.0
+    if not (ours.shots and ours.noise):
+        return math.inf if theirs.shots and theirs.noise else 1.0
+    ratio = (theirs.noise or 0) / ours.noise
+    return (theirs.shots or 0) / ours.shots * ratio * ratio
 
 
 def uses_reverse_mode(plans: Sequence[TapePlan]) -> bool:
@@ -101,7 +103,9 @@ def _bill(plans: Sequence[TapePlan], executions: list[Shots], variances: Sequenc
     if not any(plan.tape.shots for plan in plans):
         return Bill(len(executions), jobs, None, None)
     shots = sum(count.total_shots or 0 for count in executions)
-    return Bill(len(executions), jobs, shots, float(sum(variances)))
+    pairs = zip(plans, variances, strict=True)
+    noise = math.hypot(*(plan.plan.noise.unit * math.sqrt(variance) for plan, variance in pairs))
+    return Bill(len(executions), jobs, shots, noise)
 
 
 def _executions(plan: TapePlan) -> Iterator[Shots]:

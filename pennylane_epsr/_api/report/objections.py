@@ -6,7 +6,6 @@ from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.values import is_trainable
-from pennylane_epsr._bridge.gates.postselection import is_postselection
 from pennylane_epsr._bridge.gates.rewrite import all_data
 from pennylane_epsr._bridge.gates.shortcomings import is_squared_rightly, shortcoming
 from pennylane_epsr._bridge.gates.wrappers import describe
@@ -15,9 +14,9 @@ from pennylane_epsr._bridge.tapes.planning import TapePlan
 
 def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) -> Iterator[str]:
     """Each completes "Parameter-shift ...". `originals` are the user's tapes behind the plans."""
+    if any(plan.circuit.kept for plan in plans):
+        yield "gives a wrong number under postselection"
     for tape in originals:
-        if any(map(is_postselection, tape.operations)):
-            yield "gives a wrong number under postselection"
         if any(
             isinstance(mp, VarianceMP) and not is_squared_rightly(mp.obs)
             for mp in tape.measurements

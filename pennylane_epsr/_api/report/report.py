@@ -1,7 +1,6 @@
 """The cost of a gradient beside parameter-shift's, for a terminal or a notebook."""
 
 import html
-import math
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any
@@ -104,7 +103,7 @@ class Report:
             if isinstance(bill, str):
                 return ["-"] * 4
             shots = "-" if bill.shots is None else f"{bill.shots:,}"
-            noise = "-" if bill.variance is None else f"{math.sqrt(bill.variance):.3g}"
+            noise = "-" if bill.noise is None else f"{bill.noise:.3g}"
             return [f"{bill.executions:,}", f"{bill.jobs:,}", shots, noise]
 
         return [["parameter-shift", *cells(self._theirs)], ["epsr", *cells(self._ours)]]

@@ -1,11 +1,13 @@
 """The record of a PennyLane device, read from its plugin. Nothing is sent to a provider."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
 from pennylane_epsr._planner.records.device import Device, ShotRounding
@@ -48,6 +50,24 @@ def read(device: qml.devices.Device) -> Device:
     if _is_a(plugin, "AQTDevice"):
         return replace(record, per_job=1)
     return _on_ibm(record, plugin) if _is_a(plugin, "QiskitDevice") else record
+
+
+def postselects(device: qml.devices.Device, mcm_method: str | None, with_shots: bool) -> bool:
+    """Whether a device is known to run a postselection. Lightning cannot defer one."""
+    if _is_a(device, "LightningQubit"):
+        return with_shots if mcm_method is None else mcm_method != "deferred"
+    return isinstance(device, qml.devices.DefaultQubit)
+
+
+def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
+    """What a simulator draws its shots from, so that a seeded one repeats a whole run."""
+    plugin = _plugin_of(device)
+    if (key := _option(plugin, "_prng_seed")) is not None and not qml.math.is_abstract(key):
+        import jax
+
+        return zlib.crc32(np.asarray(jax.random.key_data(key)).tobytes())
+    rng = _option(plugin, "_rng")
+    return rng if isinstance(rng, np.random.Generator) else None
 
 
 def _plugin_of(device: Any) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 from pennylane.operation import Operator
 
 from pennylane_epsr._planner.records.device import Device
@@ -18,6 +19,8 @@ class Target:
         is_nested: whether it is known that one may be, as `max_diff` is above 1.
         pieces: the number of tapes that the user's was split into. They share its budget.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
+        postselects: whether the device can be left to postselect.
+        seed: the device's own source of chance, for a draw that has no other.
     """
 
     device: Device = field(default_factory=Device)
@@ -25,3 +28,5 @@ class Target:
     is_nested: bool = False
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
+    postselects: bool = True
+    seed: int | np.random.Generator | None = None

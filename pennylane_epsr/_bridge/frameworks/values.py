@@ -48,6 +48,11 @@ def is_trainable(value: Tensor) -> bool:
     return interface in ("autograd", "jax") and qml.math.requires_grad(value, interface)
 
 
+def is_variable(value: Tensor) -> bool:
+    """Whether a derivative can be taken in this value. JAX traces bits too."""
+    return is_trainable(value) and not is_boolean(value)
+
+
 def is_abstract(value: Tensor) -> bool:
     """Whether this value is unknown until a compiled function runs."""
     return is_traced(value) and qml.math.is_abstract(value)
@@ -104,6 +109,16 @@ def typical(factor: Tensor) -> float:
     return 1.0 if is_abstract(factor) else float(scalar(factor, "A coefficient").real) or 1.0
 
 
+def is_constant_zero(value: Tensor) -> bool:
+    """Whether all entries are exactly zero, and no derivative is being taken of them."""
+    if is_traced(value):
+        return False
+    try:
+        return not concrete(value).any()
+    except RuntimeError:  # torch's vmap hides the entries
+        return False
+
+
 def ended_trace(values: Sequence[Tensor]) -> Tensor | None:
     """A zero of the autograd trace whose backward pass is running, if another trace is open.
 
@@ -136,7 +151,7 @@ def widened(value: Tensor) -> Tensor:
         array = concrete(value).astype(float)
         return array if array.ndim else float(array)
     if is_torch(value):
-        return value.double()
+        return value.cpu().double()  # Apple's MPS has no double precision
     if qml.math.get_interface(value) == "jax":
         import jax
 

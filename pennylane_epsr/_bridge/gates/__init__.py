@@ -9,7 +9,8 @@ For a derivative, `postselection` moves to the end, and product formulas become 
 `reading` turns each gate into the planner's record, once. `letters`, `generators`, `recipes`,
 `channels`, `cnots` and `parts` fill its fields, through all `wrappers`, and once for all gates that
 share their `signatures`. What cannot be read off a gate stands in the table of `known`.
-`observables` reads what is measured.
+`observables` reads what is measured. What is not known is tested: a decomposition's `smoothness`, a
+gate's `locality`, and all `numbers`.
 
 `rebinding`, `batching` and `inverses` make new gates from old ones, and `conversion` makes
 operators from the planner's sums. `hashing` and `shortcomings` know where PennyLane's cache and

@@ -7,14 +7,14 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, CompositeOp, MidMeasure, ScalarSymbolicOp
 from pennylane.ops.qubit.attributes import supports_broadcasting
+from scipy.sparse import issparse
 
 from pennylane_epsr._planner.records.gates import Batching
 
-from ..frameworks.values import is_boolean
+from ..frameworks.values import Tensor, is_boolean
 from ..versions import DECOMPOSES_BATCHES_OF_STATES, declares_shapes
 from .exponential import Exponential
-from .known import known
-from .postselection import is_postselection
+from .known import is_postselection, known
 from .rebinding import rebound
 from .wrappers import core, is_built_in, is_plain
 
@@ -86,6 +86,8 @@ def decomposition_of(op: Operator) -> list[Operator]:
     Under autograd, PennyLane takes the amplitudes of a batch of states along the wrong axis, and
     0.44 takes no such batch. So the states are decomposed one by one, and their angles stacked.
     """
+    if any(map(issparse, op.data)):  # PennyLane decomposes only dense states and matrices
+        op = rebound(op, [_dense(x, isinstance(core(op), qml.StatePrep)) for x in op.data])
     is_batch_of_states = op.name == "MottonenStatePreparation" and np.ndim(op.data[0]) > 1
     if not is_batch_of_states or (
         DECOMPOSES_BATCHES_OF_STATES and qml.math.get_interface(*op.data) != "autograd"
@@ -94,6 +96,12 @@ def decomposition_of(op: Operator) -> list[Operator]:
         return [parts] if isinstance(parts, Operator) else list(parts)
     by_state = [type(op)(state, op.wires).decomposition() for state in op.data[0]]
     return [_as_batch(gates) for gates in zip(*by_state, strict=True)]
+
+
+def _dense(value: Tensor, is_state: bool) -> Tensor:
+    if not issparse(value):
+        return value
+    return value.toarray().ravel() if is_state else value.toarray()
 
 
 def _as_batch(gates: tuple[Operator, ...]) -> Operator:

@@ -41,8 +41,14 @@ def _decomposed(op: Operator) -> int:
         return int(op.name == "CNOT")
     if isinstance(op, qml.StatePrep) and size > COUNTED_WIRES:
         return int(2 ** (size + 1))
+    if isinstance(core(op), qml.QubitUnitary) and len(core(op).wires) > 2:
+        return _of_matrix(size)  # under a control, PennyLane would decompose it to the last gate
     if op.has_decomposition and not isinstance(op, qml.QubitUnitary) and not _is_dense(op):
         return cnots(decomposition_of(op))
+    return _of_matrix(size)
+
+
+def _of_matrix(size: int) -> int:
     return int(3 * 4 ** (size - 1) - 3 * 2 ** (size - 1) - 3 * 4 ** (size - 2))
 
 

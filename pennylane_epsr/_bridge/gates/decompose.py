@@ -3,13 +3,15 @@
 PennyLane turns a state or a matrix into angles that are singular at special values, such as the
 identity or a zero amplitude, and it leaves out gates whose angle is zero. The circuit is right, but
 its derivative is zero or NaN. So at such values a trainable array is first turned to a generic one
-by a fixed rotation, which constant gates undo. Where that is not possible, it is refused.
+by a fixed rotation, which constant gates undo. Where that is not possible, it is refused. A control
+is put on each part of its base, and any decomposition that is not known to be smooth is tested.
 """
 
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled, Pow
 from pennylane.ops.qubit.special_unitary import TmpPauliRot
@@ -23,11 +25,15 @@ from ..frameworks.values import (
     is_abstract,
     is_complex,
     is_traced,
+    is_variable,
 )
 from ..versions import SECOND_GENERATION
 from .batching import decomposition_of
+from .generators import has_spectrum
 from .known import KNOWN, NOTHING
-from .wrappers import WRAPPERS, core, is_built_in, layers, power, with_base
+from .rebinding import rebound
+from .smoothness import carries_derivative
+from .wrappers import WRAPPERS, core, is_built_in, is_plain, layers, power, with_base
 
 # PennyLane takes an arccosine for these angles, which leaves half the digits near zero.
 SINGULAR_SINE = 1e-6
@@ -37,26 +43,60 @@ SMALL_AMPLITUDE = 1e-2
 
 
 def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> list[Operator] | None:
-    """The gate's decomposition, or None. `fresh` says that its wires are still in |0⟩."""
+    """The gate's decomposition, or None if it has none that carries the derivative.
+
+    `fresh` says that its wires are still in |0⟩.
+    """
     is_state = KNOWN.get(core(op).name, NOTHING).is_state
-    if (is_state or core(op).name in MATRICES) and any(map(is_traced, op.data)):
+    is_guarded = is_state or core(op).name in MATRICES
+    if is_guarded and any(map(is_traced, op.data)):
         if isinstance(op, WRAPPERS):
             return _unwrapped(op)
         return _of_state(op, fresh) if is_state else MATRICES[op.name](op, is_wrapped)
-    if _is_controlled_as_matrix(op) and (parts := _unwrapped(op)) is not None:
+    is_moving = any(map(is_variable, op.data))
+    if _is_controlled_beyond_autograd(op) and (parts := _unwrapped(op)) is not None:
         return parts
+    if is_moving and any(map(_is_controlled_as_matrix, layers(op))):
+        return _unwrapped(op) or _of_controlled_matrix(op)
     if not isinstance(op, Conditional) and op.has_decomposition:
-        return decomposition_of(op)
+        parts = decomposition_of(op)
+        if not is_moving or is_guarded or has_spectrum(op) or carries_derivative(op, parts):
+            return parts
     # PennyLane has no decomposition for conditions and negative powers.
     return _unwrapped(op) if isinstance(op, WRAPPERS) else None
 
 
-def _is_controlled_as_matrix(op: Operator) -> bool:
-    """Whether PennyLane decomposes this control through a matrix, which autograd cannot follow."""
+def _is_controlled_beyond_autograd(op: Operator) -> bool:
+    """Whether PennyLane takes this control apart in a way that autograd cannot follow."""
     if not isinstance(op, Controlled):
         return False
     is_users = isinstance(core(op), SECOND_GENERATION) and not is_built_in(core(op))
-    return is_users or any(isinstance(layer, Pow) for layer in layers(op))
+    is_diagonal = isinstance(core(op), qml.DiagonalQubitUnitary) and isbox(core(op).data[0])
+    return is_users or is_diagonal or any(isinstance(layer, Pow) for layer in layers(op))
+
+
+def _is_controlled_as_matrix(op: Operator) -> bool:
+    """PennyLane reads the angles off a one-qubit base's matrix, if its determinant is 1."""
+    if not isinstance(op, Controlled) or is_plain(op):
+        return False
+    if len(op.base.wires) != 1 or not op.base.has_matrix:
+        return False
+    if op.base.batch_size is not None:  # it would take that for one matrix
+        return True
+    if any(map(is_abstract, op.data)):
+        return False
+    matrix = concrete(rebound(op.base, list(map(concrete, op.base.data))).matrix())
+    return bool(np.isclose(np.linalg.det(matrix), 1, atol=1e-3))
+
+
+def _of_controlled_matrix(op: Operator) -> list[Operator] | None:
+    """A gate that has only its matrix takes the way of a trainable unitary."""
+    if not isinstance(op, Controlled) or not any(map(is_traced, op.data)):
+        return None
+    unitary = qml.QubitUnitary(op.base.matrix(), op.base.wires)
+    if not is_traced(unitary.data[0]):
+        return None
+    return [with_base(op, part) for part in _of_unitary(unitary, is_wrapped=True)]
 
 
 def _unwrapped(op: Operator) -> list[Operator] | None:

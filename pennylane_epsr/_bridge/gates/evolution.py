@@ -20,7 +20,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane_epsr._planner.paulis.sums import DENSE_QUBITS, OperatorSum, WordSet
 
 from ..frameworks.tripwires import tripwire
-from ..frameworks.values import Tensor, concrete, is_traced, like, scalar
+from ..frameworks.values import Tensor, concrete, is_torch, is_traced, like, scalar
 from .conversion import operator_of
 from .polynomials import evaluated
 
@@ -73,7 +73,11 @@ class Evolution(qml.ops.Evolution):
         if not _is_rotations(hamiltonian):
             return [qml.QubitUnitary(self.matrix(), self.wires)]
         if len(hamiltonian.words) == 1 and hamiltonian.wires and not qml.math.is_abstract(time):
-            return list(super().decomposition())
+            if not is_torch(self.param):
+                return list(super().decomposition())
+            # PennyLane cannot decompose at a time of torch's, but its angles are linear in that.
+            at_one = qml.ops.Evolution(self.base, 1.0).decomposition()
+            return [bind_new_parameters(op, [float(op.data[0]) * time]) for op in at_one]
         return rotations(hamiltonian, time)
 
     def _hamiltonian(self) -> OperatorSum:

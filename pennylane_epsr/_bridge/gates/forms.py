@@ -11,11 +11,11 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._planner.paulis.sums import DENSE_QUBITS, OperatorSum
 from pennylane_epsr._planner.records.device import Device
 
-from ..frameworks.values import Tensor, is_complex, is_traced
+from ..frameworks.values import Tensor, is_complex, is_torch, is_traced
 from ..versions import undeclared_parameters
 from .evolution import RUNNABLE
 from .exponential import Exponential
-from .letters import is_unitary
+from .locality import closed_over, is_unitary
 from .polynomials import evaluated
 from .rebinding import inner_gates
 from .rewrite import EXPONENTIALS, all_data, time_slot
@@ -45,6 +45,8 @@ def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> E
     evolves = isinstance(gate, (Evolution, qml.TrotterProduct))
     # PennyLane cannot rebind an evolution that has coefficients, a wrapper or a batch.
     is_fragile = len(data) > 1 or op is not gate or op.batch_size is not None
+    # Nor can it decompose one at a time of torch's.
+    is_fragile = is_fragile or (is_torch(data[0]) and gate.name not in device.exponentials)
     is_mended = evolves and is_fragile and (bool(free) or is_rebound)
     if runs and not (free or is_mended):
         return ExponentialForm.AS_IT_IS
@@ -97,8 +99,9 @@ def is_batch(value: Tensor) -> bool:
 
 
 def hidden_coefficients(tape: QuantumScript) -> list[Tensor]:
-    """The traced coefficients inside `qml.evolve`, which are no parameters of the tape."""
-    return [x for op in tape.operations for x in hidden_in(op) if is_traced(x)]
+    """The traced numbers that are no parameters of the tape, such as those in `qml.evolve`."""
+    with qml.QueuingManager.stop_recording():
+        return [x for op in tape.operations for x in hidden_in(op) if is_traced(x)]
 
 
 def hidden_in(op: Operator) -> list[Tensor]:
@@ -106,7 +109,8 @@ def hidden_in(op: Operator) -> list[Tensor]:
     if is_plain(op):
         return []
     evolutions = (gate for gate in _exponentials(op) if isinstance(gate, Evolution))
-    return [*undeclared_parameters(op), *(x for gate in evolutions for x in gate.base.data)]
+    coefficients = [x for gate in evolutions for x in gate.base.data]
+    return [*undeclared_parameters(op), *closed_over(op), *coefficients]
 
 
 def _exponentials(op: Operator) -> Iterator[Operator]:

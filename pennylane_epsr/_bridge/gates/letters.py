@@ -5,20 +5,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops import Conditional, Controlled, Exp, MidMeasure, Prod, SProd, Sum
+from pennylane.ops import Conditional, Controlled, MidMeasure
 
 from pennylane_epsr._planner.paulis.sums import OperatorSum, Wire
 from pennylane_epsr._planner.records.gates import BITS, UNKNOWN, Footprint, Letters
 
-from ..frameworks.values import concrete
-from .evolution import Evolution
 from .exponential import Exponential
 from .generators import generator_of, has_generator
 from .known import is_layer, known
-from .polynomials import evaluated
-from .wrappers import WRAPPERS, core, is_built_in, work_wires_of
+from .wrappers import WRAPPERS, is_built_in, work_wires_of
 
 
 def footprints_of(op: Operator) -> Iterator[Footprint]:
@@ -31,25 +27,6 @@ def footprints_of(op: Operator) -> Iterator[Footprint]:
     while isinstance(op, Conditional):
         conditions, op = (*conditions, *op.meas_val.wires), op.base
     yield Footprint(_letters(op), conditions, isinstance(op, MidMeasure))
-
-
-def keeps_trace(op: Operator) -> bool:
-    """Whether a gate is known not to change the norm, through which it would reach every term."""
-    gate = core(op)
-    if isinstance(gate, Evolution):  # it is made only of Hermitian generators
-        return True
-    if isinstance(gate, Prod):
-        return all(map(keeps_trace, gate.operands))
-    if isinstance(gate, Exp):
-        return qml.math.is_abstract(gate.coeff) or is_unitary(gate)
-    return not isinstance(gate, (Sum, SProd, qml.Hermitian, qml.Projector))
-
-
-def is_unitary(gate: Exp) -> bool:
-    """Whether the exponent of `qml.exp` is i times a Hermitian operator."""
-    exponent = (concrete(gate.coeff) * 1j).ravel()
-    hamiltonian = evaluated(gate.base)
-    return all((complex(scale) * hamiltonian).is_hermitian() for scale in exponent)
 
 
 def _letters(op: Operator) -> Letters:

@@ -1,5 +1,6 @@
 """The terms that a circuit's observables are made of, each listed once."""
 
+import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -17,6 +18,9 @@ from pennylane_epsr._planner.records.measurements import OUTCOMES, Observable, S
 from ..frameworks.values import Tensor, scalar
 from .conversion import operator_of
 
+# Weights are squared in planning. An observable beyond this size, or its inverse, is scaled to 1.
+LARGEST_WEIGHT = 1e30
+
 # What a term is made from.
 Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
 
@@ -26,6 +30,14 @@ class WrittenMeasurement(NamedTuple):
 
     measurement: MeasurementProcess
     offset: float
+
+
+class AddedObservable(NamedTuple):
+    """What was added equals unit · the observable of this index + offset."""
+
+    observable: int
+    offset: float
+    unit: float
 
 
 @dataclass
@@ -47,23 +59,22 @@ class TermCatalogue:
     written: list[WrittenMeasurement] = field(default_factory=list)
     _known: dict[Hashable, int] = field(default_factory=dict)
 
-    def measurement(self, mp: MeasurementProcess) -> tuple[int, float]:
-        """Add a measurement that is linear in the state. Returns its index, and its constant."""
-        if isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None:
-            index, offset = self._observable(_addends(mp.obs))
-        else:
-            index, offset = self._observable([(1.0, mp)])
-        self.observables[index] = self.observables[index]._replace(written=len(self.written))
-        self.written.append(WrittenMeasurement(mp, offset))
-        return index, offset
+    def measurement(self, mp: MeasurementProcess) -> AddedObservable:
+        """Add a measurement that is linear in the state."""
+        is_mean = isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None
+        added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
+        if added.unit == 1:
+            self.observables[-1] = self.observables[-1]._replace(written=len(self.written))
+            self.written.append(WrittenMeasurement(mp, added.offset))
+        return added
 
-    def operator(self, operator: OperatorSum) -> tuple[int, float]:
-        """Add the mean of an operator. Returns its index, and its constant."""
+    def operator(self, operator: OperatorSum) -> AddedObservable:
+        """Add the mean of an operator."""
         operator = operator.hermitian_part()
         blocks = [(1.0, OperatorSum(blocks=(block,))) for block in operator.blocks]
         return self._observable([*((c, word) for word, c in operator.words.items()), *blocks])
 
-    def _observable(self, addends: Iterable[tuple[float, Measurable]]) -> tuple[int, float]:
+    def _observable(self, addends: Iterable[tuple[float, Measurable]]) -> AddedObservable:
         weights: dict[int, float] = {}
         offset = 0.0
         for weight, part in addends:
@@ -72,8 +83,17 @@ class TermCatalogue:
             elif weight:
                 index = self._term(part)
                 weights[index] = weights.get(index, 0.0) + weight
-        self.observables.append(Observable(tuple(weights), tuple(weights.values())))
-        return len(self.observables) - 1, offset
+        if not all(map(math.isfinite, weights.values())):
+            raise ValueError(
+                "A coefficient of an observable, or of its square in a variance, is beyond 1e308 "
+                "and so not finite in double precision. Scale the observable down."
+            )
+        unit = max(map(abs, weights.values()), default=1.0) or 1.0
+        if 1 / LARGEST_WEIGHT < unit < LARGEST_WEIGHT:
+            unit = 1.0
+        scaled = tuple([weight / unit for weight in weights.values()])
+        self.observables.append(Observable(tuple(weights), scaled))
+        return AddedObservable(len(self.observables) - 1, offset, unit)
 
     def _term(self, part: Measurable) -> int:
         index = len(self.terms)

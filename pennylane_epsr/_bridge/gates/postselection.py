@@ -2,9 +2,10 @@
 
 A postselected result is a quotient ⟨Π·O·Π⟩ / ⟨Π⟩ of two ordinary expectation values, where Π
 projects onto the kept outcomes. Shift rules hold for each of the two, but not for the quotient.
+Where no trainable gate reaches the postselection, ⟨Π⟩ is a constant, and nothing is moved.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from functools import partial
 from itertools import count
 from numbers import Integral
@@ -14,35 +15,60 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 
+from pennylane_epsr._planner.cones.sweep import cones_of
 from pennylane_epsr._planner.paulis.sums import Wire
+from pennylane_epsr._planner.records.gates import BITS, UNKNOWN
+from pennylane_epsr._planner.records.measurements import Support
 
 from ..frameworks.values import concrete
+from .known import is_postselection
+from .letters import footprints_of
+from .locality import is_local
 from .wrappers import work_wires_of
 
 # The value that each of some wires must have at the end for a shot to be kept.
 KeptOutcomes = dict[Wire, int]
 
 
-def is_postselection(op: Operator) -> bool:
-    """Whether this gate discards shots, before or after `qml.defer_measurements`."""
-    return isinstance(op, qml.Projector) or (
-        isinstance(op, MidMeasure) and op.postselect is not None
-    )
+def _reached(ops: Sequence[Operator], free: Set[int], cones: str | None) -> list[int]:
+    """The positions of those whose chance can depend on the gates at the positions `free`."""
+    positions = [position for position, op in enumerate(ops) if is_postselection(op)]
+    if cones is None:
+        return positions
+    footprints = [list(footprints_of(op)) for op in ops[: positions[-1]]]
+    is_open = not all(is_postselection(op) or is_local(op) for op in ops)
+
+    def is_reached(position: int) -> bool:
+        if is_open:
+            return bool(free)
+        outcome = Support(tuple((wire, UNKNOWN) for wire in ops[position].wires))
+        if isinstance(ops[position], MidMeasure):
+            outcome = Support(((ops[position].wires[0], BITS["Z"]),))
+        reach = cones_of(footprints[:position], [outcome], cones).reach
+        return any(reach[gate] for gate in free if gate < position)
+
+    return list(filter(is_reached, positions))
 
 
 def deferred(
-    tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]
+    tape: qml.tape.QuantumScript, free: Set[int], cones: str | None, device_wires: Sequence[Wire]
 ) -> tuple[list[list[Operator]], KeptOutcomes]:
-    """The gates that take the place of each of the tape's, and the outcomes that are kept."""
+    """The gates that take the place of each of the tape's, and the outcomes that are kept.
+
+    `free` holds the indices of the parameters that a derivative is taken in. With no `cones`,
+    every postselection is moved.
+    """
     ops = tape.operations
     if not any(map(is_postselection, ops)):
         return [[op] for op in ops], {}
-    replaced = [_resolved(op) if isinstance(op, Conditional) else [op] for op in ops]
+    owners = [position for position, op in enumerate(ops) for _ in op.data]
+    gates = {owner for index, owner in enumerate(owners) if index in free}
+    positions = _reached(ops, gates, cones)
+    moved = [ops[position] for position in positions]
+    replaced = [_resolved(op, moved) if isinstance(op, Conditional) else [op] for op in ops]
     kept: KeptOutcomes = {}
     spares = _spare_wires(tape, device_wires)
-    for position, op in enumerate(ops):
-        if not is_postselection(op):
-            continue
+    for position, op in zip(positions, moved, strict=True):
         replaced[position] = []
         for wire, value in zip(op.wires, _outcomes(op), strict=True):
             resets = getattr(op, "reset", False) and value == 1
@@ -71,6 +97,8 @@ def _spare_wires(tape: qml.tape.QuantumScript, device_wires: Sequence[Wire]) -> 
 def _outcomes(op: Operator) -> list[int]:
     if isinstance(op, MidMeasure):
         return [op.postselect]
+    if not isinstance(op, qml.Projector):
+        raise ValueError(f"Postselection is supported in qml.measure only, got {op}.")
     state = concrete(op.data[0], "The state of a postselection")
     if len(state) != len(op.wires):
         raise ValueError(f"Postselection is supported on basis states only, got {op}.")
@@ -81,16 +109,19 @@ def _is_changed(wire: Wire, later: Sequence[Operator]) -> bool:
     return any(wire in op.wires and wire not in getattr(op, "control_wires", ()) for op in later)
 
 
-def _resolved(op: Conditional) -> list[Operator]:
-    """A conditional gate, given that each postselected measurement had its kept outcome."""
+def _resolved(op: Conditional, moved: Sequence[Operator]) -> list[Operator]:
+    """A conditional gate, given that each measurement that is moved had its kept outcome."""
     value = op.meas_val
-    unknown = [m for m in value.measurements if m.postselect is None]
+    unknown = [m for m in value.measurements if m not in moved]
+    if len(unknown) == len(value.measurements):
+        return [op]
+    condition = partial(_condition, value, unknown)
     if unknown:
-        return [Conditional(MeasurementValue(unknown, partial(_condition, value)), op.base)]
-    return [op.base] if _condition(value) else []
+        return [Conditional(MeasurementValue(unknown, condition), op.base)]
+    return [op.base] if condition() else []
 
 
-def _condition(value: MeasurementValue, *outcomes: Any) -> Any:
+def _condition(value: MeasurementValue, unknown: Sequence[Operator], *outcomes: Any) -> Any:
     rest = iter(outcomes)
-    bits = (next(rest) if m.postselect is None else m.postselect for m in value.measurements)
+    bits = (next(rest) if m in unknown else m.postselect for m in value.measurements)
     return value.processing_fn(*bits)

@@ -27,7 +27,8 @@ from .cnots import cnots
 from .generators import declared_frequencies, generators_of
 from .inverses import inverse_cnots
 from .known import cliffords_of
-from .letters import footprints_of, keeps_trace
+from .letters import footprints_of
+from .locality import is_local
 from .parts import Part, split
 from .recipes import is_channel, recipe_of, recipe_varies, unconditional
 from .signatures import Signature, signature_of
@@ -121,6 +122,7 @@ def _kind(op: Operator, order: int | None) -> tuple[GateKind, tuple[Wire, ...]]:
     )
     is_shifted = order is not None and bool(op.data)
     generators = generators_of(op) if is_shifted else None
+    local, batching = is_local(op), batching_of(op)
     kind = GateKind(
         name=describe(op),
         footprints=footprints,
@@ -128,11 +130,15 @@ def _kind(op: Operator, order: int | None) -> tuple[GateKind, tuple[Wire, ...]]:
         angles=_angle_rules(op, generators, order or 0) if is_shifted else (),
         strengths=strengths_of(unconditional(op)) if is_shifted and _is_solved(op) else None,
         is_channel=is_shifted and is_channel(op),
-        keeps_trace=keeps_trace(op),
-        has_decomposition=is_shifted and generators is None and bool(op.has_decomposition),
-        batching=batching_of(op),
+        is_local=local,
+        has_decomposition=is_shifted and generators is None and bool(core(op).has_decomposition),
+        batching=batching if local else batching._replace(acts_on_stack=_is_matrix(op)),
     )
     return kind, tuple(places)[len(op.wires) :]
+
+
+def _is_matrix(op: Operator) -> bool:
+    return bool(op.has_matrix) and batching_of(op).acts_on_stack
 
 
 def _is_solved(op: Operator) -> bool:

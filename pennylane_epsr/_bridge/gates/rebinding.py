@@ -8,16 +8,19 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..frameworks.values import Tensor
-from ..versions import copied_with, rebinds_controls, recheck_batch_size
+from ..versions import SUBROUTINE, copied_with, rebinds_controls, recheck_batch_size
 from .evolution import Evolution
 from .wrappers import core, is_plain, layers, with_base
 
 
 def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     """The gate with these parameters, whose batch may differ from the one that it had."""
+    if isinstance(op, SUBROUTINE):  # only a new call makes new gates
+        return qml.pytrees.unflatten(list(data), qml.pytrees.flatten(op)[1])
     if not is_plain(op):
         is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
-        if loses_controls(op) or (is_evolution and op is not core(op)):
+        is_rebuilt = is_evolution or isinstance(core(op), SUBROUTINE)
+        if loses_controls(op) or (is_rebuilt and op is not core(op)):
             return with_base(op, rebound(op.base, data[: len(op.base.data)]))
         if is_evolution:
             return Evolution(op.base, data[0])

@@ -4,7 +4,7 @@ A gate stays as it is wherever PennyLane can run it and give it new parameters.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pennylane as qml
@@ -21,12 +21,12 @@ from ..frameworks.values import (
     Tensor,
     concrete,
     is_abstract,
-    is_boolean,
     is_numpy,
     is_traced,
     is_trainable,
+    is_variable,
 )
-from ..versions import is_broken_phase, lost_in_wrapper, undeclared_parameters
+from ..versions import is_broken_phase, lost_in_wrapper
 from .batching import hides_batch
 from .carrier import Arguments
 from .decompose import parts_of
@@ -34,6 +34,7 @@ from .evolution import runnable
 from .exponential import Exponential
 from .forms import ExponentialForm, beyond_reach, form_of, hidden_in, is_batch, is_lacking
 from .generators import has_spectrum
+from .locality import closed_over, hides_structure
 from .rebinding import loses_controls, rebound
 from .recipes import has_recipe
 from .rewrite import EXPONENTIALS, all_data, is_exponential_in_disguise, rewrite
@@ -52,6 +53,23 @@ class WithTrainable(NamedTuple):
     flags: list[bool]
 
 
+@dataclass
+class UsedWires:
+    """The wires of the gates so far. They are slow to read, and seldom needed."""
+
+    _wires: set[Wire] = field(default_factory=set)
+    _unread: list[Operator] = field(default_factory=list)
+
+    def append(self, op: Operator) -> None:
+        self._unread.append(op)
+
+    def leave_out(self, op: Operator) -> bool:
+        """Whether none of them is a wire of this gate."""
+        while self._unread:
+            self._wires.update(self._unread.pop().wires.labels)
+        return self._wires.isdisjoint(op.wires)
+
+
 @dataclass(frozen=True)
 class Preparer:
     """What is known of a tape before its gates are looked at.
@@ -67,8 +85,8 @@ class Preparer:
     has_jax: bool = False
     freeze: bool = False
 
-    def gates(self, items: Iterable[WithTrainable], used: set[Wire]) -> Iterator[WithTrainable]:
-        """The gates in their shiftable forms. `used` collects the wires that they act on."""
+    def gates(self, items: Iterable[WithTrainable], earlier: UsedWires) -> Iterator[WithTrainable]:
+        """The gates in their shiftable forms. They join those that are `earlier`."""
         for entry in items:
             op, flags = entry.item, entry.flags
             if any(map(is_trainable, lost_in_wrapper(op))):
@@ -76,15 +94,15 @@ class Preparer:
                     f"PennyLane {qml.__version__} hides the trainable parameters of {op.name} on "
                     f"wires {op.wires.tolist()}. Upgrade it, or write the gate without its wrapper."
                 )
-            if not (op.data or undeclared_parameters(op)) or isinstance(op, Arguments):
-                yield WithTrainable(op, flags)
-            elif is_plain(op) and has_spectrum(op):
+            if isinstance(op, Arguments):
+                yield entry
+            elif is_plain(op) and (not op.data or has_spectrum(op)):
                 yield self._frozen(op, flags)
             elif isinstance(core(op), EXPONENTIALS):
                 yield self._exponential(op, flags)
             else:
-                yield from self._other(op, flags, used)
-            used.update(op.wires.labels)
+                yield from self._other(op, flags, earlier)
+            earlier.append(op)
 
     def measurement(self, mp: MeasurementProcess, flags: list[bool]) -> WithTrainable:
         if mp.obs is None:
@@ -94,8 +112,10 @@ class Preparer:
             mp if frozen.item is mp.obs else type(mp)(obs=frozen.item), frozen.flags
         )
 
-    def _other(self, op: Operator, flags: list[bool], used: set[Wire]) -> Iterator[WithTrainable]:
-        trainable = any(is_trainable(x) and not is_boolean(x) for x in op.data)
+    def _other(
+        self, op: Operator, flags: list[bool], earlier: UsedWires
+    ) -> Iterator[WithTrainable]:
+        trainable = any(map(is_variable, op.data))
         is_silent_wrapper = op.batch_size is None and core(op).batch_size is not None
         if is_silent_wrapper or (loses_controls(op) and self._is_rebound(op.data)):
             op = rebound(op, op.data)
@@ -114,17 +134,18 @@ class Preparer:
         has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
         stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
-        if stuck and (parts := parts_of(op, used.isdisjoint(op.wires))) is not None:
+        stuck = stuck or hides_structure(op)
+        if stuck and (parts := parts_of(op, earlier.leave_out(op))) is not None:
             _check_still_traced(op, parts)
-            is_marked = any(flags) or not op.data
+            is_marked = any(flags) or not op.data or any(map(is_traced, hidden))
             flagged = (
                 WithTrainable(part, [is_marked and is_trainable(x) for x in part.data])
                 for part in parts
                 if not is_broken_phase(part)  # no measurement sees it
             )
-            yield from self.gates(flagged, used)
+            yield from self.gates(flagged, earlier)
         elif any(map(is_traced, hidden)):
-            raise beyond_reach()
+            raise _not_a_parameter(op) if closed_over(op) else beyond_reach()
         else:
             yield self._frozen(op, flags)
 
@@ -217,6 +238,13 @@ def _with_scalar_coefficients(obs: Operator) -> Operator:
 
 def _is_constant_matrix(value: Tensor) -> bool:
     return len(getattr(value, "shape", ())) > 1 and not is_trainable(value)
+
+
+def _not_a_parameter(op: Operator) -> ValueError:
+    return ValueError(
+        f"{describe(op)} on wires {op.wires.tolist()} holds a trainable number that is not among "
+        "its parameters. Pass it to the constructor of its base class, or give it a decomposition."
+    )
 
 
 def _check_still_traced(op: Operator, parts: list[Operator]) -> None:

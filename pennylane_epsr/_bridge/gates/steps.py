@@ -15,7 +15,7 @@ from pennylane_epsr._planner.records.measurements import Monomial
 from pennylane_epsr._planner.records.problem import StatedFrequencies
 from pennylane_epsr._rules.checks import frequency_set
 
-from ..frameworks.values import concrete, is_numpy, is_traced, live, plain, widened
+from ..frameworks.values import is_numpy, is_traced, live, plain, widened
 from ..versions import CONTINUOUS_VARIABLE
 from .decompose import parts_of
 from .exponential import Exponent, Exponential, Step
@@ -128,7 +128,7 @@ def sourced_gates(
     """The gates for one of the tape's, whose parameters are numbered from `start`."""
     indices = {slot: start + slot for slot in range(len(op.data)) if start + slot in free}
     if indices:
-        _check_shiftable(op, indices)
+        _refuse_continuous(op)
         if not is_plain(op) and has_steps(op, is_moved=not moved.isdisjoint(indices.values())):
             return _steps_of(op, indices)
     return [
@@ -144,18 +144,9 @@ def _with_plain_data(op: Operator) -> Operator:
     return op if all(map(is_, data, op.data)) else rebound(op, data)
 
 
-def _check_shiftable(op: Operator, slots: Iterable[int]) -> None:
+def _refuse_continuous(op: Operator) -> None:
     if isinstance(core(op), CONTINUOUS_VARIABLE):
         raise ValueError(
             f"{describe(op)} is a continuous-variable gate, whose shift rule depends on the "
             "observable. Use diff_method='parameter-shift' for this circuit."
         )
-    for value in (op.data[slot] for slot in slots):
-        if is_traced(value) or getattr(value, "ndim", 0) > 1:
-            continue
-        is_number = isinstance(value, float)
-        if not (math.isfinite(value) if is_number else np.isfinite(concrete(value)).all()):
-            raise ValueError(
-                f"A parameter of {describe(op)} on wires {op.wires.tolist()} is {concrete(value)}, "
-                "which is not finite. Under jax.jit, that can stand for a real exponent in qml.exp."
-            )

@@ -10,7 +10,7 @@ from pennylane.ops import Adjoint, Conditional, Controlled, Pow
 
 from pennylane_epsr._planner.paulis.sums import Wire
 
-from ..versions import adjoint_class, controlled_class, has_fixed_width, power_class
+from ..versions import SUBROUTINE, adjoint_class, controlled_class, has_fixed_width, power_class
 
 WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 
@@ -80,8 +80,17 @@ def describe(op: Operator) -> str:
 
 
 def is_built_in(gate: Operator) -> bool:
-    """Whether the gate's class is PennyLane's or this package's, so that it is what it says."""
-    return type(gate).__module__.startswith(("pennylane.", "pennylane_epsr."))
+    """Whether the gate's class is PennyLane's or this package's, so that it is what it says.
+
+    A subroutine's class is PennyLane's, but its name and its gates are the user's.
+    """
+    return _is_built_in(gate.__class__)
+
+
+@cache
+def _is_built_in(kind: type) -> bool:
+    is_shipped = kind.__module__.startswith(("pennylane.", "pennylane_epsr."))
+    return is_shipped and not issubclass(kind, SUBROUTINE)
 
 
 def is_disowned(gate: Operator, attribute: str) -> bool:

@@ -1,9 +1,8 @@
 """PennyLane's cache of results, under a key that tells all tapes apart that differ."""
 
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from typing import Any
 
-import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.mark import stream_of
@@ -11,29 +10,42 @@ from ..frameworks.trees import Batch, Result
 from ..gates.hashing import overlooked
 
 
-def with_exact_cache(program: Any) -> Any:
-    """The program, with our keys in its cache if it has one."""
+def through_program(program: Any, tapes: Sequence[QuantumScript]) -> Batch:
+    """What a program makes of some tapes, with our keys in its cache if it has one."""
     if not len(program) or program[-1].tape_transform.__name__ != "_cache_transform":
-        return program
-    rest = program[:-1]
-    rest.add_transform(_cached, cache=program[-1].kwargs["cache"], original=program[-1])
-    return rest
+        batch: Batch = program(tapes)
+        return batch
+    processed, finish = program[:-1](tapes)
+    return _cached(processed, finish, program[-1])
 
 
-@qml.transform
-def _cached(tape: QuantumScript, cache: MutableMapping[Any, Result], original: Any) -> Batch:
+def _cached(
+    tapes: Sequence[QuantumScript], finish: Callable[[Sequence[Result]], Result], original: Any
+) -> Batch:
+    """Only results go into the cache. PennyLane notes tapes there, which an interrupt leaves."""
+    cache: MutableMapping[Hashable, Result] = original.kwargs["cache"]
+    keys = list(map(_key, tapes))
+    known: dict[Hashable, Result] = {}
+    missing: dict[Hashable, QuantumScript] = {}
+    for key, tape in zip(keys, tapes, strict=True):
+        if cache.get(key) is None:
+            missing.setdefault(key, tape)
+        elif key == tape.hash:  # PennyLane warns if this repeats shots
+            known[key] = original(tape)[1](())
+        else:
+            known[key] = cache[key]
+
+    def finished(results: Sequence[Result]) -> Result:
+        new = dict(zip(missing, results, strict=True))
+        cache.update(new)
+        known.update(new)
+        return finish(tuple(known[key] for key in keys))
+
+    return list(missing.values()), finished
+
+
+def _key(tape: QuantumScript) -> Hashable:
     observables = [mp.obs for mp in tape.measurements if mp.obs is not None]
     details = tuple(detail for op in (*tape.operations, *observables) for detail in overlooked(op))
     stream = stream_of(tape.shots)
-    if not stream and not details:
-        return original(tape)
-    key = tape.hash, stream, hash(details)
-    if key in cache:
-        return [], lambda _: cache[key]
-    cache[key] = None  # an equal tape may follow in this batch
-
-    def kept(results: Sequence[Result]) -> Result:
-        cache[key] = results[0]
-        return results[0]
-
-    return [tape], kept
+    return (tape.hash, stream, hash(details)) if stream or details else tape.hash

@@ -7,6 +7,7 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.math import Interface, get_interface
 from pennylane.tape import QuantumScript
 
+from ..devices.providers import seed_of
 from ..frameworks.values import is_abstract
 from ..gates.forms import hidden_coefficients
 from ..options import REQUEST, Request
@@ -32,7 +33,10 @@ def configured(
     request = given.get(REQUEST) or read(**given)
     is_nested = config.derivative_order > 1
     request = request.on(
-        device=describe_device(device), is_first_order=not is_nested, is_nested=is_nested
+        device=describe_device(device),
+        is_first_order=not is_nested,
+        is_nested=is_nested,
+        seed=seed_of(device),
     )
     return with_request(config, request)
 

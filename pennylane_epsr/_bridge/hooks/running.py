@@ -1,7 +1,8 @@
 """How our tapes get to the device: the forward pass, the cache and the batches."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -12,22 +13,28 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner.schedule.policy import ShotPolicy
 
-from ..devices.mark import FORWARD, MarkedShots
+from ..devices.mark import FORWARD, MarkedShots, is_derivative
 from ..devices.providers import read
 from ..frameworks.trees import Batch, Result
 from ..frameworks.values import is_traced
+from ..gates.known import is_postselection
+from ..gates.numbers import require_finite, require_real
 from ..gates.postselection import deferred
 from ..jobs.batches import batches, jobs_in_call
 from ..options import REQUEST, Request
 from ..tapes.forward import forward_pass, has_trainable_batch
+from ..tapes.labels import sealed, sealed_label
+from ..tapes.linearity import require_linear_device
 from ..versions import ProgramStandIn
 from .batch_of_one import DeviceShapes
-from .caching import with_exact_cache
+from .caching import through_program
 from .config import with_request
 from .points import JVP_HOOK
-from .products import BatchProducts, jit_products
+from .products import Products, jit_products
 
 Tapes = Sequence[QuantumScript]
+
+INTERFACES = (Interface.AUTOGRAD, Interface.TORCH, Interface.JAX, Interface.JAX_JIT)
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,13 @@ class Runner(ProgramStandIn):
 
     def execute(self, tapes: Tapes) -> Sequence[Result]:
         """The results of some tapes. If any has our shots, they go in the cheapest batches."""
+        if shifted := next((tape for tape in tapes if is_derivative(tape.shots)), None):
+            require_linear_device(self.device, shifted)
         results = self._results(tapes)
         return results if self.shapes is None else self.shapes.declared(tapes, results)
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:
-        tapes, finish = with_exact_cache(self.program)(tapes)
+        tapes, finish = through_program(self.program, tapes)
         if not any(isinstance(tape.shots, MarkedShots) and tape.shots for tape in tapes):
             return finish(self._call(tapes) if tapes else ())
         record = read(self.device)
@@ -102,11 +111,13 @@ def run(
     for tape in tapes if is_followed else ():
         _check(tape, request)
     (tapes, join), request = forward_pass(tapes, request, is_followed)
+    for tape in tapes if is_followed else ():
+        require_real(tape)
     shapes = DeviceShapes() if is_followed else None
     runner = Runner(device, config, program, shapes)
     config = with_request(config, request)
-    if is_followed and request.target.is_first_order and any(map(_has_batch, tapes)):
-        results = _run_batches(original, tapes, config, runner)
+    if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
+        results = _run_followed(tapes, config, runner)
     else:
         results = original(tapes, device, config, runner)
     # Compiled code runs later, and PennyLane has declared its shapes as we do.
@@ -114,33 +125,42 @@ def run(
     return join(results if shapes is None or is_compiled else shapes.restored(results))
 
 
-def _run_batches(
-    original: Callable[..., Sequence[Result]], tapes: Tapes, config: ExecutionConfig, runner: Runner
-) -> Sequence[Result]:
-    """A forward pass whose trainable parameters hold a batch, with our products behind it."""
-    if config.interface == Interface.JAX_JIT and config.convert_to_numpy:
+def _run_followed(tapes: Tapes, config: ExecutionConfig, runner: Runner) -> Sequence[Result]:
+    """A forward pass with our products behind it, and behind theirs for each further order."""
+    differentiate = partial(config.gradient_method, **config.gradient_keyword_arguments)
+    boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute
+    has_batch = any(map(has_trainable_batch, tapes))
+    is_jit = config.interface == Interface.JAX_JIT
+    is_autograd = config.interface == Interface.AUTOGRAD
+    forward: Callable[[Tapes], Sequence[Result]] = runner.execute
+    products = Products(forward, differentiate, keeps_jacobians=has_batch or is_autograd)
+    for _ in range(1, config.derivative_order):
+        execute = partial(boundary(config), execute_fn=forward, jpc=products, device=runner.device)
+        products = Products(execute, differentiate)
+        # One call of autograd's serves all its traces. A second would box the results twice.
+        forward = forward if is_autograd else execute
+    if is_jit and config.derivative_order > 1:  # only the innermost call leaves the compiled code
+        config = replace(config, interface=Interface.JAX)
+    if is_jit and has_batch:
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
-        marked = [_trainable(tape, MarkedShots(tape.shots, FORWARD)) for tape in tapes]
-        return original(marked, runner.device, config, runner)
-    products = BatchProducts(
-        runner.execute,
-        config.gradient_method,
-        config.gradient_keyword_arguments,
-        cache_full_jacobian=config.interface == Interface.AUTOGRAD,
-    )
-    boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
-    marked = [_trainable(tape, tape.shots) for tape in tapes]
-    results: Sequence[Result] = boundary(marked, runner.execute, products, device=runner.device)
+        tapes = [tape.copy(shots=MarkedShots(tape.shots, FORWARD)) for tape in tapes]
+    marked = tuple(map(_with_trainable, tapes))
+    results: Sequence[Result] = boundary(config)(marked, forward, products, device=runner.device)
     return results
 
 
 def _check(tape: QuantumScript, request: Request) -> None:
     """Refuse what the device cannot give, before even the forward pass is paid for."""
     device = request.target.device
-    with qml.QueuingManager.stop_recording():
-        deferred(tape, device.wires)
+    require_finite(tape)
+    if any(map(is_postselection, tape.operations)):
+        values = tape.get_parameters(trainable_only=False)
+        free = {index for index, value in enumerate(values) if is_traced(value)}
+        cones = request.rule_settings(bool(tape.shots)).cones
+        with qml.QueuingManager.stop_recording():
+            deferred(sealed(tape), free, cones, list(map(sealed_label, device.wires)))
     if tape.shots:
         batch = (tape.batch_size or 1) * request.target.pieces
         has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
@@ -152,10 +172,6 @@ def _check(tape: QuantumScript, request: Request) -> None:
         policy.check(roundings, 1 + has_variance)
 
 
-def _has_batch(tape: QuantumScript) -> bool:
-    return tape.batch_size is not None and has_trainable_batch(tape)
-
-
-def _trainable(tape: QuantumScript, shots: Any) -> QuantumScript:
+def _with_trainable(tape: QuantumScript) -> QuantumScript:
     trainable = qml.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
-    return QuantumScript(tape.operations, tape.measurements, shots, sorted(trainable))
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, sorted(trainable))

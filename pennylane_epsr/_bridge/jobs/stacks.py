@@ -112,7 +112,7 @@ def stacking_of(
     moving = {angle.gate for _, slopes in problem.angles for angle, _ in slopes}
     if request.target.is_nested and _is_in_nested_derivative(tape, circuit):
         return NoStacks()
-    if choice and circuit.batch is None:
+    if choice and circuit.batch is None and not circuit.discards_shots:
         return ByGates(frozenset(k for k in moving if gates[k].kind.batching.on_any_device))
     if choice is not None or not device.amplitudes_per_wire or circuit.is_traced:
         return NoStacks()

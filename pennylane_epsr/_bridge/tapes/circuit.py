@@ -16,6 +16,7 @@ from pennylane_epsr._planner.records.problem import StatedFrequencies
 
 from ..frameworks.values import Tensor, is_traced, like, widened
 from ..gates.batching import batch_size_of
+from ..gates.known import is_postselection
 from ..gates.postselection import KeptOutcomes, deferred
 from ..gates.rebinding import rebound
 from ..gates.steps import as_sent, sourced_gates
@@ -31,7 +32,7 @@ class Circuit:
         free: the indices of those that must stay symbols, as they are differentiated or traced.
         ops: the gates.
         angles: for each product of free parameters, the slope of each angle that is a multiple.
-        kept: the outcomes that any postselection keeps.
+        kept: the outcomes that any postselection keeps, if it was moved to the end.
         batch: the size of the user's batch of parameters, if there is one.
         is_traced: whether a framework follows any of the values.
         stated: the angles that parameter-shift shifts together, by frequencies of the user's.
@@ -49,13 +50,13 @@ class Circuit:
 
     @classmethod
     def of(
-        cls, tape: QuantumScript, moved: Set[int], device_wires: Sequence[Wire] = ()
+        cls, tape: QuantumScript, moved: Set[int], cones: str | None, device_wires: Sequence[Wire]
     ) -> "Circuit":
         """The circuit of a tape whose parameters numbered `moved` are to be shifted."""
         values = tape.get_parameters(trainable_only=False)
         traced = [index for index, value in enumerate(values) if is_traced(value)]
         free = {*moved, *traced}
-        replaced, kept = deferred(tape, device_wires)
+        replaced, kept = deferred(tape, free, cones, device_wires)
         ops: list[Operator] = []
         angles: dict[Monomial, dict[Angle, float]] = defaultdict(dict)
         start, stated = 0, {}
@@ -70,6 +71,11 @@ class Circuit:
             start += len(original.data)
         batch = tape.batch_size or next(filter(None, map(batch_size_of, ops)), None)
         return cls(values, start, free, ops, dict(angles), kept, batch, bool(traced), stated)
+
+    @cached_property
+    def discards_shots(self) -> bool:
+        """Whether a postselection is left to the device."""
+        return any(map(is_postselection, self.ops))
 
     def value_of(self, index: int) -> Tensor:
         """One of the tape's parameters, in double precision."""

@@ -23,6 +23,7 @@ from ..jobs.results import Shape, outputs_of
 from ..jobs.stacks import NoStacks
 from ..options import Request
 from .forward import in_pieces
+from .labels import unsealed
 from .planning import TapePlan, f0_rows, result_shape, tape_plan
 
 BEYOND_MAX_DIFF = (
@@ -33,6 +34,11 @@ FROZEN = (
     "This derivative cannot be differentiated again: its rule holds only at the present values of "
     "a channel, a grad_recipe or an exponential's coefficients. Use epsr_hessian or "
     "epsr_derivative."
+)
+
+NONE_KEPT = (
+    "No shot of a circuit passed the postselection, so the result has no derivative. Use more "
+    "shots, or postselect on a likelier outcome."
 )
 
 # Makes one measurement's result from its derivative for each entry, and zeros of their shape.
@@ -59,6 +65,8 @@ def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
             tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
 
     def combine(results: Sequence[Result]) -> Result:
+        if circuit.discards_shots:
+            _require_kept_shots(results)
         portions = outputs_of(packing, measurer, _sample_axes(plan, measurer, results), results)
         if (rest := plan.plan.without_unshifted) is not None:
             means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
@@ -66,7 +74,7 @@ def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
         guard = _guard(plan, tapes, results)
         return bare([bare(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
 
-    return tapes, combine
+    return unsealed(tapes, (*plan.tape.wires, *plan.request.target.device.wires)), combine
 
 
 def _sample_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Result]) -> Shape:
@@ -155,13 +163,17 @@ def _checked_share(share: Jet) -> Jet:
     def checked(entry: Entry) -> Tensor | None:
         value = share(entry)
         if not entry and not is_abstract(value) and concrete(value) < 1e-14:
-            raise ValueError(
-                "No shot of the unshifted circuit passed the postselection, so the result has no "
-                "derivative. Use more shots, or postselect on a likelier outcome."
-            )
+            raise ValueError(NONE_KEPT)
         return value
 
     return checked
+
+
+def _require_kept_shots(results: Sequence[Result]) -> None:
+    """A device answers with NaN where a postselection has discarded every shot."""
+    values = [value for value in qml.pytrees.flatten(results)[0] if not is_abstract(value)]
+    if any(np.isnan(concrete(value)).any() for value in values):
+        raise ValueError(NONE_KEPT)
 
 
 def _guard(

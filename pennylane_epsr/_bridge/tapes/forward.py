@@ -14,6 +14,7 @@ from ..frameworks.values import concrete, is_abstract, is_trainable
 from ..gates.batching import needs_scalars, samples_of
 from ..gates.observables import weighted_terms
 from ..options import Request
+from .labels import sealed, unsealed
 
 
 def forward_pass(
@@ -25,18 +26,18 @@ def forward_pass(
     batch in one tape.
     """
     splits = is_followed and not request.target.is_first_order
-    squares: dict[Operator, float] = defaultdict(float)
+    sizes: dict[Operator, float] = defaultdict(float)
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
         if not request.is_positional and _has_separable_coefficients(tape):
-            for term, square in _squared_coefficients(tape):
-                squares[term] += square
-            (tape,), total = _term_by_term(tape)
+            (split,), total = _term_by_term(sealed(tape))
+            for term, size in _coefficient_sizes(sealed(tape)):
+                sizes[term] = math.hypot(sizes[term], size)
+            (tape,) = unsealed([split], tape.wires)
         batches.append(concatenated([in_pieces(tape, splits)], total))
     pieces = request.target.pieces * max((len(pieces) for pieces, _ in batches), default=1)
-    coefficients = {term: math.sqrt(square) for term, square in squares.items()}
-    return concatenated(batches, tuple), request.on(pieces=pieces, coefficients=coefficients)
+    return concatenated(batches, tuple), request.on(pieces=pieces, coefficients=dict(sizes))
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
@@ -85,10 +86,10 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
     )
 
 
-def _squared_coefficients(tape: QuantumScript) -> list[tuple[Operator, float]]:
+def _coefficient_sizes(tape: QuantumScript) -> list[tuple[Operator, float]]:
     with qml.QueuingManager.stop_recording():
         terms = [term for mp in tape.measurements for term in weighted_terms(mp.obs)]
-    return [(term, abs(concrete(coefficient)) ** 2) for coefficient, term in terms]
+    return [(term, float(abs(concrete(coefficient)))) for coefficient, term in terms]
 
 
 def _term_by_term(tape: QuantumScript) -> Batch:

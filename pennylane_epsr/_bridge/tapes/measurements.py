@@ -24,6 +24,8 @@ from ..gates.polynomials import Polynomial, multiplied, polynomial
 from ..gates.postselection import KeptOutcomes
 from .circuit import Circuit
 
+AVERAGES = (ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP)
+
 
 class ReadMeasurements(NamedTuple):
     """A tape's measurements.
@@ -110,7 +112,7 @@ def _probed(mp: MeasurementProcess, kept: KeptOutcomes) -> list[Wire]:
 
 
 def _require_average(mp: MeasurementProcess) -> None:
-    if isinstance(mp, (ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP)):
+    if isinstance(mp, AVERAGES):
         return
     name = re.sub(r"(?<=.)([A-Z])", r"_\1", type(mp).__name__.removesuffix("MP")).lower()
     is_of_state = isinstance(mp, qml.measurements.StateMeasurement)

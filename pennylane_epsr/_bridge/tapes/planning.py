@@ -1,7 +1,7 @@
 """One plan for every derivative of a tape: its problem, the planner's answer, and the packing."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,11 +9,13 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 
 from pennylane_epsr._planner.caching import remembered
 from pennylane_epsr._planner.calculus.demand import Demand
 from pennylane_epsr._planner.calculus.expansion import Expansion, expand
 from pennylane_epsr._planner.calculus.sizes import CoefficientSizes
+from pennylane_epsr._planner.paulis.sums import Wire
 from pennylane_epsr._planner.plan import Plan, Spending, plan
 from pennylane_epsr._planner.records.device import Device
 from pennylane_epsr._planner.records.problem import Entry, Problem, Variable
@@ -28,6 +30,7 @@ from ..jobs.reversal import ReversalBuilder
 from ..jobs.stacks import stacking_of
 from ..options import Options, Request
 from .circuit import Circuit
+from .labels import sealed
 from .problems import Curvatures, ReadTape, read_tape
 from .variables import chosen_entries, tape_variables
 
@@ -77,17 +80,20 @@ def make_plan(
         read = read_tape(tape, variables, entries, request, curvatures)
     expansion, device = expand(read.problem), request.target.device
     by_means = _measures_by_means(read, expansion.demand, device)
+    options = request.options.on_shots
+    if read.circuit.discards_shots:  # an execution with few shots might keep none
+        options = options._replace(allocation="uniform")
     policy = ShotPolicy(
         shots=tuple(tape.shots),
         batch=(read.circuit.batch or 1) * request.target.pieces,
         device=device,
-        options=request.options.on_shots,
+        options=options,
         counts=device.most_counts or (PACKED_COUNTS if by_means else None),
     )
     sizes = _coefficient_sizes(tape, read, request)
     made = plan(expansion, Spending(policy, sizes, read.max_growth, _takes_f0(tape, read, request)))
     if made.schedule.is_drawn:
-        made = made.redrawn(_generator(read.circuit, request.options))
+        made = made.redrawn(_generator(read, request))
     stacking = stacking_of(tape, read.circuit, read.problem, request)
     packing = remembered(pack, made.schedule, by_means, stacking, is_kept=lambda _: made.is_lasting)
     return TapePlan(tape, request, read, made, packing)
@@ -118,7 +124,7 @@ def _coefficient_sizes(tape: QuantumScript, read: ReadTape, request: Request) ->
     of_terms = request.target.coefficients
     return CoefficientSizes(
         tuple((index, abs(typical(read.circuit.values[index]))) for index in sorted(parameters)),
-        tuple(of_terms.get(mp.obs) or 1.0 for mp in tape.measurements) if of_terms else (),
+        tuple(of_terms.get(mp.obs) or 1.0 for mp in sealed(tape).measurements) if of_terms else (),
     )
 
 
@@ -145,24 +151,41 @@ def result_shape(tape: QuantumScript, batch: int | None, mp: MeasurementProcess)
     return ((batch,) if batch else ()) + tuple(mp.shape(1, len(mp.wires or tape.wires)))
 
 
-def _generator(circuit: Circuit, options: Options) -> np.random.Generator:
+def _generator(read: ReadTape, request: Request) -> np.random.Generator:
     """The random generator for drawing circuits under a small budget."""
+    circuit, options = read.circuit, request.options
     name = "budget" if options.total_shots is None else "total_shots"
     given = f"`{name}` is {getattr(options, name)}"
-    if circuit.kept:
+    if circuit.kept or circuit.discards_shots:
         raise ValueError(
             f"{given}, too few for all circuits. But under postselection each of them needs shots, "
-            "as the result is a quotient."
+            "as the result is a share of those that are kept."
         )
-    values = [circuit.values[index] for index in sorted(circuit.free)]
-    if any(map(is_abstract, values)):
+    if any(map(is_abstract, circuit.values)):
         raise ValueError(
             f"{given}, so circuits are drawn at random, and a compiled function would repeat one "
             f"draw at every call. Raise `{name}`, or take jax.grad of a QNode with "
             "diff_method='epsr', which draws anew."
         )
-    if not isinstance(options.seed, int):
-        return np.random.default_rng(options.seed)
-    # With the parameters in the seed, a training loop does not draw the same circuits forever.
-    known = b"".join(concrete(value).tobytes() for value in values)
-    return np.random.default_rng([options.seed, zlib.crc32(known)])
+    seed = request.target.seed if options.seed is None else options.seed
+    if not isinstance(seed, int):
+        return np.random.default_rng(seed)
+    # With the circuit in the seed, no two steps and no two samples of a loop share a draw.
+    return np.random.default_rng([seed, _fingerprint(read)])
+
+
+def _fingerprint(read: ReadTape) -> int:
+    """A number for a circuit's values, gates and terms that is the same in every process."""
+    places: dict[Wire, int] = {}
+
+    def numbered(wires: Iterable[Wire]) -> list[int]:
+        return [places.setdefault(wire, len(places)) for wire in wires]
+
+    gates = [(gate.kind.name, numbered(gate.wires)) for gate in read.problem.gates]
+    words = (dict(term.word) for term in read.problem.formulas.terms)
+    terms = [(numbered(word), list(word.values())) for word in words]
+    weights = [observable.weights for observable in read.problem.formulas.observables]
+    checksum = zlib.crc32(repr((gates, terms, weights)).encode())
+    for value in map(concrete, read.circuit.values):
+        checksum = zlib.crc32((value.data if issparse(value) else value).tobytes(), checksum)
+    return checksum

@@ -10,7 +10,8 @@ from pennylane.tape import QuantumScript
 from ..devices.target import Target
 from ..frameworks.values import is_numpy, is_trainable
 from ..gates.forms import hidden_coefficients
-from ..gates.shiftable import Preparer, WithTrainable
+from ..gates.shiftable import Preparer, UsedWires, WithTrainable
+from .labels import sealed, unsealed
 
 
 def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -> QuantumScript:
@@ -21,6 +22,14 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
         target: where and how it will run.
         keep_numbering: whether options refer to the trainable parameters by their position.
     """
+    inner = sealed(tape)
+    prepared = _prepared(inner, target, keep_numbering)
+    if prepared is inner:
+        return tape
+    return prepared if inner is tape else unsealed([prepared], tape.wires)[0]
+
+
+def _prepared(tape: QuantumScript, target: Target, keep_numbering: bool) -> QuantumScript:
     values = tape.get_parameters(trainable_only=False)
     tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
@@ -33,7 +42,7 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
     flags = iter(np.isin(np.arange(len(values)), list(tape.trainable_params)).tolist())
     with qml.QueuingManager.stop_recording():
         flagged = (WithTrainable(op, [next(flags) for _ in op.data]) for op in tape.operations)
-        gates = list(preparer.gates(flagged, set()))
+        gates = list(preparer.gates(flagged, UsedWires()))
         measured = [
             preparer.measurement(mp, [next(flags) for _ in getattr(mp.obs, "data", ())])
             for mp in tape.measurements

@@ -16,9 +16,11 @@ from pennylane_epsr._planner.records.problem import (
 
 from ..devices.mark import is_derivative
 from ..frameworks.values import Tensor, is_abstract, is_traced, scalar
+from ..gates.numbers import require_finite, require_real
 from ..gates.reading import Detail, read_gates
 from ..options import Request
 from .circuit import Circuit
+from .labels import sealed, sealed_label
 from .measurements import ReadMeasurements, read_measurements
 from .variables import with_hessian_shifts
 
@@ -55,7 +57,12 @@ def read_tape(
     variables = with_hessian_shifts(variables, entries, request.options)
     all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
     moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
-    circuit = Circuit.of(tape, moved, request.target.device.wires)
+    require_finite(tape)
+    tape, device_wires = sealed(tape), list(map(sealed_label, request.target.device.wires))
+    require_real(tape)
+    settings = request.rule_settings(with_shots=bool(tape.shots))
+    cones = settings.cones if request.target.postselects else None
+    circuit = Circuit.of(tape, moved, cones, device_wires)
     measurements = read_measurements(tape.measurements, circuit)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
@@ -72,7 +79,7 @@ def read_tape(
         formulas=measurements.formulas,
         variables=tuple(variables),
         entries=tuple(entries),
-        settings=request.rule_settings(with_shots=bool(tape.shots)),
+        settings=settings,
         curvatures=tuple(curvatures.items()),
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),

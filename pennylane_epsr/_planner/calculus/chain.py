@@ -62,7 +62,7 @@ class Chain:
             if unit := {angle: slope for angle, slope in slopes if cones.is_linked[angle.gate]}:
                 for entry, factor in parameter_jets.factors(values, monomial).items():
                     units[monomial], moving[entry][monomial] = unit, factor
-        merges = settings.cones == "commuting"
+        merges = settings.cones == "commuting" and all(gate.kind.is_local for gate in problem.gates)
         reach = TermReach(problem.gates, cones, merges, term_squares(formulas))
         angles = (angle for unit in units.values() for angle in unit)
         baseline_rules = ParameterShiftRules.of(problem, angles, parameter_jets.order)

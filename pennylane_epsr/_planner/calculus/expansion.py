@@ -17,6 +17,9 @@ from .jets import Jet, Number, factorial, scaled, total
 from .needs import Quantity, QuantityRule, QuantityRules, cheapest_rules
 from .parameters import Factor, ParameterJets, ValueOf
 
+# Shots are weighed by the squares of a rule's coefficients.
+LARGEST_COEFFICIENT = 1e100
+
 
 class WeightedOutput(NamedTuple):
     """factor · the output of this index"""
@@ -78,7 +81,14 @@ class Expansion:
 
 def expand(problem: Problem) -> Expansion:
     """Choose a rule for each derivative that is needed, and number its shifts and outputs."""
-    return remembered(_expanded, problem, is_kept=lambda expansion: expansion.is_lasting)
+    try:
+        return remembered(_expanded, problem, is_kept=lambda expansion: expansion.is_lasting)
+    except OverflowError as error:
+        raise ValueError(
+            f"The rule for a derivative of order {max(map(len, problem.entries))} has coefficients "
+            "whose squares are beyond double precision: they grow as a generator's size to that "
+            "power. Lower the order, or move a factor from the generator into its parameter."
+        ) from error
 
 
 def _expanded(problem: Problem) -> Expansion:
@@ -94,6 +104,9 @@ def _expanded(problem: Problem) -> Expansion:
     uses: dict[tuple[Quantity, int], list[WeightedOutput]] = defaultdict(list)
     for index, (quantity, rule) in enumerate(rules.each.items()):
         for addend in rule.stencils:
+            largest = max(map(abs, addend.stencil.points.values()), default=0)
+            if problem.settings.with_shots and largest > LARGEST_COEFFICIENT:
+                raise OverflowError
             summands = tuple(
                 Summand(
                     c, shifts.setdefault((point.moves, quantity.replica), len(shifts)), point.reads

@@ -21,7 +21,7 @@ def measurement_jets(
     """The jet of each measurement. `checked` sees the share of kept shots before it divides."""
 
     def read(part: ObservablePart, replica: int, entry: Entry) -> Number | None:
-        value = lookup(part.observable, replica, entry)
+        value = jets.scaled(part.unit, lookup(part.observable, replica, entry))
         return jets.total([value, part.offset]) if part.offset and not entry else value
 
     def of_part(part: ObservablePart, replica: int) -> Jet:

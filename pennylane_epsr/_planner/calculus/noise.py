@@ -9,6 +9,7 @@ from pennylane_epsr._rules.checks import Floats
 
 from .expansion import Expansion
 from .needs import Quantity
+from .sizes import Scales
 
 
 class NoiseWeights(NamedTuple):
@@ -19,16 +20,19 @@ class NoiseWeights(NamedTuple):
         baseline_variances: that of each quantity under parameter-shift.
         baseline_circuits: the number of parameter-shift's circuits.
         baseline_total: its summed variance, with that of the derivatives that are known to be zero.
+        unit: what an importance of 1 stands for. All variances are in its square.
     """
 
     importances: Floats
     baseline_variances: Floats
     baseline_circuits: int
     baseline_total: float
+    unit: float = 1.0
 
 
-def noise_weights(expansion: Expansion, sizes: Floats) -> NoiseWeights:
+def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
     """The noise weights of an expansion whose observables have factors of these sizes."""
+    sizes = scales.sizes
     rules, is_linear = expansion.rules.each, expansion.problem.formulas.is_linear
     norms = np.array(
         [math.hypot(*observable.weights) for observable in expansion.demand.observables]
@@ -52,7 +56,9 @@ def noise_weights(expansion: Expansion, sizes: Floats) -> NoiseWeights:
         theirs[entry] for entry in expansion.problem.entries if Quantity(0, entry) not in rules
     )
     total = variances.sum() + (noise * zeros if expansion.parameter_jets.order == 1 else 0)
-    return NoiseWeights(importances, variances, expansion.baseline.circuits, float(total))
+    return NoiseWeights(
+        importances, variances, expansion.baseline.circuits, float(total), scales.unit
+    )
 
 
 def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dict[Quantity, float]:

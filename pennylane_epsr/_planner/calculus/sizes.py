@@ -25,12 +25,25 @@ class CoefficientSizes(NamedTuple):
 UNIT_SIZES = CoefficientSizes()
 
 
-def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> Floats:
-    """The size of the factor on each observable's derivative."""
+# Sizes are squared. Beyond this one, or its inverse, they are given in units of the largest.
+LARGEST_SIZE = 1e30
+
+
+class Scales(NamedTuple):
+    """The size of the factor on each observable's derivative is unit · its entry in `sizes`."""
+
+    sizes: Floats
+    unit: float
+
+
+def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> Scales:
+    """How much each observable counts."""
     observables, size_of = formulas.observables, dict(coefficients.of_parameters)
     sizes = np.ones(len(observables))
-    for part in formulas.parts() if size_of else ():
-        sizes[part.observable] = math.prod(size_of[index] for index in part.monomial)
+    for part in formulas.parts():
+        sizes[part.observable] = math.prod(
+            (size_of.get(k, 1) for k in part.monomial), start=part.unit
+        )
     for formula, coefficient in zip(formulas.each, coefficients.of_measurements, strict=False):
         sizes[[part.observable for part in formula.mean]] *= coefficient
     for formula in formulas.each:
@@ -38,12 +51,15 @@ def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> F
             means = [part.observable for part in formula.mean]
             size = math.hypot(*(sizes[k] * w for k in means for w in observables[k].weights))
             sizes[means] *= size or 1.0
-    return sizes
+    unit = float(sizes.max(initial=0.0)) or 1.0
+    if 1 / LARGEST_SIZE < unit < LARGEST_SIZE:
+        unit = 1.0
+    return Scales(np.maximum(sizes / unit, LARGEST_SIZE**-2), unit)
 
 
 def term_squares(formulas: Formulas) -> Floats:
     """The squared weight of each term, over all observables."""
     squares = np.zeros(len(formulas.terms))
-    for observable, scale in zip(formulas.observables, scales(formulas), strict=True):
+    for observable, scale in zip(formulas.observables, scales(formulas).sizes, strict=True):
         squares[list(observable.terms)] += (scale * np.array(observable.weights)) ** 2
     return squares

@@ -32,7 +32,7 @@ class Cones(NamedTuple):
 
 def find_cones(gates: tuple[Gate, ...], terms: tuple[Support, ...] | None, setting: str) -> Cones:
     """The cones under one setting of the option `cones`. Without `terms`, they hold every gate."""
-    if terms is None or not all(gate.kind.keeps_trace for gate in gates):
+    if terms is None or not all(gate.kind.is_local for gate in gates):
         return Cones((EVERYTHING,) * len(gates), (True,) * len(gates), is_global=True)
     return cones_of([gate.footprints() for gate in gates], terms, setting)
 

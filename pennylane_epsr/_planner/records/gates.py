@@ -139,7 +139,8 @@ class GateKind:
         angles: the rules for each slot. It may be empty for a gate that is not shifted.
         strengths: the parameters of a channel that is shifted, if its rules depend on them.
         is_channel: whether it is a noise channel that is shifted.
-        keeps_trace: whether it is known not to change the norm, through which it would reach all.
+        is_local: whether it is known to be a unitary or a channel on its wires. Else it reaches
+            all.
         has_decomposition: whether an error can point to that as a way out.
     """
 
@@ -149,7 +150,7 @@ class GateKind:
     angles: tuple[AngleRules, ...] = ()
     strengths: tuple[float, ...] | None = None
     is_channel: bool = False
-    keeps_trace: bool = True
+    is_local: bool = True
     has_decomposition: bool = False
     batching: Batching = NO_BATCH
 

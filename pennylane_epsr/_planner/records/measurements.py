@@ -50,11 +50,12 @@ class Support(NamedTuple):
 
 
 class ObservablePart(NamedTuple):
-    """monomial · (the mean of an observable + offset)"""
+    """monomial · (unit · the mean of an observable + offset)"""
 
     monomial: Monomial
     observable: int
     offset: float
+    unit: float = 1.0
 
 
 class Formula(NamedTuple):

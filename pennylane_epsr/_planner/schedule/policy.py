@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_epsr._rules.apportion import apportion
+from pennylane_epsr._rules.checks import shot_count
 
 from ..calculus.noise import NoiseWeights
 from ..records.device import Device, ShotRounding
@@ -78,6 +79,7 @@ class ShotPolicy(NamedTuple):
         self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1
     ) -> None:
         """Refuse a budget that cannot pay for one execution of each replica."""
+        shot_count("shots", sum(self.shots))
         least = (
             self.limits(roundings).least * replicas * len(self.shots) * self.batch * multiplicity
         )
@@ -103,6 +105,11 @@ def allocate(
     if not policy.shots or not size:
         once = np.ones(size, dtype=int)
         return [Allocation(once, once, np.ones(size))] * max(len(policy.shots), 1)
+    circuits = max(size, noise.baseline_circuits * layout.groups)
+    asked = options.budget or (options.total_shots or 0) * layout.groups
+    shot_count(
+        "shots of all circuits", asked or circuits * max(*policy.shots, policy.shot_range[0])
+    )
     limits, rng, replicas = policy.limits(roundings), cache(rng), len(set(layout.replicas))
     least = limits.least * replicas  # the two factors of a variance share no shot
     total: int | None

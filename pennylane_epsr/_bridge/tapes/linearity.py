@@ -1,0 +1,103 @@
+"""What a transform does with the results of its tapes, as seen on random ones.
+
+A shift rule, and a derivative that is passed through the transform, need that to be linear.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.tape import QuantumScript
+
+from ..frameworks.trees import Batch, Result, bare, tree_map
+from ..frameworks.values import concrete, is_traced
+from .measurements import AVERAGES
+
+# How far the postprocessing may be from linear, relative to its values. It admits float32.
+LINEAR_TOL = 1e-5
+
+# Results are of about the size 1, and their derivatives of any.
+SIZES = (1.0, 1e3, 1e-4)
+
+
+def has_trainable_weights(batch: Batch, device: qml.devices.Device) -> bool:
+    """Whether the postprocessing itself depends on what is being differentiated."""
+    tapes, join = batch
+    if not _are_averages(tapes):
+        return False
+    results = _random_results(tapes, device, np.random.default_rng(0))
+    values = _applied(join, tree_map(np.abs, results))
+    return values is None or any(map(is_traced, values))
+
+
+def is_linear(batch: Batch, device: qml.devices.Device) -> bool:
+    """Whether sums and negative factors pass through the postprocessing, but for an offset.
+
+    Samples are not judged. The mean of those is linear in the state, if not in them.
+    """
+    tapes, join = batch
+    if not _are_averages(tapes):
+        return True
+    rng = np.random.default_rng(0)
+    first, second = (_random_results(tapes, device, rng) for _ in range(2))
+
+    def at(a: float, b: float) -> Any:
+        values = _applied(join, tree_map(lambda x, y: a * x + b * y, first, second))
+        return np.nan if values is None else np.hstack([concrete(v).ravel() for v in values])
+
+    offset = at(0, 0)
+    for size in SIZES:
+        one, other = at(size, 0) - offset, at(0, size) - offset
+        for a, b in ((1, 1), (-1.7, 0), (0.6, -1)):
+            miss = at(a * size, b * size) - offset - a * one - b * other
+            if not np.all(abs(miss) <= LINEAR_TOL * (abs(one) + abs(other) + abs(offset))):
+                return False
+    return True
+
+
+def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
+    """Refuse a device whose own transforms make its results no averages over the state."""
+    while hasattr(device, "original_device"):
+        if not is_linear(device.transform(tape, *device.targs, **device.tkwargs), device):
+            raise ValueError(
+                f"The transform {device.transform} on this device combines its results "
+                "non-linearly, so no shift rule holds for them. Apply it to the QNode instead."
+            )
+        device = device.original_device
+
+
+def _are_averages(tapes: Sequence[QuantumScript]) -> bool:
+    measurements = [mp for tape in tapes for mp in tape.measurements]
+    return bool(measurements) and all(isinstance(mp, AVERAGES) for mp in measurements)
+
+
+def _applied(join: Callable[[Any], Result], results: Result) -> list[Any] | None:
+    """None if the user's function raises, as it may on numbers that no circuit gives."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return list(qml.pytrees.flatten(join(results))[0])
+        except (ArithmeticError, RuntimeError, TypeError, ValueError):
+            return None
+
+
+def _random_results(
+    tapes: Sequence[QuantumScript], device: qml.devices.Device, rng: np.random.Generator
+) -> Result:
+    levels = 3 if "qutrit" in device.name else 2
+
+    def of_portion(tape: QuantumScript) -> Result:
+        values = []
+        for mp in tape.measurements:
+            wires = len(mp.wires or device.wires or tape.wires)
+            shape = (levels**wires,) if isinstance(mp, ProbabilityMP) else mp.shape(1, wires)
+            shape = (tape.batch_size, *shape) if tape.batch_size else shape
+            values.append(rng.uniform(0.2, 1, shape) * rng.choice([-1, 1], shape))
+        return bare(values)
+
+    return tuple(
+        bare([of_portion(tape) for _ in range(max(tape.shots.num_copies, 1))]) for tape in tapes
+    )
