@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import socket
 
@@ -5,6 +6,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 import pytest
+
+# That plugin has an environment of its own.
+collect_ignore = [] if importlib.util.find_spec("pennylane_scaleway") else ["scaleway"]
 
 
 @pytest.fixture(autouse=True)

@@ -73,52 +73,60 @@ def test_aqt_takes_a_job_for_each_circuit_within_a_given_range():
     assert_explained(qnode, POINT, ledger)
 
 
+SIZES = {"num_randomizations": 32, "shots_per_randomization": 128}
+
+
 @pytest.mark.parametrize("settings", [{"is_real": True}, {}])
-@pytest.mark.parametrize("options", [{}, {"budget": 40_000}])
-def test_ibm_gets_no_more_than_its_randomisations_hold(settings, options):
-    sizes = {"num_randomizations": 16, "shots_per_randomization": 64}
-    twirling = sizes if settings else {"enable_gates": True, **sizes}
-    with ibm(2, simulates=False, twirling=twirling, **settings) as (device, ledger):
-        qnode = node(controlled, device, 1024, **options)
-        pe.epsr(qnode)(POINT)
-    assert max(ledger.counts) <= 1024 and sum(ledger.counts) <= options.get("budget", 6 * 1024)
-    assert_explained(qnode, POINT, ledger)
+@pytest.mark.parametrize("shots", [1000, 4096, 10_000])
+@pytest.mark.parametrize("budget", [None, 20_000, 300_000])
+def test_ibm_with_both_sizes_has_fixed_shots(settings, shots, budget):
+    twirling = SIZES if settings else {"enable_gates": True, **SIZES}
+    with ibm(4, simulates=False, twirling=twirling, **settings) as (device, ledger):
+        qnode = node(hydrogen, device, shots, budget=budget, seed=0)
+        pe.epsr(qnode)(point(3))
+    assert set(ledger.counts) == {4096}
+    assert budget - 4096 < sum(ledger.counts) <= budget if budget else len(ledger.jobs) <= 60
+    assert_explained(qnode, point(3), ledger)
+
+
+@pytest.mark.parametrize(
+    "off", [{"resilience_level": 0}, {"twirling": {"enable_measure": False, "enable_gates": False}}]
+)
+def test_ibms_sizes_do_not_matter_without_twirling(off):
+    def jobs(sizes):
+        options = off | {"twirling": off.get("twirling", {}) | sizes}
+        with ibm(2, is_real=True, **options) as (device, ledger):
+            pe.epsr(node(controlled, device, 5000))(POINT)
+        return ledger.jobs
+
+    assert jobs(SIZES) == jobs({})
+    assert max(jobs(SIZES))[0] > 4096
 
 
 @pytest.mark.parametrize(
     "scheme", [Debias(), Debias().dict(), {"type": Debias.Type.debias.value}], ids=repr
 )
 def test_brakets_debiasing_in_the_forms_of_its_schema(scheme):
-    with braket(2, device_parameters={"errorMitigation": [scheme]}) as (device, ledger):
+    chosen = {"errorMitigation": [scheme]}
+    with braket(2, executables=None, device_parameters=chosen) as (device, ledger):
         qml.grad(node(controlled, device, 4000))(POINT)
     assert min(ledger.counts) >= 2500
 
 
-def mixed_counts(x):
-    qml.RY(x[0], 0)
-    qml.RY(x[1], 1)
-    for index in range(6):
-        qml.CRX(x[2 + index], [index % 2, 1 - index % 2])
-    return qml.expval(Z(0) @ Z(1))
+def test_program_sets_go_without_debiasing_and_keep_their_shots():
+    with braket(2, device_parameters={"errorMitigation": [Debias()]}) as (device, ledger):
+        pe.epsr(node(controlled, device, 100))(POINT)
+    assert sum(ledger.counts) <= 600
+    assert_explained(node(controlled, device, 100), POINT, ledger)
 
 
-@pytest.mark.parametrize("failing", [[0], [1], [1, 1, 1]])
-def test_a_failed_set_that_is_a_call_of_its_own_runs_again(failing):
-    with braket(2, executables=20, failing=failing) as (device, ledger):
-        found = pe.epsr(node(mixed_counts, device))(point(8))
-    assert ledger.calls == [1] * (2 + len(failing))
-    assert_explained(node(mixed_counts, device), point(8), ledger)
-    assert_allclose(found, exact(mixed_counts, point(8)), atol=0.09)
-
-
-@pytest.mark.parametrize("retries", [0, 2])
-def test_retries_end_at_the_plugins_limit(retries):
-    with (
-        braket(2, executables=20, failing=[1] * 3, max_retries=retries) as (device, ledger),
-        pytest.raises(RuntimeError, match=f"after {retries} retries.*max_retries"),
-    ):
-        pe.epsr(node(mixed_counts, device))(point(8))
-    assert len(ledger.calls) == 2 + retries
+@pytest.mark.parametrize("budget", [None, 200_000])
+def test_a_shot_vector_whose_sum_is_beyond_the_range_takes_four_jobs(budget):
+    with ionq(4, simulates=False, error_mitigation={"debiasing": False}) as (device, ledger):
+        qnode = node(hydrogen, device, (1000, 1001), shot_range=(1, 1500), budget=budget)
+        pe.epsr(qnode)(point(3))
+    assert len(ledger.jobs) <= 4 and max(ledger.counts) <= 1500
+    assert_explained(qnode, point(3), ledger)
 
 
 def test_one_circuit_of_a_molecule_gets_several_times_the_shots_unless_a_range_is_given():

@@ -167,3 +167,29 @@ def test_other_tapes_in_a_batch_are_not_rewritten():
     tape = qml.tape.QuantumScript([qml.RY(0.4, 0), tilt()], [qml.expval(Z(0))], None, [0])
     with pytest.raises(qml.exceptions.DeviceError, match="not supported"):
         qml.execute([*pe.epsr(tape)[0], tape], qml.device("default.mixed"))
+
+
+def unreadable(_):
+    raise ConnectionError("This attribute asks a service.")
+
+
+ODD_ATTRIBUTES = [
+    *("operations", "capabilities", "backend", "noise_model", "_noise_model", "_device"),
+    *("original_device", "target_device", "_max_workers", "_prng_seed", "_rng"),
+]
+
+
+@pytest.mark.parametrize("value", [None, property(unreadable), 7], ids=["None", "raising", "7"])
+@pytest.mark.parametrize("name", ODD_ATTRIBUTES)
+def test_a_device_with_odd_attributes_is_an_unknown_one(name, value):
+    class Odd(qml.devices.Device):
+        def preprocess(self, execution_config=None):
+            return qml.CompilePipeline(), execution_config
+
+        def execute(self, circuits, execution_config=None):
+            return qml.device("default.qubit").execute(circuits)
+
+    device = Odd()
+    setattr(Odd, name, value)
+    assert jacobian("autograd", qnode(controlled, device), 0.4) == pytest.approx(-np.sin(0.4) / 2)
+    assert pe.explain(qnode(controlled, device, shots=100))(0.4).num_jobs == 2

@@ -21,6 +21,7 @@ from support import (
 )
 
 import pennylane_epsr as pe
+from pennylane_epsr._bridge.frameworks.values import widened
 
 
 def embedded(data, weight=0.3):
@@ -155,3 +156,18 @@ def test_explain_counts_what_runs_with_trainable_coefficients(method):
     report = pe.explain(node)(x)
     theirs = str(report).splitlines()[3].split()
     assert report.num_executions == int(theirs[1]) == len(node.device.executions) - 1 == 4
+
+
+def test_a_tensor_leaves_its_device_before_it_gets_double_precision():
+    """Apple's MPS has none. This tensor behaves like one of its."""
+
+    class OnMps(torch.Tensor):
+        def double(self):
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    angle = torch.tensor(0.4, requires_grad=True)
+    wide = widened(angle.as_subclass(OnMps))
+    assert wide.dtype == torch.float64 and torch.autograd.grad(2 * wide, angle)[0] == 2

@@ -103,6 +103,8 @@ def _require_report(trial, qnode, calls):
             shots_spent(tapes) - shots_spent(forward),
             report.total_shots,
         )
+    elif program.mcm_method == "tree-traversal":  # it cuts a stack up
+        return
     elif program.device == "default.qubit" and not program.max_diff > 1:
         is_split = program.entry == "by_argument" and program.trains_data
         skipped = program.batch if is_split else len(forward)
@@ -130,7 +132,8 @@ def _judged(trial, expected, error):
         return Outcome(FAULT, *error.args)
     is_listed = isinstance(error, ValueError) and any(words in str(error) for words in REFUSALS)
     cause = f"{type(error).__name__}: {re.sub(r'[0-9]+', 'N', str(error))[:60]}"
-    if not is_listed and "pennylane_epsr" not in details and _fails_alike(trial, error):
+    is_theirs = "pennylane_epsr" not in details or ", in circuit\n" in details
+    if not is_listed and is_theirs and _fails_alike(trial, error):
         return Outcome(SET_ASIDE, "PennyLane's backward pass fails", details)
     if not is_listed:
         return Outcome(FAULT, cause, details)

@@ -303,6 +303,13 @@ def test_a_coefficient_of_any_finite_size(size, options):
     assert pe.explain(node)(0.7).saving == pytest.approx(usual.saving)
 
 
+def test_a_tracker_deletes_no_small_coefficient():
+    node = qnode(lambda x: [qml.RY(x, 0), qml.expval(1e-9 * (Z(0) + X(0))), qml.expval(Y(0))][1:])
+    with qml.Tracker(node.device):
+        gradient = jacobian("autograd", lambda x: node(x)[0], 0.7)
+    assert 1e9 * gradient == pytest.approx(np.cos(0.7) - np.sin(0.7))
+
+
 @pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])
 def test_a_large_trainable_coefficient(framework):
     node = qnode(lambda x: [qml.RY(x[0], 0), qml.expval(Z(0) * x[1] + X(0))][-1], shots=100)

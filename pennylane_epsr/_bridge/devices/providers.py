@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -11,6 +11,8 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_epsr._planner.records.device import Device, ShotRounding
+
+from .attributes import attribute, is_a, plugin_of, transformed_layers
 
 # On a device that batches only equal shots, each count is a job. Four lose 5% or less on molecules.
 FEW_COUNTS = 4
@@ -23,63 +25,64 @@ DEBIASED_FROM = 500
 
 # Left to itself, IBM twirls in up to 32 randomisations, of 64 shots or more.
 TWIRLED = ShotRounding(block=64, most_blocks=32)
+TWIRLED_PARTS = ("gates", "measure")
 
 
 def read(device: qml.devices.Device) -> Device:
-    """The record of a device."""
-    plugin = _plugin_of(device)
-    kind = type(device)
+    """The record of a device. What cannot be read of it is unknown."""
+    plugin, kind = plugin_of(device), type(device)
+    layers = list(transformed_layers(device))
+    arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
     is_simulator = kind.__name__ in SIMULATORS and _is_pennylanes(kind)
-    is_parallel = bool(getattr(device, "_max_workers", None))  # a stack would keep one worker busy
+    is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
-        wires=tuple(device.wires or ()),
+        wires=tuple(attribute(device, "wires") or ()),
         most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
         exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
         joins_outcomes=not is_simulator,
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
-        is_noisy=hasattr(device, "original_device") or _has_noise_model(plugin),
-        reads_measurements=any(
-            getattr(argument, "meas_map", None) for argument in _added_arguments(device)
-        ),
+        is_noisy=bool(layers) or _has_noise_model(plugin),
+        reads_measurements=any(attribute(argument, "meas_map") for argument in arguments),
     )
-    if hasattr(getattr(getattr(plugin, "_device", None), "properties", None), "action"):
+    try:
+        return _with_provider(record, plugin)
+    except (AttributeError, TypeError, ValueError):  # a version whose settings have another form
+        return record
+
+
+def _with_provider(record: Device, plugin: Any) -> Device:
+    if attribute(plugin, "_device", "properties", "action") is not None:
         return _on_braket(record, plugin)
-    if _is_a(plugin, "IonQDevice"):
+    if is_a(plugin, "IonQDevice"):
         return _on_ionq(record, plugin)
-    if _is_a(plugin, "AQTDevice"):
+    if is_a(plugin, "AQTDevice"):
         return replace(record, per_job=1)
-    return _on_ibm(record, plugin) if _is_a(plugin, "QiskitDevice") else record
+    return _on_ibm(record, plugin) if is_a(plugin, "QiskitDevice") else record
 
 
 def postselects(device: qml.devices.Device, mcm_method: str | None, with_shots: bool) -> bool:
     """Whether a device is known to run a postselection. Lightning cannot defer one."""
-    if _is_a(device, "LightningQubit"):
+    if is_a(device, "LightningQubit"):
         return with_shots if mcm_method is None else mcm_method != "deferred"
     return isinstance(device, qml.devices.DefaultQubit)
 
 
 def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
     """What a simulator draws its shots from, so that a seeded one repeats a whole run."""
-    plugin = _plugin_of(device)
-    if (key := _option(plugin, "_prng_seed")) is not None and not qml.math.is_abstract(key):
+    plugin = plugin_of(device)
+    key = attribute(plugin, "_prng_seed")
+    if qml.math.get_interface(key) == "jax" and not qml.math.is_abstract(key):
         import jax
 
         return zlib.crc32(np.asarray(jax.random.key_data(key)).tobytes())
-    rng = _option(plugin, "_rng")
+    rng = attribute(plugin, "_rng")
     return rng if isinstance(rng, np.random.Generator) else None
-
-
-def _plugin_of(device: Any) -> Any:
-    """The device under any transforms, and behind the facade of a legacy one."""
-    while hasattr(device, "original_device"):
-        device = device.original_device
-    return getattr(device, "target_device", device)
 
 
 def _takes_any_counts(plugin: Any) -> bool:
     """Whether PennyLane's own code runs the circuits. Any other may send a job for each count."""
-    runner = next(kind for kind in type(plugin).__mro__ if "execute" in vars(kind))
+    runner = next((kind for kind in type(plugin).__mro__ if "execute" in vars(kind)), object)
     return isinstance(plugin, qml.devices.Device) and _is_pennylanes(runner)
 
 
@@ -90,30 +93,29 @@ def _is_pennylanes(kind: type) -> bool:
 def _on_braket(record: Device, plugin: Any) -> Device:
     """Braket charges for each task. Only a program set holds more than one circuit."""
     properties = plugin._device.properties
-    stated = getattr(properties.service, "shotsRange", None)
+    stated = attribute(properties, "service", "shotsRange")
     least, most = map(int, stated) if isinstance(stated, Sequence) else (1, math.inf)
-    least = max(1, least, *_mitigation_minimums(plugin))
     record = replace(record, takes_vectors=False)
-    programs = properties.action.get("braket.ir.openqasm.program_set")
-    if programs is None or "local" in getattr(plugin, "short_name", ""):
-        counts = FEW_COUNTS if getattr(plugin, "parallel", False) else None
+    programs = attribute(properties, "action", "braket.ir.openqasm.program_set")
+    if programs is None or is_a(plugin, "BraketLocalQubitDevice"):
+        least = max(1, least, *_mitigation_minimums(plugin))  # a program set is sent without any
+        counts = FEW_COUNTS if attribute(plugin, "parallel") else None
         return replace(record, shot_range=(least, most), most_counts=counts, per_job=1)
-    total = getattr(programs, "maximumTotalShots", None)
+    total = attribute(programs, "maximumTotalShots")
     return replace(
         record,
-        shot_range=(least, min(most, total or math.inf)),
+        shot_range=(max(1, least), min(most, total or math.inf)),
         most_counts=FEW_COUNTS,
-        per_job=programs.maximumExecutables,
+        per_job=attribute(programs, "maximumExecutables"),
         shots_per_job=total,
-        retries=getattr(plugin, "_max_retries", None),
     )
 
 
 def _mitigation_minimums(plugin: Any) -> list[int]:
     """The least shots of each error mitigation that the user has turned on, such as `Debias()`."""
-    chosen = _option(plugin._run_kwargs, "device_parameters", "errorMitigation") or []
+    chosen = attribute(plugin, "_run_kwargs", "device_parameters", "errorMitigation") or []
     names = set(map(_scheme_name, chosen if isinstance(chosen, (list, tuple)) else [chosen]))
-    stated = _option(plugin._device.properties, "provider", "errorMitigation") or {}
+    stated = attribute(plugin._device.properties, "provider", "errorMitigation") or {}
     return [
         limits.minimumShots for scheme, limits in stated.items() if _scheme_name(scheme) in names
     ]
@@ -129,93 +131,68 @@ def _scheme_name(scheme: Any) -> str:
 
 
 def _on_ionq(record: Device, plugin: Any) -> Device:
-    is_off = _option(plugin.error_mitigation, "debiasing") is False
+    is_off = attribute(plugin, "error_mitigation", "debiasing") is False
     return replace(record, most_counts=FEW_COUNTS, threshold=0 if is_off else DEBIASED_FROM)
 
 
 def _on_ibm(record: Device, plugin: Any) -> Device:
     """Each execution is a job: of the Estimator for Pauli words, and else of the Sampler."""
-    options, backend = plugin._kwargs, plugin.backend
-    gates, measure = (
-        _option(options, "twirling", f"enable_{target}") for target in ("gates", "measure")
-    )
-    level = _option(options, "resilience_level")
-    samples = _twirled(options) if gates or measure else ShotRounding()
-    means = samples
-    # By default the Estimator twirls its measurements, and at level 2 its gates.
-    if not (gates or measure) and ((measure is None and level != 0) or level == 2):
-        if _is_a(backend, "IBMBackend"):
+    options, backend = attribute(plugin, "_kwargs"), attribute(plugin, "backend")
+    is_chosen = any(attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
+    samples = means = _twirled(options) if is_chosen else ShotRounding()
+    if not is_chosen and _estimator_twirls(options):
+        if is_a(backend, "IBMBackend"):
             means = _twirled(options)
-        elif _is_a(backend, "FakeBackendV2"):
+        elif is_a(backend, "FakeBackendV2"):
             means = _twirled(options)._replace(is_rehearsal=True)
     return replace(
         record,
-        shot_range=_twirled_range(options),
         most_counts=None,
         per_job=1,
         takes_vectors=False,
         joins_outcomes=False,
         mean_rounding=means._replace(by_precision=True),
         sample_rounding=samples,
-        is_noisy=record.is_noisy or _option(options, "simulator", "noise_model") is not None,
+        is_noisy=record.is_noisy or attribute(options, "simulator", "noise_model") is not None,
     )
 
 
-def _twirled(options: Mapping[str, Any]) -> ShotRounding:
-    sizes = _twirling_sizes(options)
-    return ShotRounding(block=sizes[0]) if sizes else TWIRLED
+def _estimator_twirls(options: Any) -> bool:
+    """From resilience level 1 on it twirls its measurements, and at level 2 its gates."""
+    level = attribute(options, "resilience_level")
+    gates, measure = (attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
+    is_mitigated = any(
+        attribute(options, "resilience", f"{kind}_mitigation") for kind in ("measure", "pec")
+    )
+    return is_mitigated or (measure is None and level != 0) or (gates is None and level == 2)
 
 
-def _twirled_range(options: Mapping[str, Any]) -> tuple[int, float] | None:
-    """Given both sizes, IBM fails a job that asks for more than their product."""
-    sizes = _twirling_sizes(options)
-    return (1, math.prod(sizes)) if len(sizes) == 2 else None
-
-
-def _twirling_sizes(options: Mapping[str, Any]) -> list[int]:
-    """The shots of a randomisation and their number, as far as the user has set them."""
+def _twirled(options: Any) -> ShotRounding:
+    """Given both sizes, every job runs their product, whatever it asks for."""
     names = "shots_per_randomization", "num_randomizations"
-    sizes = [_option(options, "twirling", name) for name in names]
-    return [int(size) for size in sizes if isinstance(size, Integral)]
-
-
-def _option(options: Any, *path: str) -> Any:
-    """A nested option, from dicts or from an SDK's own records. None if it is not set."""
-    for name in path:
-        options = (
-            options.get(name) if isinstance(options, Mapping) else getattr(options, name, None)
-        )
-    return None if _is_a(options, "UnsetType") else options
-
-
-def _is_a(value: Any, name: str) -> bool:
-    """`isinstance`, for a class of a package that may not be installed."""
-    return any(kind.__name__ == name for kind in type(value).__mro__)
-
-
-def _added_arguments(device: Any) -> Iterator[Any]:
-    """The arguments of each transform that was applied to the device."""
-    while hasattr(device, "original_device"):
-        yield from (*device.targs, *device.tkwargs.values())
-        device = device.original_device
+    stated = [attribute(options, "twirling", name) for name in names]
+    sizes = [int(size) for size in stated if isinstance(size, Integral)]
+    return ShotRounding(block=math.prod(sizes), is_fixed=len(sizes) == 2) if sizes else TWIRLED
 
 
 def _has_noise_model(plugin: Any) -> bool:
-    backend = getattr(plugin, "backend", None)
+    backend = attribute(plugin, "backend")
     models = (
-        getattr(plugin, "noise_model", None),
-        vars(plugin).get("_noise_model"),
-        _option(backend, "options", "noise_model"),
+        attribute(plugin, "noise_model"),
+        attribute(plugin, "_noise_model"),
+        attribute(backend, "options", "noise_model"),
     )
     # Qiskit's fake backends build their models only when they first run.
-    is_fake = _is_a(backend, "FakeBackendV2") or bool(
-        _is_a(backend, "GenericBackendV2") and _option(backend, "_noise_info")
+    is_fake = is_a(backend, "FakeBackendV2") or bool(
+        is_a(backend, "GenericBackendV2") and attribute(backend, "_noise_info")
     )
-    return is_fake or any(model not in (None, "ideal") for model in models)
+    return is_fake or any(
+        model != "ideal" if isinstance(model, str) else model is not None for model in models
+    )
 
 
 def _runs(device: Any, name: str) -> bool:
     if isinstance(device, qml.devices.DefaultQubit):
         return True  # it takes whatever has a matrix
-    stated = getattr(device.capabilities, "operations", None) or getattr(device, "operations", ())
-    return name in stated
+    stated = attribute(device, "capabilities", "operations") or attribute(device, "operations")
+    return isinstance(stated, Collection) and name in stated

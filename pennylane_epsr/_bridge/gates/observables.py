@@ -17,9 +17,11 @@ from pennylane_epsr._planner.records.measurements import OUTCOMES, Observable, S
 
 from ..frameworks.values import Tensor, scalar
 from .conversion import operator_of
+from .polynomials import evaluated
 
-# Weights are squared in planning. An observable beyond this size, or its inverse, is scaled to 1.
-LARGEST_WEIGHT = 1e30
+# An observable whose largest weight is outside this range is scaled to 1. Planning squares the
+# weights, and PennyLane can drop any below 1e-8.
+SMALLEST_WEIGHT, LARGEST_WEIGHT = 1e-6, 1e30
 
 # What a term is made from.
 Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
@@ -89,7 +91,7 @@ class TermCatalogue:
                 "and so not finite in double precision. Scale the observable down."
             )
         unit = max(map(abs, weights.values()), default=1.0) or 1.0
-        if 1 / LARGEST_WEIGHT < unit < LARGEST_WEIGHT:
+        if SMALLEST_WEIGHT < unit < LARGEST_WEIGHT:
             unit = 1.0
         scaled = tuple([weight / unit for weight in weights.values()])
         self.observables.append(Observable(tuple(weights), scaled))
@@ -127,6 +129,8 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
     """An observable as weighted Pauli words, and measurements of the parts that are none."""
     if obs.pauli_rep is not None:
         words = {word: _real(c) for word, c in obs.pauli_rep.items()}
+        if len(words) < _count_terms(obs):  # a `qml.Tracker` deletes small ones from `pauli_rep`
+            words = {word: float(c.real) for word, c in evaluated(obs).words.items()}
         # In the order of the user's own groups, first fit finds no more than those.
         grouped = [obs.terms()[1]] if getattr(obs, "grouping_indices", None) else []
         first = [
@@ -140,6 +144,14 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
         for c, op in zip(*obs.terms(), strict=True)
         for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
     ]
+
+
+def _count_terms(obs: Operator) -> int:
+    if isinstance(obs, SProd):
+        return _count_terms(obs.base)
+    if isinstance(obs, Sum):
+        return sum(map(_count_terms, obs.operands))
+    return math.prod(map(_count_terms, obs.operands)) if isinstance(obs, Prod) else 1
 
 
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:

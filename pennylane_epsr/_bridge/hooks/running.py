@@ -1,6 +1,7 @@
 """How our tapes get to the device: the forward pass, the cache and the batches."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -13,14 +14,16 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner.schedule.policy import ShotPolicy
 
+from ..devices.attributes import attribute
 from ..devices.mark import FORWARD, MarkedShots, is_derivative
 from ..devices.providers import read
+from ..devices.tasks import submitted_once
 from ..frameworks.trees import Batch, Result
 from ..frameworks.values import is_traced
 from ..gates.known import is_postselection
 from ..gates.numbers import require_finite, require_real
 from ..gates.postselection import deferred
-from ..jobs.batches import batches, jobs_in_call
+from ..jobs.batches import batches
 from ..options import REQUEST, Request
 from ..tapes.forward import forward_pass, has_trainable_batch
 from ..tapes.labels import sealed, sealed_label
@@ -66,31 +69,15 @@ class Runner(ProgramStandIn):
         record = read(self.device)
         results: dict[int, Result] = {}
         for indices in batches([tape.shots for tape in tapes], record):
-            sent = [tapes[index] for index in indices]
-            is_one_job = jobs_in_call(len(sent), record) == 1
-            if is_one_job and record.retries is not None:
-                answers = self._retried(sent, record.retries)
-            else:
-                answers = self._call(sent)
+            answers = self._call([tapes[index] for index in indices])
             results.update(zip(indices, answers, strict=True))
         return finish(tuple(results[index] for index in range(len(tapes))))
 
     def _call(self, tapes: Tapes) -> Sequence[Result]:
-        return tuple(self.device.execute(tuple(tapes), execution_config=self.config))
-
-    def _retried(self, tapes: Tapes, retries: int) -> Sequence[Result]:
-        """One job. A failed task of Braket's has None for a result, on which the plugin trips."""
-        for _ in range(1 + retries):
-            try:
-                return self._call(tapes)
-            except AttributeError as error:
-                if "'NoneType' object" not in str(error):
-                    raise
-                failure = error
-        raise RuntimeError(
-            f"A task of {len(tapes)} circuits failed on {self.device.name}, also after {retries} "
-            "retries. The device's `max_retries` sets their number."
-        ) from failure
+        if attribute(self.device, "tracker", "active"):  # it simplifies measurements in place
+            tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
+        with submitted_once(self.device):
+            return tuple(self.device.execute(tuple(tapes), execution_config=self.config))
 
 
 def run(

@@ -14,7 +14,7 @@ from pennylane_epsr._planner.records.problem import Entry
 from ..devices.mark import stream_of
 from ..frameworks.trees import Batch, Result, bare, concatenated, unbared
 from ..frameworks.tripwires import tripwire
-from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like
+from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like, widened
 from ..gates.observables import TermCatalogue
 from ..jobs.building import MisshapenStack, tapes_of
 from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
@@ -139,7 +139,7 @@ def _arranged(
     plan: TapePlan, outputs: list[Tensor | None], guard: Tensor | None, arrange: Arrange
 ) -> list[Result]:
     circuit, formulas = plan.circuit, plan.problem.formulas
-    model = next(filter(is_traced, circuit.values)) if circuit.is_traced else None
+    model = widened(next(filter(is_traced, circuit.values))) if circuit.is_traced else None
     outputs = [None if value is None else like(value, model) for value in outputs]
     pairs = zip(plan.expansion.demand.outputs, outputs, strict=True)
     seen = {output.observable: value.shape for output, value in pairs if value is not None}

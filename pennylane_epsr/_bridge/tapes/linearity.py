@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
+from ..devices.attributes import attribute, transformed_layers
 from ..frameworks.trees import Batch, Result, bare, tree_map
 from ..frameworks.values import concrete, is_traced
 from .measurements import AVERAGES
@@ -60,13 +61,12 @@ def is_linear(batch: Batch, device: qml.devices.Device) -> bool:
 
 def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
     """Refuse a device whose own transforms make its results no averages over the state."""
-    while hasattr(device, "original_device"):
-        if not is_linear(device.transform(tape, *device.targs, **device.tkwargs), device):
+    for layer in transformed_layers(device):
+        if not is_linear(layer.transform(tape, *layer.targs, **layer.tkwargs), device):
             raise ValueError(
-                f"The transform {device.transform} on this device combines its results "
+                f"The transform {layer.transform} on this device combines its results "
                 "non-linearly, so no shift rule holds for them. Apply it to the QNode instead."
             )
-        device = device.original_device
 
 
 def _are_averages(tapes: Sequence[QuantumScript]) -> bool:
@@ -87,12 +87,12 @@ def _applied(join: Callable[[Any], Result], results: Result) -> list[Any] | None
 def _random_results(
     tapes: Sequence[QuantumScript], device: qml.devices.Device, rng: np.random.Generator
 ) -> Result:
-    levels = 3 if "qutrit" in device.name else 2
+    levels = 3 if "qutrit" in str(attribute(device, "name")) else 2
 
     def of_portion(tape: QuantumScript) -> Result:
         values = []
         for mp in tape.measurements:
-            wires = len(mp.wires or device.wires or tape.wires)
+            wires = len(mp.wires or attribute(device, "wires") or tape.wires)
             shape = (levels**wires,) if isinstance(mp, ProbabilityMP) else mp.shape(1, wires)
             shape = (tape.batch_size, *shape) if tape.batch_size else shape
             values.append(rng.uniform(0.2, 1, shape) * rng.choice([-1, 1], shape))

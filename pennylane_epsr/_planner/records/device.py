@@ -14,6 +14,7 @@ class ShotRounding(NamedTuple):
         by_precision: whether it is asked for the precision 1/√shots, and rounds that back up.
         block: it runs whole blocks of this many shots.
         most_blocks: past so many blocks, they grow instead.
+        is_fixed: whether every job runs exactly one block.
         is_rehearsal: whether this is a local copy of such a machine, which runs no blocks. A budget
             is still planned in them, as it will be on the machine.
     """
@@ -22,16 +23,21 @@ class ShotRounding(NamedTuple):
     block: int = 1
     most_blocks: float = math.inf
     is_rehearsal: bool = False
+    is_fixed: bool = False
 
     def billed(self, asked: int) -> int:
         """The shots that run."""
+        if self.is_fixed and not self.is_rehearsal:
+            return self.block
         shots = math.ceil(1 / math.sqrt(1 / asked) ** 2) if self.by_precision else asked
         block = 1 if self.is_rehearsal else max(self.block, math.ceil(shots / self.most_blocks))
         return block * math.ceil(shots / block)
 
     def asked(self, billed: int) -> int:
         """The most shots to ask for, if no more than `billed` may run."""
-        return next((n for n in range(billed, 0, -1) if self.billed(n) <= billed), billed)
+        # Some versions fail a job that asks for more than its fixed shots.
+        rounding = self._replace(is_fixed=False)
+        return next((n for n in range(billed, 0, -1) if rounding.billed(n) <= billed), billed)
 
 
 AS_ASKED = ShotRounding()
@@ -51,8 +57,6 @@ class Device:
         per_job: the most circuits in a job. None is any number.
         shots_per_job: the most shots in a job. None is any number.
         takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
-        retries: how often a call that is a single job runs again if it fails, where the plugin
-            does that only for calls of several jobs. Otherwise None.
         exponentials: the names of the exponential gates that it runs as they are.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
@@ -72,7 +76,6 @@ class Device:
     per_job: int | None = None
     shots_per_job: int | None = None
     takes_vectors: bool = True
-    retries: int | None = None
     exponentials: frozenset[str] = frozenset()
     joins_outcomes: bool = True
     is_simulator: bool = False

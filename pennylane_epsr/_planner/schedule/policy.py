@@ -67,10 +67,10 @@ class ShotPolicy(NamedTuple):
     def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
         has_budget = self.options.budget or self.options.total_shots
-        block = math.lcm(
-            *(rounding.block for rounding in roundings if has_budget or not rounding.is_rehearsal)
-        )
-        least, most = self.shot_range
+        in_force = [rounding for rounding in roundings if has_budget or not rounding.is_rehearsal]
+        block = math.lcm(*(rounding.block for rounding in in_force))
+        is_fixed = any(rounding.is_fixed for rounding in in_force)
+        least, most = (1, 1) if is_fixed else self.shot_range
         least = block * math.ceil(max(rounding.billed(least) for rounding in roundings) / block)
         most = max(least, most if math.isinf(most) else most // block * block)
         return ShotLimits(least, most, self.counts, self.options.allocation == "uniform", block)
@@ -126,13 +126,22 @@ def allocate(
     if joint is not None and total is None:
         return _by_portion(by_default(model, noise, sum(policy.shots), joint), policy.shots)
     if total is None:
+        limits = _for_each_portion(policy, limits, len(set(policy.shots)))
         billed = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
         each = cache(lambda shots: by_default(model, noise, max(shots, limits.block), limits))
         return list(map(each, billed))
     if joint is not None and total >= size * joint.least:
         return _by_portion(within(model, total, joint, rng), policy.shots)
     totals = apportion(np.array(policy.shots, dtype=float), total, least)
+    limits = _for_each_portion(policy, limits, len(set(totals)))
     return [within(model, shots, limits, rng) for shots in totals]
+
+
+def _for_each_portion(policy: ShotPolicy, limits: ShotLimits, distinct: int) -> ShotLimits:
+    """Portions that are allocated apart share the few counts that a device may get."""
+    if policy.device.most_counts is None or limits.counts is None:
+        return limits
+    return limits._replace(counts=max(limits.counts // distinct, 1))
 
 
 def _joint_limits(policy: ShotPolicy, limits: ShotLimits) -> ShotLimits | None:

@@ -1,0 +1,111 @@
+"""IBM behind its runtime's API client. The primitives, the service and its jobs all run.
+
+A backend that is no `IBMBackend` runs in the runtime's local mode, which has no client. There the
+jobs are only noted on their way into that mode.
+"""
+
+import json
+import math
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import pennylane as qml
+from ledger import COMPLETED, QUEUED, Ledger
+from qiskit.primitives import DataBin, PrimitiveResult, PubResult
+from qiskit.primitives.containers import BitArray, SamplerPubResult
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeEncoder
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalService
+
+RAN_TOO_LONG = 1305
+
+
+def billed(program, inputs, is_machine):
+    """The shots of a job, by `calculate_twirling_shots` of qiskit-ibm-runtime 0.52.1."""
+    (pub,), twirling = inputs["pubs"], inputs["options"].get("twirling", {})
+    shots = pub.shots if program == "sampler" else math.ceil(1 / pub.precision**2)
+    level = inputs.get("resilience_level", 1) if is_machine and program == "estimator" else 0
+    if not (twirling.get("enable_measure", level >= 1) or twirling.get("enable_gates", level == 2)):
+        return shots
+    each = twirling.get("shots_per_randomization", "auto")
+    count = twirling.get("num_randomizations", "auto")
+    if each == "auto":
+        each = max(64, math.ceil(shots / 32)) if count == "auto" else math.ceil(shots / count)
+    return each * (math.ceil(shots / each) if count == "auto" else count)
+
+
+def blank_result(program, inputs):
+    """Every mean and every outcome is 0, so only the bill is of use."""
+    (pub,) = inputs["pubs"]
+    if program == "sampler":
+        (register,) = pub.circuit.cregs
+        bits = BitArray.from_samples([0] * pub.shots, register.size)
+        return PrimitiveResult([SamplerPubResult(DataBin(**{register.name: bits}))], {"version": 2})
+    zeros = np.zeros(pub.shape)
+    data = DataBin(evs=zeros, stds=zeros, shape=pub.shape)
+    return PrimitiveResult([PubResult(data, {"target_precision": pub.precision})], {"version": 2})
+
+
+class Client:
+    """A job that stays queued is cancelled by the service, as it has run too long."""
+
+    def __init__(self, ledger, fake):
+        self.ledger, self.fake, self.jobs = ledger, fake, {}
+
+    def backend_properties(self, name, **_):
+        return json.loads(json.dumps(self.fake.properties().to_dict(), default=str))
+
+    def backend_status(self, name):
+        status = {"operational": True, "pending_jobs": 0, "status_msg": "active"}
+        return {"backend_name": name, "backend_version": "1.0.0", **status}
+
+    def program_run(self, program_id, params, backend_name, **_):
+        fate = self.ledger.take(1, billed(program_id, params, is_machine=True))
+        name = f"job-{len(self.jobs)}"
+        self.jobs[name] = fate, blank_result(program_id, params)
+        return {"id": name, "backend": backend_name}
+
+    def job_get(self, job_id, **_):
+        fate, _ = self.jobs[job_id]
+        if fate == QUEUED:
+            cause = {"reason": "Ran too long", "reason_code": RAN_TOO_LONG}
+            return {"state": {"status": "cancelled", **cause}}
+        return {"state": {"status": fate}}
+
+    def job_results(self, job_id):
+        fate, result = self.jobs[job_id]
+        return json.dumps(result, cls=RuntimeEncoder) if fate == COMPLETED else "No result"
+
+
+class Service(QiskitRuntimeService):
+    """The service without its login."""
+
+    channel = "ibm_quantum_platform"
+
+    def __init__(self, client):
+        self._active_api_client = client
+
+    def usage(self):
+        return {}
+
+
+@contextmanager
+def ibm(
+    wires, shot_range=(1, np.inf), backend=None, simulates=True, is_real=False, fates=(), **options
+):
+    """With `is_real`, the backend is a machine of the same layout, which gives blank results."""
+    ledger, run_locally = Ledger(shot_range, dict(fates)), QiskitRuntimeLocalService._run
+    backend = backend or FakeGuadalupeV2()
+    if is_real:
+        client = Client(ledger, backend)
+        backend = IBMBackend(backend.configuration(), Service(client), client)
+
+    def noted(service, program_id, inputs, **settings):
+        ledger.take(1, billed(program_id, inputs, is_machine=False))
+        if simulates:
+            return run_locally(service, program_id, inputs, **settings)
+        return mock.Mock(result=lambda: blank_result(program_id, inputs))
+
+    with mock.patch.object(QiskitRuntimeLocalService, "_run", noted):
+        yield qml.device("qiskit.remote", wires=wires, backend=backend, **options), ledger

@@ -1,0 +1,35 @@
+"""Reading a plugin's attributes, any of which may be missing, None, or raise."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pennylane as qml
+
+
+def attribute(holder: Any, *path: str) -> Any:
+    """A nested attribute or entry, from objects and dicts. None if it is unset or unreadable."""
+    for name in path:
+        try:
+            holder = holder.get(name) if isinstance(holder, Mapping) else getattr(holder, name)
+        except Exception:  # a property may ask a service, and fail in any way
+            return None
+    return None if is_a(holder, "UnsetType") else holder
+
+
+def is_a(value: Any, name: str) -> bool:
+    """`isinstance`, for a class of a package that may not be installed."""
+    return any(kind.__name__ == name for kind in type(value).__mro__)
+
+
+def transformed_layers(device: Any) -> Iterator[Any]:
+    """The device as each of its transforms left it, outermost first."""
+    while is_a(device, "TransformedDevice"):
+        yield device
+        device = device.original_device
+
+
+def plugin_of(device: Any) -> Any:
+    """The device under any transforms, and behind the facade of a legacy one."""
+    for layer in transformed_layers(device):
+        device = layer.original_device
+    return device.target_device if isinstance(device, qml.devices.LegacyDeviceFacade) else device
