@@ -7,6 +7,8 @@ from ._api.by_argument import by_argument
 from ._api.effective import effective_frequencies
 from ._api.explain import explain
 from ._api.frequencies import frequencies
+from ._api.report.report import Report
+from ._api.report.rows import Row
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
 from ._bridge.hooks.names import register as _register
 from ._bridge.versions import warn_if_untested as _warn_if_untested
@@ -17,6 +19,8 @@ from ._rules.rule import ShiftRule
 __version__ = "0.4.0"
 
 __all__ = [
+    "Report",
+    "Row",
     "ShiftRule",
     "band_rule",
     "by_argument",

@@ -1,13 +1,13 @@
 """Shifting a QNode's arguments, however many gates each of them drives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.tripwires import tripwire
+from pennylane_epsr._bridge.frameworks.guards import derivative_guard
 from pennylane_epsr._bridge.frameworks.values import (
     concrete,
     detached,
@@ -15,13 +15,13 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_traced,
     is_trainable,
 )
-from pennylane_epsr._bridge.gates.carrier import Arguments
+from pennylane_epsr._bridge.gates.operators.carrier import Arguments
 from pennylane_epsr._bridge.hooks.points import is_epsr
 from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Options, Request, per_parameter
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.variables import choices_of
 from pennylane_epsr._bridge.versions import pipeline
-from pennylane_epsr._planner.records.problem import RuleChoices
+from pennylane_epsr._planner import RuleChoices
 
 from .qnodes.inputs import Inputs, is_real
 from .qnodes.routed import require_qnode, routed, run, target_of
@@ -96,7 +96,7 @@ class ByArgument:
             return qnode(*args, **kwargs)
         if is_abstract(trace.jacobian) and qnode.execute_kwargs["max_diff"] > 1:
             return qnode(*args, **kwargs)  # PennyLane then plans before the slopes have values
-        guarded = [leaf + tripwire([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]
+        guarded = [leaf + derivative_guard([leaf], 1, SECOND_DERIVATIVE) for leaf in inputs.leaves]
         scalars = [scalar for leaf in guarded for scalar in qml.math.reshape(leaf, (-1,))]
         jacobian = (
             detached(trace.jacobian) if is_abstract(trace.jacobian) else concrete(trace.jacobian)
@@ -108,7 +108,7 @@ class ByArgument:
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
             tapes.append(_with_carrier(tape, gate))
-        shared = request.with_options(**dict.fromkeys(PER_PARAMETER))
+        shared = replace(request.with_options(**dict.fromkeys(PER_PARAMETER)), is_prepared=True)
         given = {REQUEST: shared.on(pieces=max(trace.built.pieces, default=1))}
         return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
 

@@ -9,10 +9,10 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.frameworks.guards import derivative_guard
 from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
-from pennylane_epsr._bridge.frameworks.tripwires import tripwire
 from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_complex, is_traced
-from pennylane_epsr._bridge.gates.rewrite import is_exponential
+from pennylane_epsr._bridge.gates.operators.slots import is_exponential
 from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
 from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
@@ -155,7 +155,7 @@ class Derivative:
             plans = argument_plans(trace, request, entries)
             batches = [batch_of(plan, _stacked) for plan in plans]
             if is_traced(trace.x) and not trace.is_affine():
-                guard = tripwire([trace.x], 0, NON_LINEAR)
+                guard = derivative_guard([trace.x], 0, NON_LINEAR)
 
         def finish(results: list[Any]) -> Any:
             joined = joined_linearly(trace.built.join, results, is_transformed)

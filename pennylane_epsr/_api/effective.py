@@ -10,16 +10,14 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.devices.target import Target
 from pennylane_epsr._bridge.frameworks.values import as_input, concrete
-from pennylane_epsr._bridge.gates.recipes import is_noise
-from pennylane_epsr._bridge.jobs.measurements import ColumnMeasurer
+from pennylane_epsr._bridge.gates.reading.grad_recipes import is_noise
+from pennylane_epsr._bridge.jobs.columns import ColumnMeasurer
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along
 from pennylane_epsr._bridge.versions import pipeline
-from pennylane_epsr._planner.calculus.chain import Chain
-from pennylane_epsr._planner.records.gates import Direction, Move
-from pennylane_epsr._planner.records.problem import Variable
+from pennylane_epsr._planner import Direction, Move, Variable, possible_frequencies
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
 from .by_argument import variables_of
@@ -110,10 +108,7 @@ def _occurring(traces: list[QNodeTrace], index: int, rng: np.random.Generator) -
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
             read = read_tape(tape, [variable], [(0,)], EXACTLY)
-            chain = Chain.of(read.problem)
-            direction = chain.direction((0,))
-            spectrum = chain.chooser.spectrum(direction)
-            candidates = None if spectrum is None else spectrum.frequencies
+            direction, candidates = possible_frequencies(read.problem)
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:

@@ -4,39 +4,45 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.values import Tensor, concrete, detached, plain
-from pennylane_epsr._bridge.gates.rebinding import rebound_tape
-from pennylane_epsr._bridge.gates.rewrite import is_time
+from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape
+from pennylane_epsr._bridge.gates.operators.slots import is_time
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.hooks.points import is_epsr
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import forward_pass, has_trainable_batch
 from pennylane_epsr._bridge.tapes.planning import TapePlan, tape_plan
-from pennylane_epsr._planner.growth import NOMINAL_SHOTS
 
 from .derivative_qnode import Derivative, inherited_options
+from .keywords import OptionKeywords
 from .qnodes.arguments import argument_plans
 from .qnodes.inputs import Inputs
 from .qnodes.routed import require_qnode
 from .qnodes.trace import QNodeTrace
 from .report.advice import advice
-from .report.bill import growth, our_bill, our_executions, saving, their_bill
+from .report.bill import baseline_bill, epsr_bill, epsr_executions, growth, saving
 from .report.objections import objections
 from .report.report import Report
 from .report.rows import rows_of
 
+# Without shots, the saving is that at so many that their rounding does not show.
+COMPARED_SHOTS = 10**6
 
-def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
+
+def explain(
+    qnode: qml.QNode, *, argnum: Any = None, **options: Unpack[OptionKeywords]
+) -> Callable[..., Report]:
     """What a QNode's gradient will cost on its device, beside parameter-shift, with no circuit run.
 
     Args:
         qnode: the QNode. If it uses "epsr", its `gradient_kwargs` count too.
+        argnum: as for `epsr`.
         **options: as for `epsr`.
 
     Returns:
@@ -57,9 +63,10 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
     require_qnode(qnode, "explain")
     if isinstance(getattr(qnode, "route", None), Derivative):
         raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
-    options = inherited_options(qnode, options, positional=True)
-    argnums = options.pop("argnums", None)
-    route = Derivative.of(qnode, Request.gradient(**options), argnums, is_gradient=True)
+    given = {**options} if argnum is None else {**options, "argnum": argnum}
+    given = inherited_options(qnode, given, positional=True)
+    argnums = given.pop("argnums", None)
+    route = Derivative.of(qnode, Request.gradient(**given), argnums, is_gradient=True)
 
     def report(route: Derivative, /, *args: Any, **kwargs: Any) -> Report:
         require_qnode(qnode, "explain")
@@ -82,7 +89,7 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             return argument_plans(replace(trace, tapes=tapes), request, entries)
 
         plans = plans_of(tapes, request)
-        ours = our_bill(plans)
+        ours = epsr_bill(plans)
         objection = next(objections(trace.built.originals, plans), None)
         savings, hint = None, None
         if objection is None:
@@ -90,14 +97,14 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
                 (tapes, request) if ours.shots is not None else _with_shots(tapes, request)
             )
             sampled = plans if ours.shots is not None else plans_of(tapes, request)
-            theirs = their_bill(sampled)
-            savings = saving(theirs, our_bill(sampled))
+            theirs = baseline_bill(sampled)
+            savings = saving(theirs, epsr_bill(sampled))
             hint = advice(
                 sampled,
                 theirs,
                 lambda limit: plans_of(tapes, request.with_options(max_growth=limit)),
             )
-        counts = [shots.total_shots for shots in our_executions(plans) if shots]
+        counts = [shots.total_shots for shots in epsr_executions(plans) if shots]
         return Report(
             tuple(rows_of(plans, names)),
             sum(len(plan.packing.tapes) for plan in plans),
@@ -109,7 +116,7 @@ def explain(qnode: qml.QNode, **options: Any) -> Callable[..., Report]:
             savings,
             growth(plans),
             ours,
-            objection or their_bill(plans),
+            objection or baseline_bill(plans),
             hint,
         )
 
@@ -142,7 +149,7 @@ def _with_shots(
     tapes: Sequence[QuantumScript], request: Request
 ) -> tuple[list[QuantumScript], Request]:
     device = replace(request.target.device, shot_range=None, threshold=0)
-    sampled = [tape.copy(shots=NOMINAL_SHOTS) for tape in tapes]
+    sampled = [tape.copy(shots=COMPARED_SHOTS) for tape in tapes]
     return sampled, request.with_options(shot_range=None).on(device=device)
 
 

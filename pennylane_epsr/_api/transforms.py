@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
@@ -16,6 +16,7 @@ from pennylane_epsr._bridge.tapes.derivatives import differentiate
 from pennylane_epsr._bridge.tapes.prepare import prepare
 
 from .derivative_qnode import derivative_qnode
+from .keywords import DerivativeTransform, GradientTransform, HessianTransform, with_options
 
 
 def _request(read: Callable[..., Request], *args: Any, **kwargs: Any) -> Request:
@@ -23,13 +24,15 @@ def _request(read: Callable[..., Request], *args: Any, **kwargs: Any) -> Request
     return kwargs.get(REQUEST) or replace(read(*args, **kwargs), target=bare_target())
 
 
-def _transform(read: Callable[..., Request]) -> Callable[[Callable[..., Batch]], Any]:
-    """Make a PennyLane transform, whose arguments after the tape `read` understands."""
+def _transform(read: Callable[..., Request], function: Callable[..., Batch]) -> Any:
+    """A PennyLane transform, whose arguments after the tape `read` understands."""
 
     def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Request]:
         require_no_capture("pennylane_epsr")
         require_hooks(tape)
         request = _request(read, *args, **kwargs)
+        if request.is_prepared:
+            return tape, request
         return prepare(tape, request.target, request.is_positional), request
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
@@ -39,16 +42,26 @@ def _transform(read: Callable[..., Request]) -> Callable[[Callable[..., Batch]],
         """PennyLane would call `expand` and then the function, and each would parse the options."""
         return differentiate(*prepared(tape, args, kwargs))
 
-    def decorate(function: Callable[..., Batch]) -> Any:
-        transform = qml.transform(function, expand_transform=expand, final_transform=True)
-        transform.register(QuantumScript, on_tape)
-        transform.custom_qnode_transform(partial(derivative_qnode, read))
-        return transform
-
-    return decorate
+    transform = qml.transform(function, expand_transform=expand, final_transform=True)
+    transform.register(QuantumScript, on_tape)
+    transform.custom_qnode_transform(partial(derivative_qnode, read))
+    transform.__signature__ = with_options(function)
+    return transform
 
 
-@_transform(Request.gradient)
+def _gradient_transform(function: Callable[..., Batch]) -> GradientTransform:
+    return cast(GradientTransform, _transform(Request.gradient, function))
+
+
+def _derivative_transform(function: Callable[..., Batch]) -> DerivativeTransform:
+    return cast(DerivativeTransform, _transform(Request.derivative, function))
+
+
+def _hessian_transform(function: Callable[..., Batch]) -> HessianTransform:
+    return cast(HessianTransform, _transform(Request.hessian, function))
+
+
+@_gradient_transform
 def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
     """The gradient, by the extended parameter shift rule.
 
@@ -102,7 +115,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
     return differentiate(tape, _request(Request.gradient, argnum, **options))
 
 
-@_transform(Request.derivative)
+@_derivative_transform
 def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
     """The pure partial derivatives of one order, each by a single rule of that order.
 
@@ -126,7 +139,7 @@ def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
     return differentiate(tape, _request(Request.derivative, order, **options))
 
 
-@_transform(Request.hessian)
+@_hessian_transform
 def epsr_hessian(
     tape: QuantumScript,
     argnum: Any = None,

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_epsr._planner.records.problem import BareFrequency, RuleSettings
-from pennylane_epsr._planner.schedule.policy import ShotOptions
+from pennylane_epsr._planner import BareFrequency, RuleSettings, ShotOptions
 from pennylane_epsr._rules.checks import (
     MAX_SHOTS,
     allocation_name,
@@ -92,13 +91,17 @@ class Options:
 
 @dataclass(frozen=True)
 class Request:
-    """The derivatives that a transform was asked for, and where they will run."""
+    """The derivatives that a transform was asked for, and where they will run.
+
+    `is_prepared` says that the tapes which it comes with are prepared already.
+    """
 
     order: int
     is_hessian: bool
     argnum: Any
     options: Options
     target: Target = field(default_factory=Target)
+    is_prepared: bool = False
 
     @classmethod
     def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Request":

@@ -83,17 +83,17 @@ def rebinds_controls(op: qml.ControlledQubitUnitary) -> bool:
 
 
 def undeclared_parameters(op: Operator) -> tuple[Any, ...]:
-    """In 0.44, the parameters of a phase estimation's unitary are not on the tape."""
-    if type(op) is not qml.QuantumPhaseEstimation or op.data:
-        return ()
-    return tuple(op.hyperparameters["unitary"].data)
+    """The parameters of a gate's inner gate, where PennyLane keeps them off the tape.
 
-
-def lost_in_wrapper(op: Operator) -> tuple[Any, ...]:
-    """In 0.46.0.dev46, a wrapper of an `Operator2` keeps its base's parameters off the tape."""
-    if not isinstance(op, SECOND_GENERATION) or op.data or not hasattr(op, "base"):
+    0.44 does so for a phase estimation, and 0.46.0.dev46 for a wrapper of an `Operator2`.
+    """
+    if type(op) is qml.QuantumPhaseEstimation:
+        inner = None if op.data else op.hyperparameters["unitary"]
+    elif isinstance(op, SECOND_GENERATION) and not op.data:
+        inner = getattr(op, "base", None)
+    else:
         return ()
-    return tuple(op.base.data) or lost_in_wrapper(op.base)
+    return () if inner is None else tuple(inner.data) or undeclared_parameters(inner)
 
 
 def is_broken_phase(op: Operator) -> bool:

@@ -26,7 +26,7 @@ _known: LRUCache[Hashable, Any] = LRUCache(
 _lock = Lock()
 
 
-def remembered(
+def cached_call(
     function: Callable[..., Value],
     *arguments: Hashable,
     is_kept: Callable[[Value], bool] = lambda _: True,

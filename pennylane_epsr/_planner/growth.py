@@ -6,12 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 from .bitsets import members
-from .caching import remembered
+from .caching import cached_call
 from .calculus.demand import Demand, Shift
 from .calculus.expansion import Expansion
 from .calculus.noise import NoiseWeights
 from .cones.sweep import find_cones
-from .paulis.sums import Wire
+from .paulis.tableau import Wire
 from .records.gates import UNKNOWN
 from .records.measurements import Support
 from .records.problem import Problem
@@ -78,7 +78,7 @@ def cheapest_layout(
         return lay_out(demand, settings.with_shots, joins_outcomes)
     default = lay_out(demand, True, joins_outcomes)
     may_entangle = settings.with_shots and default.groups > 1 and limit.spare > 0
-    candidates = remembered(
+    candidates = cached_call(
         _candidates,
         demand,
         _directions(expansion) if demand is expansion.demand else (),

@@ -5,13 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .caching import remembered
-from .calculus.expansion import Expansion
+from .caching import cached_call
+from .calculus.demand import Demand
+from .calculus.expansion import Expansion, expand
 from .calculus.noise import NoiseWeights, noise_weights
 from .calculus.sizes import UNIT_SIZES, CoefficientSizes, scales
 from .calculus.unshifted import WithoutUnshifted, without_unshifted
 from .growth import GrowthLimit, cheapest_layout
-from .reverse.cuts import WayBack, way_back
+from .packing.stacking import Stacking
+from .packing.tapes import MANY_BASES, PACKED_COUNTS, Packing, pack
+from .records.device import Device
+from .records.problem import Problem
+from .reverse.cuts import ReversePass, reverse_pass
+from .schedule.bases import find_bases
 from .schedule.policy import ShotPolicy
 from .schedule.schedule import Schedule, schedule
 
@@ -22,12 +28,14 @@ class Spending(NamedTuple):
     Attributes:
         max_growth: the user's option. Above 1, the problem's gates must hold their counts.
         knows_unshifted: whether the result of the unshifted circuit is at hand, as `f0`.
+        allows_word_means: whether one tape may measure a circuit in many bases.
     """
 
     policy: ShotPolicy
     sizes: CoefficientSizes = UNIT_SIZES
     max_growth: float = 1
     knows_unshifted: bool = False
+    allows_word_means: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,10 @@ class Plan:
 
     Attributes:
         without_unshifted: how to complete the schedule's outputs, if it leaves that circuit out.
-        way_back: what its executions in reverse share, if it has any.
-        is_lasting: whether the next step of a training loop can ask for the same.
+        reverse_pass: what its executions in reverse share, if it has any.
+        is_cacheable: whether the next step of a training loop can ask for the same.
+        uses_word_means: whether each basis is measured by one `WordMeans`, and not column by
+            column.
     """
 
     expansion: Expansion
@@ -45,35 +55,62 @@ class Plan:
     noise: NoiseWeights
     schedule: Schedule
     without_unshifted: WithoutUnshifted | None
-    way_back: WayBack | None
-    is_lasting: bool
+    reverse_pass: ReversePass | None
+    is_cacheable: bool
+    uses_word_means: bool
 
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
         return 2 * self.schedule.layout.size
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether its executions were drawn at random."""
+        return self.schedule.is_drawn
+
+    def packed(self, stacking: Stacking) -> Packing:
+        """Its executions in tapes."""
+        arguments = self.schedule, self.uses_word_means, stacking
+        return cached_call(pack, *arguments, is_kept=lambda _: self.is_cacheable)
+
     def redrawn(self, rng: np.random.Generator) -> "Plan":
         """A plan whose executions are drawn holds one fixed draw. This makes a true one."""
         drawn = schedule(self.schedule.layout, self.noise, self.policy, lambda: rng)
-        return replace(self, schedule=drawn, is_lasting=False)
+        return replace(self, schedule=drawn, is_cacheable=False)
+
+
+def plan_problem(problem: Problem, spending: Spending) -> Plan:
+    """The cheapest plan for a problem."""
+    return plan(expand(problem), spending)
 
 
 def plan(expansion: Expansion, spending: Spending) -> Plan:
     """The cheapest plan that the options and the device allow."""
-    return remembered(_planned, expansion, spending, is_kept=lambda made: made.is_lasting)
+    return cached_call(_planned, expansion, spending, is_kept=lambda made: made.is_cacheable)
 
 
 def _planned(expansion: Expansion, spending: Spending) -> Plan:
     problem, policy = expansion.problem, spending.policy
+    uses_word_means = spending.allows_word_means and _has_many_bases(
+        expansion.demand, policy.device
+    )
+    if uses_word_means:
+        policy = policy._replace(counts=policy.counts or PACKED_COUNTS)
     noise = noise_weights(expansion, scales(problem.formulas, spending.sizes))
     rest = without_unshifted(expansion.demand) if spending.knows_unshifted else None
     limit = GrowthLimit.of(problem, spending.max_growth)
     layout = cheapest_layout(expansion, (rest or expansion).demand, noise, policy, limit)
     way = None
     if layout.demand.at_cuts:
-        way = way_back(limit.staged, problem.formulas.terms, problem.settings.cones)
+        way = reverse_pass(limit.staged, problem.formulas.terms, problem.settings.cones)
     executions = schedule(layout, noise, policy, lambda: np.random.default_rng(0))
     # Trainable coefficients weigh the shots anew at each step, over a layout that is kept.
-    is_lasting = expansion.is_lasting and spending.sizes == UNIT_SIZES
-    return Plan(expansion, policy, noise, executions, rest, way, is_lasting)
+    is_cacheable = expansion.is_cacheable and spending.sizes == UNIT_SIZES
+    return Plan(expansion, policy, noise, executions, rest, way, is_cacheable, uses_word_means)
+
+
+def _has_many_bases(demand: Demand, device: Device) -> bool:
+    if demand.is_indivisible:
+        return False
+    return find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES

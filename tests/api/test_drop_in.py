@@ -1,7 +1,9 @@
 """Programs written for parameter-shift."""
 
 import copy
+import inspect
 import warnings
+from dataclasses import fields
 
 import jax
 import numpy as np
@@ -27,6 +29,7 @@ from support import (
 )
 
 import pennylane_epsr as pe
+from pennylane_epsr._bridge.options import HESSIAN_SHIFTS, Options
 
 MEASUREMENTS = {
     "one": lambda: qml.expval(Z(1)),
@@ -473,3 +476,11 @@ def test_graph_decomposition(framework, device):
     finally:
         qml.decomposition.disable_graph()
     assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [pe.epsr, pe.epsr_derivative, pe.epsr_hessian])
+def test_a_signature_spells_out_every_option(transform):
+    options = {option.name for option in fields(Options)} - set(HESSIAN_SHIFTS)
+    keywords = inspect.signature(transform).parameters.values()
+    named = {p.name for p in keywords if p.kind == p.KEYWORD_ONLY}
+    assert named == options | {"argnums", "hybrid"}

@@ -121,3 +121,13 @@ def test_options_are_parsed_once(monkeypatch):
     calls.clear()
     pe.epsr(qml.tape.make_qscript(circuit)(0.4))
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("way", [qml.grad, pe.epsr, lambda node: qml.grad(pe.by_argument(node))])
+def test_a_tape_is_prepared_once(way, monkeypatch):
+    from pennylane_epsr._bridge.tapes import prepare
+
+    calls, prepared = [], prepare._prepared
+    monkeypatch.setattr(prepare, "_prepared", lambda *a: calls.append(a) or prepared(*a))
+    way(qml.QNode(circuit, qml.device("default.qubit"), diff_method="epsr"))(qml.numpy.array(0.4))
+    assert len(calls) == 1

@@ -132,7 +132,7 @@ def _judged(trial, expected, error):
         return Outcome(FAULT, *error.args)
     is_listed = isinstance(error, ValueError) and any(words in str(error) for words in REFUSALS)
     cause = f"{type(error).__name__}: {re.sub(r'[0-9]+', 'N', str(error))[:60]}"
-    is_theirs = "pennylane_epsr" not in details or ", in circuit\n" in details
+    is_theirs = "pennylane_epsr" not in traceback.extract_tb(error.__traceback__)[-1].filename
     if not is_listed and is_theirs and _fails_alike(trial, error):
         return Outcome(SET_ASIDE, "PennyLane's backward pass fails", details)
     if not is_listed:

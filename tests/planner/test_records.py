@@ -33,7 +33,7 @@ from pennylane_epsr._planner.records.measurements import (
 )
 from pennylane_epsr._planner.records.problem import Problem, RuleSettings, Variable
 from pennylane_epsr._planner.schedule.policy import ShotOptions, ShotPolicy
-from pennylane_epsr._planner.stencils.parameter_shift import their_rule
+from pennylane_epsr._planner.stencils.parameter_shift import parameter_shift_rule
 
 
 def rotation(wire, speed=1.0):
@@ -100,7 +100,7 @@ def test_reverse_mode_from_records():
     expansion = expand(gradient_of([rotation("a")] * 6, {"a": 1.0}))
     default, grown = (plan(expansion, spending(max_growth=limit)) for limit in (1, 2))
     assert (len(default.schedule.executions), len(grown.schedule.executions)) == (12, 2)
-    assert default.way_back is None and grown.way_back is not None
+    assert default.reverse_pass is None and grown.reverse_pass is not None
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -110,7 +110,7 @@ def test_reverse_mode_from_records():
     [(1.0,), (0.5, 1.0), (0.5, 1.0, 1.5, 2.0), (1.0, 2.0, 3.0, 5.0), (2.0, 3.0), (0.7, 1.1, 2.3)],
 )
 def test_the_baseline_is_pennylanes_rule(frequencies, order):
-    coefficients, shifts = their_rule(np.array(frequencies), order)
+    coefficients, shifts = parameter_shift_rule(np.array(frequencies), order)
     theirs = qml.gradients.generate_shift_rule(frequencies, order=order)
     assert len(shifts) == len(theirs)
     assert_allclose(np.sort(coefficients), np.sort(theirs[:, 0]), atol=1e-9)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import pennylane_epsr as pe
+from pennylane_epsr import _planner
 
 PACKAGE = Path(pe.__file__).parent
 ROOMS = ["_rules", "_planner", "_bridge", "_api"]
@@ -66,8 +67,8 @@ ASKS_A_GATE = re.compile(
 
 def test_one_folder_asks_gates_what_they_are():
     asking = {path for path in SOURCES if ASKS_A_GATE.search(path.read_text("utf-8"))}
-    folders = {path.parent for path in asking - {PACKAGE / "_bridge/versions.py"}}
-    assert folders == {PACKAGE / "_bridge/gates"}
+    outside = {path.name for path in asking if PACKAGE / "_bridge/gates" not in path.parents}
+    assert len(asking) > 20 and outside == {"versions.py", "internals.py"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -78,6 +79,40 @@ def test_a_folders_docstring_names_its_files(folder):
     everything = "".join(path.read_text("utf-8") for path in SOURCES if path.name != "__init__.py")
     for name in set(re.findall(r"`([a-z_]+)`", text)) - entries:
         assert re.search(rf"\b{name}\b", everything), name
+
+
+def test_the_planner_has_one_door():
+    used = set()
+    for path in SOURCES:
+        if room_of(path) in ("_bridge", "_api"):
+            assert not any(name.startswith("pennylane_epsr._planner.") for name in imports(path))
+            statements = (node for node in nodes(path) if isinstance(node, ast.ImportFrom))
+            at_door = (node for node in statements if node.module == "pennylane_epsr._planner")
+            used.update(alias.name for node in at_door for alias in node.names)
+    assert used == set(_planner.__all__)
+    assert sum(name.islower() for name in used) <= 10  # the rest are records
+
+
+@pytest.mark.parametrize(
+    ("parent", "order"),
+    [
+        ("_bridge.gates", ["operators", "copying", "reading", "rewriting"]),
+        ("_bridge", ["frameworks", "gates", "circuit", "jobs", "tapes", "hooks"]),
+    ],
+)
+def test_folders_import_downwards(parent, order):
+    def rank(module):
+        inside = re.match(rf"pennylane_epsr\.{parent}\.(\w+)", module)
+        return order.index(inside[1]) if inside and inside[1] in order else None
+
+    for path in SOURCES:
+        if (own := rank(".".join(path.relative_to(PACKAGE.parent).parts))) is not None:
+            assert all((rank(name) or 0) <= own for name in imports(path)), path
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in SOURCES if path.name != "__init__.py"]
+    assert len(set(names)) == len(names)
 
 
 def test_no_two_classes_share_a_name():

@@ -4,8 +4,7 @@ from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete,
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan
 from pennylane_epsr._bridge.tapes.variables import along, choices_of, selection
-from pennylane_epsr._planner.calculus.chain import not_linear
-from pennylane_epsr._planner.records.problem import Entry, Variable
+from pennylane_epsr._planner import Entry, Variable, not_linear
 
 from .trace import QNodeTrace
 

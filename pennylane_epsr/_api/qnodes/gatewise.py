@@ -13,8 +13,7 @@ from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of
 from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan, tape_plan
 from pennylane_epsr._bridge.tapes.variables import chosen_entries, parameter_variable
-from pennylane_epsr._planner.calculus.chain import not_linear
-from pennylane_epsr._planner.records.problem import Entry
+from pennylane_epsr._planner import Entry, not_linear
 
 from .trace import QNodeTrace
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.trees import bare, tree_map
+from pennylane_epsr._bridge.frameworks.trees import squeezed, tree_map
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_complex, is_torch, like
-from pennylane_epsr._planner.records.problem import Entry
+from pennylane_epsr._planner import Entry
 
 from .inputs import Inputs
 
@@ -78,4 +78,4 @@ def _finished(block: Tensor, shape: tuple[int, ...], leaf: Tensor, guard: Tensor
 
 def _grouped(inputs: Inputs, blocks: list[Any], argnums: Any) -> Any:
     arguments = inputs.by_argument(blocks)
-    return tuple(arguments) if np.ndim(argnums) else bare(arguments)
+    return tuple(arguments) if np.ndim(argnums) else squeezed(arguments)

@@ -23,12 +23,12 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_variable,
     widened,
 )
-from pennylane_epsr._bridge.gates.rebinding import rebound_tape
+from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
-from pennylane_epsr._planner.records.problem import Entry
+from pennylane_epsr._planner import Entry
 
 from .inputs import Inputs, is_real
 

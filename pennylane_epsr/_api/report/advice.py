@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pennylane_epsr._bridge.tapes.planning import TapePlan
 
-from .bill import Bill, growth, our_bill, saving, uses_reverse_mode
+from .bill import Bill, epsr_bill, growth, saving, uses_reverse_mode
 
 # A larger limit is advised if it saves this many times more.
 WORTH_A_LINE = 1.5
@@ -29,7 +29,7 @@ def advice(
     plans: Sequence[TapePlan], theirs: Bill, replanned: Callable[[float], Sequence[TapePlan]]
 ) -> Advice | None:
     """The advice for some plans with shots. `replanned` makes them under another limit."""
-    if not plans or not (now := our_bill(plans)).executions:
+    if not plans or not (now := epsr_bill(plans)).executions:
         return None
     request = plans[0].request
 
@@ -39,12 +39,12 @@ def advice(
         return max(saving(now, bill), jobs)
 
     unlimited = replanned(math.inf)
-    if (best := gain(our_bill(unlimited))) < WORTH_A_LINE:
+    if (best := gain(epsr_bill(unlimited))) < WORTH_A_LINE:
         return None
     enough = math.ceil(100 * growth(unlimited) - 1e-9) / 100
     for limit in (*USUAL_LIMITS, enough):
         grown = replanned(limit) if limit > request.options.max_growth else plans
-        bill = our_bill(grown)
+        bill = epsr_bill(grown)
         if gain(bill) >= max(NEAR_ENOUGH * best, WORTH_A_LINE):
             return Advice(limit, saving(theirs, bill), bill.executions, uses_reverse_mode(grown))
     return None

@@ -1,21 +1,17 @@
 """The cost and the noise of some plans, and of parameter-shift on the same circuits."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 from pennylane.measurements import Shots
 
-from pennylane_epsr._bridge.gates.cnots import cnots
+from pennylane_epsr._bridge.gates.reading.cnots import cnots
 from pennylane_epsr._bridge.jobs.batches import count_jobs
 from pennylane_epsr._bridge.jobs.building import gates_of
 from pennylane_epsr._bridge.tapes.planning import TapePlan
-from pennylane_epsr._planner.bitsets import lowest, members, set_of, union
-from pennylane_epsr._planner.calculus.demand import Reversal
-from pennylane_epsr._planner.records.device import AS_ASKED, ShotRounding
-from pennylane_epsr._planner.records.measurements import PAULI
-from pennylane_epsr._planner.schedule.bases import Grouping, find_bases
+from pennylane_epsr._planner import MethodCost
 
 
 class Bill(NamedTuple):
@@ -27,40 +23,19 @@ class Bill(NamedTuple):
     noise: float | None
 
 
-def our_executions(plans: Sequence[TapePlan]) -> list[Shots]:
+def epsr_executions(plans: Sequence[TapePlan]) -> list[Shots]:
     """The shots of each execution that the device runs."""
-    return [
-        shots
-        for plan in plans
-        for shots in _executions(plan)
-        for _ in range(plan.circuit.batch or 1)
-    ]
+    return _executions(plans, [plan.cost.epsr for plan in plans])
 
 
-def our_bill(plans: Sequence[TapePlan]) -> Bill:
+def epsr_bill(plans: Sequence[TapePlan]) -> Bill:
     """The bill of the plans themselves."""
-    return _bill(plans, our_executions(plans), [plan.schedule.variance for plan in plans])
+    return _bill(plans, [plan.cost.epsr for plan in plans])
 
 
-def their_bill(plans: Sequence[TapePlan]) -> Bill:
+def baseline_bill(plans: Sequence[TapePlan]) -> Bill:
     """Parameter-shift's, with its terms in qubit-wise commuting groups."""
-    executions, variances = [], []
-    for plan in plans:
-        shots, device = plan.tape.shots, plan.request.target.device
-        grouping = _grouping(plan, range(len(plan.expansion.demand.terms)))
-        kinds = [plan.expansion.demand.terms[lowest(basis.owns)].kind for basis in grouping.bases]
-        samples = sum(kind != PAULI for kind in kinds)
-        bases = [device.sample_rounding] * samples + [device.mean_rounding] * (
-            grouping.groups - samples
-        )
-        billed = [_billed(shots, rounding) for rounding in bases]
-        executions += billed * (plan.plan.noise.baseline_circuits * (plan.circuit.batch or 1))
-        variances.append(plan.plan.noise.baseline_total * np.mean([1 / n for n in shots] or [1]))
-    return _bill(plans, executions, variances)
-
-
-def _billed(shots: Shots, rounding: ShotRounding) -> Shots:
-    return Shots(rounding.billed(shots.total_shots)) if shots and rounding != AS_ASKED else shots
+    return _bill(plans, [plan.cost.baseline for plan in plans])
 
 
 def saving(theirs: Bill, ours: Bill) -> float:
@@ -73,7 +48,7 @@ def saving(theirs: Bill, ours: Bill) -> float:
 
 def uses_reverse_mode(plans: Sequence[TapePlan]) -> bool:
     """Whether any derivative is read at a cut."""
-    return any(plan.schedule.layout.demand.at_cuts for plan in plans)
+    return any(plan.cost.uses_reverse_mode for plan in plans)
 
 
 def growth(plans: Sequence[TapePlan]) -> float:
@@ -82,44 +57,28 @@ def growth(plans: Sequence[TapePlan]) -> float:
 
 
 def _growths(plan: TapePlan) -> Iterator[float]:
-    layout, variants = plan.schedule.layout, plan.schedule.layout.demand.variants
     plain = sum(gate.cnots for gate in plan.problem.gates)
-    alike = {}  # executions that differ only in their angles have the same gates
-    for execution in plan.schedule.executions:
-        setting = layout.settings[execution.setting]
-        held = [variants[index] for index in setting.variants]
-        turns = tuple((v.cut, v.term) for v in held if isinstance(v, Reversal))
-        alike[turns, layout.bases[setting.basis].readout.gates] = setting.variants
-    for (turns, readout), indices in alike.items():
-        count = (
-            cnots(gates_of(plan.circuit, plan.reversals, variants, [indices])) if turns else plain
-        )
-        added = sum(clifford.name == "CNOT" for clifford in readout)
-        yield max(count + added, 1) / max(plain, 1)
+    for form in plan.cost.forms:
+        count = plain
+        if plan.packing.changes(form.circuit).turns:
+            count = cnots(gates_of(plan.circuit, plan.reversals, plan.packing, [form.circuit]))
+        yield max(count + form.readout_cnots, 1) / max(plain, 1)
 
 
-def _bill(plans: Sequence[TapePlan], executions: list[Shots], variances: Sequence[float]) -> Bill:
+def _bill(plans: Sequence[TapePlan], costs: Sequence[MethodCost]) -> Bill:
+    executions = _executions(plans, costs)
     jobs = count_jobs(executions, plans[0].request.target.device) if plans else 0
     if not any(plan.tape.shots for plan in plans):
         return Bill(len(executions), jobs, None, None)
     shots = sum(count.total_shots or 0 for count in executions)
-    pairs = zip(plans, variances, strict=True)
-    noise = math.hypot(*(plan.plan.noise.unit * math.sqrt(variance) for plan, variance in pairs))
-    return Bill(len(executions), jobs, shots, noise)
+    return Bill(len(executions), jobs, shots, math.hypot(*(cost.noise for cost in costs)))
 
 
-def _executions(plan: TapePlan) -> Iterator[Shots]:
-    layout = plan.schedule.layout
-    terms = [set_of(column.terms) for column in layout.cells.columns]
-    for execution in plan.schedule.executions:
-        times = layout.multiplicity
-        if not execution.shots:  # a simulator needs no bases, but they are what an execution is
-            places = layout.cells.places[layout.cells_in(execution.setting)].tolist()
-            times = _grouping(plan, members(union(terms[place] for place in places))).groups
-        is_rounded = execution.billed != sum(execution.shots)
-        yield from [Shots(execution.billed if is_rounded else execution.shots or None)] * times
-
-
-def _grouping(plan: TapePlan, indices: Iterable[int]) -> Grouping:
-    terms = tuple(plan.schedule.layout.demand.terms[index] for index in indices)
-    return find_bases(terms, plan.request.target.device.joins_outcomes)
+def _executions(plans: Sequence[TapePlan], costs: Sequence[MethodCost]) -> list[Shots]:
+    shots_of = cache(lambda billed: Shots(billed or None))
+    return [
+        shots_of(billed)
+        for plan, cost in zip(plans, costs, strict=True)
+        for billed in cost.executions
+        for _ in range(plan.circuit.batch or 1)
+    ]

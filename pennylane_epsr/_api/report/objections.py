@@ -6,8 +6,8 @@ from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.values import is_trainable
-from pennylane_epsr._bridge.gates.rewrite import all_data
-from pennylane_epsr._bridge.gates.shortcomings import is_squared_rightly, shortcoming
+from pennylane_epsr._bridge.gates.operators.slots import all_data
+from pennylane_epsr._bridge.gates.reading.shortcomings import is_squared_rightly, shortcoming
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.tapes.planning import TapePlan
 
@@ -26,5 +26,4 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) ->
             if any(map(is_trainable, all_data(op))) and (reason := shortcoming(op)):
                 yield f"{reason} {describe(op)}"
     for plan in plans:
-        for angle, flaw in plan.expansion.baseline.flaws:
-            yield f"{flaw} {plan.problem.gates[angle.gate].kind.name}"
+        yield from plan.cost.flaws

@@ -36,6 +36,15 @@ class Report:
         saving: parameter-shift's shots over ours at equal model variance. None if parameter-shift
             fails on the circuit.
         growth: the most two-qubit gates of an execution, over those of the circuit.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr", shots=100)
+        ... def circuit(t):
+        ...     qml.RX(t, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> report = pe.explain(circuit)(0.4)
+        >>> report.num_executions, report.total_shots
+        (2, 200)
     """
 
     rows: tuple[Row, ...]

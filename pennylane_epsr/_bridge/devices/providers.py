@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._planner.records.device import Device, ShotRounding
+from pennylane_epsr._planner import Device, ShotRounding
 
 from .attributes import attribute, is_a, plugin_of, transformed_layers
 
@@ -144,7 +144,7 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
         if is_a(backend, "IBMBackend"):
             means = _twirled(options)
         elif is_a(backend, "FakeBackendV2"):
-            means = _twirled(options)._replace(is_rehearsal=True)
+            means = _twirled(options)._replace(is_local_copy=True)
     return replace(
         record,
         most_counts=None,

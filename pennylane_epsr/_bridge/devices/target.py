@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner.records.device import Device
+from pennylane_epsr._planner import Device
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What the package asks of autograd, torch and JAX. The last two load only when met.
 
 `values` converts their numbers, `trees` walks PennyLane's nested results, `jacobians`
-differentiates classical functions, and `tripwires` turns a derivative that would be wrong into an
+differentiates classical functions, and `guards` turns a derivative that would be wrong into an
 error.
 """

@@ -14,13 +14,13 @@ Result: TypeAlias = Any
 Batch = tuple[Sequence[QuantumScript], Callable[[Sequence[Result]], Result]]
 
 
-def bare(items: Sequence[Result]) -> Result:
+def squeezed(items: Sequence[Result]) -> Result:
     """A tuple of the items, or the only one, as PennyLane drops every level of length 1."""
     return items[0] if len(items) == 1 else tuple(items)
 
 
-def unbared(result: Result, count: int) -> Sequence[Result]:
-    """The `count` items that `bare` was given."""
+def unsqueezed(result: Result, count: int) -> Sequence[Result]:
+    """The `count` items that `squeezed` was given."""
     return (result,) if count == 1 else result
 
 

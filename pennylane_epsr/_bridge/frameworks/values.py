@@ -130,7 +130,7 @@ def ended_trace(values: Sequence[Tensor]) -> Tensor | None:
     return None if top is None else new_box(np.float64(0), top._trace, type(top._node).new_root())
 
 
-def live(value: Tensor) -> Tensor:
+def without_ended_traces(value: Tensor) -> Tensor:
     """The value without the boxes of autograd's ended traces, which would hide the open ones."""
     with trace_stack.new_trace() as next_trace:
         while isbox(value) and value._trace >= next_trace:
@@ -156,7 +156,11 @@ def widened(value: Tensor) -> Tensor:
         import jax
 
         return value.astype(jax.dtypes.canonicalize_dtype(float))
-    return live(value) if np.asarray(getval(value)).dtype == float else live(value).astype(float)
+    return (
+        without_ended_traces(value)
+        if np.asarray(getval(value)).dtype == float
+        else without_ended_traces(value).astype(float)
+    )
 
 
 def like(array: Tensor, tensor: Tensor) -> Tensor:

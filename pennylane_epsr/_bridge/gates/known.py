@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import MidMeasure, PauliMeasure
 
-from pennylane_epsr._planner.paulis.tableau import Clifford
+from pennylane_epsr._planner import Clifford
 
 from ..frameworks.values import is_abstract, is_boolean
 from .wrappers import is_built_in

@@ -45,15 +45,21 @@ def by_signature(function: Callable[[Operator], Answer]) -> Callable[[Operator],
     It is asked of a new gate that is made from the key, so nothing else can enter the answer.
     """
 
-    @lru_cache(maxsize=4096)
-    def of_signature(signature: Signature) -> Answer:
-        with qml.QueuingManager.stop_recording():
-            return function(signature.prototype())
-
     @wraps(function)
     def of_gate(op: Operator) -> Answer:
         signature = signature_of(op, len(op.wires))
-        return function(op) if signature is None else of_signature(signature)
+        return function(op) if signature is None else of_prototype(function, signature)
 
-    of_gate.cache_clear = of_signature.cache_clear  # type: ignore[attr-defined]
     return of_gate
+
+
+def of_prototype(function: Callable[[Operator], Answer], signature: Signature) -> Answer:
+    """The same for a caller that has the signature at hand."""
+    answer: Answer = _answer(function, signature)
+    return answer
+
+
+@lru_cache(maxsize=2**14)
+def _answer(function: Callable[[Operator], Any], signature: Signature) -> Any:
+    with qml.QueuingManager.stop_recording():
+        return function(signature.prototype())

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Pow
 
-from pennylane_epsr._planner.paulis.sums import Wire
+from pennylane_epsr._planner import Wire
 
 from ..versions import SUBROUTINE, adjoint_class, controlled_class, has_fixed_width, power_class
 
@@ -93,7 +93,7 @@ def _is_built_in(kind: type) -> bool:
     return is_shipped and not issubclass(kind, SUBROUTINE)
 
 
-def is_disowned(gate: Operator, attribute: str) -> bool:
+def is_switched_off(gate: Operator, attribute: str) -> bool:
     """Whether a subclass inherits this attribute, but voids it by `grad_method = None`."""
     for kind in type(gate).__mro__:
         if attribute in vars(kind) or attribute in vars(gate):

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
-from ..frameworks.trees import Result, bare, tree_map, unbared
+from ..frameworks.trees import Result, squeezed, tree_map, unsqueezed
 from ..jobs.results import declared
 
 
@@ -49,16 +49,18 @@ def _with_axis(tape: QuantumScript, result: Result) -> Result:
     def of_portion(values: Result) -> Result:
         shaped = []
         for mp, value in zip(
-            tape.measurements, unbared(values, len(tape.measurements)), strict=True
+            tape.measurements, unsqueezed(values, len(tape.measurements)), strict=True
         ):
             if isinstance(mp, (ExpectationMP, VarianceMP)):
                 value = declared(value, (1,))
             elif isinstance(mp, ProbabilityMP):
                 value = declared(value, (1, -1))
             shaped.append(value)
-        return bare(shaped)
+        return squeezed(shaped)
 
-    return bare([of_portion(values) for values in unbared(result, max(tape.shots.num_copies, 1))])
+    return squeezed(
+        [of_portion(values) for values in unsqueezed(result, max(tape.shots.num_copies, 1))]
+    )
 
 
 def _shaped_like(model: Result, value: Result) -> Result:

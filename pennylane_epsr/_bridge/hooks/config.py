@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 
 from ..devices.providers import seed_of
 from ..frameworks.values import is_abstract
-from ..gates.forms import hidden_coefficients
+from ..gates.rewriting.forms import hidden_coefficients
 from ..options import REQUEST, Request
 from .points import NAME, describe_device, method_name
 

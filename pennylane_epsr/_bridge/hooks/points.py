@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.records.device import Device
+from pennylane_epsr._planner import Device
 
 from ..devices.providers import read
 from ..devices.target import Target
 from ..frameworks.values import is_traced
-from ..gates.forms import beyond_reach, hidden_coefficients
+from ..gates.rewriting.forms import beyond_reach, hidden_coefficients
 
 NAME = "epsr"
 

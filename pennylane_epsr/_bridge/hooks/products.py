@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import JacobianProductCalculator
 
 from ..devices.mark import MarkedShots
-from ..frameworks.trees import Batch, Result, bare, unbared
+from ..frameworks.trees import Batch, Result, squeezed, unsqueezed
 from ..frameworks.values import Tensor, as_input, ended_trace, is_constant_zero, is_torch
 from ..tapes.forward import has_trainable_batch
 
@@ -97,7 +97,7 @@ def jit_products(
 def _leaves(tape: QuantumScript, result: Result) -> list[Any]:
     """What a result holds for each measurement, through all entries of the shot vector."""
     count = len(tape.measurements)
-    return [value for portion in _portions(tape, result) for value in unbared(portion, count)]
+    return [value for portion in _portions(tape, result) for value in unsqueezed(portion, count)]
 
 
 def _is_zero(factors: Sequence[Tensor]) -> bool:
@@ -105,7 +105,7 @@ def _is_zero(factors: Sequence[Tensor]) -> bool:
 
 
 def _portions(tape: QuantumScript, result: Result) -> Sequence[Result]:
-    return unbared(result, max(tape.shots.num_copies, 1))
+    return unsqueezed(result, max(tape.shots.num_copies, 1))
 
 
 def _vjp(tape: QuantumScript, jacobian: Result | None, cotangent: Result) -> Any:
@@ -124,7 +124,7 @@ def _vjp(tape: QuantumScript, jacobian: Result | None, cotangent: Result) -> Any
 def _batch_vjp(tape: QuantumScript, jacobian: Result, cotangent: Result) -> list[Tensor]:
     values, rows = tape.get_parameters(), []
     for of_measurement, dy in zip(_leaves(tape, jacobian), _leaves(tape, cotangent), strict=True):
-        derivatives = qml.math.stack(list(unbared(of_measurement, len(values))))
+        derivatives = qml.math.stack(list(unsqueezed(of_measurement, len(values))))
         derivatives = derivatives if isbox(derivatives) else as_input(derivatives, getval(dy))
         shape = len(values), tape.batch_size or 1, -1
         rows.append(qml.math.sum(qml.math.reshape(derivatives * dy, shape), axis=2))
@@ -145,17 +145,17 @@ def _jvp(
         return _batch_jvp(tape, jacobian, tangents)
     has_several = len(tape.measurements) > 1
     product = qml.gradients.compute_jvp_multi if has_several else qml.gradients.compute_jvp_single
-    return bare([product(tangents, portion) for portion in _portions(tape, jacobian)])
+    return squeezed([product(tangents, portion) for portion in _portions(tape, jacobian)])
 
 
 def _batch_jvp(tape: QuantumScript, jacobian: Result, tangents: Sequence[Tensor]) -> Result:
     def product(derivatives: Result) -> Tensor:
-        pairs = zip(unbared(derivatives, len(tangents)), tangents, strict=True)
+        pairs = zip(unsqueezed(derivatives, len(tangents)), tangents, strict=True)
         return sum(d * _as_rows(t, d.ndim) for d, t in pairs)
 
     count = len(tape.measurements)
-    portions = [unbared(portion, count) for portion in _portions(tape, jacobian)]
-    return bare([bare(list(map(product, portion))) for portion in portions])
+    portions = [unsqueezed(portion, count) for portion in _portions(tape, jacobian)]
+    return squeezed([squeezed(list(map(product, portion))) for portion in portions])
 
 
 def _as_rows(tangent: Tensor, ndim: int) -> Tensor:

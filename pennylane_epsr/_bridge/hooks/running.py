@@ -12,7 +12,7 @@ from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.schedule.policy import ShotPolicy
+from pennylane_epsr._planner import ShotPolicy
 
 from ..devices.attributes import attribute
 from ..devices.mark import FORWARD, MarkedShots, is_derivative
@@ -21,19 +21,20 @@ from ..devices.tasks import submitted_once
 from ..frameworks.trees import Batch, Result
 from ..frameworks.values import is_traced
 from ..gates.known import is_postselection
-from ..gates.numbers import require_finite, require_real
-from ..gates.postselection import deferred
+from ..gates.reading.usable import require_finite, require_real
+from ..gates.rewriting.postselection import deferred
 from ..jobs.batches import batches
 from ..options import REQUEST, Request
+from ..tapes.derivatives import differentiate_all
 from ..tapes.forward import forward_pass, has_trainable_batch
 from ..tapes.labels import sealed, sealed_label
 from ..tapes.linearity import require_linear_device
 from ..versions import ProgramStandIn
 from .batch_of_one import DeviceShapes
-from .caching import through_program
 from .config import with_request
 from .points import JVP_HOOK
 from .products import Products, jit_products
+from .result_cache import through_program
 
 Tapes = Sequence[QuantumScript]
 
@@ -114,7 +115,7 @@ def run(
 
 def _run_followed(tapes: Tapes, config: ExecutionConfig, runner: Runner) -> Sequence[Result]:
     """A forward pass with our products behind it, and behind theirs for each further order."""
-    differentiate = partial(config.gradient_method, **config.gradient_keyword_arguments)
+    differentiate = partial(differentiate_all, request=config.gradient_keyword_arguments[REQUEST])
     boundary = import_module("pennylane.workflow.run")._get_ml_boundary_execute
     has_batch = any(map(has_trainable_batch, tapes))
     is_jit = config.interface == Interface.JAX_JIT

@@ -1,11 +1,6 @@
-"""How are a schedule's executions packed for one device? They and their shots stay as they are.
+"""How do the planner's packed tapes become PennyLane's, and their results its outputs?
 
-`packing` and `stacks` say which executions share a tape. `building`, `reversal` and `measurements`
-make those tapes, `batches` sorts them into calls to the device, and `results` brings what comes
-back to its declared shapes. So
-
-    a + π/2    measure Z₀    100 shots
-    a − π/2    measure Z₀    100 shots
-
-are two tapes on hardware. On `default.qubit` they are one stack, with RY([a + π/2, a − π/2]).
+`stacks` says what a device can take in one tape. `building`, `reversal` and `columns` make those
+tapes, `batches` sorts them into calls to the device, and `results` brings what comes back to its
+declared shapes.
 """

@@ -11,17 +11,15 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.calculus.demand import Reversal, Shift, Variant
-from pennylane_epsr._planner.records.gates import Move
+from pennylane_epsr._planner import CircuitChanges, Move, PackedTape, Packing
 from pennylane_epsr._rules.checks import Floats, Integers
 
+from ..circuit import Circuit
 from ..devices.mark import MarkedShots, Stream
 from ..frameworks.values import Tensor
-from ..gates.batching import tiled
-from ..gates.conversion import clifford_operator
-from ..tapes.circuit import Circuit
-from .measurements import ColumnMeasurer
-from .packing import PackedTape, Packing, moves_of
+from ..gates.copying.batching import tiled
+from ..gates.operators.conversion import clifford_operator
+from .columns import ColumnMeasurer, WordMeans, mean_of_word
 from .reversal import ReversalBuilder
 
 
@@ -37,28 +35,28 @@ def tapes_of(
     stream: Stream,
 ) -> list[QuantumScript]:
     """A tape for each packed one. They descend from a tape of this stream."""
-    layout, marked = packing.schedule.layout, cache(MarkedShots)
-    variants = layout.demand.variants
+    marked = cache(MarkedShots)
     # The same circuits come again at once, in other bases.
-    gates = lru_cache(maxsize=4)(partial(gates_of, circuit, reversals, variants))
-    readout = cache(lambda basis: list(map(clifford_operator, layout.bases[basis].readout.gates)))
-    means = cache(lambda basis: measurer.means(layout.bases[basis]))
+    gates = lru_cache(maxsize=4)(partial(gates_of, circuit, reversals, packing))
+    readout = cache(lambda basis: list(map(clifford_operator, packing.readout(basis))))
     places = range(len(measurer.columns))
     plain = cache(lambda: np.fromiter(map(measurer.of_column, places), object))
+    means: dict[int, WordMeans] = {}
 
     def measured(basis: int, columns: Integers) -> list[MeasurementProcess]:
-        if packing.by_means:
-            return [means(basis)]
-        if (turned := layout.bases[basis].readout).gates:
-            return [measurer.of_column(column, turned) for column in columns.tolist()]
+        if packing.uses_word_means:
+            if basis not in means:  # every tape measures all that the basis covers
+                words = packing.words(basis, columns.tolist())
+                means[basis] = WordMeans(packing.letters(basis), words)
+            return [means[basis]]
+        if readout(basis):
+            return list(map(mean_of_word, packing.words(basis, columns.tolist())))
         return list(plain()[columns].tolist())
 
     def tape_of(packed: PackedTape) -> QuantumScript:
         measurements = [mp for pair in packed.columns.items() for mp in measured(*pair)]
-        execution = packing.schedule.executions[packed.execution]
-        branch = 2 * execution.repeat + int(layout.replicas[execution.setting])
-        shots = marked(execution.shots or None, (*stream, branch) if branch else stream)
-        is_reversed = isinstance(variants[packed.circuits[0][0]], Reversal)
+        shots = marked(packed.shots or None, (*stream, packed.branch) if packed.branch else stream)
+        is_reversed = reversals and packing.changes(packed.circuits[0]).turns
         ops, last = gates(packed.circuits), readout(next(iter(packed.columns)))
         trainable = [] if is_reversed else circuit.trainable
         return QuantumScript(ops + last if last else ops, measurements, shots, trainable)
@@ -69,16 +67,17 @@ def tapes_of(
 def gates_of(
     circuit: Circuit,
     reversals: ReversalBuilder | None,
-    variants: Sequence[Variant],
+    packing: Packing,
     circuits: Sequence[tuple[int, ...]],
 ) -> list[Operator]:
     """The gates of one circuit, or of a stack of several, each of which runs the whole batch."""
-    size, first = len(circuits), variants[circuits[0][0]]
-    if size == 1 and isinstance(first, Shift):
-        return circuit.moved(moves_of(variants, circuits[0]))
-    angles = _stacked_angles(variants, circuits, circuit.batch or 1)
+    size, changes = len(circuits), list(map(packing.changes, circuits))
+    first = changes[0]
+    if size == 1 and first.cut is None:
+        return circuit.moved(first.moves)
+    angles = _stacked_angles(changes, circuit.batch or 1)
     repeated = partial(tiled, copies=size) if circuit.batch and size > 1 else lambda op: op
-    if isinstance(first, Reversal):
+    if first.cut is not None:
         assert reversals is not None
         there, turns, back = reversals.gates(first.cut, angles)
         ops = [*map(repeated, there), *turns, *map(repeated, back)]
@@ -95,17 +94,14 @@ def gates_of(
     return ops
 
 
-def _stacked_angles(
-    variants: Sequence[Variant], circuits: Sequence[tuple[int, ...]], batch: int
-) -> dict[Any, Tensor]:
+def _stacked_angles(circuits: Sequence[CircuitChanges], batch: int) -> dict[Any, Tensor]:
     """The shift of each angle, or the turn about each term, in each entry of a stack."""
     angles: dict[Any, Floats] = defaultdict(lambda: np.zeros(len(circuits)))
-    for place, indices in enumerate(circuits):
-        for variant in (variants[index] for index in indices):
-            if isinstance(variant, Reversal):
-                angles[variant.term][place] = variant.angle
-            for move in variant.moves:
-                angles[move.angle][place] = move.shift
+    for place, changes in enumerate(circuits):
+        for term, angle in changes.turns.items():
+            angles[term][place] = angle
+        for move in changes.moves:
+            angles[move.angle][place] = move.shift
     if len(circuits) == 1:
         return {key: values.item() for key, values in angles.items()}
     return {key: values.repeat(batch) for key, values in angles.items()}

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from scipy import sparse
 
-from pennylane_epsr._planner.calculus.jets import total
+from pennylane_epsr._planner import PackedTape, Packing
 from pennylane_epsr._rules.checks import Integers
 
-from ..frameworks.trees import Result, unbared
+from ..frameworks.trees import Result, unsqueezed
 from ..frameworks.values import Tensor, is_numpy, like
-from .measurements import ColumnMeasurer
-from .packing import PackedTape, Packing
+from .columns import ColumnMeasurer
 
 Shape = tuple[int, ...]
 
@@ -34,19 +34,31 @@ def outputs_of(
 
     An output has the axes `samples`, which are the batch's, and then the shape of its outcome.
     """
-    schedule, offsets, outcomes = packing.schedule, measurer.offsets(), measurer.outcome_shapes()
+    offsets, outcomes = measurer.offsets(), measurer.outcome_shapes()
     if len(results) != len(packing.tapes):
         raise ValueError(f"Expected the results of {len(packing.tapes)} tapes, got {len(results)}.")
-    by_shape: list[dict[Shape, list[Block]]] = [defaultdict(list) for _ in schedule.maps]
+    by_shape: list[dict[Shape, list[Block]]] = [defaultdict(list) for _ in packing.maps]
     for packed, result in zip(packing.tapes, results, strict=True):
-        portions = schedule.executions[packed.execution].portions
-        for portion, values in zip(portions, unbared(result, len(portions)), strict=True):
-            for block in _blocks(packed, values, packing.by_means, samples, outcomes):
+        portions = packed.portions
+        for portion, values in zip(portions, unsqueezed(result, len(portions)), strict=True):
+            for block in _blocks(packed, values, packing.uses_word_means, samples, outcomes):
                 by_shape[portion][tuple(block.values.shape[1:])].append(block)
     return [
         _summed(weights, list(blocks.values()), packing, offsets)
-        for weights, blocks in zip(schedule.maps, by_shape, strict=True)
+        for weights, blocks in zip(packing.maps, by_shape, strict=True)
     ]
+
+
+def sample_axes(batch: int | None) -> Shape:
+    """The axes that every result has before those of its outcome."""
+    return (batch,) if batch else ()
+
+
+def result_shape(mp: MeasurementProcess, batch: int | None, wires: int, levels: int = 2) -> Shape:
+    """The shape of a result, if a measurement that names no wires takes so many."""
+    count = len(mp.wires) or wires
+    outcome = (levels**count,) if isinstance(mp, ProbabilityMP) else mp.shape(1, count)
+    return (*sample_axes(batch), *outcome)
 
 
 def declared(value: Tensor, shape: Shape) -> Tensor:
@@ -67,19 +79,19 @@ def declared(value: Tensor, shape: Shape) -> Tensor:
 def _blocks(
     packed: PackedTape,
     result: Result,
-    by_means: bool,
+    uses_word_means: bool,
     samples: Shape,
     outcomes: dict[int, Shape],
 ) -> Iterator[Block]:
     """The values of a tape's reads. `outcomes` has the shapes of the columns that are arrays."""
     stack = len(packed.circuits)
-    if by_means:
-        pairs = zip(packed.columns.values(), unbared(result, len(packed.columns)), strict=True)
+    if uses_word_means:
+        pairs = zip(packed.columns.values(), unsqueezed(result, len(packed.columns)), strict=True)
         rows = stack * math.prod(samples)
         means = np.concatenate([declared(mean, (rows, len(words))).T for words, mean in pairs])
         yield Block(packed.reads.ravel(), means.reshape(-1, *samples))
         return
-    values = unbared(result, len(packed.reads))
+    values = unsqueezed(result, len(packed.reads))
     if outcomes or samples == (1,):
         (columns,) = packed.columns.values()
         for column, reads, value in zip(columns.tolist(), packed.reads, values, strict=True):
@@ -104,7 +116,7 @@ def _summed(
         part.data *= packing.read_signs[reads][part.indices]
         rows = np.flatnonzero(np.diff(part.indptr))
         for row, value in zip(rows.tolist(), _applied(part[rows], values), strict=True):
-            outputs[row] = total([outputs[row], value])
+            outputs[row] = value if outputs[row] is None else outputs[row] + value
     return outputs
 
 

@@ -11,27 +11,25 @@ from typing import NamedTuple
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner.bitsets import EVERYTHING, Terms, set_of
-from pennylane_epsr._planner.paulis.sums import Wire, Word
-from pennylane_epsr._planner.reverse.cuts import WayBack
-from pennylane_epsr._planner.reverse.elements import Element
+from pennylane_epsr._planner import ReversePass, Wire, Word
 
+from ..circuit import Circuit
 from ..frameworks.values import Tensor
-from ..gates.inverses import inverse
-from ..gates.steps import as_sent
+from ..gates.copying.inverses import inverse
+from ..gates.copying.rebinding import as_sent
 from ..gates.wrappers import is_plain
-from ..tapes.circuit import Circuit
 
 
 class GateSpan(NamedTuple):
     """A gate or one of its parts, from its first stage to its last, and the gates that undo it.
 
-    `terms` holds those in whose cone all of it lies. Where a gate is cut, its `parts` stand in.
+    The bits of `terms` are those in whose cone all of it lies. Where a gate is cut, its `parts`
+    stand in.
     """
 
     first: int
     last: int
-    terms: Terms
+    terms: int
     there: Operator
     back: Sequence[Operator]
     parts: Sequence["GateSpan"] = ()
@@ -43,11 +41,14 @@ class ReversalBuilder:
 
     circuit: Circuit
     parts: Sequence[Sequence[Operator]]
-    way_back: WayBack
+    reverse_pass: ReversePass
 
     def gates(self, cut: int, turns: Mapping[int, Tensor]) -> tuple[list[Operator], ...]:
         """For one cut: the gates there, a turn by each angle about its term, and the gates back."""
-        before, terms = list(self.circuit.sent[: self.way_back.staged.head]), set_of(turns)
+        before, terms = (
+            list(self.circuit.sent[: self.reverse_pass.staged.head]),
+            sum(1 << term for term in turns),
+        )
         cone: list[GateSpan] = []
         for gate in self._spans:
             is_whole = gate.last <= cut or (gate.first > cut and gate.terms & terms)
@@ -58,18 +59,18 @@ class ReversalBuilder:
                     cone.append(span)
         turning = []
         for term, angle in turns.items():
-            _, word = self.way_back.turned[term]
+            _, word = self.reverse_pass.turned[term]
             turning += _turn(word, angle)
         back = [gate for span in reversed(cone) for gate in span.back]
         return before + [span.there for span in cone], turning, back
 
     @cached_property
     def _spans(self) -> list[GateSpan]:
-        staged, spans = self.way_back.staged, []
-        elements = iter(staged.elements)
+        staged, spans = self.reverse_pass.staged, []
+        elements = self.reverse_pass.places()
         for position in range(staged.head, len(self.circuit.ops)):
             op = self.circuit.ops[position]
-            parts = [self._span(part, next(elements)) for part in self.parts[position]]
+            parts = [self._span(part, *next(elements)) for part in self.parts[position]]
             if len(parts) > 1 and is_plain(op):  # where it is not cut, it stays one gate
                 stages = [part.first for part in parts]
                 terms = reduce(and_, (part.terms for part in parts))
@@ -77,9 +78,8 @@ class ReversalBuilder:
             spans += parts
         return spans
 
-    def _span(self, part: Operator, element: Element) -> GateSpan:
-        terms = EVERYTHING if element.has_batch else self.way_back.reach[element.number]
-        return GateSpan(element.stage, element.stage, terms, as_sent(part), inverse(part) or ())
+    def _span(self, part: Operator, stage: int, terms: int) -> GateSpan:
+        return GateSpan(stage, stage, terms, as_sent(part), inverse(part) or ())
 
 
 def _turn(word: Word, angle: Tensor) -> list[Operator]:

@@ -1,7 +1,7 @@
 """A tape's way to the planner, and back.
 
 `prepare` and `forward` act before even the forward pass. For a derivative, `variables` says what it
-is taken in, `circuit` and `measurements` take the tape apart, and `problems` makes the planner's
+is taken in, `averages` reads its measurements, and `problems` makes the planner's
 record of it all. `planning` asks the planner, and `derivatives` returns the shifted tapes with the
 function that sums their results. `labels` keeps odd wire labels from being misread on the way, and
 `linearity` tests the transforms that the results pass through.

@@ -7,24 +7,20 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.calculus.jets import Jet, total
-from pennylane_epsr._planner.records.device import Device
-from pennylane_epsr._planner.records.problem import Entry
+from pennylane_epsr._planner import Device, NoStacks
 
 from ..devices.mark import stream_of
-from ..frameworks.trees import Batch, Result, bare, concatenated, unbared
-from ..frameworks.tripwires import tripwire
+from ..frameworks.guards import derivative_guard
+from ..frameworks.trees import Batch, Result, concatenated, squeezed, unsqueezed
 from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like, widened
-from ..gates.observables import TermCatalogue
+from ..gates.reading.observables import TermCatalogue
 from ..jobs.building import MisshapenStack, tapes_of
-from ..jobs.measurements import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
-from ..jobs.packing import pack
-from ..jobs.results import Shape, outputs_of
-from ..jobs.stacks import NoStacks
+from ..jobs.columns import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
+from ..jobs.results import Shape, outputs_of, result_shape, sample_axes
 from ..options import Request
 from .forward import in_pieces
 from .labels import unsealed
-from .planning import TapePlan, f0_rows, result_shape, tape_plan
+from .planning import TapePlan, f0_rows, tape_plan
 
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
@@ -52,46 +48,53 @@ def differentiate(tape: QuantumScript, request: Request) -> Batch:
     return concatenated([_by_parameter(piece, request) for piece in pieces], join)
 
 
+def differentiate_all(tapes: Sequence[QuantumScript], request: Request) -> Batch:
+    """The same for the prepared tapes of one call."""
+    return concatenated([differentiate(tape, request) for tape in tapes], tuple)
+
+
 def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
     """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
     circuit, catalogue, packing = plan.circuit, plan.read.measurements.catalogue, plan.packing
     with_shots, stream = plan.problem.settings.with_shots, stream_of(plan.tape.shots)
-    measurer = ColumnMeasurer.of(plan.schedule.layout, catalogue, with_shots, _matrix_wires(plan))
+    measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, _matrix_wires(plan))
     with qml.QueuingManager.stop_recording():
         try:
             tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
         except MisshapenStack:
-            packing = pack(plan.schedule, packing.by_means, NoStacks())
+            packing = plan.plan.packed(NoStacks())
             tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
 
     def combine(results: Sequence[Result]) -> Result:
         if circuit.discards_shots:
             _require_kept_shots(results)
-        portions = outputs_of(packing, measurer, _sample_axes(plan, measurer, results), results)
+        portions = outputs_of(packing, measurer, _leading_axes(plan, measurer, results), results)
         if (rest := plan.plan.without_unshifted) is not None:
             means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
             portions = list(map(rest.completed, portions, means))
         guard = _guard(plan, tapes, results)
-        return bare([bare(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
+        return squeezed(
+            [squeezed(_arranged(plan, outputs, guard, arrange)) for outputs in portions]
+        )
 
     return unsealed(tapes, (*plan.tape.wires, *plan.request.target.device.wires)), combine
 
 
-def _sample_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Result]) -> Shape:
+def _leading_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Result]) -> Shape:
     """The axis of the batch, if there is one.
 
     Whoever runs a bare tape's tapes by hand may also give each number axes of their own, to pass
     many results through the linear map at once.
     """
     if plan.circuit.batch:
-        return (plan.circuit.batch,)
+        return sample_axes(plan.circuit.batch)
     is_bare = plan.request.target.device == Device()
     has_no_stack = all(len(packed.circuits) == 1 for packed in plan.packing.tapes)
     if not (is_bare and has_no_stack and len(results)) or measurer.outcome_shapes():
         return ()
-    first, execution = results[0], plan.schedule.executions[plan.packing.tapes[0].execution]
-    for count in (len(execution.portions), len(plan.packing.tapes[0].reads)):
-        first = unbared(first, count)[0]
+    first, packed = results[0], plan.packing.tapes[0]
+    for count in (len(packed.portions), len(packed.reads)):
+        first = unsqueezed(first, count)[0]
     return tuple(qml.math.shape(first))
 
 
@@ -128,9 +131,9 @@ def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
         if count == 0:
             return np.zeros(0)
         if request.is_hessian:
-            return bare([bare([entry(i, j) for j in range(count)]) for i in range(count)])
+            return squeezed([squeezed([entry(i, j) for j in range(count)]) for i in range(count)])
         row = [entry(*[i] * request.order) for i in range(count)]
-        return row if is_boxed and count > 1 else bare(row)
+        return row if is_boxed and count > 1 else squeezed(row)
 
     return batch_of(plan, arrange)
 
@@ -141,13 +144,13 @@ def _arranged(
     circuit, formulas = plan.circuit, plan.problem.formulas
     model = widened(next(filter(is_traced, circuit.values))) if circuit.is_traced else None
     outputs = [None if value is None else like(value, model) for value in outputs]
-    pairs = zip(plan.expansion.demand.outputs, outputs, strict=True)
+    pairs = zip(plan.plan.expansion.demand.outputs, outputs, strict=True)
     seen = {output.observable: value.shape for output, value in pairs if value is not None}
-    derivatives = plan.expansion.derivatives(outputs, circuit.value_of, _checked_share)
+    derivatives = plan.plan.expansion.derivatives(outputs, circuit.value_of, _check_share)
     arranged = []
     for index, mp in enumerate(plan.tape.measurements):
         values, select = derivatives[index], plan.read.measurements.selections[index]
-        shape = result_shape(plan.tape, circuit.batch, mp)
+        shape = result_shape(mp, circuit.batch, len(plan.tape.wires))
         if select is not None:
             values = [None if value is None else select(value) for value in values]
         else:  # only a result tells how many outcomes `probs` has, as wires may be qutrits
@@ -157,16 +160,9 @@ def _arranged(
     return arranged
 
 
-def _checked_share(share: Jet) -> Jet:
-    """The share of the shots that a postselection keeps, with an error in the place of a zero."""
-
-    def checked(entry: Entry) -> Tensor | None:
-        value = share(entry)
-        if not entry and not is_abstract(value) and concrete(value) < 1e-14:
-            raise ValueError(NONE_KEPT)
-        return value
-
-    return checked
+def _check_share(share: Tensor | None) -> None:
+    if share is not None and not is_abstract(share) and concrete(share) < 1e-14:
+        raise ValueError(NONE_KEPT)
 
 
 def _require_kept_shots(results: Sequence[Result]) -> None:
@@ -188,16 +184,17 @@ def _guard(
         and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0]))
         and any(map(is_traced, sent))
     ):
-        guards.append(tripwire(list(filter(is_traced, values)), 0, BEYOND_MAX_DIFF))
+        guards.append(derivative_guard(list(filter(is_traced, values)), 0, BEYOND_MAX_DIFF))
     elif frozen := _frozen(plan):
-        guards.append(tripwire(frozen, 0, FROZEN))
-    return total(guards)
+        guards.append(derivative_guard(frozen, 0, FROZEN))
+    present = [guard for guard in guards if guard is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
 def _frozen(plan: TapePlan) -> list[Tensor]:
     """The traced values that went into a rule as plain numbers."""
-    rules, jets, circuit = plan.expansion.rules, plan.expansion.parameter_jets, plan.circuit
-    factors = [jets.evaluated(factor, circuit.value_of) for factor in rules.frozen_factors]
+    rules, circuit = plan.plan.expansion.rules, plan.circuit
+    factors = plan.plan.expansion.frozen_factors(circuit.value_of)
     held = [value for gate in sorted(rules.frozen_gates) for value in circuit.ops[gate].data]
     return list(filter(is_traced, factors + held))
 

@@ -11,8 +11,9 @@ from pennylane.tape import QuantumScript
 
 from ..frameworks.trees import Batch, Result, concatenated, tree_map
 from ..frameworks.values import concrete, is_abstract, is_trainable
-from ..gates.batching import needs_scalars, samples_of
-from ..gates.observables import weighted_terms
+from ..gates.copying.batching import samples_of
+from ..gates.reading.broadcasting import needs_scalars
+from ..gates.reading.observables import weighted_terms
 from ..options import Request
 from .labels import sealed, unsealed
 

@@ -1,7 +1,7 @@
 """Wire labels that PennyLane would mistake for several wires, such as tuples.
 
-Its decompositions and its Pauli words pass a label on bare, where (0, 1) then means two wires. So
-inside the package such a label is sealed, and only the tapes that leave have it again.
+Its decompositions and its Pauli words pass a label on bare, where (0, 1) then means two wires.
+So inside the package such a label is sealed, and only the tapes that leave have it again.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.paulis.sums import Wire
+from pennylane_epsr._planner import Wire
 
 
 @dataclass(frozen=True, repr=False)

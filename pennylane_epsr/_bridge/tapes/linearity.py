@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from ..devices.attributes import attribute, transformed_layers
-from ..frameworks.trees import Batch, Result, bare, tree_map
+from ..frameworks.trees import Batch, Result, squeezed, tree_map
 from ..frameworks.values import concrete, is_traced
-from .measurements import AVERAGES
+from ..jobs.results import result_shape
+from .averages import AVERAGES
 
 # How far the postprocessing may be from linear, relative to its values. It admits float32.
 LINEAR_TOL = 1e-5
@@ -89,15 +89,15 @@ def _random_results(
 ) -> Result:
     levels = 3 if "qutrit" in str(attribute(device, "name")) else 2
 
+    wires = attribute(device, "wires")
+
     def of_portion(tape: QuantumScript) -> Result:
         values = []
         for mp in tape.measurements:
-            wires = len(mp.wires or attribute(device, "wires") or tape.wires)
-            shape = (levels**wires,) if isinstance(mp, ProbabilityMP) else mp.shape(1, wires)
-            shape = (tape.batch_size, *shape) if tape.batch_size else shape
+            shape = result_shape(mp, tape.batch_size, len(wires or tape.wires), levels)
             values.append(rng.uniform(0.2, 1, shape) * rng.choice([-1, 1], shape))
-        return bare(values)
+        return squeezed(values)
 
     return tuple(
-        bare([of_portion(tape) for _ in range(max(tape.shots.num_copies, 1))]) for tape in tapes
+        squeezed([of_portion(tape) for _ in range(max(tape.shots.num_copies, 1))]) for tape in tapes
     )

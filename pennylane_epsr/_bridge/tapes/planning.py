@@ -7,29 +7,32 @@ from functools import cached_property
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 from scipy.sparse import issparse
 
-from pennylane_epsr._planner.caching import remembered
-from pennylane_epsr._planner.calculus.demand import Demand
-from pennylane_epsr._planner.calculus.expansion import Expansion, expand
-from pennylane_epsr._planner.calculus.sizes import CoefficientSizes
-from pennylane_epsr._planner.paulis.sums import Wire
-from pennylane_epsr._planner.plan import Plan, Spending, plan
-from pennylane_epsr._planner.records.device import Device
-from pennylane_epsr._planner.records.problem import Entry, Problem, Variable
-from pennylane_epsr._planner.schedule.bases import find_bases
-from pennylane_epsr._planner.schedule.policy import ShotPolicy
-from pennylane_epsr._planner.schedule.schedule import Schedule
+from pennylane_epsr._planner import (
+    CoefficientSizes,
+    Device,
+    Entry,
+    Packing,
+    Plan,
+    PlanCost,
+    Problem,
+    ShotPolicy,
+    Spending,
+    Variable,
+    Wire,
+    cost_of_plan,
+    plan_problem,
+)
 
-from ..frameworks.trees import unbared
+from ..circuit import Circuit
+from ..frameworks.trees import unsqueezed
 from ..frameworks.values import Tensor, concrete, is_abstract, typical
-from ..jobs.packing import MANY_BASES, PACKED_COUNTS, Packing, pack
+from ..jobs.results import result_shape
 from ..jobs.reversal import ReversalBuilder
 from ..jobs.stacks import stacking_of
 from ..options import Options, Request
-from .circuit import Circuit
 from .labels import sealed
 from .problems import Curvatures, ReadTape, read_tape
 from .variables import chosen_entries, tape_variables
@@ -53,19 +56,15 @@ class TapePlan:
     def circuit(self) -> Circuit:
         return self.read.circuit
 
-    @property
-    def expansion(self) -> Expansion:
-        return self.plan.expansion
-
-    @property
-    def schedule(self) -> Schedule:
-        return self.plan.schedule
+    @cached_property
+    def cost(self) -> PlanCost:
+        return cost_of_plan(self.plan)
 
     @cached_property
     def reversals(self) -> ReversalBuilder | None:
         """What builds the executions in reverse, if there are any."""
-        way_back = self.plan.way_back
-        return way_back and ReversalBuilder(self.circuit, self.read.parts, way_back)
+        reverse_pass = self.plan.reverse_pass
+        return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
 
 
 def make_plan(
@@ -78,8 +77,7 @@ def make_plan(
     """The plan for the partial derivatives `entries` of a prepared tape, in these variables."""
     with qml.QueuingManager.stop_recording():
         read = read_tape(tape, variables, entries, request, curvatures)
-    expansion, device = expand(read.problem), request.target.device
-    by_means = _measures_by_means(read, expansion.demand, device)
+    device = request.target.device
     options = request.options.on_shots
     if read.circuit.discards_shots:  # an execution with few shots might keep none
         options = options._replace(allocation="uniform")
@@ -88,15 +86,17 @@ def make_plan(
         batch=(read.circuit.batch or 1) * request.target.pieces,
         device=device,
         options=options,
-        counts=device.most_counts or (PACKED_COUNTS if by_means else None),
+        counts=device.most_counts,
     )
     sizes = _coefficient_sizes(tape, read, request)
-    made = plan(expansion, Spending(policy, sizes, read.max_growth, _takes_f0(tape, read, request)))
-    if made.schedule.is_drawn:
-        made = made.redrawn(_generator(read, request))
-    stacking = stacking_of(tape, read.circuit, read.problem, request)
-    packing = remembered(pack, made.schedule, by_means, stacking, is_kept=lambda _: made.is_lasting)
-    return TapePlan(tape, request, read, made, packing)
+    takes_f0, allows_means = _takes_f0(tape, read, request), _allows_word_means(read, device)
+    plan = plan_problem(
+        read.problem, Spending(policy, sizes, read.max_growth, takes_f0, allows_means)
+    )
+    if plan.is_drawn:
+        plan = plan.redrawn(_generator(read, request))
+    packing = plan.packed(stacking_of(tape, read.circuit, read.problem, request))
+    return TapePlan(tape, request, read, plan, packing)
 
 
 def tape_plan(tape: QuantumScript, request: Request) -> TapePlan:
@@ -105,18 +105,17 @@ def tape_plan(tape: QuantumScript, request: Request) -> TapePlan:
     return make_plan(*tape_variables(tape, chosen, request.options), entries, request)
 
 
-def _measures_by_means(read: ReadTape, demand: Demand, device: Device) -> bool:
-    """Whether a simulator measures all bases of a circuit in one tape, by `WordMeans`.
+def _allows_word_means(read: ReadTape, device: Device) -> bool:
+    """Whether a simulator may measure all bases of a circuit in one tape, by `WordMeans`.
 
     Such tapes cannot be differentiated again.
     """
     if not (device.is_simulator and read.problem.settings.with_shots) or read.circuit.is_traced:
         return False
-    if demand.is_indivisible or read.measurements.catalogue.opaque:
+    if read.measurements.catalogue.opaque:
         return False
     footprints = (footprint for gate in read.problem.gates for footprint in gate.kind.footprints)
-    has_many_bases = find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
-    return has_many_bases and not any(footprint.is_measurement for footprint in footprints)
+    return not any(footprint.is_measurement for footprint in footprints)
 
 
 def _coefficient_sizes(tape: QuantumScript, read: ReadTape, request: Request) -> CoefficientSizes:
@@ -136,19 +135,14 @@ def _takes_f0(tape: QuantumScript, read: ReadTape, request: Request) -> bool:
     if written != list(map(id, tape.measurements)):
         return False
     first = f0_rows(tape, request.options)[0][0]
-    shape = result_shape(tape, read.circuit.batch, tape.measurements[0])
+    shape = result_shape(tape.measurements[0], read.circuit.batch, len(tape.wires))
     return bool(qml.math.ndim(first) == len(shape))
 
 
 def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
     """`f0`, for each portion of the shots and each measurement."""
-    rows = unbared(options.f0, max(tape.shots.num_copies, 1))
-    return [unbared(row, len(tape.measurements)) for row in rows]
-
-
-def result_shape(tape: QuantumScript, batch: int | None, mp: MeasurementProcess) -> tuple[int, ...]:
-    """The shape of a measurement's result, as far as the tape shows it."""
-    return ((batch,) if batch else ()) + tuple(mp.shape(1, len(mp.wires or tape.wires)))
+    rows = unsqueezed(options.f0, max(tape.shots.num_copies, 1))
+    return [unsqueezed(row, len(tape.measurements)) for row in rows]
 
 
 def _generator(read: ReadTape, request: Request) -> np.random.Generator:

@@ -9,8 +9,8 @@ from pennylane.tape import QuantumScript
 
 from ..devices.target import Target
 from ..frameworks.values import is_numpy, is_trainable
-from ..gates.forms import hidden_coefficients
-from ..gates.shiftable import Preparer, UsedWires, WithTrainable
+from ..gates.rewriting.forms import hidden_coefficients
+from ..gates.rewriting.shiftable import Preparer, UsedWires, WithTrainable
 from .labels import sealed, unsealed
 
 

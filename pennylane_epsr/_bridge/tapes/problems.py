@@ -6,22 +6,16 @@ from typing import NamedTuple
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.records.problem import (
-    Entry,
-    ParameterSlopes,
-    ParameterValue,
-    Problem,
-    Variable,
-)
+from pennylane_epsr._planner import Entry, ParameterSlopes, ParameterValue, Problem, Variable
 
+from ..circuit import Circuit
 from ..devices.mark import is_derivative
 from ..frameworks.values import Tensor, is_abstract, is_traced, scalar
-from ..gates.numbers import require_finite, require_real
-from ..gates.reading import Detail, read_gates
+from ..gates.reading.record import Detail, read_gates
+from ..gates.reading.usable import require_finite, require_real
 from ..options import Request
-from .circuit import Circuit
+from .averages import ReadMeasurements, read_measurements
 from .labels import sealed, sealed_label
-from .measurements import ReadMeasurements, read_measurements
 from .variables import with_hessian_shifts
 
 # For a second-order entry, the second derivative of each tape parameter that has one.

@@ -6,17 +6,11 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner.records.problem import (
-    AUTOMATIC,
-    Entry,
-    ParameterSlopes,
-    RuleChoices,
-    Variable,
-)
+from pennylane_epsr._planner import Entry, ParameterSlopes, RuleChoices, Variable
 from pennylane_epsr._rules.checks import Floats
 
 from ..frameworks.values import concrete
-from ..gates.carrier import carried_by
+from ..gates.operators.carrier import carried_by
 from ..options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Request
 
 
@@ -27,9 +21,9 @@ def along(rows: Sequence[int], column: Floats) -> ParameterSlopes:
     return tuple([(rows[row], float(column[row])) for row in np.flatnonzero(column).tolist()])
 
 
-def parameter_variable(index: int, choices: RuleChoices = AUTOMATIC) -> Variable:
+def parameter_variable(index: int, choices: RuleChoices | None = None) -> Variable:
     """The variable that is one of the tape's parameters."""
-    return Variable(((index, 1.0),), choices)
+    return Variable(((index, 1.0),), choices or RuleChoices())
 
 
 def choices_of(
@@ -104,8 +98,8 @@ def tape_variables(
             return Variable(slopes, carried.choices[index - start])
         return parameter_variable(index if index < start else index - count)
 
-    bare = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
-    return bare, list(map(variable, trainable))
+    without_carrier = QuantumScript(tape.operations[:-1], tape.measurements, tape.shots)
+    return without_carrier, list(map(variable, trainable))
 
 
 def with_hessian_shifts(

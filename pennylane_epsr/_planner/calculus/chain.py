@@ -138,3 +138,11 @@ def not_linear(order: int) -> ValueError:
         f"A derivative of order {order} needs gate parameters that are linear in the argument, but "
         "the QNode's classical processing is non-linear. Orders 1 and 2 work through any."
     )
+
+
+def possible_frequencies(problem: Problem) -> tuple[Direction, tuple[float, ...] | None]:
+    """The direction of a problem's first variable, and its frequencies if they can be listed."""
+    chain = Chain.of(problem)
+    direction = chain.direction((0,))
+    spectrum = chain.chooser.spectrum(direction)
+    return direction, None if spectrum is None else spectrum.frequencies

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..bitsets import EVERYTHING, Terms
-from ..paulis.sums import Wire
+from ..paulis.tableau import Wire
 from ..records.gates import Move
 from ..records.measurements import Observable, Term
 

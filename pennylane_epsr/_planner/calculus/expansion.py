@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..caching import remembered
+from ..caching import cached_call
 from ..records.measurements import Monomial
 from ..records.problem import Entry, Problem
 from ..stencils.stencil import Moves
@@ -37,7 +37,7 @@ class Expansion:
         rules: what each quantity is.
         uses: the outputs that sum to each quantity of each observable.
         baseline: what parameter-shift would do.
-        is_lasting: as for the problem.
+        is_cacheable: as for the problem.
     """
 
     problem: Problem
@@ -46,20 +46,27 @@ class Expansion:
     rules: QuantityRules
     uses: Mapping[tuple[Quantity, int], list[WeightedOutput]]
     baseline: BaselinePlan
-    is_lasting: bool
+    is_cacheable: bool
 
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
         return 60 * (len(self.demand.variants) + len(self.demand.outputs) + len(self.demand.terms))
 
+    def frozen_factors(self, value_of: ValueOf) -> list[Number]:
+        """The traced factors that went into any rule as plain numbers."""
+        return [self.parameter_jets.evaluated(f, value_of) for f in self.rules.frozen_factors]
+
     def derivatives(
         self,
         outputs: Sequence[Number | None],
         value_of: ValueOf,
-        checked: Callable[[Jet], Jet] = lambda jet: jet,
+        check_share: Callable[[Number], None] = lambda _: None,
     ) -> list[list[Number | None]]:
-        """For each measurement, its derivative for each entry. None is a zero."""
+        """For each measurement, its derivative for each entry. None is a zero.
+
+        `check_share` sees the share of the shots that a postselection keeps, before it divides.
+        """
         problem, parameter_jets = self.problem, self.parameter_jets
 
         def lookup(observable: int, replica: int, entry: Entry) -> Number | None:
@@ -73,6 +80,10 @@ class Expansion:
         def monomial_jet(monomial: Monomial) -> Jet:
             return parameter_jets.jet(value_of, monomial).get
 
+        def checked(share: Jet) -> Jet:
+            check_share(share(()))
+            return share
+
         return [
             [scaled(factorial(entry), jet(entry)) for entry in problem.entries]
             for jet in measurement_jets(problem.formulas, lookup, monomial_jet, checked)
@@ -82,7 +93,7 @@ class Expansion:
 def expand(problem: Problem) -> Expansion:
     """Choose a rule for each derivative that is needed, and number its shifts and outputs."""
     try:
-        return remembered(_expanded, problem, is_kept=lambda expansion: expansion.is_lasting)
+        return cached_call(_expanded, problem, is_kept=lambda expansion: expansion.is_cacheable)
     except OverflowError as error:
         raise ValueError(
             f"The rule for a derivative of order {max(map(len, problem.entries))} has coefficients "
@@ -126,5 +137,5 @@ def _expanded(problem: Problem) -> Expansion:
     )
     baseline = baseline_plan(chain, problem, [quantity.entry for quantity in rules.each])
     return Expansion(
-        problem, chain.parameter_jets, demand, rules, dict(uses), baseline, problem.is_lasting
+        problem, chain.parameter_jets, demand, rules, dict(uses), baseline, problem.is_cacheable
     )

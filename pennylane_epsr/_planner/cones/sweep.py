@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..bitsets import EVERYTHING, Terms, union
-from ..paulis.sums import Wire
+from ..paulis.tableau import Wire
 from ..records.gates import UNKNOWN, Footprint, Gate, Letters
 from ..records.measurements import Support
 

@@ -5,11 +5,13 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
+
+from .tableau import Tableau, Wire, Word
 
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6
@@ -20,11 +22,6 @@ BUFFER_BYTES = 2**24
 # Up to this many qubits, a dense matrix is diagonalised in under a second.
 DENSE_QUBITS = 10
 
-# The label of a wire.
-Wire: TypeAlias = Hashable
-
-# A Pauli word, as the letter on each of its wires.
-Word = tuple[tuple[Wire, str], ...]
 
 Block = tuple[sparse.csr_matrix, tuple[Wire, ...]]
 
@@ -46,6 +43,14 @@ class OperatorSum:
                 words[word] += weight * coefficient
             blocks += [(weight * matrix, wires) for matrix, wires in operator.blocks]
         return cls(dict(words), tuple(blocks))
+
+    @classmethod
+    def projector(cls, bits: Mapping[Wire, int]) -> "OperatorSum":
+        """The projector onto these values of some wires, in Pauli words."""
+        total = cls({PauliWord({}): 1.0})
+        for wire, value in bits.items():
+            total = total @ cls({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
+        return total
 
     def __rmul__(self, weight: complex) -> "OperatorSum":
         return self.total([(weight, self)])
@@ -103,6 +108,19 @@ class OperatorSum:
             tuple((sparse.csr_matrix((m + m.conj().T) / 2), wires) for m, wires in self.blocks),
         )
 
+    def as_generator(self, name: str) -> "OperatorSum":
+        """The same with real weights, or an error that calls it `name`."""
+        if not self.is_hermitian():
+            raise ValueError(
+                f"{name} is not Hermitian, or not finite, so it has no real frequencies."
+            )
+        return self.hermitian_part()
+
+    def is_commuting(self) -> bool:
+        """Whether it is made of Pauli words that all commute."""
+        words = list(map(letters_of, self.words))
+        return not self.blocks and not any(map(Tableau.of(words).anticommuting, words))
+
     def is_hermitian(self) -> bool:
         """Whether the sum is finite and Hermitian."""
         parts = [np.array([[*self.words.values(), 0]])]
@@ -112,6 +130,11 @@ class OperatorSum:
             skews += [matrix - matrix.conj().T for matrix, _ in self.blocks]
         size = np.max([abs(part).max() for part in parts])
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
+
+
+def letters_of(word: PauliWord) -> Word:
+    """One of PennyLane's words, as a tableau takes it."""
+    return tuple(word.items())
 
 
 def _digest(matrix: sparse.csr_matrix) -> bytes:
@@ -135,33 +158,3 @@ def _expanded(
     states = np.arange(2 ** len(order)).reshape([2] * len(order))
     permutation = states.transpose([order.index(wire) for wire in wires]).ravel()
     return sparse.csr_matrix(padded[permutation][:, permutation])
-
-
-def projector(bits: Mapping[Wire, int]) -> OperatorSum:
-    """The projector onto these values of some wires, in Pauli words."""
-    total = OperatorSum({PauliWord({}): 1.0})
-    for wire, value in bits.items():
-        total = total @ OperatorSum({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value})
-    return total
-
-
-class WordSet:
-    """Pauli words, indexed by wire so that testing a word against all of them is quick."""
-
-    def __init__(self, words: Iterable[PauliWord] = ()) -> None:
-        self._on_wire: dict[Wire, set[PauliWord]] = defaultdict(set)
-        self.add(words)
-
-    def add(self, words: Iterable[PauliWord]) -> None:
-        for word in words:
-            for wire in word:
-                self._on_wire[wire].add(word)
-
-    def commutes_with(self, words: Iterable[PauliWord]) -> bool:
-        """Whether each of `words` commutes with each word of the set."""
-        return all(
-            other[wire] == letter or word.commutes_with(other)
-            for word in words
-            for wire, letter in word.items()
-            for other in self._on_wire.get(wire, ())
-        )

@@ -1,13 +1,18 @@
 """Many Pauli words, as Clifford gates turn them into others."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ..bitsets import members
-from .sums import Wire, Word
+from ..bitsets import members, union
+
+# The label of a wire.
+Wire: TypeAlias = Hashable
+
+# A Pauli word, as the letter on each of its wires.
+Word = tuple[tuple[Wire, str], ...]
 
 
 class Clifford(NamedTuple):
@@ -91,6 +96,10 @@ class Tableau:
         for wire, letter in word:
             clashes ^= self.clashing(wire, letter)
         return clashes
+
+    def differing(self, word: Word) -> int:
+        """The words that have another letter than this one on some wire."""
+        return union(self.clashing(wire, letter) for wire, letter in word)
 
     def words(self, chosen: int) -> dict[int, tuple[int, Word]]:
         """The sign and the letters of each of these words."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..paulis.sums import Wire
+from ..paulis.tableau import Wire
 
 
 class ShotRounding(NamedTuple):
@@ -15,22 +15,22 @@ class ShotRounding(NamedTuple):
         block: it runs whole blocks of this many shots.
         most_blocks: past so many blocks, they grow instead.
         is_fixed: whether every job runs exactly one block.
-        is_rehearsal: whether this is a local copy of such a machine, which runs no blocks. A budget
-            is still planned in them, as it will be on the machine.
+        is_local_copy: whether this is a local copy of such a machine, which runs no blocks. A
+            budget is still planned in them, as it will be on the machine.
     """
 
     by_precision: bool = False
     block: int = 1
     most_blocks: float = math.inf
-    is_rehearsal: bool = False
+    is_local_copy: bool = False
     is_fixed: bool = False
 
     def billed(self, asked: int) -> int:
         """The shots that run."""
-        if self.is_fixed and not self.is_rehearsal:
+        if self.is_fixed and not self.is_local_copy:
             return self.block
         shots = math.ceil(1 / math.sqrt(1 / asked) ** 2) if self.by_precision else asked
-        block = 1 if self.is_rehearsal else max(self.block, math.ceil(shots / self.most_blocks))
+        block = 1 if self.is_local_copy else max(self.block, math.ceil(shots / self.most_blocks))
         return block * math.ceil(shots / block)
 
     def asked(self, billed: int) -> int:

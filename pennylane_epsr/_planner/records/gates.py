@@ -1,12 +1,13 @@
 """A gate, as far as planning needs it. No record holds the value of an angle."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
-from ..paulis.sums import OperatorSum, Wire, WordSet
-from ..paulis.tableau import Clifford
+from ..paulis.sums import OperatorSum, letters_of
+from ..paulis.tableau import Clifford, Tableau, Wire
 
 # For each wire of a gate or a term, the Pauli letters that it has there, as a set of these bits.
 Letters = tuple[tuple[Wire, int], ...]
@@ -74,6 +75,9 @@ class Generators:
     is_trusted: bool = True
     can_merge: bool = True
 
+    # A matrix or a control on more wires than this has too many Pauli words to be worth reading.
+    MOST_WIRES = 4
+
     @cached_property
     def commuting(self) -> frozenset[int]:
         """The terms that plainly commute with all others."""
@@ -81,14 +85,13 @@ class Generators:
             return frozenset([0])
         if any(term.blocks for term in self.terms):
             return frozenset()
-        indices = range(len(self.terms))
-        commuting = set(indices)
-        for order in (indices, reversed(indices)):
-            earlier = WordSet()
-            for index in order:
-                if not earlier.commutes_with(self.terms[index].words):
-                    commuting.discard(index)
-                earlier.add(self.terms[index].words)
+        words = [list(map(letters_of, term.words)) for term in self.terms]
+        tableau, start, commuting = Tableau.of(chain.from_iterable(words)), 0, []
+        for index, of_term in enumerate(words):
+            others = ~((1 << len(of_term)) - 1 << start)
+            if not any(tableau.anticommuting(word) & others for word in of_term):
+                commuting.append(index)
+            start += len(of_term)
         return frozenset(commuting)
 
 
@@ -125,9 +128,6 @@ class Batching(NamedTuple):
     acts_on_stack: bool = True
 
 
-NO_BATCH = Batching()
-
-
 @dataclass(frozen=True)
 class GateKind:
     """All of a gate but its wires, which stand here as the places 0, 1, ....
@@ -152,7 +152,7 @@ class GateKind:
     is_channel: bool = False
     is_local: bool = True
     has_decomposition: bool = False
-    batching: Batching = NO_BATCH
+    batching: Batching = field(default_factory=Batching)
 
     def __hash__(self) -> int:
         return self._hash
@@ -160,7 +160,7 @@ class GateKind:
     @cached_property
     def _hash(self) -> int:
         """One kind serves thousands of gates."""
-        return hash(tuple(getattr(self, field.name) for field in fields(self)))
+        return hash(tuple(getattr(self, entry.name) for entry in fields(self)))
 
     @property
     def has_spectrum(self) -> bool:

@@ -8,7 +8,7 @@ terms are Z₀, X₁ and Z₀X₁, the observables are O and O², and the formul
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
-from ..paulis.sums import Wire, Word
+from ..paulis.tableau import Wire, Word
 from .gates import Letters
 
 # A product of the tape's parameters, given by their indices.

@@ -113,7 +113,7 @@ class Problem(NamedTuple):
     values: tuple[ParameterValue, ...] = ()
 
     @property
-    def is_lasting(self) -> bool:
+    def is_cacheable(self) -> bool:
         """Whether its answer is worth keeping for the next step of a training loop.
 
         One that follows the parameters' values will not come again. Rules that the user has

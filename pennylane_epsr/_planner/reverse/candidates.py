@@ -90,13 +90,15 @@ def _within_executions(
         spent[list(numbers_read)] += now[list(variants_of[quantity])].sum() / max(
             len(numbers_read), 1
         )
-    dear: set[int] = set()
+    costly: set[int] = set()
     for _, together in cover(table.cuts, union(map(set_of, words.values()))):
         numbers = members(together)
         least = 2 * max(table.words[number].reach.bit_count() for number in numbers)
         if least > SLACK * spent[numbers].sum():
-            dear.update(numbers)
-    return _without(readings, demand, {q for q, read in words.items() if not dear.isdisjoint(read)})
+            costly.update(numbers)
+    return _without(
+        readings, demand, {q for q, read in words.items() if not costly.isdisjoint(read)}
+    )
 
 
 def _without(

@@ -13,10 +13,9 @@ import numpy as np
 
 from pennylane_epsr._rules.checks import Integers
 
-from ..bitsets import Terms, members, set_of, union
+from ..bitsets import EVERYTHING, Terms, members, set_of, union
 from ..cones.sweep import cones_of
-from ..paulis.sums import Word
-from ..paulis.tableau import Tableau, undone
+from ..paulis.tableau import Tableau, Word, undone
 from ..records.gates import BITS, Angle
 from ..records.measurements import PAULI, Support, Term
 from .elements import Element, StagedCircuit
@@ -63,7 +62,7 @@ class CutTable(NamedTuple):
     cuts: Sequence[Cut]
 
 
-class WayBack(NamedTuple):
+class ReversePass(NamedTuple):
     """What the executions in reverse have in common.
 
     Attributes:
@@ -75,8 +74,13 @@ class WayBack(NamedTuple):
     turned: Mapping[int, tuple[int, Word]]
     reach: Sequence[Terms]
 
+    def places(self) -> Iterator[tuple[int, Terms]]:
+        """Each element's stage, and the terms in whose executions it must run."""
+        for element in self.staged.elements:
+            yield element.stage, EVERYTHING if element.has_batch else self.reach[element.number]
 
-def way_back(staged: StagedCircuit, terms: Sequence[Term], cones: str) -> WayBack:
+
+def reverse_pass(staged: StagedCircuit, terms: Sequence[Term], cones: str) -> ReversePass:
     """The way back from these terms, under one setting of the option `cones`."""
     last, every = _last_stage(staged), (1 << len(terms)) - 1
     final = [gate for e in staged.elements if e.stage > last for gate in e.cliffords]
@@ -85,12 +89,12 @@ def way_back(staged: StagedCircuit, terms: Sequence[Term], cones: str) -> WayBac
     supports = [Support(tuple((w, BITS[p]) for w, p in word)) for _, word in turned.values()]
     footprints = [[e.footprint] if e.stage <= last else [] for e in staged.elements]
     reach = cones_of(footprints, supports, cones).reach
-    return WayBack(staged, turned, [reached & every for reached in reach])
+    return ReversePass(staged, turned, [reached & every for reached in reach])
 
 
 def cut_table(staged: StagedCircuit, terms: Sequence[Term], cones: str, most: float) -> CutTable:
     """The cuts at which an execution has at most `most` two-qubit gates."""
-    way = way_back(staged, terms, cones)
+    way = reverse_pass(staged, terms, cones)
     turned, reach = way.turned, way.reach
     stages: list[list[Element]] = [[] for _ in range(_last_stage(staged) + 1)]
     for element in staged.elements:

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from ..paulis.sums import Wire
-from ..paulis.tableau import Clifford
+from ..paulis.tableau import Clifford, Wire
 from ..records.gates import Angle, Footprint, Gate, GateKind, GatePart
 from ..spectra.words import WeightedWords, pauli_generator
 

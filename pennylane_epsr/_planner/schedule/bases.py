@@ -1,19 +1,16 @@
 """Measurement bases: qubit-wise commuting groups of terms, with Z on their free wires."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..bitsets import Terms, lowest, set_of, union
-from ..paulis.sums import Wire, Word
-from ..paulis.tableau import Clifford
+from ..bitsets import Terms, members, set_of
+from ..cones.colouring import colours
+from ..paulis.tableau import Clifford, Tableau, Wire, Word
 from ..records.measurements import OUTCOMES, PAULI, Term
 
-# A term's kind acts as its letter on one more wire, which keeps different kinds apart.
-KIND = object()
-
-Spelling = Sequence[tuple[Wire, Hashable]]
+OTHERS = {"X": "YZ", "Y": "XZ", "Z": "XY"}
 
 
 class Readout(NamedTuple):
@@ -21,12 +18,12 @@ class Readout(NamedTuple):
 
     Attributes:
         images: the sign and the word that each term has after the gates.
-        feeling: for each wire of the gates, the terms that their noise would tie to it.
+        noise_cones: for each wire of the gates, the terms that their noise would tie to it.
     """
 
     gates: tuple[Clifford, ...] = ()
     images: Mapping[int, tuple[int, Word]] = {}
-    feeling: Mapping[Wire, Terms] = {}
+    noise_cones: Mapping[Wire, Terms] = {}
 
 
 AS_IT_STANDS = Readout()
@@ -64,51 +61,47 @@ def find_bases(terms: tuple[Term, ...], joins_outcomes: bool) -> Grouping:
         terms: the terms.
         joins_outcomes: whether the device reads `probs` and Pauli words from the same shots.
     """
-    kinds: dict[Hashable, Hashable] = {OUTCOMES: PAULI} if joins_outcomes else {}
-    spellings = [(*term.word, (KIND, kinds.get(term.kind, term.kind))) for term in terms]
-    clashes = _Clashes()
-    for index, spelling in enumerate(spellings):
-        clashes.add(spelling, 1 << index)
+    kinds = [PAULI if joins_outcomes and term.kind == OUTCOMES else term.kind for term in terms]
+    of_kind: dict[Hashable, Terms] = defaultdict(int)
+    for index, kind in enumerate(kinds):
+        of_kind[kind] |= 1 << index
+    tableau = Tableau.of(term.word for term in terms)
+
+    def fitting(word: Word, kind: Hashable) -> Terms:
+        return of_kind[kind] & ~tableau.differing(word)
+
     # PennyLane takes first the words that clash with the most others.
-    by_clashes = sorted(range(len(terms)), key=lambda k: -clashes.of(spellings[k]).bit_count())
-    theirs = _first_fit(spellings, by_clashes)
-    groups = min(theirs, _first_fit(spellings, range(len(terms))), key=len)
+    indices = range(len(terms))
+    by_clashes = sorted(indices, key=lambda k: fitting(terms[k].word, kinds[k]).bit_count())
+    theirs = _first_fit(terms, kinds, by_clashes)
+    groups = min(theirs, _first_fit(terms, kinds, indices), key=len)
+
     free = {wire: "Z" for term in terms for wire, _ in term.word}
     bases = []
     for group in groups:
         letters = free | {wire: letter for index in group for wire, letter in terms[index].word}
-        covers = (1 << len(terms)) - 1 & ~clashes.of([*letters.items(), spellings[group[0]][-1]])
-        bases.append(Basis(letters, set_of(group), covers))
+        bases.append(
+            Basis(letters, set_of(group), fitting(tuple(letters.items()), kinds[group[0]]))
+        )
     return Grouping(tuple(bases), len(theirs))
 
 
-class _Clashes:
-    """Sets of words, as bits, indexed by wire and letter."""
-
-    def __init__(self) -> None:
-        self._holders: dict[Wire, dict[Hashable, int]] = defaultdict(lambda: defaultdict(int))
-
-    def add(self, spelling: Spelling, bit: int) -> None:
-        for wire, letter in spelling:
-            self._holders[wire][letter] |= bit
-
-    def of(self, spelling: Spelling) -> int:
-        """Those that have another letter on one of these wires."""
-        return union(
-            bits
-            for wire, letter in spelling
-            for other, bits in self._holders[wire].items()
-            if other != letter
-        )
+def qubit_wise_groups(words: Sequence[Word]) -> list[list[int]]:
+    """The indices of the words in each of their bases."""
+    return [members(basis.owns) for basis in find_bases(tuple(map(Term, words)), True).bases]
 
 
-def _first_fit(spellings: Sequence[Spelling], order: Iterable[int]) -> list[list[int]]:
-    groups: list[list[int]] = []
-    clashes = _Clashes()
-    for index in order:
-        first_free = lowest(~clashes.of(spellings[index]))
-        if first_free == len(groups):
-            groups.append([])
-        groups[first_free].append(index)
-        clashes.add(spellings[index], 1 << first_free)
-    return groups
+def _first_fit(
+    terms: Sequence[Term], kinds: Sequence[Hashable], order: Sequence[int]
+) -> list[list[int]]:
+    """A word reads its letter on each wire, and disturbs the other two. Kinds are kept apart."""
+
+    def cone(index: int) -> tuple[Sequence[Hashable], Sequence[Hashable]]:
+        kind, word = kinds[index], terms[index].word
+        reads = [(kind, wire, letter) for wire, letter in word]
+        return reads, [(kind, wire, other) for wire, letter in word for other in OTHERS[letter]]
+
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for index, colour in zip(order, colours(map(cone, order)), strict=True):
+        groups[kinds[index], colour].append(index)
+    return list(groups.values())

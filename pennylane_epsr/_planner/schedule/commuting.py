@@ -7,8 +7,7 @@ from functools import cache, lru_cache
 from itertools import combinations
 
 from ..bitsets import Terms, lowest, members, set_of, union
-from ..paulis.sums import Wire, Word
-from ..paulis.tableau import Clifford, Tableau, onto_one_wire
+from ..paulis.tableau import Clifford, Tableau, Wire, Word, onto_one_wire
 from ..records.measurements import PAULI, Term
 from .bases import AS_IT_STANDS, Basis, Readout, find_bases
 
@@ -38,7 +37,7 @@ def commuting_bases(
         turned = tableau.copy().apply(gates)
         letters, covers = _filled(turned, group[:size], left, len(words))
         images = {order[rank]: image for rank, image in turned.words(covers).items()}
-        readout = Readout(gates, images, _feeling(gates, images)) if gates else AS_IT_STANDS
+        readout = Readout(gates, images, _noise_cones(gates, images)) if gates else AS_IT_STANDS
         owns = set_of(order[rank] for rank in members(covers & left))
         bases.append(Basis(letters, owns, set_of(images), readout=readout))
         left &= ~covers
@@ -120,15 +119,17 @@ def _filled(
     return letters, covers & ~union(turned.clashing(wire, "Z") for wire in free)
 
 
-def _feeling(gates: Sequence[Clifford], images: dict[int, tuple[int, Word]]) -> dict[Wire, Terms]:
+def _noise_cones(
+    gates: Sequence[Clifford], images: dict[int, tuple[int, Word]]
+) -> dict[Wire, Terms]:
     """For each wire, the terms that noise in these gates would make depend on it."""
-    feeling: dict[Wire, Terms] = defaultdict(int)
+    noise_cones: dict[Wire, Terms] = defaultdict(int)
     for term, (_, word) in images.items():
         for wire, _ in word:
-            feeling[wire] |= 1 << term
+            noise_cones[wire] |= 1 << term
     touched: set[Wire] = set()
     for gate in reversed(gates):
         wires = gate.wires
-        feeling.update(dict.fromkeys(wires, union(feeling[wire] for wire in wires)))
+        noise_cones.update(dict.fromkeys(wires, union(noise_cones[wire] for wire in wires)))
         touched.update(wires)
-    return {wire: feeling[wire] for wire in touched}
+    return {wire: noise_cones[wire] for wire in touched}

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pennylane_epsr._rules.checks import Floats, Integers
 
 from ..bitsets import EVERYTHING, Terms, members, union
-from ..caching import remembered
+from ..caching import cached_call
 from ..calculus.demand import Demand, Reversal, Shift
 from .bases import Basis, Grouping, find_bases
 from .cells import Cells, ColumnKind, cells_of, needed_terms
@@ -89,7 +89,7 @@ class Layout:
 
 def lay_out(demand: Demand, with_shots: bool, joins_outcomes: bool) -> Layout:
     """The layout of a demand in its default bases, from the cache."""
-    return remembered(new_layout, demand, with_shots, joins_outcomes)
+    return cached_call(new_layout, demand, with_shots, joins_outcomes)
 
 
 def new_layout(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: float = 0) -> Layout:
@@ -164,10 +164,10 @@ def _circuits(
             families[demand.variants[index].family].append(index)
 
     def candidate(index: int) -> VariantCones:
-        variant, feeling = demand.variants[index], basis.readout.feeling
+        variant, noise_cones = demand.variants[index], basis.readout.noise_cones
         disturbs = variant.disturbs | needed[index]
-        if feeling and isinstance(variant, Shift):
-            disturbs |= union(feeling.get(wire, 0) for wire in variant.wires)
+        if noise_cones and isinstance(variant, Shift):
+            disturbs |= union(noise_cones.get(wire, 0) for wire in variant.wires)
         load = variant.load if isinstance(variant, Reversal) else 0.0
         return VariantCones(
             needed[index] & basis.covers, disturbs & basis.covers, heaviness[index], load

@@ -67,7 +67,7 @@ class ShotPolicy(NamedTuple):
     def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
         has_budget = self.options.budget or self.options.total_shots
-        in_force = [rounding for rounding in roundings if has_budget or not rounding.is_rehearsal]
+        in_force = [rounding for rounding in roundings if has_budget or not rounding.is_local_copy]
         block = math.lcm(*(rounding.block for rounding in in_force))
         is_fixed = any(rounding.is_fixed for rounding in in_force)
         least, most = (1, 1) if is_fixed else self.shot_range

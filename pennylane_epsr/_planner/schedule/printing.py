@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ..calculus.demand import Reversal, Variant
-from ..paulis.sums import Word
+from ..paulis.tableau import Word
 from ..records.gates import Move
 from .layout import Layout
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from pennylane.pauli import PauliWord
 
-from ..paulis.sums import OperatorSum, Wire, WordSet
+from ..paulis.sums import OperatorSum, letters_of
+from ..paulis.tableau import Tableau, Wire
 from ..records.gates import Direction, Gate, GateKind, Generators
 from .levels import levels
 from .spectrum import CONSTANT, Spectrum
@@ -58,7 +59,7 @@ def spectrum_along(
         slopes[angle.gate][angle.slot] = slope
     parts: list[Spectrum] = []
     groups: list[list[tuple[complex, OperatorSum]]] = []
-    passed, blocked = WordSet(), set[Wire]()
+    passed, count, blocked = Tableau(), 0, set[Wire]()
     for position, gate in gates.items():
         can_merge = merge and len(slopes) > 1 and position in slopes
         if (rotation := _rotation(gate, slopes[position]) if can_merge else None) is None:
@@ -67,11 +68,14 @@ def spectrum_along(
                 parts.append(_gate_spectrum(gate.kind, slopes[position], limit))
             continue
         moved, whole = rotation
-        if not groups or blocked.intersection(moved.wires) or not passed.commutes_with(moved.words):
+        clashes = any(passed.anticommuting(letters_of(word)) for word in moved.words)
+        if not groups or blocked.intersection(moved.wires) or clashes:
             groups.append([])
-            passed, blocked = WordSet(), set()
+            passed, count, blocked = Tableau(), 0, set()
         groups[-1].append((1, moved))
-        passed.add(whole)
+        for word in whole:
+            passed.add(count, letters_of(word))
+            count += 1
     parts += [_gaps(OperatorSum.total(group).numbered(), False, limit) for group in groups]
     return reduce(partial(Spectrum.joined, limit=limit), parts or [CONSTANT])
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
-from ..paulis.sums import OperatorSum
-from .levels import Levels
+from ..paulis.sums import DENSE_QUBITS, OperatorSum
+from .levels import DIAGONAL_QUBITS, MAX_LEVELS, Levels, levels
 
 # Two spectra agree on a frequency to well within this share of the bandwidth.
 NEAR = 1e-6
@@ -76,8 +76,14 @@ class Spectrum:
 CONSTANT = Spectrum(0.0, ())
 
 
-def hermitian(operator: OperatorSum, name: str) -> OperatorSum:
-    """The operator with real weights, or an error that calls it `name`."""
-    if not operator.is_hermitian():
-        raise ValueError(f"{name} is not Hermitian, or not finite, so it has no real frequencies.")
-    return operator.hermitian_part()
+def frequencies_of(operator: OperatorSum, name: str) -> Floats:
+    """All positive gaps between an operator's eigenvalues, or an error that calls it `name`."""
+    eigenvalues = levels(operator.as_generator(name))
+    if eigenvalues.values is None:
+        width = eigenvalues.high - eigenvalues.low
+        raise ValueError(
+            f"{name} is too large to list its frequencies: that takes connected parts of at most "
+            f"{DENSE_QUBITS} qubits ({DIAGONAL_QUBITS} if diagonal) and at most {MAX_LEVELS} "
+            f"distinct eigenvalues. Use band_rule({width:.12g}), or `epsr`."
+        )
+    return distinct_positive(np.subtract.outer(eigenvalues.values, eigenvalues.values))

@@ -2,12 +2,10 @@
 
 from pennylane.pauli import pauli_decompose
 
-from ..paulis.sums import OperatorSum, Word, projector
+from ..paulis.sums import OperatorSum
+from ..paulis.tableau import Word
 from ..records.gates import Generators
 from .directions import generator_along
-
-# A matrix or a control on more wires than this has too many words to be worth reading.
-MOST_WIRES = 4
 
 # What is left of a coefficient that should have cancelled.
 ROUNDED_ZERO = 1e-14
@@ -27,10 +25,10 @@ def pauli_generator(generators: Generators | None, slot: int) -> WeightedWords |
     blocks = generator.operator.blocks
     widest = max([len(generators.controls), *(len(wires) for _, wires in blocks)])
     is_on_qutrits = any(matrix.shape[0] % 2 for matrix, _ in blocks)
-    if not generator.commutes or widest > MOST_WIRES or is_on_qutrits:
+    if not generator.commutes or widest > Generators.MOST_WIRES or is_on_qutrits:
         return None
     on_places = _in_words(generator.operator).on(dict(enumerate(generators.places)))
-    words = (projector(dict(generators.controls)) @ on_places).words
+    words = (OperatorSum.projector(dict(generators.controls)) @ on_places).words
     largest = max(map(abs, words.values()), default=0.0)
     return tuple(
         (tuple(word.items()), float(generator.scale * c.real))

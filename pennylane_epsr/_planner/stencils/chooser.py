@@ -42,7 +42,7 @@ class StencilChooser:
         limit = MAX_FREQUENCIES if has_nodes else self.settings.frequency_limit
         if (given := choices.frequencies) is not None:
             return Spectrum(max(given, default=0.0), tuple(given) if len(given) <= limit else None)
-        if all(map(self.reach.has_spectrum, self.reach.felt(direction))):
+        if all(map(self.reach.has_spectrum, self.reach.reaching(direction))):
             return self.reach.spectrum(direction, limit)
         return None
 
@@ -52,7 +52,7 @@ class StencilChooser:
             if len(direction) > 1 or choices.is_argument:
                 raise ValueError("`gradient_recipes` apply to the parameters of single gates only.")
             return recipe_stencil(choices.gradient_recipes, min(direction), EVERYTHING, order)
-        whole, direction = direction, self.reach.felt(direction)
+        whole, direction = direction, self.reach.reaching(direction)
         if not direction:
             return Stencil()
         if isinstance(choices.frequencies, BareFrequency):
@@ -93,7 +93,7 @@ class StencilChooser:
             for choices in (first, second)
         )
         left, right = self.pure(u, 1, first), self.pure(v, 1, second)
-        u, v = self.reach.felt(u), self.reach.felt(v)
+        u, v = self.reach.reaching(u), self.reach.reaching(v)
         single = len(u) == len(v) == 1
         smooth = all(self._is_smooth(angle) for angle in (*u, *v))
         if (single and u.keys() == v.keys()) or not (single or smooth):
@@ -119,7 +119,7 @@ class StencilChooser:
                 return self._alone(k, 2)
             return self.mixed({min(k, m): 1.0}, {max(k, m): 1.0})
 
-        pairs = product(self.reach.felt(u), self.reach.felt(v))
+        pairs = product(self.reach.reaching(u), self.reach.reaching(v))
         return Stencil.total((u[k] * v[m], pair(k, m)) for k, m in pairs)
 
     def _cheapest(
@@ -144,11 +144,11 @@ class StencilChooser:
     def _by_term(self, direction: Direction, order: int, _: RuleChoices) -> Stencil:
         if order == 2:
             return self.by_pairs(direction, direction)
-        felt = self.reach.felt(direction)
-        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in felt.items())
+        reaching = self.reach.reaching(direction)
+        return Stencil.total((slope, self._alone(angle, 1)) for angle, slope in reaching.items())
 
     def _whole(self, direction: Direction, order: int, choices: RuleChoices = AUTOMATIC) -> Stencil:
-        spectrum, direction = self.spectrum(direction, choices), self.reach.felt(direction)
+        spectrum, direction = self.spectrum(direction, choices), self.reach.reaching(direction)
         if spectrum is None:
             angle = next(angle for angle in direction if not self.reach.has_spectrum(angle))
             raise self._no_rule(angle, f"of order {order}")

@@ -96,7 +96,7 @@ def _on_spectrum(spectrum: Spectrum, order: int) -> RuleCost:
         return guess._replace(flaw="would take long even to plan the many frequencies of")
     frequencies = np.array(spectrum.frequencies)
     try:
-        coefficients, shifts = their_rule(frequencies.round(8), order)
+        coefficients, shifts = parameter_shift_rule(frequencies.round(8), order)
     except (ValueError, np.linalg.LinAlgError):
         return guess._replace(flaw="has no shift rule for")
     miss = np.exp(1j * np.outer(frequencies, shifts)) @ coefficients - (1j * frequencies) ** order
@@ -105,12 +105,15 @@ def _on_spectrum(spectrum: Spectrum, order: int) -> RuleCost:
     return RuleCost(len(shifts), float(coefficients @ coefficients))
 
 
-def their_rule(frequencies: Floats, order: int) -> tuple[Floats, Floats]:
+def parameter_shift_rule(frequencies: Floats, order: int) -> tuple[Floats, Floats]:
     """The coefficients and shifts that PennyLane gives sorted frequencies, right or wrong.
 
     Its nodes are those for the multiples of the lowest frequency. So are its coefficients whenever
     the frequencies are evenly spaced, even if they are no such multiples. A second derivative is
     that rule twice, with shifts that are a period apart taken as one.
+
+    A test holds this equal to `generate_shift_rule`. That is not called, as the planner imports no
+    gradients of PennyLane's, and as it warns of singular systems that the user never asked for.
     """
     size, lowest = len(frequencies), frequencies[0]
     if lowest <= 0 or not np.diff(frequencies).all():

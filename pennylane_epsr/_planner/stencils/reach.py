@@ -52,22 +52,22 @@ class TermReach:
         """The terms that these moves can change. The unshifted circuit is kept to itself."""
         return self.terms([move.angle for move in moves]) if moves else self._all
 
-    def felt(self, direction: Direction) -> Direction:
+    def reaching(self, direction: Direction) -> Direction:
         """The direction without the angles that reach no term."""
         return {angle: slope for angle, slope in direction.items() if self.cones.reach[angle.gate]}
 
     def spectrum(self, direction: Direction, limit: int) -> Spectrum:
         """The frequencies of all terms, each of which feels only the gates in its cone."""
-        if len(felt := self.felt(direction)) == 1:
-            ((angle, slope),) = felt.items()
+        if len(reaching := self.reaching(direction)) == 1:
+            ((angle, slope),) = reaching.items()
             return spectrum_of(self.gates[angle.gate].kind, angle.slot, limit).scaled(slope)
-        groups = self._alike({self.terms([angle]) for angle in felt})
-        spectra = {self._within(felt, terms, limit) for terms in groups}
+        groups = self._alike({self.terms([angle]) for angle in reaching})
+        spectra = {self._within(reaching, terms, limit) for terms in groups}
         of_terms = reduce(partial(Spectrum.union, limit=limit), spectra or [CONSTANT])
         # A whole layer can lack frequencies that its parts have, as a ring of ZZ gates does.
         gates = [self.gates[angle.gate] for angle in direction]
         is_small = len({wire for gate in gates for wire in gate.wires}) <= DIAGONAL_QUBITS
-        if felt and self.merges and is_small and all(gate.kind.has_spectrum for gate in gates):
+        if reaching and self.merges and is_small and all(gate.kind.has_spectrum for gate in gates):
             return of_terms.intersection(self._within(direction, None, limit))
         return of_terms
 

@@ -1,0 +1,78 @@
+"""The same gate with other parameters."""
+
+from collections.abc import Iterator, Sequence
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
+
+from ...frameworks.values import Tensor, is_traced
+from ...versions import SUBROUTINE, copied_with, rebinds_controls, recheck_batch_size
+from ..operators.evolution import Evolution
+from ..operators.exponential import Exponential
+from ..wrappers import core, is_plain, layers, rewrapped, with_base
+
+
+def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
+    """The gate with these parameters, whose batch may differ from the one that it had."""
+    if isinstance(op, SUBROUTINE):  # only a new call makes new gates
+        return qml.pytrees.unflatten(list(data), qml.pytrees.flatten(op)[1])
+    if not is_plain(op):
+        is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
+        is_rebuilt = is_evolution or isinstance(core(op), SUBROUTINE)
+        if loses_controls(op) or (is_rebuilt and op is not core(op)):
+            return with_base(op, rebound(op.base, data[: len(op.base.data)]))
+        if is_evolution:
+            return Evolution(op.base, data[0])
+        new = bind_new_parameters(op, data)
+        has_arrays = any(getattr(x, "ndim", 0) for x in (*op.data, *data))
+        return _with_true_batch_size(new) if has_arrays or op.batch_size else new
+    # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
+    is_scalar = all(type(value) is float for value in data) and op.batch_size is None
+    twin = copied_with(op, data) if is_scalar else None
+    return bind_new_parameters(op, data) if twin is None else twin
+
+
+def loses_controls(op: Operator) -> bool:
+    """Whether PennyLane cannot rebind this gate and keep the values of its controls."""
+    return any(
+        isinstance(layer, qml.ControlledQubitUnitary) and not rebinds_controls(layer)
+        for layer in layers(op)
+    )
+
+
+def _with_true_batch_size(op: Operator) -> Operator:
+    """A gate that PennyLane has just rebound, after it has looked at its parameters again.
+
+    Where PennyLane cannot call a gate's constructor, as for `MultiRZ`, it copies the gate. The copy
+    remembers the batch size of the old parameters.
+    """
+    for inner in inner_gates(op):
+        _with_true_batch_size(inner)
+    if op.data:
+        recheck_batch_size(op)
+    return op
+
+
+def inner_gates(op: Operator) -> Iterator[Operator]:
+    """The operators that a gate holds directly."""
+    for value in (*op.hyperparameters.values(), getattr(op, "operands", ())):
+        for inner in value if isinstance(value, (list, tuple)) else [value]:
+            if isinstance(inner, Operator):
+                yield inner
+
+
+def rebound_tape(tape: QuantumScript, values: Sequence[Tensor]) -> QuantumScript:
+    """A prepared tape with these values, of the same shapes, for its trainable parameters."""
+    return tape.bind_new_parameters(values, tape.trainable_params)
+
+
+def as_sent(op: Operator) -> Operator:
+    """A step as PennyLane's gate, unless that would hide coefficients that are traced."""
+    gate = core(op)
+    if type(gate) is not Exponential or len(gate.steps) > 1:
+        return op
+    if len(gate.steps[0].exponent.monomials) > 1 and any(map(is_traced, gate.data)):
+        return op
+    return rewrapped(op, lambda step: step.decomposition()[0])

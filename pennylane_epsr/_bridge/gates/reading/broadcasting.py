@@ -1,0 +1,43 @@
+"""Where a gate takes a batch of parameters."""
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import Adjoint, MidMeasure
+from pennylane.ops.qubit.attributes import supports_broadcasting
+
+from pennylane_epsr._planner import Batching
+
+from ..known import is_postselection, known
+from ..operators.exponential import Exponential
+from ..wrappers import core, is_built_in, is_plain
+
+# Gates that take one state at a time, or whose parameters are no angles to shift.
+NOT_IN_STACKS = (MidMeasure, qml.Projector, qml.Snapshot, qml.pulse.ParametrizedEvolution)
+
+
+def batching_of(op: Operator) -> Batching:
+    """Where a batch of this gate is known to run. Under `qml.ctrl`, many fail."""
+    facts = known(op)
+    if isinstance(op, Adjoint):
+        on_simulators = is_plain(op.base) and _broadcasts(op.base)
+    elif facts.takes_batch is not None:
+        on_simulators = facts.takes_batch
+    else:
+        on_simulators = is_built_in(op) and _broadcasts(op)
+    return Batching(
+        on_any_device=_broadcasts(op) and facts.fails_on != "decomposition",
+        on_state_vectors=on_simulators,
+        on_density_matrices=on_simulators and facts.fails_on != "density matrices",
+        acts_on_stack=not isinstance(op, NOT_IN_STACKS),
+    )
+
+
+def needs_scalars(op: Operator) -> bool:
+    """Whether a circuit with this gate must run one sample at a time."""
+    return is_postselection(op) if op.batch_size is None else isinstance(core(op), Exponential)
+
+
+def _broadcasts(op: Operator) -> bool:
+    if isinstance(op, Exponential):
+        return len(op.steps[0].exponent.monomials) == 1
+    return isinstance(op, qml.ops.Evolution) or op in supports_broadcasting

@@ -1,0 +1,31 @@
+"""Where PennyLane's hash takes different gates for the same."""
+
+import math
+from collections.abc import Hashable, Iterator
+
+from pennylane.operation import Operator
+from pennylane.ops import Controlled
+from scipy.sparse import issparse
+
+from ...frameworks.values import concrete, is_traced
+from ..operators.slots import all_data
+from ..wrappers import is_plain, layers
+
+
+def overlooked(op: Operator) -> Iterator[Hashable]:
+    """What PennyLane's hash of an operator can miss.
+
+    It knows an array by its text, which is rounded and leaves out the middle of a long one. And it
+    can take a rotation's angle modulo 2π under a control, where the period is 4π.
+    """
+    is_controlled = not is_plain(op) and any(isinstance(layer, Controlled) for layer in layers(op))
+    for value in all_data(op):
+        if issparse(value):
+            matrix = value.tocsr()
+            yield from (array.tobytes() for array in (matrix.data, matrix.indices, matrix.indptr))
+        elif is_traced(value):
+            continue
+        elif getattr(value, "ndim", 0):
+            yield concrete(value).tobytes()
+        elif is_controlled:
+            yield round(float(concrete(value).real) % (4 * math.pi), 10)

@@ -1,0 +1,34 @@
+"""The gates and observables on which parameter-shift fails or is wrong."""
+
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.operation import Operator
+from pennylane.ops import Evolution, Exp
+
+from ..operators.slots import all_data
+from ..wrappers import core
+
+
+def shortcoming(op: Operator) -> str | None:
+    """What parameter-shift does with this trainable gate, as in "fails on", or None."""
+    gate = core(op)
+    if isinstance(gate, Evolution):
+        return "fails on the coefficients in" if len(all_data(op)) > 1 else None
+    if isinstance(gate, Exp):
+        return "fails on"
+    if isinstance(gate, qml.SpecialUnitary):
+        return "fails under autograd on" if isbox(gate.data[0]) else None
+    if op.batch_size is not None:
+        return "fails on the trainable batch in"
+    if getattr(gate, "grad_method", None) == "F":
+        return "takes finite differences for"
+    return None
+
+
+def is_squared_rightly(obs: Operator | None) -> bool:
+    """Parameter-shift can square these two kinds. It takes all others to square to a constant."""
+    if isinstance(obs, qml.ops.Prod):
+        return all(map(is_squared_rightly, obs.operands))
+    return obs is not None and (
+        obs.name in ("Hermitian", "Projector") or len(obs.pauli_rep or ()) == 1
+    )
