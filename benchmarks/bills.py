@@ -54,16 +54,10 @@ PROBLEMS = {
 }
 
 
-def stock_of(report):
-    """Parameter-shift's jobs and shots, from the report's table."""
-    line = next(own for own in str(report).splitlines() if own.startswith("parameter-shift  "))
-    return tuple(int(cell.replace(",", "")) for cell in line.split()[2:4])
-
-
 def matched(node, x, options):
     """The options and the report of a gradient that is no noisier than parameter-shift's."""
     report = pe.explain(node, **options)(x)
-    (_, stock), least = stock_of(report), report.num_executions * options["shot_range"][0]
+    stock, least = report.baseline.total_shots, report.num_executions * options["shot_range"][0]
     budget = stock / report.saving
     while True:
         options = {**options, "budget": max(round(budget), least)}
@@ -82,7 +76,7 @@ def cell(problem, wires, max_growth, provider):
         # Hardware's default cones: the noise model of IBM's stand-in would choose others.
         given = {"shot_range": shot_range, "max_growth": max_growth, "cones": "commuting"}
         options, report = matched(node, x, given)
-        counts = [stock_of(report), (report.num_jobs, report.total_shots)]
+        counts = [(bill.num_jobs, bill.total_shots) for bill in (report.baseline, report)]
         if wires <= 4:  # small enough to count what the plugin submits
             for index, gradient in enumerate(
                 [qml.gradients.param_shift(node), pe.epsr(node, **options)]

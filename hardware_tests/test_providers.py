@@ -382,3 +382,28 @@ def test_longer_circuits_run_on_each_provider(provider, circuit, x, limit, most)
     assert_explained(qnode, x, ledger)
     assert len(ledger.counts) <= most and (provider == "ibm" or len(ledger.jobs) <= 4)
     assert_allclose(found, exact(circuit, x), atol=4 / 4000**0.5)
+
+
+@pytest.mark.parametrize("provider", [braket, ionq, partial(ibm, is_real=True)])
+def test_a_training_step_is_explained_and_kept_within_its_budget(provider):
+    def circuit(data, x):
+        qml.RX(data, 0)
+        return rotations(x)
+
+    with provider(2) as (device, ledger):
+        qnode = node(circuit, device, 640, budget=16_000, subsample=2, seed=0)
+        qnode = qml.transforms.broadcast_expand(qnode)
+
+        def loss(x):
+            return qml.math.sum(qnode(np.linspace(0, 1, 5), x))
+
+        report = pe.explain(loss)(point(2))
+        assert not ledger.jobs
+        qml.grad(loss)(point(2))
+    for name, sent in [
+        ("num_jobs", len(ledger.jobs)),
+        ("num_executions", len(ledger.counts)),
+        ("total_shots", sum(ledger.counts)),
+    ]:
+        assert getattr(report, name) + getattr(report.forward, name) == sent
+    assert 15_000 < report.total_shots <= 16_000 and report.num_executions == 12

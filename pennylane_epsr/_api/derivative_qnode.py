@@ -15,13 +15,14 @@ from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_com
 from pennylane_epsr._bridge.gates.operators.slots import is_exponential
 from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
 from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
-from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate
+from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate_all
 from pennylane_epsr._bridge.tapes.linearity import is_linear
+from pennylane_epsr._bridge.tapes.planning import plans_of
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.versions import pipeline
 
 from .by_argument import ByArgument
-from .qnodes.arguments import argument_plans
+from .qnodes.arguments import argument_reader
 from .qnodes.gatewise import through_gates
 from .qnodes.inputs import Inputs
 from .qnodes.routed import routed, run, target_of
@@ -106,16 +107,16 @@ class Derivative:
                 "real and its imaginary part as two arguments."
             )
         trace, request = self.trace(qnode, inputs, inputs.x)
+        request.warn_of_idle_subsample("a transform has no cotangent to draw by")
         is_transformed = len(self._transforms(qnode)) > 0
         if is_transformed:
             _require_linear(trace.built, qnode.device)
         if self.hybrid:
             batch = self._in_arguments(trace, request, inputs, is_transformed)
         else:
-            batch = concatenated(
-                [differentiate(tape, of_tape) for tape, _, of_tape in trace.each(request)],
-                partial(joined_in_gates, trace.built.join, is_transformed=is_transformed),
-            )
+            join = partial(joined_in_gates, trace.built.join, is_transformed=is_transformed)
+            in_gates = differentiate_all(trace.tapes, request)
+            batch = concatenated([in_gates], lambda outcomes: join(outcomes[0]))
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
     def trace(
@@ -129,7 +130,8 @@ class Derivative:
         keep_numbering = request.is_positional if self.by_gate else request.argnum is not None
         prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
         trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, x)
-        return trace, replace(request, target=target)
+        pieces = max(trace.built.pieces, default=1)
+        return trace, replace(request, target=replace(target, pieces=pieces))
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
@@ -152,7 +154,9 @@ class Derivative:
                 )
             batches = through_gates(trace, request, entries)
         else:
-            plans = argument_plans(trace, request, entries)
+            read = argument_reader(trace, request, entries)
+            reads = [read(place, tape, request) for place, tape in enumerate(trace.tapes)]
+            plans = plans_of(reads, request)
             batches = [batch_of(plan, _stacked) for plan in plans]
             if is_traced(trace.x) and not trace.is_affine():
                 guard = derivative_guard([trace.x], 0, NON_LINEAR)

@@ -19,6 +19,7 @@ class OptionKeywords(TypedDict, total=False):
     budget: int | float | None
     max_growth: float | None
     cones: Literal["commuting", "wires", "off"] | None
+    subsample: int | None
     total_shots: int | float | None
     allocation: Literal["weighted", "uniform"] | None
     shot_range: Sequence[float | None] | None

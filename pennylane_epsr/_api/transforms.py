@@ -75,13 +75,16 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         **options: those below. With `diff_method="epsr"`, they go in `gradient_kwargs`.
 
     Keyword Args:
-        budget: all the shots that the device runs for the derivative of one tape. By default,
+        budget: all the shots that the device runs for the derivative of one QNode call, or of a
+            bare tape. By default,
             executions get the tape's shots on average, or more to match parameter-shift's noise.
         total_shots: like `budget`, but counted once for each measurement group and batch entry.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.
         max_growth: how many times the circuit's two-qubit gates an execution may have. At 1 no gate
             is added. About 1.1 allows commuting bases, and 2 reverse mode, where they pay.
+        subsample: with `diff_method="epsr"`, differentiate only so many samples of a batch, drawn
+            by the size of the loss's cotangent. The gradient stays unbiased.
         cones: how far a gate is taken to reach. "commuting": not through gates that it commutes
             with. "wires": through every gate on its wires. "off": nothing is shared or left out.
             By default "commuting", and "wires" on a device that is seen to add noise.
@@ -90,7 +93,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         shifts: for each parameter, one positive shift for each frequency, or None for the best.
         tol: the error allowed past 16 frequencies: 1e-10, or 1e-5 with shots. 0 is exact.
         max_shift: the furthest that a gate's parameter may move.
-        seed: an integer or a NumPy generator, for drawing circuits under a small budget.
+        seed: an integer or a NumPy generator, for `subsample` and for the draws of a small budget.
         broadcast: None stacks circuits into broadcast tapes on simulators where that is faster.
             False never does. True stacks those that shift the same gates, on any device.
         f0: the result of the unshifted circuit, if you have it.

@@ -49,6 +49,7 @@ class Options:
     shot_range: tuple[int, float] | None = None
     cones: str | None = None
     max_growth: float = 1
+    subsample: int | None = None
     frequencies: tuple[Any, ...] | None = None
     shifts: tuple[Any, ...] | None = None
     diagonal_shifts: tuple[Any, ...] | None = None
@@ -137,6 +138,11 @@ class Request:
     def with_options(self, **changes: Any) -> "Request":
         """The same, with these checked options."""
         return replace(self, options=replace(self.options, **changes))
+
+    def warn_of_idle_subsample(self, reason: str) -> None:
+        """Say once that `subsample`, if it is set, can save nothing."""
+        if self.options.subsample:
+            self.target.warn_once(f"`subsample` saves nothing here, as {reason}.")
 
     def rule_settings(self, with_shots: bool) -> RuleSettings:
         """The options that rules depend on, with the default of `cones` on the device."""
@@ -249,6 +255,7 @@ _CHECKS: dict[str, Any] = {
     "shot_range": _shot_range,
     "cones": _cones,
     "max_growth": _growth,
+    "subsample": partial(integer, "subsample", minimum=1),
     "tol": partial(number, "tol", allow_zero=True),
     "max_shift": partial(number, "max_shift"),
     "broadcast": _flag,

@@ -4,7 +4,8 @@ In go `records`. `calculus` expands a problem into weighted sums of shifted circ
 of `cones`, `spectra` and `stencils`. `plan` then makes a `schedule` of those, and `growth` tries
 `reverse` mode and commuting bases on the way. `paulis`, `bitsets` and `caching` serve them all.
 
-`packing` puts its executions into tapes, and `summary` counts them for a report.
+`budgets` shares the shots of several plans. `packing` puts its executions into tapes, and `summary`
+counts them for a report.
 
 The other rooms import only what is named below: records, and a few functions. `plan_problem` makes
 a plan, and `cost_of_plan` and `rules_of_plan` sum it up. The others answer one question each.
@@ -13,6 +14,7 @@ This room imports NumPy, SciPy and `pennylane.pauli`. It sees no tape, no gate o
 framework.
 """
 
+from .budgets import BudgetClaim, share_budget
 from .calculus.chain import not_linear, possible_frequencies
 from .calculus.sizes import CoefficientSizes
 from .cones.sweep import cones_of
@@ -64,7 +66,7 @@ from .reverse.cuts import ReversePass
 from .schedule.bases import qubit_wise_groups
 from .schedule.policy import ShotOptions, ShotPolicy
 from .spectra.spectrum import frequencies_of
-from .summary.costs import MethodCost, PlanCost, cost_of_plan
+from .summary.costs import MethodCost, PlanCost, cost_of_plan, executions_to_measure
 from .summary.rule_summaries import rules_of_plan
 
 __all__ = [
@@ -76,6 +78,7 @@ __all__ = [
     "AngleRules",
     "BareFrequency",
     "Batching",
+    "BudgetClaim",
     "ByGates",
     "BySize",
     "ChannelRule",
@@ -125,10 +128,12 @@ __all__ = [
     "Word",
     "cones_of",
     "cost_of_plan",
+    "executions_to_measure",
     "frequencies_of",
     "not_linear",
     "plan_problem",
     "possible_frequencies",
     "qubit_wise_groups",
     "rules_of_plan",
+    "share_budget",
 ]

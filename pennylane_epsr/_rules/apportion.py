@@ -3,8 +3,12 @@
 import heapq
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .checks import Floats
+
+# The logarithm of nearly the largest number in double precision.
+WIDEST_LOG = 600.0
 
 
 def filled(weights: Floats, total: float, least: int) -> Floats:
@@ -50,3 +54,30 @@ def sample(expected: Floats, total: int, rng: np.random.Generator) -> Floats:
     edges = np.cumsum(expected[order])
     picks = np.searchsorted(edges[:-1], rng.random() + np.arange(total), side="right")
     return np.bincount(order[picks], minlength=len(expected)).astype(float)
+
+
+def bounded_shares(weights: Floats, total: float, least: Floats, most: float = np.inf) -> Floats:
+    """Shares λ·weights that sum to `total`, each kept within its bounds, which must allow that."""
+    weights = weights / (weights.max() or 1)
+
+    def excess(scale: float) -> float:
+        return float(np.clip(np.exp(scale) * weights, least, most).sum() - total)
+
+    if excess(-WIDEST_LOG) >= 0 or excess(WIDEST_LOG) <= 0:
+        scale = -WIDEST_LOG if excess(-WIDEST_LOG) >= 0 else WIDEST_LOG
+    else:
+        scale = brentq(excess, -WIDEST_LOG, WIDEST_LOG, xtol=1e-14, maxiter=500)
+    return np.clip(np.exp(scale) * weights, least, most)
+
+
+def sample_weights(sizes: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draw `count` entries, each with the chance min(1, λ·size), and give those 1 / chance.
+
+    A sum that is weighted so has the mean of the whole sum.
+    """
+    chances = bounded_shares(sizes, count, np.zeros(len(sizes)), most=1.0)
+    weights = (chances == 1).astype(float)
+    if (uncertain := np.flatnonzero((chances > 0) & (chances < 1))).size:
+        draws = sample(chances[uncertain], count - int(weights.sum()), rng)
+        weights[uncertain] = draws / chances[uncertain]
+    return weights

@@ -293,6 +293,7 @@ def _options(dice, shots):
         "max_growth": dice.weighted((6, None), (1, 1.2), (2, 2), (1.5, 3)),
         "cones": dice.weighted((7, None), (1.5, "wires"), (1.5, "off")),
         "budget": dice.weighted((3, None), (bool(shots), 30_000)),
+        "subsample": dice.weighted((8, None), (1, 3), (1.5, 2)),
         "broadcast": dice.weighted((7, None), (1.5, False), (1.5, True)),
     }
     return tuple((name, value) for name, value in options.items() if value is not None)

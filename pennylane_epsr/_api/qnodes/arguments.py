@@ -1,30 +1,38 @@
 """Derivatives in a QNode's arguments, by shifting each along its column of the Jacobian."""
 
+from collections.abc import Callable
+
+from pennylane.tape import QuantumScript
+
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete, is_abstract
 from pennylane_epsr._bridge.options import Request
-from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan
+from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along, choices_of, selection
 from pennylane_epsr._planner import Entry, Variable, not_linear
 
 from .trace import QNodeTrace
 
+# Reads one of a trace's tapes, given its place among them. It may have lost samples, or got shots.
+Reader = Callable[[int, QuantumScript, Request], ReadTape]
 
-def argument_plans(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[TapePlan]:
-    """For each tape, the plan that shifts whole arguments."""
+
+def argument_reader(trace: QNodeTrace, request: Request, entries: list[Entry]) -> Reader:
+    """What makes each tape's problem, in which whole arguments are shifted."""
     jacobian = concrete(trace.jacobian)
     curvatures = _curvatures(trace, request.order, entries)
     picks = choices_of(request.options, [jacobian.shape[1]], [], are_arguments=True)
-    plans = []
-    for tape, rows, of_tape in trace.each(request):
-        chosen = selection(request.argnum, len(tape.trainable_params))
+
+    def read(place: int, tape: QuantumScript, request: Request) -> ReadTape:
+        rows, chosen = trace.rows[place], selection(request.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
         variables = [Variable(along(indices, column), choices) for column, choices in columns]
         of_entries = {
             entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()
         }
-        plans.append(make_plan(tape, variables, entries, of_tape, of_entries))
-    return plans
+        return read_tape(tape, variables, entries, request, of_entries)
+
+    return read
 
 
 def _curvatures(trace: QNodeTrace, order: int, entries: list[Entry]) -> dict[Entry, Tensor]:

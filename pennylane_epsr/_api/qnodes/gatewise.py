@@ -11,7 +11,8 @@ from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
 from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.derivatives import batch_of
-from pennylane_epsr._bridge.tapes.planning import TapePlan, make_plan, tape_plan
+from pennylane_epsr._bridge.tapes.planning import TapePlan, plans_of, read_in_parameters
+from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import chosen_entries, parameter_variable
 from pennylane_epsr._planner import Entry, not_linear
 
@@ -24,21 +25,21 @@ def through_gates(trace: QNodeTrace, request: Request, entries: list[Entry]) -> 
         raise not_linear(request.order)
     is_curved = request.order == 2 and not trace.is_affine()
     curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
+    read = read_in_parameters if request.order == 1 else partial(_second_order, is_curved)
+    plans = plans_of([read(tape, request) for tape in trace.tapes], request)
     batches: list[Batch] = []
-    for tape, rows, of_tape in trace.each(request):
-        is_first = request.order == 1
-        plan = tape_plan(tape, of_tape) if is_first else _second_order(tape, of_tape, is_curved)
+    for plan, rows in zip(plans, trace.rows, strict=True):
         of_rows = None if curvatures is None else curvatures[:, rows]
         chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], of_rows)
         batches.append(batch_of(plan, chain))
     return batches
 
 
-def _second_order(tape: QuantumScript, request: Request, with_gradient: bool) -> TapePlan:
+def _second_order(with_gradient: bool, tape: QuantumScript, request: Request) -> ReadTape:
     chosen, entries = chosen_entries(replace(request, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
     variables = list(map(parameter_variable, tape.trainable_params))
-    return make_plan(tape, variables, gradient + entries, request)
+    return read_tape(tape, variables, gradient + entries, request)
 
 
 def _chain_rule(

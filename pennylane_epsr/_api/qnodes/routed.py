@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.devices.providers import postselects, seed_of
-from pennylane_epsr._bridge.devices.target import Target
+from pennylane_epsr._bridge.devices.target import Target, warned_for
 from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.hooks.points import describe_device, require_no_capture
 
@@ -53,7 +53,13 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
     can_postselect = postselects(
         qnode.device, qnode.execute_kwargs["mcm_method"], bool(qnode.shots)
     )
-    return Target(device, is_first_order, postselects=can_postselect, seed=seed_of(qnode.device))
+    return Target(
+        device,
+        is_first_order,
+        postselects=can_postselect,
+        seed=seed_of(qnode.device),
+        warned=warned_for(qnode.device),
+    )
 
 
 def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:

@@ -1,6 +1,6 @@
 """A QNode's tapes at one point, and how their parameters depend on its arguments."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +25,6 @@ from pennylane_epsr._bridge.frameworks.values import (
 )
 from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape
 from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
 from pennylane_epsr._planner import Entry
@@ -113,11 +112,6 @@ class QNodeTrace:
                 for tape, span in zip(built.tapes, rows, strict=True)
             ]
         return cls(x, built, tapes, slopes, rows, build)
-
-    def each(self, request: Request) -> Iterator[tuple[QuantumScript, slice, Request]]:
-        """Each tape, its rows, and what is wanted of it as one piece of the user's tape."""
-        targets = [request.on(pieces=size) for size in self.built.pieces for _ in range(size)]
-        return zip(self.tapes, self.rows, targets, strict=True)
 
     def curvatures(self, entries: Sequence[Entry], x: Tensor) -> list[Tensor]:
         """The second derivative of all parameters at `x`, for each pair of scalars."""

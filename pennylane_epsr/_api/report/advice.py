@@ -1,12 +1,11 @@
 """What a larger `max_growth` would save."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.tapes.planning import TapePlan
-
-from .bill import Bill, epsr_bill, growth, saving, uses_reverse_mode
+from .bill import Bill, all_plans, epsr_bill, growth, saving
+from .calls import ExplainedCall
 
 # A larger limit is advised if it saves this many times more.
 WORTH_A_LINE = 1.5
@@ -25,26 +24,28 @@ class Advice(NamedTuple):
     uses_reverse_mode: bool
 
 
-def advice(
-    plans: Sequence[TapePlan], theirs: Bill, replanned: Callable[[float], Sequence[TapePlan]]
-) -> Advice | None:
-    """The advice for some plans with shots. `replanned` makes them under another limit."""
-    if not plans or not (now := epsr_bill(plans)).executions:
+def advice(calls: Sequence[ExplainedCall], baseline: Bill) -> Advice | None:
+    """The advice for some calls with shots."""
+    if not (now := epsr_bill(calls)).num_executions:
         return None
-    request = plans[0].request
+    request = all_plans(calls)[0].request
 
     def gain(bill: Bill) -> float:
         """Where each execution is a paid job, fewer of them count as fewer shots do."""
-        jobs = now.jobs / max(bill.jobs, 1) if request.target.device.per_job == 1 else 1.0
+        jobs = now.num_jobs / max(bill.num_jobs, 1) if request.target.device.per_job == 1 else 1.0
         return max(saving(now, bill), jobs)
 
-    unlimited = replanned(math.inf)
+    def under(limit: float) -> Sequence[ExplainedCall]:
+        return [call.with_options(max_growth=limit) for call in calls]
+
+    unlimited = under(math.inf)
     if (best := gain(epsr_bill(unlimited))) < WORTH_A_LINE:
         return None
     enough = math.ceil(100 * growth(unlimited) - 1e-9) / 100
     for limit in (*USUAL_LIMITS, enough):
-        grown = replanned(limit) if limit > request.options.max_growth else plans
+        grown = under(limit) if limit > request.options.max_growth else calls
         bill = epsr_bill(grown)
         if gain(bill) >= max(NEAR_ENOUGH * best, WORTH_A_LINE):
-            return Advice(limit, saving(theirs, bill), bill.executions, uses_reverse_mode(grown))
+            is_reversed = any(plan.cost.uses_reverse_mode for plan in all_plans(grown))
+            return Advice(limit, saving(baseline, bill), bill.num_executions, is_reversed)
     return None

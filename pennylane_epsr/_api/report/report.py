@@ -2,14 +2,15 @@
 
 import html
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from .advice import Advice
 from .bill import Bill
 from .plot import draw
 from .rows import Row
-from .table import HEADINGS, LEGEND, WIDTH, aligned, as_html, lines
+from .table import HEADINGS, WIDTH, aligned, as_html, legend, lines
 
 # A saving within this factor of 1 is none.
 NO_GAIN = 1.05
@@ -17,13 +18,28 @@ NO_GAIN = 1.05
 BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
 BILL_LEGEND = [
     "execution: one circuit in one basis. job: one submission to the device.",
-    "noise: the length of the gradient's error, if each term has variance 1.",
+    "noise: the expected length of the error, if each Pauli term has variance 1.",
 ]
+
+
+class Remarks(NamedTuple):
+    """What a report says beside its figures.
+
+    Attributes:
+        objection: why parameter-shift cannot be compared.
+        is_forward_noisier: whether most of the noise is that of trainable coefficients.
+        samples: how many `subsample` draws, and of how many.
+    """
+
+    objection: str | None
+    advice: Advice | None
+    is_forward_noisier: bool
+    samples: tuple[int, int] | None
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The cost of one gradient, without the forward pass.
+    """The cost of one gradient. Only `forward` counts the forward pass.
 
     Attributes:
         rows: one for each parameter.
@@ -36,6 +52,10 @@ class Report:
         saving: parameter-shift's shots over ours at equal model variance. None if parameter-shift
             fails on the circuit.
         growth: the most two-qubit gates of an execution, over those of the circuit.
+        noise: the root of the rows' summed model variance, or None without shots.
+        baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots` and `noise`. It is
+            None where `saving` is.
+        forward: the `num_executions`, `num_jobs` and `total_shots` that the forward pass adds.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr", shots=100)
@@ -56,16 +76,27 @@ class Report:
     max_shots: int | None
     saving: float | None
     growth: float
-    _ours: Bill = field(compare=False)
-    _theirs: Bill | str = field(compare=False)  # or why there is none
-    _advice: Advice | None = field(compare=False)
+    noise: float | None
+    baseline: Bill | None
+    forward: Bill
+    _remarks: Remarks = field(compare=False)
 
     def __repr__(self) -> str:
         heading, *body = aligned([HEADINGS, *lines(self.rows)])
-        verdict = [*textwrap.wrap(self._verdict(), WIDTH), *self._hint()]
+        verdict = _wrapped([self._verdict(), *self._hint()])
         bills = aligned([BILL_HEADINGS, *self._bills()])
         return "\n".join(
-            [*verdict, "", *bills, "", heading, "-" * len(heading), *body, "", *self._notes()]
+            [
+                *verdict,
+                "",
+                *bills,
+                "",
+                heading,
+                "-" * len(heading),
+                *body,
+                "",
+                *_wrapped(self._notes()),
+            ]
         )
 
     def _repr_html_(self) -> str:
@@ -81,9 +112,8 @@ class Report:
         return draw(self.rows)
 
     def _verdict(self) -> str:
-        if isinstance(self._theirs, str):
-            return f"No comparison: parameter-shift {self._theirs}."
-        assert self.saving is not None
+        if self.saving is None:
+            return f"No comparison: parameter-shift {self._remarks.objection}."
         if not self.num_executions:
             return "No gate's parameter reaches a measurement, so epsr runs nothing."
         if 1 / NO_GAIN <= self.saving <= NO_GAIN:
@@ -98,46 +128,69 @@ class Report:
         hints = []
         if is_reversed := any(row.rule == "reverse" for row in self.rows):
             hints.append("This plan uses reverse mode, which is not exact under noise.")
-        if (advice := self._advice) is not None:
+        if (advice := self._remarks.advice) is not None:
             hints.append(
-                f"With max_growth={advice.limit:g}, the saving is {_short(advice.saving)}, in "
-                f"{advice.executions:,} executions."
+                f"With max_growth={advice.limit:g}, epsr needs {_short(advice.saving)} times fewer "
+                f"shots, in {_counted(advice.executions, 'execution')}."
             )
             if advice.uses_reverse_mode and not is_reversed:
                 hints.append("That uses reverse mode, which is not exact under noise.")
+        if self._remarks.is_forward_noisier:
+            hints.append(
+                "Most of the noise is in the trainable coefficients, which are read from the "
+                "forward pass. Raise the QNode's shots: no budget helps."
+            )
+        if samples := self._remarks.samples:
+            hints.append(
+                f"subsample differentiates {samples[0]:,} of {samples[1]:,} samples. The draw adds "
+                "noise that depends on the loss, and is not counted here."
+            )
         return hints
 
     def _bills(self) -> list[list[str]]:
-        def cells(bill: Bill | str) -> list[str]:
-            if isinstance(bill, str):
+        def cells(bill: Bill | None) -> list[str]:
+            if bill is None:
                 return ["-"] * 4
-            shots = "-" if bill.shots is None else f"{bill.shots:,}"
+            shots = "-" if bill.total_shots is None else f"{bill.total_shots:,}"
             noise = "-" if bill.noise is None else f"{bill.noise:.3g}"
-            return [f"{bill.executions:,}", f"{bill.jobs:,}", shots, noise]
+            return [f"{bill.num_executions:,}", f"{bill.num_jobs:,}", shots, noise]
 
-        return [["parameter-shift", *cells(self._theirs)], ["epsr", *cells(self._ours)]]
+        epsr = Bill(self.num_executions, self.num_jobs, self.total_shots, self.noise)
+        bills = {"parameter-shift": self.baseline, "epsr": epsr}
+        if (forward := self.forward).num_executions:
+            shots = (epsr.total_shots or 0) + (forward.total_shots or 0)
+            bills["forward pass"] = forward
+            bills["epsr + forward"] = Bill(
+                epsr.num_executions + forward.num_executions,
+                epsr.num_jobs + forward.num_jobs,
+                shots or None,
+                None,
+            )
+        return [[name, *cells(bill)] for name, bill in bills.items()]
 
     def _notes(self) -> list[str]:
-        notes = [*BILL_LEGEND, *LEGEND]
-        if self.min_shots is not None:
-            span = f"{self.min_shots:,}" + f" to {self.max_shots:,}" * (
-                self.max_shots != self.min_shots
-            )
-            notes.insert(0, f"Each execution takes {span} shots.")
+        notes = [*BILL_LEGEND, *legend(self.rows)]
+        if self.max_shots is not None:
+            start = "" if self.min_shots == self.max_shots else f"{self.min_shots:,} to "
+            notes.insert(0, f"Each execution takes {start}{_counted(self.max_shots, 'shot')}.")
         if self.growth > 1:
             notes.insert(0, f"An execution has up to {self.growth:.3g} times the two-qubit gates.")
-        if any(row.rule == "reverse" for row in self.rows):
-            notes.append(
-                "reverse: the observable is shifted in place of the gate, and then undone."
-            )
         shifts = sum(len(row.shifts) for row in self.rows)
         shots = sum(count for row in self.rows for count in row.shots or ())
         if (shifts, shots) != (self.num_executions, self.total_shots or 0):
-            notes += [
-                "Rows do not add up to the totals: shifts share executions, and a shift runs",
-                "in each basis and batch entry. An unshifted circuit may be in no row.",
-            ]
+            notes.append(
+                "Rows do not add up to the totals: shifts share executions, and a shift runs in "
+                "each basis and batch entry. An unshifted circuit may be in no row."
+            )
         return notes
+
+
+def _wrapped(sentences: Iterable[str]) -> list[str]:
+    return [line for sentence in sentences for line in textwrap.wrap(sentence, WIDTH)]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _short(value: float) -> str:

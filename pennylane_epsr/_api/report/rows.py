@@ -1,10 +1,12 @@
 """What a plan does for each parameter."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pennylane_epsr._bridge.tapes.planning import TapePlan
 from pennylane_epsr._planner import rules_of_plan
+
+from .calls import ExplainedCall
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Row:
         shots: the shots of each, or None without shots.
         error: the rule's relative bias.
         variance_ratio: its variance over the least that one term with this bandwidth can have.
+        noise: the root of its derivative's model variance, or None without shots.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr")
@@ -41,19 +44,25 @@ class Row:
     shots: tuple[int, ...] | None
     error: float
     variance_ratio: float | None
+    noise: float | None = None
     _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
 
 
-def rows_of(plans: list[TapePlan], names: list[list[str]]) -> Iterator[Row]:
-    """A row for each entry of some gradients' plans, whose variables have these names."""
+def rows_of(calls: Sequence[ExplainedCall]) -> Iterator[Row]:
+    """A row for each entry of each call's plans, and for what its forward pass gives."""
     first_circuit = 0
-    for plan, labels in zip(plans, names, strict=True):
-        summaries = rules_of_plan(plan.plan, plan.circuit.angle)
-        for entry, summary in zip(plan.problem.entries, summaries, strict=True):
-            fields = summary._asdict()
-            circuits = tuple(first_circuit + number for number in fields.pop("circuits"))
-            yield Row(labels[entry[0]], **fields, _circuits=circuits)
-        first_circuit += max((max(s.circuits, default=-1) for s in summaries), default=-1) + 1
-        for label in labels[len(plan.problem.variables) :]:  # left to the forward pass
-            shots = () if plan.tape.shots else None
-            yield Row(label, "measured", (), 0.0, (), (), shots, 0.0, None)
+    for call in calls:
+        for place, plan in call.plans.items():
+            summaries = rules_of_plan(plan.plan, plan.circuit.angle)
+            weight = call.weight * math.sqrt(plan.circuit.batch or 1)
+            for entry, summary in zip(plan.problem.entries, summaries, strict=True):
+                fields = summary._asdict()
+                fields["noise"] = weight * summary.noise if plan.tape.shots else None
+                circuits = tuple(first_circuit + number for number in fields.pop("circuits"))
+                name = ", ".join(call.names[place][index] for index in entry)
+                yield Row(name, **fields, _circuits=circuits)
+            first_circuit += max((max(s.circuits, default=-1) for s in summaries), default=-1) + 1
+        for name, noise in call.coefficients:
+            yield Row(
+                name, "measured", (), 0.0, (), (), None if noise is None else (), 0.0, None, noise
+            )

@@ -9,14 +9,33 @@ from .rows import Row
 
 WIDTH = 80  # of a terminal. The parameters' names get what the other columns leave.
 MAX_LINES = 11
-HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "max", "error", "var"]
+HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "longest", "bias", "cost"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
-LEGEND = [
-    "n: parameters in the row. frequencies: of the waves that their results follow.",
-    "rule: exact, or band for all frequencies up to one, or by term, gate by gate.",
-    "shifts, shots: of all n. max: the longest shift. error: the relative bias.",
-    "var: the rule's variance over the least that one term with this band can have.",
+COLUMN_LEGEND = [
+    "n: how many parameters share the line. shifts, shots: for all n together.",
+    "frequencies: the result is a sum of waves in the parameter, with these.",
+    "longest: the longest shift, in radians. bias: the rule's own relative error.",
+    "cost: the shots that the rule needs, over the fewest that any rule could.",
 ]
+RULE_LEGEND = {
+    "exact": "the rule has no bias at these frequencies.",
+    "band": "the rule holds for every frequency below the one shown.",
+    "by term": "the parameter moves several gates, and each is shifted on its own.",
+    "reverse": "the observable is shifted in place of the gate, and then undone.",
+    "recipe": "the gate's own grad_recipe is used.",
+    "channel": "the noise channel is run at other strengths.",
+    "measured": "a coefficient of the observable, which needs no shift.",
+    "none": "the parameter cannot change any measurement.",
+}
+
+
+def legend(rows: Sequence[Row]) -> list[str]:
+    """A line for each column, and for each kind of rule among these rows."""
+    used = {row.rule for row in rows}
+    return [
+        *COLUMN_LEGEND,
+        *(f"{rule}: {text}" for rule, text in RULE_LEGEND.items() if rule in used),
+    ]
 
 
 def grouped(rows: Sequence[Row]) -> list[list[Row]]:

@@ -1,9 +1,12 @@
 """Where and how a derivative runs."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 
 from pennylane_epsr._planner import Device
@@ -17,10 +20,11 @@ class Target:
         device: the device.
         is_first_order: whether it is known that no second derivative will be taken.
         is_nested: whether it is known that one may be, as `max_diff` is above 1.
-        pieces: the number of tapes that the user's was split into. They share its budget.
+        pieces: the number of tapes that the user's was split into. The budget must serve all.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
         postselects: whether the device can be left to postselect.
         seed: the device's own source of chance, for a draw that has no other.
+        warned: the warnings that were given for this device.
     """
 
     device: Device = field(default_factory=Device)
@@ -30,3 +34,18 @@ class Target:
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
     postselects: bool = True
     seed: int | np.random.Generator | None = None
+    warned: set[str] = field(default_factory=set)
+
+    def warn_once(self, message: str) -> None:
+        """Warn, but not again at each step of a training loop."""
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(message, stacklevel=2)
+
+
+_warned: WeakKeyDictionary[qml.devices.Device, set[str]] = WeakKeyDictionary()
+
+
+def warned_for(device: qml.devices.Device) -> set[str]:
+    """The warnings that were given for a device, for as long as it lives."""
+    return _warned.setdefault(device, set()) if isinstance(device, Hashable) else set()

@@ -2,5 +2,5 @@
 
 `values` converts their numbers, `trees` walks PennyLane's nested results, `jacobians`
 differentiates classical functions, and `guards` turns a derivative that would be wrong into an
-error.
+error. `torch_models` runs a module and leaves no mark on it.
 """

@@ -7,6 +7,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
+from .torch_models import torch_leaves
 from .values import Tensor, as_input, concrete, is_traced
 
 Function = Callable[[Tensor], Tensor]
@@ -44,19 +45,8 @@ def _torch_vjp(function: Function, x: Tensor) -> tuple[Tensor, Function]:
         (gradient,) = torch.autograd.grad(y, leaf, cotangent, create_graph=True, allow_unused=True)
         return torch.zeros_like(leaf) if gradient is None else gradient
 
-    return (y if x.requires_grad or _has_other_leaf(y, leaf) else y.detach()), pull
-
-
-def _has_other_leaf(y: Tensor, leaf: Tensor) -> bool:
-    """Whether torch computed `y` from a trainable tensor other than `leaf`."""
-    stack, seen = [y.grad_fn], {None}
-    while stack:
-        if (node := stack.pop()) not in seen:
-            if getattr(node, "variable", leaf) is not leaf:
-                return True
-            seen.add(node)
-            stack += [parent for parent, _ in node.next_functions]
-    return False
+    is_followed = x.requires_grad or any(other is not leaf for other in torch_leaves(y))
+    return (y if is_followed else y.detach()), pull
 
 
 def transposed(pull: Function, y: Tensor) -> Function:

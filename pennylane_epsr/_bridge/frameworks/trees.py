@@ -10,6 +10,8 @@ from pennylane.tape import QuantumScript
 # Tensors, nested by entry of the shot vector and by measurement, and in derivatives by parameter.
 Result: TypeAlias = Any
 
+Tapes = Sequence[QuantumScript]
+
 # What a transform returns: tapes, and the function from their results to one.
 Batch = tuple[Sequence[QuantumScript], Callable[[Sequence[Result]], Result]]
 

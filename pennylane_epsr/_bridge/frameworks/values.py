@@ -111,12 +111,16 @@ def typical(factor: Tensor) -> float:
 
 def is_constant_zero(value: Tensor) -> bool:
     """Whether all entries are exactly zero, and no derivative is being taken of them."""
-    if is_traced(value):
-        return False
+    return not is_traced(value) and is_readable(value) and not concrete(value).any()
+
+
+def is_readable(value: Tensor) -> bool:
+    """Whether the entries are at hand, which under torch's vmap they are not."""
     try:
-        return not concrete(value).any()
-    except RuntimeError:  # torch's vmap hides the entries
+        concrete(value)
+    except RuntimeError:
         return False
+    return True
 
 
 def ended_trace(values: Sequence[Tensor]) -> Tensor | None:

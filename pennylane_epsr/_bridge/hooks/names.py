@@ -16,7 +16,7 @@ from .running import run
 
 def register(transform: Any) -> None:
     """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
-    CONFIG_HOOK.wrap(configured)
+    CONFIG_HOOK.wrap(partial(configured, transform))
     RUN_HOOK.wrap(run)
     if all(hook.find() for hook in NAME_HOOKS):
         for hook in NAME_HOOKS:

@@ -6,7 +6,8 @@ Jacobian holds one derivative for each entry.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,23 @@ from autograd.tracer import getval, isbox
 from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import JacobianProductCalculator
 
-from ..devices.mark import MarkedShots
-from ..frameworks.trees import Batch, Result, squeezed, unsqueezed
-from ..frameworks.values import Tensor, as_input, ended_trace, is_constant_zero, is_torch
-from ..tapes.forward import has_trainable_batch
+from pennylane_epsr._rules.checks import Floats
 
-Tapes = Sequence[QuantumScript]
+from ..devices.mark import MarkedShots
+from ..frameworks.trees import Result, Tapes, squeezed, tree_map, unsqueezed
+from ..frameworks.values import (
+    Tensor,
+    as_input,
+    ended_trace,
+    is_constant_zero,
+    is_readable,
+    is_torch,
+    is_traced,
+)
+from .jacobian_store import Evaluate, JacobianStore
+
+# How the entries of each tape's batch count in a product, given the cotangents. None is in full.
+Weigh = Callable[[Tapes, Sequence[Sequence[Tensor]]], Sequence[Floats | None]]
 
 
 @dataclass(eq=False)
@@ -28,27 +40,33 @@ class Products(JacobianProductCalculator):
     """The products that autograd, torch and JAX ask for, behind one forward pass.
 
     Attributes:
-        execute: runs tapes.
-        differentiate: makes the tapes for the Jacobians of others.
-        keeps_jacobians: whether one run serves all cotangents, as those of a Jacobian's rows.
+        weigh: chooses the samples for a cotangent that is not itself differentiated.
+        keeps_traced: whether a Jacobian that a framework follows can serve several cotangents.
     """
 
-    execute: Callable[[Tapes], Sequence[Result]]
-    differentiate: Callable[[Tapes], Batch]
-    keeps_jacobians: bool = False
-    _kept: dict[QuantumScript, Result] = field(default_factory=dict)
+    evaluate: Evaluate
+    weigh: Weigh
+    keeps_traced: bool = False
+
+    def __post_init__(self) -> None:
+        self._plain = JacobianStore(self.evaluate)
+        self._traced: dict[QuantumScript, Result] = {}
 
     def compute_vjp(self, tapes: Tapes, dy: Sequence[Result]) -> Any:
         cotangents = [dy[index] for index in range(len(tapes))]  # it may be a box of autograd's
-        pairs = list(zip(tapes, cotangents, strict=True))
-        needed = [
-            tape
-            for tape, cotangent in pairs
-            if tape.trainable_params and not _is_zero(_leaves(tape, cotangent))
-        ]
-        jacobians = dict(zip(needed, self.compute_jacobian(needed), strict=True))
-        products = [_vjp(tape, jacobians.get(tape), cotangent) for tape, cotangent in pairs]
-        if not is_torch(_leaves(*pairs[0])[0]):
+        leaves = list(map(_leaves, tapes, cotangents))
+        values = (value for tape in tapes for value in tape.get_parameters())
+        if any(map(is_traced, chain(values, *leaves))) or not all(map(is_readable, chain(*leaves))):
+            # A cotangent that is zero can still have a slope, so nothing is left out.
+            moving = [tape for tape in tapes if tape.trainable_params]
+            jacobians = dict(zip(moving, self.compute_jacobian(moving), strict=True))
+        else:
+            weights = self.weigh(tapes, leaves)
+            self._plain.complete(_wanted(tapes, weights))
+            jacobians = self._plain.jacobians
+            cotangents = list(map(_weighted, tapes, cotangents, weights))
+        products = list(map(_vjp, tapes, map(jacobians.get, tapes), cotangents))
+        if not is_torch(leaves[0][0]):
             return tuple(products)
         # Torch joins the rows of all that it is given.
         return tuple(
@@ -59,25 +77,38 @@ class Products(JacobianProductCalculator):
 
     def execute_and_compute_jvp(self, tapes: Tapes, tangents: Any) -> Any:
         pairs = zip(tapes, tangents, strict=True)
-        needed = [tape for tape, of_tape in pairs if not _is_zero(of_tape)]
-        results, jacobians = self._with_results(tapes, needed)
+        needed = [tape for tape, of_tape in pairs if not all(map(is_constant_zero, of_tape))]
+        results, jacobians = self.evaluate(tapes, needed)
         of_tapes = map(dict(zip(needed, jacobians, strict=True)).get, tapes)
         return results, tuple(map(_jvp, tapes, of_tapes, tangents, results))
 
     def compute_jacobian(self, tapes: Tapes) -> Any:
-        kept = self._kept if self.keeps_jacobians else {}
+        kept = self._traced if self.keeps_traced else {}
         if missing := [tape for tape in tapes if tape not in kept]:
-            kept.update(zip(missing, self._with_results((), missing)[1], strict=True))
+            kept.update(zip(missing, self.evaluate((), missing)[1], strict=True))
         return tuple(kept[tape] for tape in tapes)
 
     def execute_and_compute_jacobian(self, tapes: Tapes) -> Any:
-        return self._with_results(tapes, tapes)
+        return self.evaluate(tapes, tapes)
 
-    def _with_results(self, tapes: Tapes, moving: Tapes) -> tuple[Result, Result]:
-        """The results of some tapes and the Jacobians of others, from one run."""
-        shifted, combine = self.differentiate(tuple(moving)) if moving else ((), tuple)
-        results = self.execute((*tapes, *shifted)) if tapes or shifted else ()
-        return tuple(results[: len(tapes)]), tuple(combine(results[len(tapes) :]))
+
+def _wanted(tapes: Tapes, weights: Sequence[Floats | None]) -> dict[QuantumScript, Tensor]:
+    return {
+        tape: np.ones(tape.batch_size or 1, dtype=bool) if of_tape is None else of_tape > 0
+        for tape, of_tape in zip(tapes, weights, strict=True)
+        if tape.trainable_params
+    }
+
+
+def _weighted(tape: QuantumScript, cotangent: Result, weights: Floats | None) -> Result:
+    if weights is None or (weights == 1).all():
+        return cotangent
+
+    def weighted(leaf: Tensor) -> Tensor:
+        shape = (-1,) + (1,) * (np.ndim(leaf) - 1) if tape.batch_size else ()
+        return leaf * as_input(weights.reshape(shape), leaf)
+
+    return tree_map(weighted, cotangent)
 
 
 def jit_products(
@@ -87,7 +118,7 @@ def jit_products(
     if not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
         return original(jacobians, tangents, tapes)
     return tuple(
-        _batch_jvp(tape, jacobian, of_tape)
+        batch_jvp(tape, jacobian, of_tape)
         if any(tangent.ndim for tangent in of_tape)
         else original([jacobian], [of_tape], [tape])[0]
         for jacobian, of_tape, tape in zip(jacobians, tangents, tapes, strict=True)
@@ -100,10 +131,6 @@ def _leaves(tape: QuantumScript, result: Result) -> list[Any]:
     return [value for portion in _portions(tape, result) for value in unsqueezed(portion, count)]
 
 
-def _is_zero(factors: Sequence[Tensor]) -> bool:
-    return all(map(is_constant_zero, factors))
-
-
 def _portions(tape: QuantumScript, result: Result) -> Sequence[Result]:
     return unsqueezed(result, max(tape.shots.num_copies, 1))
 
@@ -113,7 +140,7 @@ def _vjp(tape: QuantumScript, jacobian: Result | None, cotangent: Result) -> Any
     if jacobian is None:
         model = getval(_leaves(tape, cotangent)[0])
         return [as_input(np.zeros(qml.math.shape(x)), model) for x in tape.get_parameters()]
-    if has_trainable_batch(tape):
+    if tape.batch_size and any(map(qml.math.ndim, tape.get_parameters())):
         return _batch_vjp(tape, jacobian, cotangent)
     has_several = len(tape.measurements) > 1
     product = qml.gradients.compute_vjp_multi if has_several else qml.gradients.compute_vjp_single
@@ -142,13 +169,15 @@ def _jvp(
         leaves, structure = qml.pytrees.flatten(result)
         return qml.pytrees.unflatten([0 * leaf for leaf in leaves], structure)
     if tape.batch_size and any(map(qml.math.ndim, tangents)):
-        return _batch_jvp(tape, jacobian, tangents)
+        return batch_jvp(tape, jacobian, tangents)
     has_several = len(tape.measurements) > 1
     product = qml.gradients.compute_jvp_multi if has_several else qml.gradients.compute_jvp_single
     return squeezed([product(tangents, portion) for portion in _portions(tape, jacobian)])
 
 
-def _batch_jvp(tape: QuantumScript, jacobian: Result, tangents: Sequence[Tensor]) -> Result:
+def batch_jvp(tape: QuantumScript, jacobian: Result, tangents: Sequence[Tensor]) -> Result:
+    """The product with tangents that may each hold a batch."""
+
     def product(derivatives: Result) -> Tensor:
         pairs = zip(unsqueezed(derivatives, len(tangents)), tangents, strict=True)
         return sum(d * _as_rows(t, d.ndim) for d, t in pairs)

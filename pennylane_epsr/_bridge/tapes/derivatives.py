@@ -20,7 +20,7 @@ from ..jobs.results import Shape, outputs_of, result_shape, sample_axes
 from ..options import Request
 from .forward import in_pieces
 from .labels import unsealed
-from .planning import TapePlan, f0_rows, tape_plan
+from .planning import TapePlan, f0_rows, plans_of, read_in_parameters
 
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
@@ -43,14 +43,19 @@ Arrange = Callable[[list[Tensor], Tensor], Result]
 
 def differentiate(tape: QuantumScript, request: Request) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
-    pieces, join = in_pieces(tape, splits_trainable=False)
-    request = request.on(pieces=request.target.pieces * len(pieces))
-    return concatenated([_by_parameter(piece, request) for piece in pieces], join)
+    request.warn_of_idle_subsample("a transform has no cotangent to draw by")
+    return concatenated([differentiate_all([tape], request)], lambda outcomes: outcomes[0][0])
 
 
 def differentiate_all(tapes: Sequence[QuantumScript], request: Request) -> Batch:
-    """The same for the prepared tapes of one call."""
-    return concatenated([differentiate(tape, request) for tape in tapes], tuple)
+    """The same for the prepared tapes of one call, which share its budget."""
+    batches = [in_pieces(tape, splits_trainable=False) for tape in tapes]
+    pieces, join = concatenated(batches, tuple)
+    most = max((len(of_tape) for of_tape, _ in batches), default=1)
+    request = request.on(pieces=request.target.pieces * most)
+    plans = plans_of([read_in_parameters(piece, request) for piece in pieces], request)
+    counts = [len(piece.trainable_params) for piece in pieces]
+    return concatenated(list(map(_by_parameter, plans, counts)), join)
 
 
 def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
@@ -109,8 +114,8 @@ def _means(f0: Sequence[Tensor], catalogue: TermCatalogue) -> list[Tensor]:
     return [value - written.offset for value, written in zip(f0, catalogue.written, strict=True)]
 
 
-def _by_parameter(tape: QuantumScript, request: Request) -> Batch:
-    plan, count = tape_plan(tape, request), len(tape.trainable_params)
+def _by_parameter(plan: TapePlan, count: int) -> Batch:
+    tape, request = plan.tape, plan.request
     if not plan.problem.entries:
         warnings.warn(
             "Attempted to compute the derivative of a tape with no trainable parameters. Mark some "

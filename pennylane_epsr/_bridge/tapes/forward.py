@@ -6,14 +6,18 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 import pennylane as qml
+from pennylane.measurements import Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._planner import Device, OperatorSum, executions_to_measure
+
 from ..frameworks.trees import Batch, Result, concatenated, tree_map
-from ..frameworks.values import concrete, is_abstract, is_trainable
+from ..frameworks.values import concrete, is_abstract, is_trainable, typical
 from ..gates.copying.batching import samples_of
+from ..gates.operators.polynomials import polynomial
 from ..gates.reading.broadcasting import needs_scalars
-from ..gates.reading.observables import weighted_terms
+from ..gates.reading.observables import TermCatalogue, weighted_terms
 from ..options import Request
 from .labels import sealed, unsealed
 
@@ -58,6 +62,39 @@ def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
         for gates in zip(*by_gate, strict=True)
     ]
     return pieces, _joined
+
+
+def coefficient_noises(tape: QuantumScript, request: Request) -> dict[int, float]:
+    """The noise at one shot of each derivative that the forward pass gives, by its parameter."""
+    if request.is_positional or not _has_separable_coefficients(tape):
+        return {}
+    values, start = (
+        tape.get_parameters(trainable_only=False),
+        sum(len(op.data) for op in tape.operations),
+    )
+    noises = {k: 0.0 for k in range(start, len(values)) if is_trainable(values[k])}
+    for obs in (mp.obs for mp in sealed(tape).measurements if mp.obs is not None):
+        for monomial, operator in polynomial(obs, noises, start).items():
+            size = math.hypot(*(abs(c) for word, c in operator.words.items() if word))
+            size = math.hypot(size, *[1.0] * len(operator.blocks))
+            for index in monomial:
+                others = math.prod(abs(typical(values[k])) for k in monomial if k != index)
+                noises[index] = math.hypot(noises[index], size * others)
+        start += len(obs.data)
+    return noises
+
+
+def forward_executions(tape: QuantumScript, device: Device) -> list[Shots]:
+    """The billed shots of each execution that PennyLane makes of a tape."""
+    catalogue = TermCatalogue()
+    with qml.QueuingManager.stop_recording():
+        for mp in sealed(tape).measurements:
+            if (words := getattr(mp.obs, "pauli_rep", None)) is None:
+                catalogue.measurement(mp)
+            else:
+                catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
+    executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
+    return [Shots(billed or None) for billed in executions] * (tape.batch_size or 1)
 
 
 def has_trainable_batch(tape: QuantumScript) -> bool:

@@ -11,11 +11,11 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..devices.attributes import attribute, transformed_layers
-from ..frameworks.trees import Batch, Result, squeezed, tree_map
+from ..devices.attributes import transformed_layers
+from ..frameworks.trees import Batch, Result, tree_map
 from ..frameworks.values import concrete, is_traced
-from ..jobs.results import result_shape
 from .averages import AVERAGES
+from .blanks import blank_results
 
 # How far the postprocessing may be from linear, relative to its values. It admits float32.
 LINEAR_TOL = 1e-5
@@ -87,17 +87,6 @@ def _applied(join: Callable[[Any], Result], results: Result) -> list[Any] | None
 def _random_results(
     tapes: Sequence[QuantumScript], device: qml.devices.Device, rng: np.random.Generator
 ) -> Result:
-    levels = 3 if "qutrit" in str(attribute(device, "name")) else 2
-
-    wires = attribute(device, "wires")
-
-    def of_portion(tape: QuantumScript) -> Result:
-        values = []
-        for mp in tape.measurements:
-            shape = result_shape(mp, tape.batch_size, len(wires or tape.wires), levels)
-            values.append(rng.uniform(0.2, 1, shape) * rng.choice([-1, 1], shape))
-        return squeezed(values)
-
-    return tuple(
-        squeezed([of_portion(tape) for _ in range(max(tape.shots.num_copies, 1))]) for tape in tapes
+    return blank_results(
+        tapes, device, lambda shape: rng.uniform(0.2, 1, shape) * rng.choice([-1, 1], shape)
     )

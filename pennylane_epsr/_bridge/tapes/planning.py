@@ -1,40 +1,40 @@
 """One plan for every derivative of a tape: its problem, the planner's answer, and the packing."""
 
-import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
-from scipy.sparse import issparse
 
 from pennylane_epsr._planner import (
+    BudgetClaim,
     CoefficientSizes,
     Device,
-    Entry,
     Packing,
     Plan,
     PlanCost,
     Problem,
     ShotPolicy,
     Spending,
-    Variable,
     Wire,
     cost_of_plan,
     plan_problem,
+    share_budget,
 )
 
 from ..circuit import Circuit
+from ..devices.target import Target
 from ..frameworks.trees import unsqueezed
-from ..frameworks.values import Tensor, concrete, is_abstract, typical
+from ..frameworks.values import Tensor, is_abstract, typical
 from ..jobs.results import result_shape
 from ..jobs.reversal import ReversalBuilder
 from ..jobs.stacks import stacking_of
 from ..options import Options, Request
 from .labels import sealed
-from .problems import Curvatures, ReadTape, read_tape
+from .problems import ReadTape, read_tape
+from .seeds import generator_for
 from .variables import chosen_entries, tape_variables
 
 
@@ -42,11 +42,14 @@ from .variables import chosen_entries, tape_variables
 class TapePlan:
     """How some partial derivatives of a prepared tape's measurements are found."""
 
-    tape: QuantumScript
     request: Request
     read: ReadTape
     plan: Plan
     packing: Packing
+
+    @property
+    def tape(self) -> QuantumScript:
+        return self.read.tape
 
     @property
     def problem(self) -> Problem:
@@ -67,42 +70,65 @@ class TapePlan:
         return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
 
 
-def make_plan(
-    tape: QuantumScript,
-    variables: Sequence[Variable],
-    entries: Sequence[Entry],
-    request: Request,
-    curvatures: Curvatures | None = None,
-) -> TapePlan:
-    """The plan for the partial derivatives `entries` of a prepared tape, in these variables."""
-    with qml.QueuingManager.stop_recording():
-        read = read_tape(tape, variables, entries, request, curvatures)
-    device = request.target.device
-    options = request.options.on_shots
+def plans_of(reads: Sequence[ReadTape], request: Request) -> list[TapePlan]:
+    """The plans for the tapes of one call, which share its budget."""
+    pieces = min(request.target.pieces, len(reads))
+    plans = [_plan(read, request, request.options.budget, pieces) for read in reads]
+    if request.options.budget and len(reads) > 1:
+        shares = _shares(request.options.budget, reads, plans, request.target)
+        triples = zip(reads, plans, shares, strict=True)
+        plans = [_plan(read, request, share) if share else plan for read, plan, share in triples]
+    places = range(len(reads))
+    return list(map(partial(_tape_plan, request), places, reads, plans))
+
+
+def read_in_parameters(tape: QuantumScript, request: Request) -> ReadTape:
+    """The problem of the derivatives in the trainable parameters of a prepared tape."""
+    chosen, entries = chosen_entries(request, len(tape.trainable_params))
+    return read_tape(*tape_variables(tape, chosen, request.options), entries, request)
+
+
+def _plan(read: ReadTape, request: Request, budget: int | None, pieces: int = 1) -> Plan:
+    tape, device = read.tape, request.target.device
+    options = request.options.on_shots._replace(budget=budget)
     if read.circuit.discards_shots:  # an execution with few shots might keep none
         options = options._replace(allocation="uniform")
-    policy = ShotPolicy(
-        shots=tuple(tape.shots),
-        batch=(read.circuit.batch or 1) * request.target.pieces,
-        device=device,
-        options=options,
-        counts=device.most_counts,
+    samples = (read.circuit.batch or 1) * pieces
+    spending = Spending(
+        policy=ShotPolicy(tuple(tape.shots), samples, device, options, device.most_counts),
+        sizes=_coefficient_sizes(tape, read, request),
+        max_growth=read.max_growth,
+        knows_unshifted=_takes_f0(tape, read, request),
+        allows_word_means=_allows_word_means(read, device),
     )
-    sizes = _coefficient_sizes(tape, read, request)
-    takes_f0, allows_means = _takes_f0(tape, read, request), _allows_word_means(read, device)
-    plan = plan_problem(
-        read.problem, Spending(policy, sizes, read.max_growth, takes_f0, allows_means)
-    )
+    return plan_problem(read.problem, spending)
+
+
+def _shares(
+    budget: int, reads: Sequence[ReadTape], plans: Sequence[Plan], target: Target
+) -> list[int]:
+    claims = [
+        BudgetClaim(plan, read.circuit.batch or 1, may_draw=_bar_to_drawing(read) is None)
+        for read, plan in zip(reads, plans, strict=True)
+    ]
+    shares = share_budget(budget, claims)
+    if sum(shares) > budget:
+        target.warn_once(
+            f"`budget` is {budget}, and is for all {len(reads)} tapes of this call together. The "
+            f"least that gives an unbiased result is {sum(shares)} shots, so that is spent."
+        )
+    return shares
+
+
+def _tape_plan(request: Request, place: int, read: ReadTape, plan: Plan) -> TapePlan:
     if plan.is_drawn:
-        plan = plan.redrawn(_generator(read, request))
-    packing = plan.packed(stacking_of(tape, read.circuit, read.problem, request))
-    return TapePlan(tape, request, read, plan, packing)
-
-
-def tape_plan(tape: QuantumScript, request: Request) -> TapePlan:
-    """The plan for derivatives in the trainable parameters of a prepared tape."""
-    chosen, entries = chosen_entries(request, len(tape.trainable_params))
-    return make_plan(*tape_variables(tape, chosen, request.options), entries, request)
+        if reason := _bar_to_drawing(read):
+            name = "budget" if request.options.total_shots is None else "total_shots"
+            given = f"`{name}` is {getattr(request.options, name)}"
+            raise ValueError(f"{given}, too few for all circuits. {reason}")
+        plan = plan.redrawn(generator_for(request, partial(_fingerprint, read, place)))
+    packing = plan.packed(stacking_of(read.tape, read.circuit, read.problem, request))
+    return TapePlan(request, read, plan, packing)
 
 
 def _allows_word_means(read: ReadTape, device: Device) -> bool:
@@ -145,41 +171,30 @@ def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
     return [unsqueezed(row, len(tape.measurements)) for row in rows]
 
 
-def _generator(read: ReadTape, request: Request) -> np.random.Generator:
-    """The random generator for drawing circuits under a small budget."""
-    circuit, options = read.circuit, request.options
-    name = "budget" if options.total_shots is None else "total_shots"
-    given = f"`{name}` is {getattr(options, name)}"
-    if circuit.kept or circuit.discards_shots:
-        raise ValueError(
-            f"{given}, too few for all circuits. But under postselection each of them needs shots, "
-            "as the result is a share of those that are kept."
+def _bar_to_drawing(read: ReadTape) -> str | None:
+    """Why a budget may not draw this tape's circuits at random, if it may not."""
+    if read.circuit.kept or read.circuit.discards_shots:
+        return (
+            "But under postselection each of them needs shots, as the result is a share of those "
+            "that are kept."
         )
-    if any(map(is_abstract, circuit.values)):
-        raise ValueError(
-            f"{given}, so circuits are drawn at random, and a compiled function would repeat one "
-            f"draw at every call. Raise `{name}`, or take jax.grad of a QNode with "
-            "diff_method='epsr', which draws anew."
+    if any(map(is_abstract, read.circuit.values)):
+        return (
+            "They would be drawn at random, and a compiled function would repeat one draw at every "
+            "call. Raise it, or take jax.grad of a QNode with diff_method='epsr', which draws anew."
         )
-    seed = request.target.seed if options.seed is None else options.seed
-    if not isinstance(seed, int):
-        return np.random.default_rng(seed)
-    # With the circuit in the seed, no two steps and no two samples of a loop share a draw.
-    return np.random.default_rng([seed, _fingerprint(read)])
+    return None
 
 
-def _fingerprint(read: ReadTape) -> int:
-    """A number for a circuit's values, gates and terms that is the same in every process."""
-    places: dict[Wire, int] = {}
+def _fingerprint(read: ReadTape, place: int) -> list[Tensor]:
+    """A circuit's gates, terms and values, in a form that is the same in every process."""
+    numbers: dict[Wire, int] = {}
 
     def numbered(wires: Iterable[Wire]) -> list[int]:
-        return [places.setdefault(wire, len(places)) for wire in wires]
+        return [numbers.setdefault(wire, len(numbers)) for wire in wires]
 
     gates = [(gate.kind.name, numbered(gate.wires)) for gate in read.problem.gates]
     words = (dict(term.word) for term in read.problem.formulas.terms)
     terms = [(numbered(word), list(word.values())) for word in words]
     weights = [observable.weights for observable in read.problem.formulas.observables]
-    checksum = zlib.crc32(repr((gates, terms, weights)).encode())
-    for value in map(concrete, read.circuit.values):
-        checksum = zlib.crc32((value.data if issparse(value) else value).tobytes(), checksum)
-    return checksum
+    return [np.array(repr((place, gates, terms, weights))), *read.circuit.values]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -30,6 +31,7 @@ class ReadTape(NamedTuple):
         max_growth: the option, as far as it holds for this tape.
     """
 
+    tape: QuantumScript
     problem: Problem
     circuit: Circuit
     measurements: ReadMeasurements
@@ -45,19 +47,29 @@ def read_tape(
     curvatures: Curvatures | None = None,
 ) -> ReadTape:
     """The problem of finding the partial derivatives `entries`, in these variables."""
-    curvatures = curvatures or {}
+    with qml.QueuingManager.stop_recording():
+        return _read(tape, variables, entries, request, curvatures or {})
+
+
+def _read(
+    tape: QuantumScript,
+    variables: Sequence[Variable],
+    entries: Sequence[Entry],
+    request: Request,
+    curvatures: Curvatures,
+) -> ReadTape:
     used = {index for entry in entries for index in entry}
     variables = [v if index in used else Variable() for index, v in enumerate(variables)]
     variables = with_hessian_shifts(variables, entries, request.options)
     all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
     moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
     require_finite(tape)
-    tape, device_wires = sealed(tape), list(map(sealed_label, request.target.device.wires))
-    require_real(tape)
+    inner, device_wires = sealed(tape), list(map(sealed_label, request.target.device.wires))
+    require_real(inner)
     settings = request.rule_settings(with_shots=bool(tape.shots))
     cones = settings.cones if request.target.postselects else None
-    circuit = Circuit.of(tape, moved, cones, device_wires)
-    measurements = read_measurements(tape.measurements, circuit)
+    circuit = Circuit.of(inner, moved, cones, device_wires)
+    measurements = read_measurements(inner.measurements, circuit)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
     moving = {angle.gate for slopes in angles.values() for angle in slopes}
@@ -78,7 +90,7 @@ def read_tape(
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
     )
-    return ReadTape(problem, circuit, measurements, gates.parts, max_growth)
+    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth)
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], request: Request) -> Detail:

@@ -42,8 +42,10 @@ class VarianceModel:
         return shots
 
 
-def draw_variance(layout: Layout, importances: Floats, expected: Floats, drawn_shots: int) -> float:
-    """A bound on the summed variance that comes from drawing the settings, `drawn_shots` at a time.
+def draw_variances(
+    layout: Layout, importances: Floats, expected: Floats, drawn_shots: int
+) -> Floats:
+    """A bound on each output's variance from drawing the settings, `drawn_shots` at a time.
 
     A setting that expects λ draws gets ⌊λ⌋ or ⌈λ⌉, with the variance f(1 − f) for the fraction f of
     λ. Each draw moves an output by at most the weights of its terms, as no term's mean exceeds 1.
@@ -54,4 +56,4 @@ def draw_variance(layout: Layout, importances: Floats, expected: Floats, drawn_s
     per_draw = sparse.diags(sizes * drawn_shots / layout.cell_shots(expected))
     moves = abs(cells.weights) @ per_draw @ layout.reads.T  # of each output, by each setting
     fractions = expected / drawn_shots % 1
-    return float(2 * importances**2 @ (moves.power(2) @ (fractions * (1 - fractions))))
+    return np.asarray(2 * importances**2 * (moves.power(2) @ (fractions * (1 - fractions))))

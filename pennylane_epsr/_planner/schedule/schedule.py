@@ -16,7 +16,7 @@ from ..calculus.noise import NoiseWeights
 from ..records.device import AS_ASKED, Device, ShotRounding
 from ..records.measurements import PAULI
 from .layout import Layout
-from .model import VarianceModel, draw_variance
+from .model import VarianceModel, draw_variances
 from .policy import ShotPolicy, allocate
 from .printing import printed
 from .shots import Allocation, Rng
@@ -86,7 +86,7 @@ class Schedule:
 def schedule(layout: Layout, noise: NoiseWeights, policy: ShotPolicy, rng: Rng) -> Schedule:
     """The schedule of a layout."""
     model = VarianceModel(layout, layout.cells.squares(noise.importances))
-    roundings = _roundings(layout, policy.device)
+    roundings = roundings_of(layout, policy.device)
     allocations = allocate(model, noise, policy, set(roundings), rng)
     executions = sorted(
         _executions(layout, allocations, policy, roundings),
@@ -112,7 +112,7 @@ def schedule(layout: Layout, noise: NoiseWeights, policy: ShotPolicy, rng: Rng) 
 def cost_of(layout: Layout, noise: NoiseWeights, policy: ShotPolicy) -> ScheduleCost:
     """What the schedule of a layout would cost."""
     model = VarianceModel(layout, layout.cells.squares(noise.importances))
-    roundings = set(_roundings(layout, policy.device))
+    roundings = set(roundings_of(layout, policy.device))
     allocations = allocate(model, noise, policy, roundings, lambda: np.random.default_rng(0))
     shots = sum(
         allocation.expected.sum() * _variance(model, noise, allocation)
@@ -129,12 +129,13 @@ def _variance(model: VarianceModel, noise: NoiseWeights, allocation: Allocation)
     variance = model.variance(allocation.expected)
     if not allocation.is_drawn:
         return variance
-    return variance + draw_variance(
+    of_draws = draw_variances(
         model.layout, noise.importances, allocation.expected, allocation.drawn_shots
     )
+    return variance + float(of_draws.sum())
 
 
-def _roundings(layout: Layout, device: Device) -> list[ShotRounding]:
+def roundings_of(layout: Layout, device: Device) -> list[ShotRounding]:
     """How the shots of each basis are billed."""
     kinds = (layout.demand.terms[lowest(basis.owns)].kind for basis in layout.bases)
     if not layout.demand.terms:

@@ -1,5 +1,6 @@
 """What a plan does for each derivative."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ..calculus.needs import Quantity, QuantityRule
 from ..plan import Plan
 from ..records.gates import Angle, Move
 from ..records.problem import Entry
+from ..schedule.model import draw_variances
 from ..spectra.directions import spectrum_along
 from ..spectra.spectrum import Spectrum
 from ..stencils.stencil import Moves, Stencil
@@ -30,6 +32,7 @@ class RuleSummary(NamedTuple):
 
     Attributes:
         circuits: the numbers of the plan's circuits that it runs in.
+        noise: the root of its model variance, for one sample.
     """
 
     rule: str
@@ -41,10 +44,11 @@ class RuleSummary(NamedTuple):
     error: float
     variance_ratio: float | None
     circuits: tuple[int, ...]
+    noise: float = 0.0
 
 
 def rules_of_plan(plan: Plan, value_of: AngleValue) -> list[RuleSummary]:
-    """A summary for each entry of a gradient's plan."""
+    """A summary for each entry of a plan."""
     layout, problem = plan.schedule.layout, plan.expansion.problem
     numbers: dict[tuple[int, ...], int] = {}
     shots: Spent = defaultdict(int)
@@ -58,12 +62,33 @@ def rules_of_plan(plan: Plan, value_of: AngleValue) -> list[RuleSummary]:
                 shots[name] += count
                 circuits[name].add(number)
     chain, reversed_outputs, summaries = Chain.of(problem), _reversed_outputs(plan), []
-    for entry in problem.entries:
+    for entry, noise in zip(problem.entries, _noises(plan), strict=True):
         row = _row(plan, chain, entry, value_of, shots, circuits)
         if entry in reversed_outputs:
             row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
-        summaries.append(row)
+        summaries.append(row._replace(noise=noise))
     return summaries
+
+
+def _noises(plan: Plan) -> list[float]:
+    """What serves many entries, such as the mean in a variance, is spread evenly over them."""
+    layout, importances = plan.schedule.layout, plan.noise.importances
+    entries, quantities = plan.expansion.problem.entries, list(plan.expansion.rules.each)
+    of_outputs, squares = np.zeros(len(importances)), layout.cells.weights.power(2)
+    for allocation in plan.schedule.allocations if layout.settings else ():
+        expected, drawn = allocation.expected, allocation.drawn_shots
+        of_outputs += importances**2 * (
+            squares @ (layout.cells.norms / layout.cell_shots(expected))
+        )
+        of_outputs += draw_variances(layout, importances, expected, drawn) if drawn else 0
+    variances, shared = dict.fromkeys(entries, 0.0), 0.0
+    for output, variance in zip(layout.demand.outputs, of_outputs.tolist(), strict=True):
+        if (entry := quantities[output.quantity].entry) in variances:
+            variances[entry] += variance
+        else:
+            shared += variance / len(entries)
+    portions = len(plan.schedule.allocations)
+    return [plan.noise.unit * math.sqrt((variances[e] + shared) / portions) for e in entries]
 
 
 def _row(
@@ -86,7 +111,7 @@ def _row(
         variance = reach.cost(stencil, chain.chooser.settings.allocation).variance / (
             reach.share(stencil.reads) or 1
         )
-    spectrum = _spectrum(chain, entry)
+    spectrum = _spectrum(chain, entry[:1]) if len(set(entry)) == 1 else None
     slopes = chain.variables[entry[0]].slopes
     monomials = (part.monomial for part in plan.expansion.problem.formulas.parts())
     in_observable = not dict(slopes).keys().isdisjoint(k for m in monomials for k in m)
@@ -98,7 +123,7 @@ def _row(
         coefficients=tuple(coefficients.tolist()),
         shots=tuple(shots.tolist()) if plan.policy.shots else None,
         error=stencil.error,
-        variance_ratio=variance / spectrum.bandwidth**2
+        variance_ratio=variance / spectrum.bandwidth ** (2 * len(entry))
         if spectrum and spectrum.bandwidth
         else None,
         circuits=tuple(sorted({number for moves in points for number in circuits.get(moves, ())})),

@@ -1,6 +1,7 @@
 """A gate's batch of parameters, also where the gate does not report it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -37,17 +38,15 @@ def hides_batch(op: Operator) -> bool:
 
 def samples_of(op: Operator) -> list[Operator]:
     """A gate for each sample of a batch that the gate reports."""
-    are_batched = _batched_slots(op)
-    return [
-        rebound(
-            op,
-            [
-                x[sample] if is_batched else x
-                for x, is_batched in zip(op.data, are_batched, strict=True)
-            ],
-        )
-        for sample in range(op.batch_size)
-    ]
+    return [selected(op, sample) for sample in range(op.batch_size)]
+
+
+def selected(op: Operator, samples: Any) -> Operator:
+    """A gate with one sample of its batch, if it has one, or with an array of them."""
+    if op.batch_size is None:
+        return op
+    pairs = zip(op.data, _batched_slots(op), strict=True)
+    return rebound(op, [x[samples] if is_batched else x for x, is_batched in pairs])
 
 
 def tiled(op: Operator, copies: int) -> Operator:

@@ -1,0 +1,95 @@
+"""Which samples of a batch are differentiated for a cotangent, and with what weights.
+
+The gradient is Σ cᵢ·Jᵢ over the samples, and the cotangents cᵢ are known before any Jᵢ is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._rules.apportion import sample_weights
+from pennylane_epsr._rules.checks import Floats
+
+from ..frameworks.values import Tensor, concrete
+from ..options import Request
+from ..tapes.samples import Samples
+from ..tapes.seeds import generator_for
+
+# For each tape, the cotangent of each measurement, through all portions of its shots.
+Cotangents = Sequence[Sequence[Tensor]]
+
+
+def in_full(tapes: Sequence[QuantumScript], _: Cotangents) -> list[Floats | None]:
+    """All samples, whatever the cotangents are."""
+    return [None] * len(tapes)
+
+
+def all_or_none(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Floats | None]:
+    """Autograd asks for the rows of a Jacobian one by one, and one run should serve them all."""
+    is_zero = not any(concrete(leaf).any() for leaves in cotangents for leaf in leaves)
+    return [np.zeros(tape.batch_size or 1) if is_zero else None for tape in tapes]
+
+
+def non_zero(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Floats | None]:
+    """Each entry whose cotangent is not exactly zero."""
+    return [
+        _entries(*pair).any(axis=1).astype(float) for pair in zip(tapes, cotangents, strict=True)
+    ]
+
+
+@dataclass
+class SampleDraw:
+    """`subsample`: the first cotangent of a forward pass draws its samples.
+
+    A second one shows that they are the rows of a Jacobian, which needs all samples.
+    """
+
+    request: Request
+    count: int
+    has_drawn: bool = False
+
+    def __call__(
+        self, tapes: Sequence[QuantumScript], cotangents: Cotangents
+    ) -> list[Floats | None]:
+        if self.has_drawn:
+            self.request.warn_of_idle_subsample(
+                "one call gets several cotangents, as in a Jacobian"
+            )
+            return all_or_none(tapes, cotangents)
+        self.has_drawn = True
+        samples, entries = Samples.of(tapes), list(map(_entries, tapes, cotangents))
+        sizes = np.zeros(samples.size)
+        for places, rows in zip(samples.of_tapes, entries, strict=True):
+            if places is not None:
+                sizes[places] = np.hypot(sizes[places], np.hypot.reduce(rows, axis=1))
+        if np.count_nonzero(sizes) <= self.count or not np.isfinite(sizes).all():
+            return non_zero(tapes, cotangents)
+        values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
+        rng = generator_for(self.request, lambda: [sizes, *values])
+        return samples.weights_by_tape(sample_weights(sizes, self.count, rng))
+
+
+def samples_to_draw(tapes: Sequence[QuantumScript], request: Request) -> int | None:
+    """`subsample`, where it can save something on these tapes. Elsewhere it warns."""
+    if (count := request.options.subsample) is None:
+        return None
+    if request.target.is_nested:
+        request.warn_of_idle_subsample(
+            "a QNode with `max_diff` above 1 may be differentiated twice"
+        )
+    elif Samples.of(tapes).size <= count:
+        request.warn_of_idle_subsample(
+            f"a call has no batch of more than {count} samples. A loop or jax.vmap is many calls"
+        )
+    else:
+        return count
+    return None
+
+
+def _entries(tape: QuantumScript, leaves: Sequence[Tensor]) -> Floats:
+    """The sizes of the cotangents, with a row for each entry of the batch."""
+    return np.hstack(
+        [abs(concrete(x)).reshape(tape.batch_size or 1, -1) for x in leaves], dtype=float
+    )

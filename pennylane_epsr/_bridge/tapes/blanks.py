@@ -1,0 +1,50 @@
+"""Results that no circuit gave, in the shapes of a tape's."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess, ProbabilityMP
+from pennylane.tape import QuantumScript
+
+from ..devices.attributes import attribute
+from ..frameworks.trees import Result, squeezed, tree_map
+from ..frameworks.values import Tensor
+from ..jobs.results import Shape, result_shape, sample_axes
+from .averages import AVERAGES
+
+
+def blank_results(
+    tapes: Sequence[QuantumScript],
+    device: qml.devices.Device,
+    fill: Callable[[Shape], Tensor] | None = None,
+) -> tuple[Result, ...]:
+    """By default, each mean is near ½ and the outcomes are near equal, so that a loss is finite."""
+    levels = 3 if "qutrit" in str(attribute(device, "name")) else 2
+    device_wires, rng = attribute(device, "wires"), np.random.default_rng(0)
+
+    def blank(tape: QuantumScript, mp: MeasurementProcess, shots: int | None) -> Result:
+        wires = len(device_wires or tape.wires)
+        if isinstance(mp, qml.measurements.CountsMP):
+            return {"0" * (len(mp.wires) or wires): shots}
+        if not isinstance(mp, AVERAGES):
+            shape = *sample_axes(tape.batch_size), *mp.shape(shots, wires)
+            return np.ones(shape, mp.numeric_type)
+        shape = result_shape(mp, tape.batch_size, wires, levels)
+        if fill is not None:
+            return fill(shape)
+        values = rng.uniform(0.4, 0.6, shape)
+        return values / values.sum(-1, keepdims=True) if isinstance(mp, ProbabilityMP) else values
+
+    def of_tape(tape: QuantumScript) -> Result:
+        portions = list(tape.shots) or [None]
+        return squeezed(
+            [squeezed([blank(tape, mp, n) for mp in tape.measurements]) for n in portions]
+        )
+
+    return tuple(map(of_tape, tapes))
+
+
+def blank_jacobian(result: Result, parameters: int) -> Result:
+    """A Jacobian in so many parameters, of the results' own values."""
+    return tree_map(lambda value: squeezed([value] * parameters), result)
