@@ -142,8 +142,9 @@ def train(problem, options, settings, seed, most_circuits=math.inf):
         if (spent := Spent(*np.sum(counts, axis=0).tolist())).circuits > most_circuits:
             break
         with torch.no_grad():
-            if model(EXACT, problem.features, problem.labels) <= set_loss(problem):
-                return spent
+            loss = model(EXACT, problem.features, problem.labels)
+        if loss <= set_loss(problem):
+            return spent
     return Spent(math.inf, math.inf)
 
 
