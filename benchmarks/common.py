@@ -64,6 +64,11 @@ def cost(batch, output=np.ravel, true_variances=True):
     return shots.sum() * np.sum(sigmas * np.array(squares) / shots)
 
 
+def total(result):
+    """A QNode's one output, or the sum of several."""
+    return sum(result) if isinstance(result, list) else result
+
+
 def seconds(function, repeats=3):
     """The shortest of a few runs."""
     times = []
@@ -72,6 +77,20 @@ def seconds(function, repeats=3):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def alternating(functions, repeats=3):
+    """The seconds of each function in a few rounds, after a first call. They take turns."""
+    rounds = [[seconds(own, 1) for own in functions] for _ in range(1 + sized(repeats, 1))]
+    return np.array(rounds[1:]).T
+
+
+def spread(ratios):
+    """The median of some ratios, with the least and the largest."""
+    median, least, largest = (
+        f"{value:.{int(value < 10)}f}" for value in np.quantile(ratios, [0.5, 0, 1])
+    )
+    return f"{median} ({least} to {largest})"
 
 
 def table(headings, rows):

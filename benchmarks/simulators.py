@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pennylane as qml
 import torch
-from common import seconds, sized, table
+from common import alternating, sized, spread, table, total
 from problems import angles, molecule, qaoa
 
 import pennylane_epsr  # noqa: F401
@@ -13,8 +13,9 @@ jax.config.update("jax_enable_x64", True)
 torch.set_num_threads(1)
 
 # The method, and its options. Backpropagation always runs without shots.
-METHODS = [("parameter-shift", {}), ("epsr", {"broadcast": False}), ("epsr", {}), ("backprop", {})]
+METHODS = [("parameter-shift", {}), ("epsr", {}), ("backprop", {})]
 GROWTH_METHODS = [("parameter-shift", {}), ("epsr", {}), ("epsr", {"max_growth": 2})]
+DEVICES = ("default.qubit", "lightning.qubit")
 
 
 def node(circuit, method, shots=1000, device="default.qubit"):
@@ -32,10 +33,6 @@ def gradient(problem, **settings):
         return lambda: qml.grad(lambda x: total(qnode(x)))(x)
 
     return step
-
-
-def total(result):
-    return sum(result) if isinstance(result, list) else result
 
 
 def layered(size, depth, outputs=1, noise=0):
@@ -93,33 +90,25 @@ def compiled(method):
     return lambda: step(weights, data).block_until_ready()
 
 
-def timed(step, method):
-    first = seconds(run := step(method), 1)
-    return seconds(run, sized(int(np.clip(4 / first, 1, 10)), 1))
-
-
 def row(name, step):
-    times = [timed(step, method) for method in METHODS]
-    stock, apart, stacked, _ = times
-    return name, *(f"{t:.3g} s" for t in times), f"{stock / stacked:.3g}", f"{apart / stacked:.3g}"
+    stock, ours, exact = alternating(list(map(step, METHODS)))
+    return name, f"{np.median(stock):.2g} s", spread(stock / ours), spread(stock / exact)
 
 
-def growth_row(size):
-    """Stacks pay on few qubits, and reverse mode's fewer circuits on many."""
-    cells = [f"{size} × 3"]
-    for device in ("default.qubit", "lightning.qubit"):
-        step = gradient(layered(size, 3), device=device)
-        stock, default, grown = (timed(step, method) for method in GROWTH_METHODS)
-        cells += [f"{stock:.3g} s", f"{stock / default:.3g}", f"{stock / grown:.3g}"]
-    return cells
+def peer_row(name, problem, has_slow_peer=False):
+    """Each way on each device, against parameter-shift on the device where that is faster."""
+    ways = [(device, method) for device in DEVICES for method in GROWTH_METHODS]
+    if has_slow_peer:  # they take many times as long as on Lightning
+        ways = ways[2:]
+    steps = [gradient(problem, device=device)(method) for device, method in ways]
+    pairs = list(zip(ways, alternating(steps), strict=True))
+    stock = min((own for (_, method), own in pairs if method[0] != "epsr"), key=np.median)
+    ratios = [spread(stock / own) for (_, method), own in pairs if method[0] == "epsr"]
+    return name, f"{np.median(stock):.2g} s", *["Not run"] * has_slow_peer, *ratios
 
 
 STEPS = {
-    "4 qubits × 6 layers": gradient(layered(4, 6)),
-    "The same, four outputs": gradient(layered(4, 6, outputs=4)),
-    "8 × 4": gradient(layered(8, 4)),
-    "12 × 2": gradient(layered(12, 2)),
-    "16 × 1": gradient(layered(16, 1)),
+    "4 qubits × 6 layers, four outputs": gradient(layered(4, 6, outputs=4)),
     "`default.mixed`, 4 × 3, with channels": gradient(
         layered(4, 3, noise=0.01), device="default.mixed"
     ),
@@ -128,21 +117,19 @@ STEPS = {
     "Batch of 8 behind a linear layer": torch_layer(8, is_behind=True),
     "`jit` of `grad` over `vmap`, 6 × 10, batch of 4, no shots": compiled,
     "H₂": gradient(molecule("H₂")),
-    "H₄": gradient(molecule(sized("H₄", "H₂"))),
     "QAOA, depth 2, 10 nodes": gradient(qaoa(*sized((10, 2), (4, 1)), as_loops=True)),
 }
-HEADINGS = ["parameter-shift", "`broadcast=False`", "epsr", "backprop, no shots"]
+PEERS = [
+    ("4 × 5", layered(4, 5)),
+    ("8 × 3", layered(8, 3)),
+    ("12 × 3", layered(12, 3)),
+    ("16 × 2", layered(16, 2), True),
+    ("H₄", molecule(sized("H₄", "H₂"))),
+]
 if __name__ == "__main__":
+    ways = [f"`{device}`{option}" for device in DEVICES for option in ("", ", `max_growth=2`")]
+    table(["Circuit", "Fastest parameter-shift", *ways], (peer_row(*own) for own in PEERS))
     table(
-        ["Circuit", *HEADINGS, "Times faster than parameter-shift", "Than `broadcast=False`"],
+        ["Circuit", "parameter-shift", "Times faster", "Backprop without shots, times faster"],
         (row(*pair) for pair in STEPS.items()),
-    )
-    ratios = ["Times faster by default", "With `max_growth=2`"]
-    table(
-        [
-            "Qubits × layers",
-            *("`default.qubit`: parameter-shift", *ratios),
-            *("`lightning.qubit`: parameter-shift", *ratios),
-        ],
-        map(growth_row, sized((4, 8, 10, 12, 16), (4,))),
     )

@@ -25,8 +25,8 @@ torch.set_num_threads(1)
 warnings.filterwarnings("ignore", "`subsample` saves nothing")
 
 WIRES, LAYERS = 4, sized(4, 1)
-TUNING_SEEDS, SEEDS = sized((range(2), range(10, 15)), (range(1), range(10, 11)))
-MOST_STEPS = sized(400, 3)
+TUNING_SEEDS, SEEDS = sized((range(2), range(10, 13)), (range(1), range(10, 11)))
+MOST_STEPS = sized(200, 3)
 
 # ⟨Z⟩ times this is the logit, so that a model can grow sure of a sample.
 SHARPNESS = 8
@@ -35,10 +35,9 @@ SHARPNESS = 8
 MARGIN, EXACT_STEPS = sized((0.05, 60), (5, 1))
 
 AS_PARAMETER_SHIFT = {"cones": "off", "allocation": "uniform"}
-GRID = {"batch": (1, 2, 4, 8, 16), "step": (0.02, 0.05, 0.1, 0.2), "shots": (30, 100, 1000)}
-DRAWN_GRID = GRID | {"batch": (4, 8, 16, 32, 64), "subsample": (1, 2, 4)}
+GRID = {"batch": (2, 4, 8, 16), "step": (0.05, 0.1, 0.2), "shots": (30, 100)}
+DRAWN_GRID = GRID | {"batch": (8, 16, 32), "subsample": (1, 2, 4)}
 WAYS = {
-    "parameter-shift, 1000 shots": (AS_PARAMETER_SHIFT, GRID | {"shots": (1000,)}),
     "parameter-shift, tuned": (AS_PARAMETER_SHIFT, GRID),
     "`max_growth=2`": ({"max_growth": 2}, GRID),
     "`subsample`": (AS_PARAMETER_SHIFT, DRAWN_GRID),
@@ -89,11 +88,11 @@ class Model(torch.nn.Module):
     def forward(self, node, features, labels):
         if self.is_dressed:
             means = node(torch.tanh(self.front(features)) * np.pi / 2, self.weights, WIRES)
-            logits = self.back(torch.stack(means, dim=-1).float())[:, 0]
+            logits = self.back(torch.stack(means, dim=-1).float())
         else:
             logits = node(features, self.weights, 1)[0]
         return torch.nn.functional.binary_cross_entropy_with_logits(
-            SHARPNESS * logits.double(), labels
+            SHARPNESS * logits.double().reshape(-1), labels
         )
 
 
@@ -182,8 +181,10 @@ def check_baseline(problem):
 def rows(name, problem):
     check_baseline(problem)
     results = {}
-    for way, (options, grid) in WAYS.items():
-        settings = tuned(problem, options, grid)
+    ways = {way: (own, tuned(problem, own, grid)) for way, (own, grid) in WAYS.items()}
+    usual = ways["parameter-shift, tuned"][1] | {"shots": 1000}
+    ways = {"parameter-shift, 1000 shots": (AS_PARAMETER_SHIFT, usual)} | ways
+    for way, (options, settings) in ways.items():
         runs = [train(problem, options, settings, seed) for seed in SEEDS]
         results[way] = settings, runs, Spent(*map(statistics.median, zip(*runs, strict=True)))
     baseline = results["parameter-shift, tuned"][2]

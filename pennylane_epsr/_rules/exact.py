@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations
 from typing import Any
@@ -35,7 +36,8 @@ def shift_rule(
         frequencies: any collection of numbers. Order, signs, repeats and zero do not matter.
         order: the order of the derivative.
         shifts: the positive nodes, one for each frequency; each is used with both signs. An even
-            order needs one node more, which is 0 unless you give it. By default, the best nodes.
+            order needs one node more, which is 0 unless you give it. A symmetric set, such as
+            another rule's `shifts`, is taken too. By default, the best nodes.
         allocation: "weighted" or "uniform": the spread of shots that the nodes should be best for.
         max_shift: the longest shift allowed.
 
@@ -49,13 +51,14 @@ def shift_rule(
     spectrum = frequency_set(frequencies)
     if not spectrum:
         raise ValueError(f"`frequencies` must hold a non-zero value, got {frequencies!r}.")
-    return exact_rule(
+    rule = exact_rule(
         spectrum,
         integer("order", order, minimum=0),
         None if shifts is None else tuple(real_array("shifts", shifts).tolist()),
         allocation_name(allocation),
         None if max_shift is None else number("max_shift", max_shift),
     )
+    return replace(rule, allocation=allocation_name(allocation))
 
 
 def exact_rule(
@@ -129,7 +132,11 @@ def _best(shape: tuple[float, ...], order: int, allocation: str, reach: float) -
 
 def _on_nodes(frequencies: Floats, order: int, nodes: Floats, max_shift: float | None) -> ShiftRule:
     count, even = frequencies.size, order % 2 == 0
-    if nodes.size not in (count, count + even):
+    positive = np.unique(np.abs(nodes))
+    is_symmetric = (nodes < 0).any() and np.isin(-nodes[nodes < 0], nodes).all()
+    if is_symmetric and positive.size <= count + even:  # the best rule can have fewer nodes
+        nodes = positive
+    elif nodes.size not in (count, count + even):
         raise ValueError(
             f"`shifts` must hold {count}{f' or {count + 1}' if even else ''} values for the "
             f"frequencies {listing(frequencies)} at order {order}, got {nodes.size}: "
@@ -138,7 +145,7 @@ def _on_nodes(frequencies: Floats, order: int, nodes: Floats, max_shift: float |
     nodes = np.abs(nodes)  # each node is used with both signs
     if max_shift is not None and nodes.max() > max_shift:
         raise ValueError(f"`shifts` holds {nodes.max():g}, longer than max_shift={max_shift:g}.")
-    if even and nodes.size == count:
+    if even and nodes.size == count and not (is_symmetric and 0 in nodes):
         nodes = np.append(0.0, nodes)
     bandwidth = float(frequencies[-1])
     shape, scaled = frequencies / bandwidth, nodes * bandwidth

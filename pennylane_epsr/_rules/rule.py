@@ -2,14 +2,20 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from .apportion import apportion
 from .checks import Floats, allocation_name, listing, real_array, shot_count
+from .picture import HEIGHT, best_shares, draw_rule, new_figure
+
+# The rules that have warned of their allocation.
+_warned: WeakSet["ShiftRule"] = WeakSet()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +28,7 @@ class ShiftRule:
         order: the order d of the derivative.
         error: the largest |Σ cᵢ exp(iωsᵢ) − (iω)ᵈ| / Ωᵈ over the frequencies ω that the rule
             covers, where Ω is the largest of them.
+        allocation: the spread of shots that it was made for, "weighted" or "uniform".
 
     Example:
         >>> rule = pe.shift_rule([1, 2])
@@ -35,6 +42,7 @@ class ShiftRule:
     coefficients: Floats
     order: int
     error: float
+    allocation: str = "weighted"
 
     def __post_init__(self) -> None:
         for name in ("shifts", "coefficients"):
@@ -50,21 +58,28 @@ class ShiftRule:
     def __repr__(self) -> str:
         return (
             f"ShiftRule(order={self.order}, shifts={listing(self.shifts)}, "
-            f"coefficients={listing(self.coefficients)}, error={self.error:.1e})"
+            f"coefficients={listing(self.coefficients)}, error={self.error:.1e}, "
+            f"allocation={self.allocation!r})"
         )
 
-    def variance(self, allocation: str = "weighted") -> float:
-        """N·Var/σ² for N shots in all, where σ² is the variance of a single shot."""
-        return variance(self.coefficients, allocation_name(allocation))
+    def variance(self, allocation: str | None = None) -> float:
+        """N·Var/σ² for N shots in all, where σ² is the variance of a single shot.
+
+        Args:
+            allocation: "weighted" or "uniform". The default is "weighted" for every rule, so a
+                rule for uniform shots warns once if this is left out.
+        """
+        return variance(self.coefficients, self._asked(allocation))
 
     def allocate(
-        self, total_shots: int, allocation: str = "weighted", sigmas: Any = None
+        self, total_shots: int, allocation: str | None = None, sigmas: Any = None
     ) -> tuple[int, ...]:
         """Split a budget over the circuits.
 
         Args:
             total_shots: the budget, at least one shot for each circuit.
             allocation: "weighted" for the split of least variance, "uniform" for equal shares.
+                The default is as for `variance`.
             sigmas: each circuit's single-shot standard deviation, for shots ∝ |cᵢ|·σᵢ.
 
         Returns:
@@ -76,7 +91,7 @@ class ShiftRule:
                 f"`total_shots` is {total}, but each of the rule's {size} circuits needs a shot. "
                 "Raise it, or give it to `epsr`, which samples circuits under a small budget."
             )
-        weighted = allocation_name(allocation) == "weighted"
+        weighted = self._asked(allocation) == "weighted"
         weights = np.abs(self.coefficients) if weighted else np.ones(size)
         if sigmas is not None:
             if not weighted:
@@ -89,6 +104,28 @@ class ShiftRule:
                 )
             weights = weights * deviations
         return tuple(apportion(weights, total))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of each shift's coefficient and share of the shots."""
+        figure, size = new_figure(HEIGHT + 0.4), self.shifts.size
+        is_weighted = self.allocation == "weighted"
+        shares = best_shares(self.coefficients) if is_weighted else np.full(size, 1 / size)
+        title = f"Order {self.order}, for {self.allocation} shots"
+        axes = figure.subplots(1, 2)
+        draw_rule(axes, title, self.shifts, self.coefficients, shares, "share of shots")
+        return figure
+
+    def _asked(self, allocation: str | None) -> str:
+        if allocation is not None:
+            return allocation_name(allocation)
+        if self.allocation != "weighted" and self not in _warned:
+            _warned.add(self)
+            warnings.warn(
+                "This rule was made for uniform shots, but with no `allocation` the answer is for "
+                "weighted ones. Pass allocation='uniform' or allocation='weighted'.",
+                stacklevel=3,
+            )
+        return "weighted"
 
 
 def variance(coefficients: Floats, allocation: str) -> float:

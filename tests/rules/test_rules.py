@@ -231,3 +231,40 @@ def test_band_error_holds_over_the_whole_band(order, tol):
     rule = pe.band_rule(0.03, order, tol=tol)
     measured = miss(rule, np.linspace(0, 0.03, 50_001))
     assert 0.98 * rule.error <= measured <= rule.error <= tol
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize("allocation", ["weighted", "uniform"])
+@pytest.mark.parametrize("spectrum", [[1], [1, 2], [1, 3], [1, 5], [1, 2**0.5, 3], [1, 3, 5, 9]])
+def test_a_rule_takes_its_own_shifts_back(spectrum, allocation, order):
+    rule = pe.shift_rule(spectrum, order, allocation=allocation)
+    again = pe.shift_rule(spectrum, order, shifts=rule.shifts)
+    for w in spectrum:
+        assert again(lambda x, w=w: np.exp(1j * w * x), 0) == pytest.approx((1j * w) ** order)
+    assert again.variance() == pytest.approx(rule.variance("weighted"))
+
+
+def test_a_symmetric_set_that_is_too_small_is_refused():
+    with pytest.raises(ValueError, match="singular"):
+        pe.shift_rule([1, 2, 3], shifts=[0.4, -0.4])
+
+
+@pytest.mark.parametrize("ask", [lambda r, *a: r.variance(*a), lambda r, *a: r.allocate(100, *a)])
+def test_a_uniform_rule_warns_once_if_asked_with_no_allocation(ask, recwarn):
+    rule = pe.shift_rule([1, 2], allocation="uniform")
+    assert "allocation='uniform'" in repr(rule)
+    weighted = ask(rule, "weighted")
+    assert ask(rule, "uniform") != weighted
+    ask(pe.shift_rule([1, 2]))
+    assert not recwarn
+    assert [ask(rule), ask(rule)] == [weighted, weighted]
+    (warning,) = recwarn
+    assert "made for uniform shots" in str(warning.message)
+
+
+@pytest.mark.parametrize("allocation", ["weighted", "uniform"])
+def test_a_rule_plots_its_coefficients_and_shares(allocation):
+    rule = pe.shift_rule([1, 2], allocation=allocation)
+    left, right = (axis.containers[0].markerline.get_xydata() for axis in rule.plot().axes)
+    np.testing.assert_allclose(left.T, [rule.shifts, rule.coefficients])
+    np.testing.assert_allclose(right[:, 1] * 10**6, rule.allocate(10**6, allocation), atol=1)

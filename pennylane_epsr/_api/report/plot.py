@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pennylane_epsr._rules.picture import HEIGHT, best_shares, draw_rule, new_figure
+
 from .rows import Row
 from .table import grouped, label
 
@@ -12,16 +14,9 @@ MAX_PANELS = 6
 
 def draw(rows: Sequence[Row]) -> Any:
     """Panels for each rule's coefficients and shots, and one for the shared circuits."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "`plot()` needs matplotlib. Install the extra pennylane-epsr[plot]; in a clone, that "
-            'is `pip install ".[plot]"`.'
-        ) from error
     rules = grouped([row for row in rows if row.shifts])
     shown = sorted(rules, key=lambda group: -len(group[0].shifts))[:MAX_PANELS]
-    figure = pyplot.figure(figsize=(9, 2.2 * len(shown) + 3.3), layout="constrained")
+    figure = new_figure(HEIGHT * len(shown) + 3.3)
     grid = figure.add_gridspec(len(shown) + 1, 2, height_ratios=[1] * len(shown) + [1.6])
     for index, group in enumerate(shown):
         _draw_rule(figure.add_subplot(grid[index, 0]), figure.add_subplot(grid[index, 1]), group)
@@ -33,16 +28,10 @@ def draw(rows: Sequence[Row]) -> Any:
 
 def _draw_rule(left: Any, right: Any, group: Sequence[Row]) -> None:
     row = group[0]
-    total = sum(map(abs, row.coefficients))
-    left.stem(row.shifts, row.coefficients, basefmt="0.7")
-    right.stem(
-        row.shifts, row.shots or [abs(c) / total for c in row.coefficients], "C1", basefmt="0.7"
-    )
-    left.set_title(
-        f"{label(group)[:40]} ({row.rule})", loc="left", fontsize="medium", parse_math=False
-    )
-    left.set(xlabel="shift", ylabel="coefficient")
-    right.set(xlabel="shift", ylabel="shots" if row.shots else "best share of shots")
+    title = f"{label(group)[:40]} ({row.rule})"
+    shots = row.shots or best_shares(row.coefficients)
+    unit = "shots" if row.shots else "best share of shots"
+    draw_rule((left, right), title, row.shifts, row.coefficients, shots, unit)
 
 
 def _draw_sharing(axis: Any, rows: Sequence[Row]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from .rows import Row
 
 WIDTH = 80  # of a terminal. The parameters' names get what the other columns leave.
-MAX_LINES = 11
+MAX_LINES = 9
 HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "longest", "bias", "cost"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
 COLUMN_LEGEND = [

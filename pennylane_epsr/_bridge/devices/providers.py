@@ -51,6 +51,12 @@ def read(device: qml.devices.Device) -> Device:
         return record
 
 
+def amplitudes_under_transforms(device: qml.devices.Device) -> int:
+    """The `amplitudes_per_wire` of the simulator under a device's transforms. 0 without any."""
+    layers = list(transformed_layers(device))
+    return read(layers[-1].original_device).amplitudes_per_wire if layers else 0
+
+
 def _with_provider(record: Device, plugin: Any) -> Device:
     if attribute(plugin, "_device", "properties", "action") is not None:
         return _on_braket(record, plugin)

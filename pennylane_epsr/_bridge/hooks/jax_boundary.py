@@ -22,6 +22,7 @@ from pennylane.tape import QuantumScript
 
 from ..frameworks.trees import Result
 from ..frameworks.values import Tensor, plain
+from ..gates.copying.rebinding import rebound_tape
 from ..options import Request
 from ..tapes.blanks import blank_jacobian, blank_results
 from ..tapes.derivatives import BEYOND_MAX_DIFF
@@ -50,8 +51,8 @@ class JaxCall:
         tapes = []
         for number, tape in enumerate(self.tapes):
             held = [k for k, (owner, _) in enumerate(self.places) if owner == number]
-            indices = [self.places[k][1] for k in held]
-            tape = tape.bind_new_parameters([plain(values[k]) for k in held], indices)
+            tape = tape.copy(trainable_params=[self.places[k][1] for k in held])
+            tape = rebound_tape(tape, [plain(values[k]) for k in held])
             tape.trainable_params = [self.places[k][1] for k in held if k in self.moving]
             tapes.append(tape)
         return tuple(tapes)

@@ -156,7 +156,7 @@ def _batch_vjp(tape: QuantumScript, jacobian: Result, cotangent: Result) -> list
         shape = len(values), tape.batch_size or 1, -1
         rows.append(qml.math.sum(qml.math.reshape(derivatives * dy, shape), axis=2))
     each = sum(rows[1:], rows[0])
-    if ended_trace(values) is not None:  # as PennyLane does, take off that trace's box
+    if isbox(each) and ended_trace(values) is not None:  # as PennyLane does, take off that box
         each = qml.math.to_numpy(each, max_depth=1)
     sums = qml.math.sum(each, axis=1)
     return [each[i] if qml.math.ndim(value) else sums[i] for i, value in enumerate(values)]

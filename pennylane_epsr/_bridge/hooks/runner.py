@@ -10,10 +10,11 @@ from pennylane.devices import ExecutionConfig
 
 from ..devices.attributes import attribute
 from ..devices.mark import MarkedShots, is_derivative
-from ..devices.providers import read
+from ..devices.providers import amplitudes_under_transforms, read
 from ..devices.tasks import submitted_once
 from ..frameworks.trees import Batch, Result, Tapes
 from ..jobs.batches import batches
+from ..jobs.late_stacks import joined
 from ..tapes.linearity import require_linear_device
 from ..versions import ProgramStandIn
 from .batch_of_one import DeviceShapes
@@ -32,6 +33,7 @@ class Runner(ProgramStandIn):
     config: ExecutionConfig
     program: Any
     shapes: DeviceShapes | None = None
+    may_stack: bool = False
 
     def __call__(self, tapes: Tapes) -> Batch:
         return (), lambda _: self.execute(tapes)
@@ -45,14 +47,22 @@ class Runner(ProgramStandIn):
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:
         tapes, finish = through_program(self.program, tapes)
+        amplitudes = amplitudes_under_transforms(self.device) if self.may_stack else 0
+        if not amplitudes:
+            return finish(self._in_batches(tapes))
+        with qml.QueuingManager.stop_recording():
+            stacks, split = joined(tapes, amplitudes)
+        return finish(split(self._in_batches(stacks)))
+
+    def _in_batches(self, tapes: Tapes) -> Sequence[Result]:
         if not any(isinstance(tape.shots, MarkedShots) and tape.shots for tape in tapes):
-            return finish(self._call(tapes) if tapes else ())
+            return self._call(tapes) if tapes else ()
         record = read(self.device)
         results: dict[int, Result] = {}
         for indices in batches([tape.shots for tape in tapes], record):
             answers = self._call([tapes[index] for index in indices])
             results.update(zip(indices, answers, strict=True))
-        return finish(tuple(results[index] for index in range(len(tapes))))
+        return tuple(results[index] for index in range(len(tapes)))
 
     def _call(self, tapes: Tapes) -> Sequence[Result]:
         if attribute(self.device, "tracker", "active"):  # it simplifies measurements in place

@@ -71,7 +71,7 @@ def run(
         return join(_through_boundary(tapes, dry.execute, products, config, device))
 
     shapes = DeviceShapes() if is_followed else None
-    runner = Runner(device, config, program, shapes)
+    runner = Runner(device, config, program, shapes, may_stack=request.options.broadcast is None)
     if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
         results = _run_followed(tapes, request, runner)
     else:

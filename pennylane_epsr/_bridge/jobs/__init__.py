@@ -2,5 +2,5 @@
 
 `stacks` says what a device can take in one tape. `building`, `reversal` and `columns` make those
 tapes, `batches` sorts them into calls to the device, and `results` brings what comes back to its
-declared shapes.
+declared shapes. Under a noise model, `late_stacks` joins the tapes that the model has made.
 """

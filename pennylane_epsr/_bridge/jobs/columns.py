@@ -29,6 +29,10 @@ from ..versions import HashAsAttribute
 MATRIX_TERMS, DENSE_WIRES, SPARSE_WIRES = 100, 7, 12
 
 
+# The words are taken a few at a time, so that no more parities of shots are held at once.
+MOST_PARITIES = 2**22
+
+
 class ColumnMeasurer(NamedTuple):
     """The measurements of a layout's columns.
 
@@ -147,7 +151,7 @@ class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
         self._key = (basis, tuple(words))
         self._order = [wire for wire, _ in basis]
         self._supports = np.array(
-            [[wire in dict(word) for word in words] for wire in self._order], dtype=float
+            [[wire in dict(word) for word in words] for wire in self._order], dtype=np.float32
         )
 
     def __hash__(self) -> int:
@@ -165,8 +169,13 @@ class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
         shot_range: Any = None,
         bin_size: Any = None,
     ) -> Tensor:
-        bits = np.asarray(samples)[..., wire_order.indices(self._order)]
-        return 1 - 2 * ((bits @ self._supports).astype(np.int8) & 1).mean(axis=-2)
+        bits = np.asarray(samples, dtype=np.float32)[..., wire_order.indices(self._order)]
+        step = max(1, MOST_PARITIES * bits.shape[-1] // bits.size)
+        odd = [
+            ((bits @ self._supports[:, start : start + step]).astype(np.int8) & 1).mean(axis=-2)
+            for start in range(0, self._supports.shape[1], step)
+        ]
+        return 1 - 2 * np.concatenate(odd, axis=-1)
 
     def process_counts(self, counts: Any, wire_order: Any) -> Any:
         raise NotImplementedError("WordMeans is for simulators that give samples.")

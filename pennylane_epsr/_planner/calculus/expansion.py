@@ -51,7 +51,9 @@ class Expansion:
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
-        return 60 * (len(self.demand.variants) + len(self.demand.outputs) + len(self.demand.terms))
+        records = len(self.demand.variants) + len(self.demand.outputs) + len(self.demand.terms)
+        kinds = {gate.kind for gate in self.problem.gates}
+        return 60 * records + 2 * sum(kind.matrix_entries for kind in kinds)
 
     def frozen_factors(self, value_of: ValueOf) -> list[Number]:
         """The traced factors that went into any rule as plain numbers."""

@@ -67,7 +67,7 @@ class BySize(NamedTuple):
     batch: int
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
-        most = self._most(len(circuits), shots)
+        most = self.most(len(circuits), shots)
         fits = [_can_stack(circuit.moves, self.gates) for circuit in circuits]
         # The gates before a stack's first shift run once, so those that start alike go together.
         order = sorted(
@@ -87,7 +87,7 @@ class BySize(NamedTuple):
             stacks[-1].append(place)
         return stacks
 
-    def _most(self, count: int, shots: int) -> int:
+    def most(self, count: int, shots: int) -> int:
         """The circuits in one stack, if so many in all are cut evenly."""
         if self.wires * shots > MOST_BITS:
             return 1

@@ -59,7 +59,10 @@ class OperatorSum:
         if not self.blocks and not other.blocks:
             return OperatorSum(dict(PauliSentence(self.words) @ PauliSentence(other.words)))
         wires = tuple(dict.fromkeys(self.wires + other.wires))
-        return OperatorSum(blocks=((self.matrix(wires) @ other.matrix(wires), wires),))
+        left, right = self.matrix(wires), other.matrix(wires)
+        is_dense = 10 * left.nnz > left.shape[0] ** 2  # then a sparse product is many times slower
+        product = sparse.csr_matrix(left.toarray() @ right.toarray()) if is_dense else left @ right
+        return OperatorSum(blocks=((product, wires),))
 
     def __deepcopy__(self, memo: Any) -> "OperatorSum":
         return self

@@ -168,6 +168,12 @@ class GateKind:
         is_declared = bool(self.angles) and self.angles[0].frequencies is not None
         return self.generators is not None or is_declared
 
+    @cached_property
+    def matrix_entries(self) -> int:
+        """The numbers in the matrices of its generators."""
+        terms = self.generators.terms if self.generators else ()
+        return sum(matrix.nnz for term in terms for matrix, _ in term.blocks)
+
     @property
     def follows_values(self) -> bool:
         """Whether its rules hold only at the present values of its parameters."""

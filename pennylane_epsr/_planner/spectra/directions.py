@@ -3,9 +3,11 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache, partial, reduce
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 from pennylane.pauli import PauliWord
 
 from ..paulis.sums import OperatorSum, letters_of
@@ -40,9 +42,15 @@ def generator_along(generators: Generators, slopes: Mapping[int, float]) -> Gene
     return Generator(operator, generators.scale * slope, generators.commuting.issuperset(indices))
 
 
-@lru_cache(maxsize=1024)
 def spectrum_of(kind: GateKind, slot: int, limit: int) -> Spectrum:
     """The spectrum in one angle of one gate."""
+    if kind.matrix_entries:  # a cache would keep its matrices alive
+        return _gate_spectrum(kind, {slot: 1.0}, limit)
+    return _cached_spectrum(kind, slot, limit)
+
+
+@lru_cache(maxsize=1024)
+def _cached_spectrum(kind: GateKind, slot: int, limit: int) -> Spectrum:
     return _gate_spectrum(kind, {slot: 1.0}, limit)
 
 
@@ -98,7 +106,7 @@ def _gate_spectrum(kind: GateKind, slopes: Mapping[int, float], limit: int) -> S
     return Spectrum.of(np.append(known, new), limit if spectrum.frequencies is not None else -1)
 
 
-@lru_cache(maxsize=512)
+@cached(LRUCache(512), lambda generator, *rest: (generator.content, *rest), Lock())
 def _gaps(generator: OperatorSum, is_controlled: bool, limit: int) -> Spectrum:
     eigenvalues = levels(generator)
     return Spectrum.gaps(eigenvalues.controlled() if is_controlled else eigenvalues, limit)

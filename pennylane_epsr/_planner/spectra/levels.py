@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cached
 from pennylane.pauli import PauliWord
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
@@ -59,7 +60,7 @@ class Levels:
         return Levels.of(np.append(self.values, 0.0))
 
 
-@lru_cache(maxsize=512)
+@cached(LRUCache(512), lambda operator: operator.content, Lock())  # that holds no matrix
 def levels(operator: OperatorSum) -> Levels:
     """The levels of a Hermitian sum, cached by its content."""
     terms = [OperatorSum({word: c}) for word, c in operator.words.items() if word and c]

@@ -1,0 +1,111 @@
+"""Stacks under a device's noise model, against the same circuits run one by one."""
+
+from collections import Counter
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pennylane_epsr as pe
+
+WEIGHTS = qml.numpy.array(np.random.default_rng(0).uniform(0.3, 2.5, (2, 3)))
+IS_RY, IS_MEAN = qml.noise.op_eq(qml.RY), qml.noise.meas_eq(qml.expval)
+
+
+def damp(op, **_):
+    qml.AmplitudeDamping(0.1, op.wires)
+
+
+def damp_by_angle(op, **_):
+    qml.AmplitudeDamping(0.2 * np.sin(qml.math.toarray(op.data[0])) ** 2, op.wires)
+
+
+def overrotate(op, **_):
+    qml.RX(0.1 * qml.math.toarray(op.data[0]), op.wires)
+
+
+def misread(mp, **_):
+    for wire in mp.wires:
+        qml.BitFlip(0.05 * (1 + wire), wire)
+
+
+def mixed(**settings):
+    return qml.device("default.mixed", wires=3, seed=0, **settings)
+
+
+DEVICES = {
+    "constant": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: damp})),
+    "by angle": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: damp_by_angle})),
+    "coherent": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: overrotate})),
+    "readout": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: damp}, {IS_MEAN: misread})),
+    "insert": lambda: qml.noise.insert(mixed(readout_prob=0.1), qml.PhaseDamping, 0.1),
+    "pure": lambda: qml.noise.insert(qml.device("default.qubit", seed=0), qml.RX, 0.1),
+}
+MEASUREMENTS = {
+    "each wire": lambda: [qml.expval(qml.Z(wire)) for wire in range(3)],
+    "sum": lambda: [qml.expval(0.5 * qml.Z(0) @ qml.Z(1) - qml.X(1) + 2 * qml.Y(2) + qml.I(0))],
+    "probs": lambda: [qml.probs([2, 1])],
+}
+
+
+def jacobian(device, measure, inputs, shots, **options):
+    """The Jacobian, and the tapes that the device ran for it."""
+    sent, execute = [], device.execute
+
+    def watching(tapes, execution_config=None):
+        sent.extend(tapes)
+        return execute(tapes, execution_config)
+
+    device.execute = watching
+
+    @qml.qnode(device, diff_method="epsr", shots=shots, gradient_kwargs=options)
+    def node(weights):
+        qml.RX(inputs, 0)
+        for layer in weights:
+            for wire, angle in enumerate(layer):
+                qml.RY(angle, wire)
+            qml.CNOT([0, 1])
+            qml.CRX(0.7, [1, 2])
+        return measure()
+
+    return qml.jacobian(lambda weights: qml.math.stack(node(weights)))(WEIGHTS), sent
+
+
+def circuits_of(tapes):
+    """How often each plain circuit ran with each count of shots, channels and all."""
+    counts = Counter()
+    for tape in tapes:
+        plain = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
+        for own in plain:
+            gates = tuple((op.name, op.wires, *map(float, op.data)) for op in own.operations)
+            counts[gates, own.shots.total_shots] += 1
+    return counts
+
+
+@pytest.mark.parametrize("shots", [None, 10_000])
+@pytest.mark.parametrize("inputs", [0.4, np.array([0.4, 1.1])], ids=["plain", "batch"])
+@pytest.mark.parametrize("measurement", MEASUREMENTS)
+@pytest.mark.parametrize("noise", DEVICES)
+def test_each_circuit_gets_the_channels_that_it_gets_alone(noise, measurement, inputs, shots):
+    make, measure = DEVICES[noise], MEASUREMENTS[measurement]
+    stacked, stacks = jacobian(make(), measure, inputs, shots)
+    alone, plain = jacobian(make(), measure, inputs, shots, broadcast=False)
+    assert circuits_of(stacks) == circuits_of(plain)
+    assert len(stacks) < len(plain)
+    np.testing.assert_allclose(stacked, alone, atol=0.07 if shots else 1e-10)
+
+
+def test_equal_circuits_keep_shots_of_their_own():
+    device = qml.noise.insert(mixed(), qml.PhaseDamping, 0.1)
+
+    @qml.qnode(device, diff_method="epsr", shots=100, gradient_kwargs={"shot_range": (1, 100)})
+    def node(x):
+        qml.Hadamard(0)
+        qml.CRX(x, [0, 1])
+        return qml.expval(qml.Z(1) + qml.X(0) @ qml.Z(1))
+
+    x = qml.numpy.array(0.4)
+    report = pe.explain(node)(x)
+    with qml.Tracker(device) as tracker:
+        qml.grad(node)(x)
+    assert tracker.totals["shots"] == report.total_shots + report.forward.total_shots
