@@ -1,6 +1,7 @@
 """The circuits and shots that train a classifier to a set loss, forward passes included.
 
-Each way of training has its minibatch size, step size and shots tuned alike, on seeds of their own.
+Each way of training has its minibatch size, step size and shots tuned alike, on the first data and
+on seeds of their own.
 Parameter-shift's circuits and shots are run through epsr, with its savings turned off, as only its
 stacks make so many runs affordable. `check_baseline` holds that they are the same.
 """
@@ -178,12 +179,16 @@ def check_baseline(problem):
     )
 
 
-def rows(name, problem):
-    check_baseline(problem)
-    results = {}
+def tuned_ways(problem):
+    """The options and the settings of each way."""
     ways = {way: (own, tuned(problem, own, grid)) for way, (own, grid) in WAYS.items()}
     usual = ways["parameter-shift, tuned"][1] | {"shots": 1000}
-    ways = {"parameter-shift, 1000 shots": (AS_PARAMETER_SHIFT, usual)} | ways
+    return {"parameter-shift, 1000 shots": (AS_PARAMETER_SHIFT, usual)} | ways
+
+
+def rows(name, ways):
+    problem, results = PROBLEMS[name](), {}
+    check_baseline(problem)
     for way, (options, settings) in ways.items():
         runs = [train(problem, options, settings, seed) for seed in SEEDS]
         results[way] = settings, runs, Spent(*map(statistics.median, zip(*runs, strict=True)))
@@ -207,10 +212,11 @@ PROBLEMS = {
     "Breast cancer, dressed": lambda: problem_of(datasets.load_breast_cancer, (0, 1), True),
 }
 if __name__ == "__main__":
+    ways = tuned_ways(PROBLEMS["Wine"]())
     table(
         [
             *("Data, set loss", "Way", "Batch, step, shots, `subsample`", "Circuits", "Shots"),
             *("Times fewer circuits", "Times fewer shots"),
         ],
-        (row for name in list(PROBLEMS)[: sized(4, 1)] for row in rows(name, PROBLEMS[name]())),
+        (row for name in list(PROBLEMS)[: sized(4, 1)] for row in rows(name, ways)),
     )

@@ -1,10 +1,11 @@
 r"""
-A classifier, trained with shots on a simulator
-===============================================
+A classifier, on few circuits
+=============================
 
-On a few qubits, a simulator spends its time in Python, once for each gate of each circuit. epsr
-stacks all shifted circuits of a gradient into one broadcast tape, and so pays that once. We train
-the same ``TorchLayer`` with both methods, from the same start, and follow its accuracy in time.
+On hardware, a classifier's bill is its circuits. ``max_growth=2`` reads a layer's derivatives at
+once, and ``subsample`` differentiates only the samples that the loss cares for most. We train the
+same ``TorchLayer`` with both options and with parameter-shift, from the same start and with few
+shots, and follow its accuracy against the circuits that ran.
 
 The data are the Wine recognition data of Forina and others, from the UCI Machine Learning
 Repository, as they ship with scikit-learn: 13 chemical measurements of wines from three growers.
@@ -14,7 +15,6 @@ smaller.
 """
 
 import sys
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,8 +29,11 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 import pennylane_epsr  # noqa: F401
 
-STEPS = 6 if "--quick" in sys.argv else 40
-LAYERS, WIRES, BATCH, SHOTS = 4, 4, 8, 200
+STEPS = 12 if "--quick" in sys.argv else 40
+LAYERS, WIRES, SHOTS = 4, 4, 100
+
+# Each method with its options and its batch. A sample that is not drawn costs only a forward pass.
+METHODS = {"parameter-shift": ({}, 4), "epsr": ({"max_growth": 2, "subsample": 2}, 16)}
 
 ##############################################################################
 # The data
@@ -51,8 +54,8 @@ train_y = torch.tensor(train_y)
 # The model
 # ---------
 #
-# The sign of one qubit's ⟨Z⟩ is the prediction. Accuracy is measured without shots, and off the
-# clock.
+# The sign of one qubit's ⟨Z⟩ is the prediction. The loss is the cross-entropy of 8⟨Z⟩, so that
+# the model can grow sure of a sample. Accuracy is measured without shots, and off the bill.
 
 
 def circuit(inputs, weights):
@@ -70,18 +73,21 @@ def accuracy(layer):
 
 
 def train(method):
-    """The seconds spent, and the accuracy, after each step."""
+    """The circuits that have run, forward passes included, and the accuracy, after each step."""
     torch.manual_seed(0)
-    node = qml.QNode(circuit, qml.device("default.qubit", seed=0), diff_method=method, shots=SHOTS)
+    (options, batch), device = METHODS[method], qml.device("default.qubit", seed=0)
+    node = qml.QNode(circuit, device, diff_method=method, shots=SHOTS, gradient_kwargs=options)
     layer = qml.qnn.TorchLayer(node, {"weights": (LAYERS, WIRES, 3)})
     optimiser = torch.optim.Adam(layer.parameters(), 0.15)
-    history = [(0.0, accuracy(layer))]
-    for _ in range(STEPS):
-        picked, start = torch.randperm(len(train_x))[:BATCH], time.perf_counter()
-        optimiser.zero_grad()
-        (layer(train_x[picked]) - train_y[picked]).square().mean().backward()
-        optimiser.step()
-        history.append((history[-1][0] + time.perf_counter() - start, accuracy(layer)))
+    history = [(0, accuracy(layer))]
+    with qml.Tracker(device) as tracker:
+        for _ in range(STEPS):
+            picked = torch.randperm(len(train_x))[:batch]
+            optimiser.zero_grad()
+            margins = 8 * layer(train_x[picked]) * train_y[picked]
+            torch.nn.functional.softplus(-margins).mean().backward()
+            optimiser.step()
+            history.append((tracker.totals["executions"], accuracy(layer)))
     return np.array(history)
 
 
@@ -89,16 +95,17 @@ def train(method):
 # The result
 # ----------
 #
-# Both methods run the same circuits with the same shots, so they learn alike from step to step.
-# Only the wait differs.
+# A step of epsr's runs a fraction of the circuits, though some are up to twice as long.
 
 figure, axis = plt.subplots(figsize=(6.5, 4), layout="constrained")
-histories = {method: train(method) for method in ("parameter-shift", "epsr")}
+histories = {method: train(method) for method in METHODS}
 for (method, history), colour in zip(histories.items(), ["0.45", "C0"], strict=True):
-    print(f"{method:16}{history[-1, 1]:.0%} right after {STEPS} steps, in {history[-1, 0]:.1f} s")
+    print(
+        f"{method:16}{history[-1, 1]:.0%} right after {STEPS} steps, {history[-1, 0]:.0f} circuits"
+    )
     axis.plot(*history.T, ".-", color=colour, label=method)
-axis.set(xlabel="seconds of training", ylabel="accuracy on the test wines")
-axis.set_title(f"{WIRES} qubits, {LAYERS} layers, {SHOTS} shots, batches of {BATCH}")
+axis.set(xlabel="circuits", ylabel="accuracy on the test wines")
+axis.set_title(f"{WIRES} qubits, {LAYERS} layers, {SHOTS} shots")
 axis.legend(loc="lower right", frameon=False)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/classifier.png")

@@ -15,8 +15,9 @@ ROOT = Path(__file__).parents[2]
 
 # What each demo must show even at its reduced size, from the names that it leaves behind.
 FINDINGS = {
-    "classifier": lambda d: all(
-        own[-1, 1] > max(0.75, own[0, 1]) for own in d["histories"].values()
+    "classifier": lambda d: (
+        all(own[-1, 1] > max(0.75, own[0, 1]) for own in d["histories"].values())
+        and 5 * d["histories"]["epsr"][-1, 0] < d["histories"]["parameter-shift"][-1, 0]
     ),
     "hamiltonian_learning": lambda d: np.abs(d["guess"] - d["TRUTH"]).max() < 0.2,
     "paper_circuit": lambda d: (
