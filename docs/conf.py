@@ -1,6 +1,10 @@
 """Sphinx's settings for the site. With `-t quick`, the demos run at their small sizes."""
 
+import logging
+
 import pennylane_epsr
+
+logging.getLogger("qiskit").setLevel(logging.WARNING)  # or each of its passes is on a demo's page
 
 project, release = "pennylane-epsr", pennylane_epsr.__version__
 extensions = [

@@ -29,8 +29,8 @@ def misread(mp, **_):
         qml.BitFlip(0.05 * (1 + wire), wire)
 
 
-def mixed(**settings):
-    return qml.device("default.mixed", wires=3, seed=0, **settings)
+def mixed():
+    return qml.device("default.mixed", wires=3, seed=0)
 
 
 DEVICES = {
@@ -38,7 +38,7 @@ DEVICES = {
     "by angle": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: damp_by_angle})),
     "coherent": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: overrotate})),
     "readout": lambda: qml.add_noise(mixed(), qml.NoiseModel({IS_RY: damp}, {IS_MEAN: misread})),
-    "insert": lambda: qml.noise.insert(mixed(readout_prob=0.1), qml.PhaseDamping, 0.1),
+    "insert": lambda: qml.noise.insert(mixed(), qml.PhaseDamping, 0.1),
     "pure": lambda: qml.noise.insert(qml.device("default.qubit", seed=0), qml.RX, 0.1),
 }
 MEASUREMENTS = {

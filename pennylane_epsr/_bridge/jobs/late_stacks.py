@@ -95,14 +95,14 @@ def _by_basis(tapes: Tapes, places: Sequence[int]) -> list[list[int]]:
     """Groups of tapes whose letters agree on every wire."""
     groups: list[tuple[dict[Wire, str], list[int]]] = []
     for place in places:
-        own = _basis(tapes[place]) or {}
+        letters = _basis(tapes[place]) or {}
         for basis, members in groups:
-            if all(basis.get(wire, letter) == letter for wire, letter in own.items()):
-                basis.update(own)
+            if all(basis.get(wire, letter) == letter for wire, letter in letters.items()):
+                basis.update(letters)
                 members.append(place)
                 break
         else:
-            groups.append((own, [place]))
+            groups.append((letters, [place]))
     return [members for _, members in groups]
 
 
