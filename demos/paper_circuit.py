@@ -207,7 +207,7 @@ print(
 # The appendix: what it costs to ignore σ
 # ---------------------------------------
 #
-# With σ known everywhere, one could choose other nodes, and shots in proportion to |c|·σ. The
+# With σ known everywhere, one could choose other nodes, and shots in proportion to \|c\|·σ. The
 # paper proves that this gains at most κ², where κ is the largest σ over the smallest. On a fine
 # grid of nodes, finding that optimum is a linear programme.
 
