@@ -83,7 +83,7 @@ def torch_layer(batch, shots=1000, is_behind=False):
 
 
 def compiled(method):
-    size, depth = sized((6, 10), (2, 1))
+    size, depth = sized((4, 3), (2, 1))
     model = jax.vmap(node(classifier(size), method, None), in_axes=(0, None))
     data, weights = (jax.numpy.array(angles(*shape)) for shape in [(4, size), (depth, size, 3)])
     step = jax.jit(jax.grad(lambda weights, data: (model(data, weights) ** 2).mean()))
@@ -115,7 +115,7 @@ STEPS = {
     "`TorchLayer`, 4 × 3, batch of 8": torch_layer(8),
     "The same, batch of 32, no shots": torch_layer(32, shots=None),
     "Batch of 8 behind a linear layer": torch_layer(8, is_behind=True),
-    "`jit` of `grad` over `vmap`, 6 × 10, batch of 4, no shots": compiled,
+    "`jit` of `grad` over `vmap`, 4 × 3, batch of 4, no shots": compiled,
     "H₂": gradient(molecule("H₂")),
     "QAOA, depth 2, 10 nodes": gradient(qaoa(*sized((10, 2), (4, 1)), as_loops=True)),
 }

@@ -171,7 +171,7 @@ def tuned(problem, options, grid):
 
 def check_baseline(problem):
     node, _ = counting_node(AS_PARAMETER_SHIFT, 100, 0)
-    model = Model(problem._replace(is_dressed=False))
+    model = Model(Problem(problem.features, problem.labels, is_dressed=False))
     report = pe.explain(lambda: model(node, problem.features[:2, :WIRES], problem.labels[:2]))()
     assert (report.num_executions, report.total_shots) == (
         report.baseline.num_executions,

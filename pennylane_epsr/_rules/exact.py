@@ -58,7 +58,12 @@ def shift_rule(
         allocation_name(allocation),
         None if max_shift is None else number("max_shift", max_shift),
     )
-    return replace(rule, allocation=allocation_name(allocation))
+    return rule if allocation_name(allocation) == "weighted" else _for_uniform_shots(rule)
+
+
+@lru_cache(maxsize=4096)
+def _for_uniform_shots(rule: ShiftRule) -> ShiftRule:
+    return replace(rule, allocation="uniform")
 
 
 def exact_rule(

@@ -191,7 +191,7 @@ def test_a_gate_that_cannot_broadcast_falls_back_alone():
     ],
     ids=["lightning", "noise", "transform"],
 )
-def test_other_devices_and_bare_tapes_get_no_stack(device):
+def test_other_devices_and_bare_tapes_are_planned_with_no_stack(device):
     circuit = classifier(MEASURED["one"])
     counts = [pe.explain(qnode(circuit, device, broadcast=own))(WEIGHTS) for own in (None, False)]
     assert counts[0].num_circuits == counts[1].num_circuits > 20

@@ -107,6 +107,8 @@ def _require_report(trial, qnode, calls):
         return
     elif program.device == "default.qubit" and not program.max_diff > 1:
         is_split = program.entry == "by_argument" and program.trains_data
+        if is_split and len(calls[0]) == len(forward) and all(t.batch_size for t in calls[0]):
+            is_split = False  # it went gate by gate, and kept the batch
         skipped = program.batch if is_split else len(forward)
         name, sent, reported = "tapes", len(tapes) - skipped, report.num_circuits
     else:  # this device cuts the tapes up, or the framework asks for another plan

@@ -18,11 +18,6 @@ def controlled(x):
     return qml.expval(Z(1) + 0.2 * X(0))
 
 
-def noise_of(report):
-    (line,) = [line for line in str(report).splitlines() if line.startswith("epsr ")]
-    return float(line.split()[-1])
-
-
 @pytest.mark.parametrize(
     ("shots", "shot_range"),
     [
@@ -66,7 +61,7 @@ def test_explain_bounds_the_noise_of_a_draw(options):
     draws = [without_noise(pe.epsr(tape, seed=seed, **options)) for seed in range(60)]
     spread = np.sqrt(np.mean(np.sum((draws - reference(controlled, POINT)) ** 2, axis=1)))
     report = pe.explain(qnode(controlled, shots=1000, **options))(POINT)
-    assert spread < noise_of(report) < 4 * spread
+    assert spread < report.noise < 4 * spread
     assert report.saving < 0.1
 
 

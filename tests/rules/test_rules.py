@@ -2,6 +2,8 @@ import itertools
 import pickle
 
 import jax
+import copy
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -251,7 +253,7 @@ def test_a_symmetric_set_that_is_too_small_is_refused():
 
 @pytest.mark.parametrize("ask", [lambda r, *a: r.variance(*a), lambda r, *a: r.allocate(100, *a)])
 def test_a_uniform_rule_warns_once_if_asked_with_no_allocation(ask, recwarn):
-    rule = pe.shift_rule([1, 2], allocation="uniform")
+    rule = copy.copy(pe.shift_rule([1, 2], allocation="uniform"))  # one that has not warned yet
     assert "allocation='uniform'" in repr(rule)
     weighted = ask(rule, "weighted")
     assert ask(rule, "uniform") != weighted
