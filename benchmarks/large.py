@@ -1,6 +1,5 @@
 """Time and memory where a matrix, a sum or the shots are large, beside parameter-shift's."""
 
-import itertools
 import tracemalloc
 
 import numpy as np
@@ -12,8 +11,8 @@ from scipy.stats import unitary_group
 import pennylane_epsr  # noqa: F401
 
 
-def hermitian(wires, seed=0):
-    matrix = np.random.default_rng(seed).normal(size=(2**wires, 2**wires))
+def hermitian(wires):
+    matrix = np.random.default_rng(0).normal(size=(2**wires, 2**wires))
     return qml.Hermitian(matrix + matrix.T, range(wires))
 
 
@@ -53,27 +52,15 @@ def long_sum(wires, terms):
     return measuring(wires, lambda: qml.expval(observable))
 
 
-def changing_matrix(wires):
-    seeds = itertools.count()
-
-    def circuit(x):
-        rotations(x)
-        qml.evolve(hermitian(wires, next(seeds)), 0.3)
-        return qml.expval(qml.Z(0))
-
-    return circuit, angles(wires)
-
-
-def peak_megabytes(step, count):
+def peak_megabytes(step):
     tracemalloc.start()
-    for _ in range(count):
-        step()
+    step()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
 
 
-def row(name, problem, shots=1000, options=None, count=1):
+def row(name, problem, shots=1000, options=None):
     circuit, x = problem
 
     def step(method, options):
@@ -82,7 +69,7 @@ def row(name, problem, shots=1000, options=None, count=1):
         return lambda: qml.grad(node)(x)
 
     steps = step("parameter-shift", None), step("epsr", options)
-    peaks = [f"{peak_megabytes(own, count):.3g} MB" for own in steps]
+    peaks = [f"{peak_megabytes(own):.3g} MB" for own in steps]
     stock, ours = alternating(steps)
     return name, f"{np.median(stock):.2g} s", spread(stock / ours), *peaks
 
@@ -95,8 +82,6 @@ def rows():
     yield row("The same, without shots", variance(small or 9), shots=None)
     name = "12 qubits, 76 terms, 200,000 shots"
     yield row(name, long_sum(small or 12, small or 76), sized(200_000, 100))
-    name = "`evolve` of a new `Hermitian` on 8 qubits, in each of 150 steps"
-    yield row(name, changing_matrix(small or 8), count=small or 150)
 
 
 if __name__ == "__main__":

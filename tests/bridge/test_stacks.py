@@ -305,3 +305,24 @@ def test_a_stack_that_a_gate_does_not_report_falls_back_to_plain_tapes(monkeypat
     found, tapes = tapes_sent(qnode(circuit), lambda node: jacobian("autograd", node, [0.5, 0.9]))
     assert_allclose(found, [0.54551, -0.37555], atol=1e-5)
     assert tapes == 1 + 4
+
+
+@pytest.mark.parametrize("broadcast", [None, True])
+def test_tree_traversal_gets_no_stack(broadcast):
+    """It would cut one up, and leave `MultiRZ` with the size of its batch."""
+
+    @qml.qnode(
+        qml.device("default.qubit"),
+        diff_method="epsr",
+        mcm_method="tree-traversal",
+        gradient_kwargs={"broadcast": broadcast},
+    )
+    def node(x):
+        qml.Hadamard(0)
+        qml.MultiRZ(x, [0, 1])
+        qml.Hadamard(0)
+        return qml.probs([0, 1])
+
+    x, expected = qml.numpy.array(0.4), np.sin(0.4) / 2 * np.array([-1, 0, 1, 0])
+    np.testing.assert_allclose(qml.jacobian(node)(x), expected, atol=1e-12)
+    np.testing.assert_allclose(pe.epsr(node)(x), expected, atol=1e-12)

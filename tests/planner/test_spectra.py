@@ -1,16 +1,20 @@
+import gc
 import itertools
 
 import numpy as np
 import pennylane as qml
 import pytest
+from cachetools import LRUCache
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
+from scipy.sparse import issparse
 from scipy.sparse.linalg import eigsh
 from support import ising, qnode
 
 import pennylane_epsr as pe
+from pennylane_epsr._planner import caching
 
 
 def bandwidth(hamiltonian):
@@ -126,3 +130,19 @@ def test_a_changed_coefficient_meets_no_stale_spectrum():
     matrix[1, 1] += 1e-13
     assert pe.frequencies(matrix) == [1 + 1e-13]
     assert bandwidth(X(0) * (1 + 1e-13)) > bandwidth(X(0) * 1.0)
+
+
+def test_the_caches_let_go_of_old_matrices(monkeypatch):
+    cache = LRUCache(300_000, caching._known.getsizeof)
+    monkeypatch.setattr(caching, "_known", cache)
+
+    def live_matrices():
+        gc.collect()
+        return sum(issparse(x) and x.nnz == 4**7 for x in gc.get_objects())
+
+    before = live_matrices()
+    for seed in range(20):
+        matrix = np.random.default_rng(seed).normal(size=(2**7, 2**7))
+        gate = qml.evolve(qml.Hermitian(matrix + matrix.T, range(7)), 0.3)
+        pe.epsr(qml.tape.QuantumScript([gate], [qml.expval(qml.Z(0))], trainable_params=[0]))
+    assert 0 < (live_matrices() - before) * 4**7 < cache.maxsize

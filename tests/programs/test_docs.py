@@ -37,7 +37,9 @@ def test_links_lead_somewhere():
     for file, anchor in links:
         assert file.exists()
         if anchor:
-            assert f"#-{anchor}\n" in file.read_text("utf-8").lower().replace(" ", "-").replace("`", "")
+            assert f"#-{anchor}\n" in file.read_text("utf-8").lower().replace(" ", "-").replace(
+                "`", ""
+            )
 
 
 @pytest.mark.parametrize("name", pe.__all__)

@@ -1,9 +1,8 @@
+import copy
 import itertools
 import pickle
 
 import jax
-import copy
-
 import numpy as np
 import pennylane as qml
 import pytest

@@ -57,6 +57,7 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
         device,
         is_first_order,
         postselects=can_postselect,
+        cuts_stacks=qnode.execute_kwargs["mcm_method"] == "tree-traversal",
         seed=seed_of(qnode.device),
         warned=warned_for(qnode.device),
     )

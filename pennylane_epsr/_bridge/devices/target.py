@@ -23,6 +23,8 @@ class Target:
         pieces: the number of tapes that the user's was split into. The budget must serve all.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
         postselects: whether the device can be left to postselect.
+        cuts_stacks: whether it takes a stack apart, as under tree traversal. That gains nothing,
+            and PennyLane leaves some gates with the batch's size.
         seed: the device's own source of chance, for a draw that has no other.
         warned: the warnings that were given for this device.
     """
@@ -33,6 +35,7 @@ class Target:
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
     postselects: bool = True
+    cuts_stacks: bool = False
     seed: int | np.random.Generator | None = None
     warned: set[str] = field(default_factory=set)
 

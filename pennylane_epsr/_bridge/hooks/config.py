@@ -43,6 +43,7 @@ def configured(
         device=describe_device(device),
         is_first_order=not is_nested,
         is_nested=is_nested,
+        cuts_stacks=config.mcm_config.mcm_method == "tree-traversal",
         seed=seed_of(device),
         warned=warned_for(device),
     )

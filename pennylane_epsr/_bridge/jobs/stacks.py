@@ -16,6 +16,8 @@ def stacking_of(
     """How the variants of a tape's circuit are stacked."""
     choice, device, gates = request.options.broadcast, request.target.device, problem.gates
     moving = {angle.gate for _, slopes in problem.angles for angle, _ in slopes}
+    if request.target.cuts_stacks:
+        return NoStacks()
     if request.target.is_nested and _is_in_nested_derivative(tape, circuit):
         return NoStacks()
     if choice and circuit.batch is None and not circuit.discards_shots:
