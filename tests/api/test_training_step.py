@@ -104,13 +104,14 @@ def dressed(**options):
     layers = [qml.qnn.TorchLayer(node, {"weights": 3}) for _ in range(2)]
     nn = torch.nn
     front = [nn.Linear(2, 2), nn.BatchNorm1d(2), nn.Dropout(0.1), layers[0]]
-    return nn.Sequential(*front, nn.Unflatten(0, (-1, 1)), nn.Linear(1, 2), layers[1]), node.device
+    model = nn.Sequential(*front, nn.Unflatten(0, (-1, 1)), nn.Linear(1, 2), layers[1])
+    return model.double(), node.device  # PennyLane 0.44 cannot sample a state in float32
 
 
 @pytest.mark.parametrize("options", [{}, {"budget": 4000}, {"subsample": 3}, {"max_growth": 2}])
 @pytest.mark.parametrize("is_function", [False, True])
 def test_explain_counts_a_torch_model_and_leaves_it_alone(options, is_function):
-    (model, device), data = dressed(**options), torch.tensor(DATA, dtype=torch.float32)
+    (model, device), data = dressed(**options), torch.tensor(DATA)
     calls, before, state = watch(device), copy.deepcopy(model.state_dict()), torch.get_rng_state()
     report = pe.explain((lambda x: model(x).square().sum()) if is_function else model)(data)
     assert not calls and all(weights.grad is None for weights in model.parameters())
