@@ -111,7 +111,7 @@ def test_h4():
     default, grown = (pe.explain(qnode(circuit, shots=100), max_growth=own)(x) for own in (1, 1.1))
     assert default.num_executions >= 6.5 * grown.num_executions
     assert grown.saving >= 1.35 * default.saving
-    assert f"max_growth=1.1, the saving is {grown.saving:.3g}" in str(default)
+    assert f"max_growth=1.1, epsr needs {grown.saving:.3g} times fewer" in str(default)
     tape = tape_of(circuit, x, shots=100)
     tapes, _ = pe.epsr(tape, max_growth=1.1, argnum=0)
     assert 1 < max(map(count_cnots, tapes)) / count_cnots(tape) == grown.growth <= 1.1
