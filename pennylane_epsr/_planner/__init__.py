@@ -22,7 +22,7 @@ from .packing.stacking import ByGates, BySize, NoStacks, Stacking
 from .packing.tapes import CircuitChanges, Columns, PackedTape, Packing
 from .paulis.sums import DENSE_QUBITS, OperatorSum
 from .paulis.tableau import Clifford, Wire, Word
-from .plan import Plan, Spending, plan_problem
+from .plan import Plan, Spending, WordMeansUse, plan_problem
 from .records.device import Device, ShotRounding
 from .records.gates import (
     BITS,
@@ -126,6 +126,7 @@ __all__ = [
     "Variable",
     "Wire",
     "Word",
+    "WordMeansUse",
     "cones_of",
     "cost_of_plan",
     "executions_to_measure",

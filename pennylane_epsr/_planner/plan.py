@@ -1,6 +1,7 @@
 """From an expansion to its schedule: the planner's stages in order."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,17 @@ from .records.device import Device
 from .records.problem import Problem
 from .reverse.cuts import ReversePass, reverse_pass
 from .schedule.bases import find_bases
+from .schedule.cells import ColumnKind
 from .schedule.policy import ShotPolicy
 from .schedule.schedule import Schedule, schedule
+
+
+class WordMeansUse(Enum):
+    """When a simulator's tapes measure each basis by one `WordMeans`."""
+
+    NEVER = auto()
+    WHERE_WORDS_ARE_MANY = auto()  # with many bases, and in reverse mode
+    ALWAYS = auto()
 
 
 class Spending(NamedTuple):
@@ -28,14 +38,14 @@ class Spending(NamedTuple):
     Attributes:
         max_growth: the user's option. Above 1, the problem's gates must hold their counts.
         knows_unshifted: whether the result of the unshifted circuit is at hand, as `f0`.
-        allows_word_means: whether one tape may measure a circuit in many bases.
+        word_means: when a tape may measure all words of a basis at once, and several bases.
     """
 
     policy: ShotPolicy
     sizes: CoefficientSizes = UNIT_SIZES
     max_growth: float = 1
     knows_unshifted: bool = False
-    allows_word_means: bool = False
+    word_means: WordMeansUse = WordMeansUse.NEVER
 
 
 @dataclass(frozen=True)
@@ -92,10 +102,11 @@ def plan(expansion: Expansion, spending: Spending) -> Plan:
 
 def _planned(expansion: Expansion, spending: Spending) -> Plan:
     problem, policy = expansion.problem, spending.policy
-    uses_word_means = spending.allows_word_means and _has_many_bases(
+    use = WordMeansUse.NEVER if expansion.demand.is_indivisible else spending.word_means
+    has_many_bases = use is not WordMeansUse.NEVER and _has_many_bases(
         expansion.demand, policy.device
     )
-    if uses_word_means:
+    if has_many_bases or use is WordMeansUse.ALWAYS:
         policy = policy._replace(counts=policy.counts or PACKED_COUNTS)
     noise = noise_weights(expansion, scales(problem.formulas, spending.sizes))
     rest = without_unshifted(expansion.demand) if spending.knows_unshifted else None
@@ -104,6 +115,9 @@ def _planned(expansion: Expansion, spending: Spending) -> Plan:
     way = None
     if layout.demand.at_cuts:
         way = reverse_pass(limit.staged, problem.formulas.terms, problem.settings.cones)
+    is_wanted = has_many_bases or way is not None or use is WordMeansUse.ALWAYS
+    has_words = layout.cells.column_kind is ColumnKind.TERMS
+    uses_word_means = use is not WordMeansUse.NEVER and is_wanted and has_words
     executions = schedule(layout, noise, policy, lambda: np.random.default_rng(0))
     # Trainable coefficients weigh the shots anew at each step, over a layout that is kept.
     is_cacheable = expansion.is_cacheable and spending.sizes == UNIT_SIZES
@@ -111,6 +125,4 @@ def _planned(expansion: Expansion, spending: Spending) -> Plan:
 
 
 def _has_many_bases(demand: Demand, device: Device) -> bool:
-    if demand.is_indivisible:
-        return False
     return find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES

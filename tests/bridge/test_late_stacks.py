@@ -7,6 +7,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_epsr as pe
+from pennylane_epsr._bridge.jobs.columns import WordMeans
 
 WEIGHTS = qml.numpy.array(np.random.default_rng(0).uniform(0.3, 2.5, (2, 3)))
 IS_RY, IS_MEAN = qml.noise.op_eq(qml.RY), qml.noise.meas_eq(qml.expval)
@@ -72,13 +73,14 @@ def jacobian(device, measure, inputs, shots, **options):
 
 
 def circuits_of(tapes):
-    """How often each plain circuit ran with each count of shots, channels and all."""
+    """How often each plain circuit ran, channels and all. Each shot is a run."""
     counts = Counter()
     for tape in tapes:
         plain = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
         for own in plain:
             gates = tuple((op.name, op.wires, *map(float, op.data)) for op in own.operations)
-            counts[gates, own.shots.total_shots] += 1
+            bases = sum(isinstance(mp, WordMeans) for mp in own.measurements)
+            counts[gates] += own.shots.total_shots * max(bases, 1) if own.shots else 1
     return counts
 
 

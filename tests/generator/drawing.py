@@ -186,7 +186,7 @@ def _with_scales(dice, program):
 
 
 def _with_surroundings(dice, program, text):
-    """Complex data, other labels, transforms around the QNode, and an interrupt."""
+    """Complex data, other labels, transforms around the QNode or the device, and an interrupt."""
     if "Embedding(data," in text and dice.chance(0.5):
         trains_data = program.order == 1 and program.framework != "vmap"
         program = replace(program, has_complex_data=True, trains_data=trains_data)
@@ -208,6 +208,8 @@ def _with_surroundings(dice, program, text):
         program = replace(program, postprocessing=dice.rng.choice(templates.POSTPROCESSING))
     if program.cache == "{}" and program.framework in ("autograd", "torch") and dice.chance(0.3):
         program = replace(program, second_call="interrupt")
+    if program.device == "default.mixed" and dice.chance(0.4):
+        program = replace(program, has_noise_model=True)
     return program
 
 

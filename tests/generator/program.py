@@ -37,6 +37,7 @@ class Program:
         is_perfect_fit: whether the loss is a square that is zero at the point.
         labels: what the wires in the text are renamed to.
         transform: a call that transforms `qnode`, and leaves its results as they are.
+        has_noise_model: whether a transform on the device adds channels, which change nothing.
         postprocessing: what another transform makes of each result `r`.
     """
 
@@ -63,6 +64,7 @@ class Program:
     labels: tuple[tuple[object, object], ...] = ()
     mcm_method: str = "deferred"
     transform: str = "qnode"
+    has_noise_model: bool = False
     postprocessing: str = "r"
 
     def source(self):
@@ -73,6 +75,8 @@ class Program:
         device = f"qml.device({self.device!r}, wires={wires}, seed=1)"
         if self.device == "legacy":
             device = f"legacy_device({wires})"
+        if self.has_noise_model:
+            device = f"qml.noise.insert({device}, qml.PhaseDamping, 0.0, position='end')"
         measurements = ", ".join(self.measurements)
         if self.magnitude != 1:
             measurements = measurements.replace("qml.expval(", f"magnified({self.magnitude}, ")

@@ -49,7 +49,7 @@ def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
     """Where a QNode's derivatives run. Catalyst gives all tapes of a call the same shots."""
     device = describe_device(qnode.device)
     if qml.compiler.active():
-        device = replace(device, most_counts=1, is_simulator=False, amplitudes_per_wire=0)
+        device = replace(device.without_shortcuts(), most_counts=1)
     can_postselect = postselects(
         qnode.device, qnode.execute_kwargs["mcm_method"], bool(qnode.shots)
     )

@@ -20,6 +20,8 @@ FEW_COUNTS = 4
 # PennyLane's own, with the `amplitudes_per_wire` of each. Lightning takes a stack apart.
 SIMULATORS = {"DefaultQubit": 2, "DefaultMixed": 4, "LightningQubit": 0}
 
+NOISE_TRANSFORMS = (qml.add_noise, qml.noise.insert)
+
 # IonQ debiases circuits from this many shots on, unless it is told not to.
 DEBIASED_FROM = 500
 
@@ -33,7 +35,9 @@ def read(device: qml.devices.Device) -> Device:
     plugin, kind = plugin_of(device), type(device)
     layers = list(transformed_layers(device))
     arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
-    is_simulator = kind.__name__ in SIMULATORS and _is_pennylanes(kind)
+    is_simulator = _is_simulator(device)
+    reads_measurements = any(attribute(argument, "meas_map") for argument in arguments)
+    adds_only_noise = all(attribute(layer, "transform") in NOISE_TRANSFORMS for layer in layers)
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
         wires=tuple(attribute(device, "wires") or ()),
@@ -42,8 +46,9 @@ def read(device: qml.devices.Device) -> Device:
         joins_outcomes=not is_simulator,
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
+        takes_word_means=_is_simulator(plugin) and adds_only_noise and not reads_measurements,
         is_noisy=bool(layers) or _has_noise_model(plugin),
-        reads_measurements=any(attribute(argument, "meas_map") for argument in arguments),
+        reads_measurements=reads_measurements,
     )
     try:
         return _with_provider(record, plugin)
@@ -90,6 +95,10 @@ def _takes_any_counts(plugin: Any) -> bool:
     """Whether PennyLane's own code runs the circuits. Any other may send a job for each count."""
     runner = next((kind for kind in type(plugin).__mro__ if "execute" in vars(kind)), object)
     return isinstance(plugin, qml.devices.Device) and _is_pennylanes(runner)
+
+
+def _is_simulator(device: Any) -> bool:
+    return type(device).__name__ in SIMULATORS and _is_pennylanes(type(device))
 
 
 def _is_pennylanes(kind: type) -> bool:

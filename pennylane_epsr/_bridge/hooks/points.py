@@ -76,7 +76,7 @@ def describe_device(device: qml.devices.Device) -> Device:
     if RUN_HOOK.is_set:
         return record
     counts = record.most_counts and 1
-    return replace(record, most_counts=counts, is_simulator=False, amplitudes_per_wire=0)
+    return replace(record.without_shortcuts(), most_counts=counts)
 
 
 def bare_target() -> Target:

@@ -148,14 +148,14 @@ class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
 
     def __init__(self, basis: Word, words: Sequence[Word]) -> None:
         super().__init__(obs=_operator(basis))
-        self._key = (basis, tuple(words))
+        self.key = (basis, tuple(words))
         self._order = [wire for wire, _ in basis]
         self._supports = np.array(
             [[wire in dict(word) for word in words] for wire in self._order], dtype=np.float32
         )
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def map_wires(self, wire_map: dict[Wire, Wire]) -> "WordMeans":
         mapped = super().map_wires(wire_map)

@@ -6,14 +6,14 @@ same gates and equal channels can still run as one.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import BySize, Wire, Word
+from pennylane_epsr._planner import BySize
 
 from ..devices.mark import is_derivative
 from ..frameworks.trees import Batch, Result, Tapes, unsqueezed
@@ -22,11 +22,10 @@ from .columns import WordMeans
 
 
 class LateStack(NamedTuple):
-    """The places of some tapes, the tape that runs them all, and the words that it measures."""
+    """The places of some tapes, and the tape that runs them all."""
 
     places: Sequence[int]
     tape: QuantumScript
-    words: Sequence[Word] = ()
 
 
 def joined(tapes: Tapes, amplitudes_per_wire: int) -> Batch:
@@ -61,13 +60,13 @@ def _measurement_key(tape: QuantumScript) -> Hashable | None:
     """What tapes in one stack have in common, or None if this one's results cannot be split."""
     if tape.shots.has_partitioned_shots:
         return None
-    if tape.shots and _basis(tape) is not None:
-        return "Pauli words"
     keys = tuple(map(_output_key, tape.measurements))
     return None if None in keys else keys
 
 
 def _output_key(mp: MeasurementProcess) -> Hashable | None:
+    if isinstance(mp, WordMeans):
+        return mp.key, mp.wires.labels
     if type(mp) is ProbabilityMP and mp.mv is None:
         return mp.wires.labels, id(mp.obs)
     if type(mp) is not ExpectationMP or mp.obs is None:
@@ -77,47 +76,14 @@ def _output_key(mp: MeasurementProcess) -> Hashable | None:
     return key, mp.wires.labels
 
 
-def _words(tape: QuantumScript) -> Iterator[Word]:
-    return (tuple(word.items()) for mp in tape.measurements for word in mp.obs.pauli_rep)
-
-
-def _basis(tape: QuantumScript) -> dict[Wire, str] | None:
-    """The letter on each wire, if the tape measures only means of Pauli words in one basis."""
-    for mp in tape.measurements:
-        if type(mp) is not ExpectationMP or getattr(mp.obs, "pauli_rep", None) is None:
-            return None
-    letters = dict.fromkeys(pair for word in _words(tape) for pair in word)
-    basis = dict(letters.keys())
-    return basis if basis and len(basis) == len(letters) else None
-
-
-def _by_basis(tapes: Tapes, places: Sequence[int]) -> list[list[int]]:
-    """Groups of tapes whose letters agree on every wire."""
-    groups: list[tuple[dict[Wire, str], list[int]]] = []
-    for place in places:
-        letters = _basis(tapes[place]) or {}
-        for basis, members in groups:
-            if all(basis.get(wire, letter) == letter for wire, letter in letters.items()):
-                basis.update(letters)
-                members.append(place)
-                break
-        else:
-            groups.append((letters, [place]))
-    return [members for _, members in groups]
-
-
 def _by_size(tapes: Tapes, group: list[int], amplitudes_per_wire: int) -> Iterator[list[int]]:
     """The stacks of tapes with one key."""
-    for places in _by_basis(tapes, group) if len(group) > 1 else [group]:
-        first = tapes[places[0]]
-        measured = {
-            wire for place in places for mp in tapes[place].measurements for wire in mp.wires
-        }
-        wires = len({*first.wires, *measured})
-        size = BySize(frozenset(), amplitudes_per_wire**wires, wires, first.batch_size or 1)
-        most = size.most(len(places), first.shots.total_shots or 0)
-        for start in range(0, len(places), most):
-            yield places[start : start + most]
+    first = tapes[group[0]]
+    wires = len(first.wires)
+    size = BySize(frozenset(), amplitudes_per_wire**wires, wires, first.batch_size or 1)
+    most = size.most(len(group), first.shots.total_shots or 0)
+    for start in range(0, len(group), most):
+        yield group[start : start + most]
 
 
 def _stack(tapes: Tapes, places: Sequence[int], keys: dict[int, GateKey | None]) -> LateStack:
@@ -131,11 +97,7 @@ def _stack(tapes: Tapes, places: Sequence[int], keys: dict[int, GateKey | None])
         ops.append(stacked_gate(gates, batch) if key and key.is_stackable else gates[0])
     if not any(op.batch_size for op in ops):  # equal circuits still need shots of their own
         ops.append(qml.RZ(np.zeros(len(members) * batch), first.wires[0]))
-    if not first.shots or _basis(first) is None:
-        return LateStack(places, QuantumScript(ops, first.measurements, first.shots))
-    words = list(dict.fromkeys(word for tape in members for word in _words(tape)))
-    basis = tuple(dict(pair for word in words for pair in word).items())
-    return LateStack(places, QuantumScript(ops, [WordMeans(basis, words)], first.shots), words)
+    return LateStack(places, QuantumScript(ops, first.measurements, first.shots))
 
 
 def _results(stack: LateStack, tapes: Tapes, result: Result) -> Iterator[Result]:
@@ -149,16 +111,6 @@ def _results(stack: LateStack, tapes: Tapes, result: Result) -> Iterator[Result]
         np.reshape(output, (count, *samples, *np.shape(output)[1:]))
         for output in unsqueezed(result, len(stack.tape.measurements))
     ]
-    columns = {word: column for column, word in enumerate(stack.words)}
-
-    def mean(entry: int, observable: Any) -> Any:
-        means = outputs[0][entry]
-        pairs = observable.pauli_rep.items()
-        return sum(np.real(c) * means[..., columns[tuple(word.items())]] for word, c in pairs)
-
-    for entry, place in enumerate(stack.places):
-        if stack.words:
-            values = [mean(entry, mp.obs) for mp in tapes[place].measurements]
-        else:
-            values = [output[entry] for output in outputs]
-        yield values[0] if len(values) == 1 else tuple(values)
+    for entry in range(count):
+        values = tuple(output[entry] for output in outputs)
+        yield values[0] if len(values) == 1 else values

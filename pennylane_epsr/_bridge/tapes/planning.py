@@ -11,7 +11,6 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._planner import (
     BudgetClaim,
     CoefficientSizes,
-    Device,
     Packing,
     Plan,
     PlanCost,
@@ -19,6 +18,7 @@ from pennylane_epsr._planner import (
     ShotPolicy,
     Spending,
     Wire,
+    WordMeansUse,
     cost_of_plan,
     plan_problem,
     share_budget,
@@ -99,7 +99,7 @@ def _plan(read: ReadTape, request: Request, budget: int | None, pieces: int = 1)
         sizes=_coefficient_sizes(tape, read, request),
         max_growth=read.max_growth,
         knows_unshifted=_takes_f0(tape, read, request),
-        allows_word_means=_allows_word_means(read, device),
+        word_means=_word_means_use(read, request),
     )
     return plan_problem(read.problem, spending)
 
@@ -131,17 +131,24 @@ def _tape_plan(request: Request, place: int, read: ReadTape, plan: Plan) -> Tape
     return TapePlan(request, read, plan, packing)
 
 
-def _allows_word_means(read: ReadTape, device: Device) -> bool:
-    """Whether a simulator may measure all bases of a circuit in one tape, by `WordMeans`.
+def _word_means_use(read: ReadTape, request: Request) -> WordMeansUse:
+    """When a simulator measures the bases of a circuit by `WordMeans`, all in one tape.
 
-    Such tapes cannot be differentiated again.
+    Such tapes cannot be differentiated again. With noise, each tape is dear to simulate.
     """
-    if not (device.is_simulator and read.problem.settings.with_shots) or read.circuit.is_traced:
-        return False
-    if read.measurements.catalogue.opaque:
-        return False
+    device = request.target.device
     footprints = (footprint for gate in read.problem.gates for footprint in gate.kind.footprints)
-    return not any(footprint.is_measurement for footprint in footprints)
+    if (
+        not (device.takes_word_means and read.problem.settings.with_shots)
+        or read.circuit.is_traced
+        or read.measurements.catalogue.opaque
+        or any(footprint.is_measurement for footprint in footprints)
+    ):
+        return WordMeansUse.NEVER
+    has_noise = device.is_noisy or device.amplitudes_per_wire > 2
+    if has_noise and request.options.broadcast is None:
+        return WordMeansUse.ALWAYS
+    return WordMeansUse.WHERE_WORDS_ARE_MANY
 
 
 def _coefficient_sizes(tape: QuantumScript, read: ReadTape, request: Request) -> CoefficientSizes:

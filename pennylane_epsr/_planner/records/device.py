@@ -1,7 +1,7 @@
 """What a device accepts, and how it bills."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..paulis.tableau import Wire
@@ -63,6 +63,8 @@ class Device:
             tape's bases from one state.
         amplitudes_per_wire: by what each wire multiplies its state's size, if it is known to run
             a stack of circuits faster than they run one by one. Otherwise 0.
+        takes_word_means: whether it is such a simulator, bare or under a noise model that leaves
+            the measurements alone.
         is_noisy: whether it is seen to add noise or gates of its own.
         reads_measurements: whether that noise depends on how the measurements are written.
     """
@@ -80,5 +82,10 @@ class Device:
     joins_outcomes: bool = True
     is_simulator: bool = False
     amplitudes_per_wire: int = 0
+    takes_word_means: bool = False
     is_noisy: bool = False
     reads_measurements: bool = False
+
+    def without_shortcuts(self) -> "Device":
+        """The device, as one that gets none of the tapes that are only for simulators."""
+        return replace(self, is_simulator=False, amplitudes_per_wire=0, takes_word_means=False)

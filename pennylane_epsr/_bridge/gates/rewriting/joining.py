@@ -26,7 +26,7 @@ def gate_key(op: Operator, is_mixed: bool) -> GateKey | None:
     if not all(isinstance(value, (Real, np.ndarray)) for value in op.data):
         return None
     if isinstance(op, Channel) and is_built_in(op) and not op.hyperparameters:
-        if op.batch_size:
+        if any(map(np.ndim, op.data)) and op.batch_size:  # the first is far quicker to ask
             return None
         values = tuple((np.shape(x), np.asarray(x, complex).tobytes()) for x in op.data)
         return GateKey((op.name, wires, values), False)
