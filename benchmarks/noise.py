@@ -53,6 +53,7 @@ PROBLEMS = {
     "Classifier, 5 × 2": lambda: classifier(5, 2),
     "Classifier, 7 × 1": lambda: classifier(7, 1),
     "Ising layers, 4 qubits": lambda: layers(4),
+    "Ising layers, 5 qubits": lambda: layers(5),
     "H₂": lambda: molecule("H₂"),
 }
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Wall time of a whole gradient or training step on simulators, after the first call."""
 
+import time
+
 import jax
 import numpy as np
 import pennylane as qml
@@ -95,16 +97,39 @@ def row(name, step):
     return name, f"{np.median(stock):.2g} s", spread(stock / ours), spread(stock / exact)
 
 
+def clocked(problem, device, method):
+    """A gradient, and the list that gets the seconds which the simulator takes of each."""
+    circuit, x = problem
+    qnode, inside = node(circuit, method, device=device), []
+    execute = qnode.device.execute
+
+    def clocked_execute(tapes, execution_config=None):
+        start = time.perf_counter()
+        results = execute(tapes, execution_config)
+        inside[-1] += time.perf_counter() - start
+        return results
+
+    def step():
+        inside.append(0)
+        qml.grad(qnode)(x)
+
+    qnode.device.execute = clocked_execute
+    return step, inside
+
+
 def peer_row(name, problem, has_slow_peer=False):
     """Each way on each device, against parameter-shift on the device where that is faster."""
     ways = [(device, method) for device in DEVICES for method in GROWTH_METHODS]
     if has_slow_peer:  # they take many times as long as on Lightning
         ways = ways[2:]
-    steps = [gradient(problem, device=device)(method) for device, method in ways]
-    pairs = list(zip(ways, alternating(steps), strict=True))
-    stock = min((own for (_, method), own in pairs if method[0] != "epsr"), key=np.median)
-    ratios = [spread(stock / own) for (_, method), own in pairs if method[0] == "epsr"]
-    return name, f"{np.median(stock):.2g} s", *["Not run"] * has_slow_peer, *ratios
+    steps, insides = zip(*(clocked(problem, *way) for way in ways), strict=True)
+    times = alternating(steps)
+    ours = [place for place, (_, method) in enumerate(ways) if method[0] == "epsr"]
+    stock = min(np.delete(times, ours, axis=0), key=np.median)
+    fastest = min(ours, key=lambda place: np.median(times[place]))
+    ratios = [spread(stock / times[place]) for place in ours]
+    bound = spread(stock / insides[fastest][1:])
+    return name, f"{np.median(stock):.2g} s", *["Not run"] * has_slow_peer, *ratios, bound
 
 
 STEPS = {
@@ -128,7 +153,10 @@ PEERS = [
 ]
 if __name__ == "__main__":
     ways = [f"`{device}`{option}" for device in DEVICES for option in ("", ", `max_growth=2`")]
-    table(["Circuit", "Fastest parameter-shift", *ways], (peer_row(*own) for own in PEERS))
+    table(
+        ["Circuit", "Fastest parameter-shift", *ways, "Simulator alone"],
+        (peer_row(*peer) for peer in PEERS[: sized(None, 1)]),
+    )
     table(
         ["Circuit", "parameter-shift", "Times faster", "Backprop without shots, times faster"],
         (row(*pair) for pair in STEPS.items()),

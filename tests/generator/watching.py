@@ -1,6 +1,7 @@
 """What a device is sent, with its shot noise taken out."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pennylane as qml
@@ -43,10 +44,18 @@ def watch(device, interrupts=False):
             interrupts = False
             raise Interrupt
         calls.append(circuits)
-        return tuple(exact(tape, execution_config) for tape in circuits)
+        return tuple(exact(tape, _quick(execution_config, tape)) for tape in circuits)
 
     device.execute = watched
     return calls
+
+
+def _quick(config, tape):
+    """`default.mixed` would simulate plain numbers in JAX, which compiles each step anew."""
+    is_jax = config is not None and "jax" in config.interface.value
+    if is_jax and qml.math.get_interface(*tape.get_parameters(trainable_only=False)) == "numpy":
+        return replace(config, interface=qml.math.Interface.NUMPY)
+    return config
 
 
 def _shaped(value, like):
