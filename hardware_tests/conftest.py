@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import socket
@@ -7,8 +8,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
+gc.set_threshold(50_000)  # the SDKs make many short-lived objects
+
 # That plugin has an environment of its own.
 collect_ignore = [] if importlib.util.find_spec("pennylane_scaleway") else ["scaleway"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # their millions of lasting ones need not be searched at each collection
 
 
 @pytest.fixture(autouse=True)

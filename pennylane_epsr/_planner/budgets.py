@@ -32,7 +32,9 @@ def share_budget(budget: int, claims: Sequence[BudgetClaim]) -> list[int]:
     if least.sum() > budget:
         least = np.array([_least(claim, claim.may_draw) for claim in claims])
     shares = bounded_shares(weights, budget, least.astype(float))
-    return [int(share + 1e-6) for share in shares.tolist()]
+    # Rounding the running sums loses no shot, and keeps a share that is whole.
+    ends = np.floor(np.cumsum(shares) + 1e-6)
+    return [int(share) for share in np.diff(ends, prepend=0).tolist()]
 
 
 def _weight(claim: BudgetClaim) -> float:

@@ -7,11 +7,13 @@ import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pennylane as qml
 from support import to_numpy
 
 import pennylane_epsr as pe
 
+from .simulation import simulate
 from .trial import STOCK, Broken, Trial
 from .watching import most_cnots, shots_spent
 
@@ -124,7 +126,7 @@ def _judged(trial, expected, error):
     # A device may go wrong only on plain numbers, which a shift rule gives it.
     if not is_stock_right and _holds(lambda: _has_right_forward_pass(trial, STOCK)) is False:
         is_forward_right = False
-    if is_forward_right is False:
+    if is_forward_right is False or _holds(lambda: _is_changed_by_transform(trial)):
         return Outcome(SET_ASIDE, "PennyLane's forward pass is wrong", details)
     if is_forward_right is None and not isinstance(error, Broken):  # no excuse for a wrong number
         return Outcome(SET_ASIDE, "PennyLane's forward pass fails", details)
@@ -142,6 +144,18 @@ def _judged(trial, expected, error):
     if is_stock_right and not any(words in str(error) for words in PRECAUTIONS):
         return Outcome(FAULT, f"refused where parameter-shift is right: {cause}", details)
     return Outcome(REFUSED, cause)
+
+
+def _is_changed_by_transform(trial):
+    """Whether a transform of the gates alone gives another circuit, as `compile` can with noise."""
+    if trial.program.transform == "qnode":
+        return False
+    sample = np.atleast_2d(trial.data)[0]
+    tape = qml.tape.make_qscript(trial.names["circuit"])(trial.x, sample)
+    (changed,), _ = eval(trial.program.transform, trial.names, {"qnode": tape})
+    if changed.measurements != tape.measurements:
+        return False
+    return not all(map(np.allclose, simulate(tape), simulate(changed)))
 
 
 def _is_lost_in_transform(trial, expected):

@@ -195,10 +195,12 @@ class Trial:
         else:
             call = self.compiled(lambda x, data: derived(x, data=data, scale=scale))
             result = call(*self.arguments(x))
+        # PennyLane's transforms that split a sum drop the axis of a batch of one.
+        has_axis = (self.program.batch or 0) > ("split" in self.program.transform)
         total = 0.0
         for copy, index, value in self._leaves(result):
             change = self._contracted(value)
-            if self.program.batch and change.shape[:1] != (self.program.batch,):
+            if has_axis and change.shape[:1] != (self.program.batch,):
                 raise Broken("wrong shape", f"{change.shape} lacks the batch")
             total += change.ravel() @ self._weights(copy, index, change.size)
         return total

@@ -459,3 +459,14 @@ def test_a_seed_of_any_length():
     ]
     first, again, other = ([tape.get_parameters() for tape in tapes] for tapes in draws)
     assert first == again != other
+
+
+def test_a_complex_type_from_tree_traversal_under_jax():
+    @qml.qnode(qml.device("default.qubit"), diff_method="epsr", mcm_method="tree-traversal")
+    def circuit(x):
+        qml.Hadamard(1)
+        qml.cond(qml.measure(1), qml.Z)(1)
+        qml.RY(x, 0)
+        return qml.var(qml.Hermitian(np.diag([1, -1 + 0j]), 0))
+
+    assert jax.grad(lambda x: circuit(x).real)(0.7) == pytest.approx(np.sin(1.4))

@@ -24,6 +24,7 @@ from ..frameworks.values import (
     Tensor,
     as_input,
     ended_trace,
+    is_complex,
     is_constant_zero,
     is_readable,
     is_torch,
@@ -168,11 +169,20 @@ def _jvp(
     if jacobian is None:
         leaves, structure = qml.pytrees.flatten(result)
         return qml.pytrees.unflatten([0 * leaf for leaf in leaves], structure)
-    if tape.batch_size and any(map(qml.math.ndim, tangents)):
-        return batch_jvp(tape, jacobian, tangents)
     has_several = len(tape.measurements) > 1
     product = qml.gradients.compute_jvp_multi if has_several else qml.gradients.compute_jvp_single
-    return squeezed([product(tangents, portion) for portion in _portions(tape, jacobian)])
+    if tape.batch_size and any(map(qml.math.ndim, tangents)):
+        changes = batch_jvp(tape, jacobian, tangents)
+    else:
+        changes = squeezed([product(tangents, portion) for portion in _portions(tape, jacobian)])
+    return tree_map(_as_complex_as, result, changes)
+
+
+def _as_complex_as(value: Tensor, change: Tensor) -> Tensor:
+    """Tree traversal gives some real results a complex type, and JAX wants that of both."""
+    if is_complex(value) == is_complex(change):
+        return change
+    return change + 0j if is_complex(value) else change.real
 
 
 def batch_jvp(tape: QuantumScript, jacobian: Result, tangents: Sequence[Tensor]) -> Result:
