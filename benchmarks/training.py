@@ -1,7 +1,6 @@
 """The circuits and shots that train a classifier to a set loss, forward passes included.
 
-Each way of training has its minibatch size, step size and shots tuned alike, on the first data and
-on seeds of their own.
+Each way of training has its minibatch size, step size and shots tuned alike, on seeds of their own.
 Parameter-shift's circuits and shots are run through epsr, with its savings turned off, as only its
 stacks make so many runs affordable. `check_baseline` holds that they are the same.
 """
@@ -26,8 +25,8 @@ torch.set_num_threads(1)
 warnings.filterwarnings("ignore", "`subsample` saves nothing")
 
 WIRES, LAYERS = 4, sized(4, 1)
-TUNING_SEEDS, SEEDS = sized((range(2), range(10, 13)), (range(1), range(10, 11)))
-MOST_STEPS = sized(200, 3)
+TUNING_SEEDS, SEEDS = sized((range(2), range(10, 15)), (range(1), range(10, 11)))
+MOST_STEPS = sized(400, 3)
 
 # ⟨Z⟩ times this is the logit, so that a model can grow sure of a sample.
 SHARPNESS = 8
@@ -186,10 +185,10 @@ def tuned_ways(problem):
     return {"parameter-shift, 1000 shots": (AS_PARAMETER_SHIFT, usual)} | ways
 
 
-def rows(name, ways):
+def rows(name):
     problem, results = PROBLEMS[name](), {}
     check_baseline(problem)
-    for way, (options, settings) in ways.items():
+    for way, (options, settings) in tuned_ways(problem).items():
         runs = [train(problem, options, settings, seed) for seed in SEEDS]
         results[way] = settings, runs, Spent(*map(statistics.median, zip(*runs, strict=True)))
     baseline = results["parameter-shift, tuned"][2]
@@ -212,11 +211,10 @@ PROBLEMS = {
     "Breast cancer, dressed": lambda: problem_of(datasets.load_breast_cancer, (0, 1), True),
 }
 if __name__ == "__main__":
-    ways = tuned_ways(PROBLEMS["Wine"]())
     table(
         [
             *("Data, set loss", "Way", "Batch, step, shots, `subsample`", "Circuits", "Shots"),
             *("Times fewer circuits", "Times fewer shots"),
         ],
-        (row for name in list(PROBLEMS)[: sized(4, 1)] for row in rows(name, ways)),
+        (row for name in list(PROBLEMS)[: sized(4, 1)] for row in rows(name)),
     )

@@ -111,3 +111,34 @@ def test_equal_circuits_keep_shots_of_their_own():
     with qml.Tracker(device) as tracker:
         qml.grad(node)(x)
     assert tracker.totals["shots"] == report.total_shots + report.forward.total_shots
+
+
+def of_five_bases(device, diff_method, shots=2000):
+    """The gradient of a sum like a molecule's, and the tapes that the device ran for it."""
+    words = [qml.pauli.string_to_pauli_word(word) for word in ("ZZZ", "XXY", "XYX", "YXX", "YYY")]
+    sent, execute = [], device.execute
+    device.execute = lambda tapes, execution_config=None: (
+        sent.extend(tapes) or execute(tapes, execution_config)
+    )
+
+    @qml.qnode(device, diff_method=diff_method, shots=shots)
+    def node(weights):
+        qml.StronglyEntanglingLayers(weights.T[None][..., [0, 1, 0]], range(3))
+        return qml.expval(qml.dot([1, 0.2, 0.2, -0.2, 0.2], words))
+
+    return qml.grad(node)(WEIGHTS), sent
+
+
+def test_bases_of_equal_shots_share_a_simulation():
+    ours, stacks = of_five_bases(DEVICES["insert"](), "epsr")
+    exact, plain = of_five_bases(DEVICES["insert"](), "parameter-shift", shots=None)
+    np.testing.assert_allclose(ours, exact, atol=0.07)
+    assert 5 * len(stacks) < len(plain)
+
+
+def test_another_transform_on_the_device_sees_plain_measurements():
+    device = qml.transforms.split_non_commuting(DEVICES["insert"]())
+    ours, sent = of_five_bases(device, "epsr")
+    exact, _ = of_five_bases(DEVICES["insert"](), "parameter-shift", shots=None)
+    np.testing.assert_allclose(ours, exact, atol=0.07)
+    assert not any(isinstance(mp, WordMeans) for tape in sent for mp in tape.measurements)
