@@ -24,11 +24,11 @@ import pennylane_epsr as pe
 IN_EVERY_FRAMEWORK = ("non-linear", "evolve-hidden", "exp-time-and-coefficient", "var-coefficients")
 
 
-def cases(frameworks=FRAMEWORKS, turn=None):
+def cases(frameworks=FRAMEWORKS, turn=None, everywhere=IN_EVERY_FRAMEWORK):
     pairs = [
         (name, framework)
         for (row, name), (column, framework) in product(enumerate(CASES), enumerate(frameworks))
-        if turn is None or name in IN_EVERY_FRAMEWORK or (row + turn) % len(frameworks) == column
+        if turn is None or name in everywhere or (row + turn) % len(frameworks) == column
         # PennyLane cannot pass a sparse observable through jax.jit, whatever the gradient method.
         if (name, framework) != ("expval-sparse", "jit")
     ]
@@ -84,7 +84,8 @@ def test_pure_second_derivatives(name, framework):
     assert_allclose(found, np.diagonal(hessian(name), axis1=-2, axis2=-1), atol=1e-7)
 
 
-@cases(FRAMEWORKS[:3], turn=0)
+# Two band rules in a row take a thousand circuits, so those cases take turns too.
+@cases(FRAMEWORKS[:3], turn=0, everywhere=("non-linear", "var-coefficients"))
 @pytest.mark.slow
 def test_nested_differentiation(name, framework):
     found = nested_hessian(framework, qnode(CASES[name], max_diff=2), POINT)
