@@ -126,10 +126,10 @@ def peer_row(name, problem, has_slow_peer=False):
     times = alternating(steps)
     ours = [place for place, (_, method) in enumerate(ways) if method[0] == "epsr"]
     stock = min(np.delete(times, ours, axis=0), key=np.median)
-    fastest = min(ours, key=lambda place: np.median(times[place]))
     ratios = [spread(stock / times[place]) for place in ours]
-    bound = spread(stock / insides[fastest][1:])
-    return name, f"{np.median(stock):.2g} s", *["Not run"] * has_slow_peer, *ratios, bound
+    bounds = [np.median(stock / insides[place][1:]) for place in ours]
+    cells = [f"{ratio} [{bound:.2g}]" for ratio, bound in zip(ratios, bounds, strict=True)]
+    return name, f"{np.median(stock):.2g} s", *["Not run"] * has_slow_peer, *cells
 
 
 STEPS = {
@@ -154,7 +154,7 @@ PEERS = [
 if __name__ == "__main__":
     ways = [f"`{device}`{option}" for device in DEVICES for option in ("", ", `max_growth=2`")]
     table(
-        ["Circuit", "Fastest parameter-shift", *ways, "Simulator alone"],
+        ["Circuit", "Fastest parameter-shift", *ways],
         (peer_row(*peer) for peer in PEERS[: sized(None, 1)]),
     )
     table(
