@@ -14,7 +14,7 @@ from .calculus.sizes import UNIT_SIZES, CoefficientSizes, scales
 from .calculus.unshifted import WithoutUnshifted, without_unshifted
 from .growth import GrowthLimit, cheapest_layout
 from .packing.stacking import Stacking
-from .packing.tapes import MANY_BASES, NOISY_COUNTS, PACKED_COUNTS, Packing, pack
+from .packing.tapes import MANY_BASES, PACKED_COUNTS, Packing, pack
 from .records.device import Device
 from .records.problem import Problem
 from .reverse.cuts import ReversePass, reverse_pass
@@ -107,8 +107,7 @@ def _planned(expansion: Expansion, spending: Spending) -> Plan:
         expansion.demand, policy.device
     )
     if has_many_bases or use is WordMeansUse.ALWAYS:
-        counts = PACKED_COUNTS if has_many_bases else NOISY_COUNTS
-        policy = policy._replace(counts=policy.counts or counts)
+        policy = policy._replace(counts=policy.counts or PACKED_COUNTS)
     noise = noise_weights(expansion, scales(problem.formulas, spending.sizes))
     rest = without_unshifted(expansion.demand) if spending.knows_unshifted else None
     limit = GrowthLimit.of(problem, spending.max_growth)

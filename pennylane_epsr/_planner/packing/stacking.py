@@ -14,10 +14,6 @@ from ..records.gates import Move
 STATE_BYTES, SAMPLE_BYTES = 2**22, 2**25
 
 
-# A channel takes as long on so many numbers of density matrices as Python takes to call it.
-AMPLITUDES_PER_CALL = 1500
-
-
 # With more bits in the shots of one circuit, sampling is all the work, and a stack only slows it.
 MOST_BITS = 100_000
 
@@ -98,18 +94,7 @@ class BySize(NamedTuple):
         by_state = STATE_BYTES // (16 * self.amplitudes)
         by_samples = SAMPLE_BYTES // (8 * max(self.wires * shots, 1))
         most = min(by_state, by_samples, MOST_ENTRIES) // self.batch
-        stacks = max(math.ceil(count / max(most, 1)), self._quickest(count))
-        return math.ceil(count / stacks)
-
-    def _quickest(self, count: int) -> int:
-        """How many stacks of density matrices take least time.
-
-        The gates before a stack's first shift run once. So k stacks pay Python's time k times, and
-        (k + 1) / 2k of the arithmetic. State vectors are too quick to gain by that.
-        """
-        if self.batch > 1 or self.amplitudes == 2**self.wires:
-            return 1
-        return max(1, round(math.sqrt(count * self.amplitudes / (2 * AMPLITUDES_PER_CALL))))
+        return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 Stacking = NoStacks | ByGates | BySize

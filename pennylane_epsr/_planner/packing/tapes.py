@@ -23,10 +23,6 @@ from .stacking import ByGates, BySize, NoStacks, Stackable, Stacking
 # tape, and so simulates it only once for each of these few shot counts.
 MANY_BASES, PACKED_COUNTS = 8, 5
 
-# Only circuits with equal shots share a stack, and with noise each stack is dear. Three shot counts
-# add 3% to the variance of H₂'s gradient.
-NOISY_COUNTS = 3
-
 # The executions of one circuit that one tape holds, by their indices in the schedule.
 CircuitRuns = list[int]
 Item = TypeVar("Item")
