@@ -144,3 +144,15 @@ def test_plot(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"pennylane-epsr\[plot\]"):
         report.plot()
+
+
+def test_a_scaled_sum_with_a_coefficient_that_jax_trains():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(qml.s_prod(3, qml.dot([x[1], 0.5], [qml.X(0), qml.Z(0)])))
+
+    ours, theirs = (
+        pe.explain(qnode(circuit, shots=100))(tensor(framework, [0.4, 0.7]))
+        for framework in ("jax", "autograd")
+    )
+    assert ours.num_executions == 4 and ours.noise == pytest.approx(theirs.noise)

@@ -91,7 +91,8 @@ def _require_report(trial, qnode, calls):
     if report.growth > dict(program.options).get("max_growth", 1):
         raise Broken("explain reports too much growth", str(report.growth))
     # `explain` cannot see `jit`. There these gates have other parts, and coefficients cost more.
-    has_other_parts = re.search(r"SpecialUnitary|ctrl\(qml\.CRot", program.source())
+    other_parts = r"SpecialUnitary|ctrl\(qml\.(CRot|ControlledQubitUnitary)"
+    has_other_parts = re.search(other_parts, program.source())
     differs = has_other_parts or "x[" in "".join(program.measurements)
     if program.entry == "transform" or (differs and program.framework == "jit"):
         return

@@ -86,8 +86,9 @@ def _by_gate(trace: QNodeTrace, request: Request, arguments: list[str]) -> Expla
 
 
 def _outside_trace(tape: QuantumScript) -> QuantumScript:
-    """The tape with trainable batches that can still be cut up. JAX's end with their trace."""
-    if not has_trainable_batch(tape):
+    """The tape with batches to cut up and coefficients to multiply. JAX's end with their trace."""
+    coefficients = [x for mp in tape.measurements if mp.obs is not None for x in mp.obs.data]
+    if not has_trainable_batch(tape) and qml.math.get_interface(*coefficients) != "jax":
         return tape
     return rebound_tape(tape, [qml.numpy.array(concrete(x)) for x in tape.get_parameters()])
 
