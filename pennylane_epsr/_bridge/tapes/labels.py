@@ -32,8 +32,7 @@ def sealed_label(wire: Wire) -> Wire:
 
 def sealed(tape: QuantumScript) -> QuantumScript:
     """The tape with sealed labels. It is the same object if none needs that."""
-    wires = {wire for item in tape for wire in item.wires.labels}  # `tape.wires` is far slower
-    labels = {wire: seal for wire in wires if (seal := sealed_label(wire)) is not wire}
+    labels = {wire: seal for wire in tape.wires if (seal := sealed_label(wire)) is not wire}
     return _renamed([tape], labels)[0] if labels else tape
 
 
