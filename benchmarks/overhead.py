@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pennylane as qml
-from common import ising, marked, seconds, sized, table
+from common import alternating, ising, marked, seconds, sized, spread, table
 
 import pennylane_epsr as pe
 
@@ -21,14 +21,17 @@ def build_and_combine(method, make, size):
         tapes, combine = method(qml.tape.QuantumScript(ops, [measurement], shots=1000))
         combine(tuple(np.array(0.5) for _ in tapes))
 
-    return [seconds(run, repeats) for repeats in ((1, 5) if size <= 1000 else (1,))]
+    return run
 
 
 def timings(name, make, size):
     methods = qml.gradients.param_shift, pe.epsr
-    times = (build_and_combine(method, make, sized(size, 10)) for method in methods)
-    for call, theirs, ours in zip(("first call", "later calls"), *times, strict=False):
-        yield f"{size:,} {name}, {call}", f"{theirs:.3g} s", f"{ours:.3g} s", f"{ours / theirs:.2f}"
+    runs = [build_and_combine(method, make, sized(size, 10)) for method in methods]
+    stock, ours = (seconds(run, 1) for run in runs)
+    yield f"{size:,} {name}, first call", f"{stock:.2g} s", f"{stock / ours:.1f}"
+    if size <= 1000:
+        stock, ours = alternating(runs, 5)
+        yield f"{size:,} {name}, later calls", f"{np.median(stock):.2g} s", spread(stock / ours)
 
 
 def controlled(angle, a, b):
@@ -83,9 +86,9 @@ def band(order, tol):
     return f"{len(rule.shifts)} circuits, {rule.variance():.3f}"
 
 
-build_and_combine(pe.epsr, entangled, 2)  # loads what is imported on first use
+build_and_combine(pe.epsr, entangled, 2)()  # loads what is imported on first use
 table(
-    ["Gates", "parameter-shift", "epsr", "Ratio"],
+    ["Gates", "parameter-shift", "Times faster"],
     [
         *timings("`CRX`", controlled, 1000),
         *timings("`RY` and `CNOT`", entangled, 1000),

@@ -5,7 +5,7 @@ import resource
 
 import numpy as np
 import pennylane as qml
-from common import seconds, sized, table
+from common import alternating, seconds, sized, spread, table
 from problems import layers, random_sum
 from variances import tape_of
 
@@ -38,13 +38,13 @@ def entangled(size, measure):
     return circuit, qml.numpy.array(rng.uniform(0, 3, (1, size)))
 
 
-def gradients(name, problem, device, repeats):
+def gradients(name, problem, device):
     circuit, x = problem
     nodes = [
         qml.QNode(circuit, device, diff_method=method) for method in ("parameter-shift", "epsr")
     ]
-    stock, own = (seconds(lambda node=node: qml.grad(node)(x), repeats) for node in nodes)
-    return name, f"{stock:.3g} s", f"{own:.3g} s", f"{own / stock:.2f}"
+    stock, ours = alternating([lambda node=node: qml.grad(node)(x) for node in nodes])
+    return name, f"{np.median(stock):.2g} s", spread(stock / ours)
 
 
 def plannings():
@@ -60,19 +60,18 @@ def plannings():
 def variance_of(size):
     observable = random_sum(30, size, 3)
     problem = entangled(size, lambda: qml.var(observable))
-    return gradients(f"`var` of 30 terms on {size} qubits", problem, qml.device("default.qubit"), 3)
+    return gradients(f"`var` of 30 terms on {size} qubits", problem, qml.device("default.qubit"))
 
 
 pe.epsr(tape_of(layers(2)))  # loads what is imported on first use
 table(["Building the tapes", "First call", "Later calls", "Peak memory"], plannings())
 table(
-    ["`qml.grad` without shots", "parameter-shift", "epsr", "Ratio"],
+    ["`qml.grad` without shots", "parameter-shift", "Times faster"],
     [
         gradients(
-            "Layers of RY and CZ, 20 qubits, `lightning.qubit`",
-            layers(sized(20, 4)),
-            qml.device("lightning.qubit", wires=sized(20, 4)),
-            1,
+            "Layers of RY and CZ, 18 qubits, `lightning.qubit`",
+            layers(sized(18, 4)),
+            qml.device("lightning.qubit", wires=sized(18, 4)),
         ),
         *map(variance_of, sized((6, 10), (4,))),
     ],
