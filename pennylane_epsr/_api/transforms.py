@@ -13,7 +13,7 @@ from pennylane_epsr._bridge.frameworks.trees import Batch
 from pennylane_epsr._bridge.hooks.points import bare_target, require_hooks, require_no_capture
 from pennylane_epsr._bridge.options import REQUEST, Request
 from pennylane_epsr._bridge.tapes.derivatives import differentiate
-from pennylane_epsr._bridge.tapes.prepare import prepare
+from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
 
 from .derivative_qnode import derivative_qnode
 from .keywords import DerivativeTransform, GradientTransform, HessianTransform, with_options
@@ -33,6 +33,8 @@ def _transform(read: Callable[..., Request], function: Callable[..., Batch]) -> 
         request = _request(read, *args, **kwargs)
         if request.is_prepared:
             return tape, request
+        if REQUEST in kwargs:  # a QNode's tape, and no bare one that its user has marked
+            tape = marked_by_framework(tape)
         return prepare(tape, request.target, request.is_positional), request
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:

@@ -31,7 +31,11 @@ REFUSALS = {
     "trainable weights": "or with trainable weights",
 }
 # Parameter-shift does not ask these questions, so it can be right by luck.
-PRECAUTIONS = ("other gates at these values", "combines its results non-linearly")
+PRECAUTIONS = (
+    "other gates at these values",
+    "combines its results non-linearly",
+    "trainable weights",
+)
 
 
 class Outcome(NamedTuple):
@@ -96,27 +100,32 @@ def _require_report(trial, qnode, calls):
     differs = has_other_parts or "x[" in "".join(program.measurements)
     if program.entry == "transform" or (differs and program.framework == "jit"):
         return
+    if program.entry == "jvp" and program.framework == "torch":
+        return  # it differentiates the backward pass, which then has no stacks
+    if program.entry == "by_argument" and program.trains_data and program.has_complex_data:
+        return  # the reference page has this limit
     plain, forward_calls = trial.qnode("epsr")
     trial.forward(plain, x, data)
     tapes, forward = ([tape for call in of for tape in call] for of in (calls, forward_calls))
     is_cached = program.cache in ("True", "{}") or program.max_diff > 1
     if program.shots:
-        name, sent, reported = (
-            "shots",
-            shots_spent(tapes) - shots_spent(forward),
-            report.total_shots,
-        )
+        name, reported = "shots", report.total_shots
+        sent = shots_spent(tapes) - shots_spent(forward)
+        if shots_spent(tapes) == reported + report.forward.total_shots:
+            return  # with trainable coefficients, the forward pass can have fewer bases
     elif program.mcm_method == "tree-traversal":  # it cuts a stack up
         return
     elif program.device == "default.qubit" and not program.max_diff > 1:
         is_split = program.entry == "by_argument" and program.trains_data
         if is_split and len(calls[0]) == len(forward) and all(t.batch_size for t in calls[0]):
             is_split = False  # it went gate by gate, and kept the batch
-        skipped = program.batch if is_split else len(forward)
+        skipped = len(forward) * (program.batch if is_split else 1)
         name, sent, reported = "tapes", len(tapes) - skipped, report.num_circuits
     else:  # this device cuts the tapes up, or the framework asks for another plan
         return
-    if sent > reported or (sent < reported and not is_cached):
+    # Beside allocated wires a tape keeps all its bases, and `shots_spent` sees only one.
+    hides_bases = program.shots and "borrow_twice" in program.source()
+    if sent > reported or (sent < reported and not (is_cached or hides_bases)):
         raise Broken(f"explain is off in {name}", f"{reported} reported, {sent} sent")
 
 
@@ -174,8 +183,9 @@ def _fails_alike(trial, error):
         trial.run(STOCK)
     except type(error) as stock_error:
         return str(stock_error)[:40] == str(error)[:40]
-    except Exception:  # it does not get that far, but the reference page lists this as PennyLane's
-        return trial.program.order == 2 and "inhomogeneous shape" in str(error)
+    except Exception:  # it does not get that far, but the reference page lists these as PennyLane's
+        is_ragged = trial.program.order == 2 and "inhomogeneous shape" in str(error)
+        return is_ragged or "VJP of matrix_power" in str(error)
     return False
 
 

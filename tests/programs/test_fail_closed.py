@@ -160,6 +160,54 @@ def test_a_gate_that_reaches_beyond_its_wires(gate):
     assert jacobian("autograd", qnode(circuit), 0.7) == pytest.approx(expected)
 
 
+WITH_IDENTITY = {
+    "alone": lambda x: qml.expval(qml.Identity(0)),
+    "in a sum": lambda x: qml.expval(2 * qml.Identity(0) + Z(0)),
+    "trainable": lambda x: qml.expval(qml.Hamiltonian([x, 1.0], [qml.Identity(0), Z(0)])),
+    "square of a word": lambda x: qml.var(Z(0)),
+    "square of a sum": lambda x: qml.var(Z(0) + X(1)),
+    "square of a multiple": lambda x: qml.var(qml.s_prod(x, Z(0))),
+}
+
+
+@pytest.mark.parametrize("measure", WITH_IDENTITY.values(), ids=WITH_IDENTITY)
+@pytest.mark.parametrize("gate", [lambda: Damping(0), lambda: qml.exp(Z(0), 0.3)])
+def test_the_identity_is_no_constant_where_the_norm_changes(gate, measure):
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.RY(0.3, 1)
+        gate()
+        return measure(x)
+
+    plain = qml.QNode(circuit, qml.device("default.qubit"), diff_method=None)
+    expected = pytest.approx(slope(plain, 0.7))
+    assert jacobian("torch", qnode(circuit), 0.7) == expected
+    assert pe.epsr(qnode(circuit))(qml.numpy.array(0.7)) == expected
+
+
+@pytest.mark.parametrize("shots", [None, 100])
+def test_the_variance_of_a_word_beside_an_allocated_wire(shots):
+    def circuit(x):
+        helpers.borrow_twice(x, 1, 0)
+        return qml.var(Z(0))
+
+    node = qnode(circuit, shots=shots)
+    watch(node.device)
+    assert jacobian("autograd", node, 0.4) == pytest.approx(np.sin(0.8))
+
+
+def test_a_transform_does_not_make_a_constant_gate_ours_to_rewrite():
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.exp(0.7 * Z(0) + X(0), -0.5j)
+        return qml.expval(Z(0)), qml.expval(X(0))
+
+    node = qml.transforms.split_non_commuting(qnode(circuit))
+    calls = watch(node.device)
+    jacobian("torch", lambda x: sum(node(x)), 0.4)
+    assert {tape.operations[1].name for call in calls for tape in call} == {"Exp"}
+
+
 def test_a_trainable_number_among_a_gates_settings():
     class Hiding(qml.operation.Operation):
         def __init__(self, angle, wires):

@@ -20,13 +20,13 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_abstract,
     is_complex,
     is_traced,
-    is_variable,
     widened,
 )
 from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
+from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
 from pennylane_epsr._planner import Entry
 
 from .inputs import Inputs, is_real
@@ -162,7 +162,7 @@ def _build(
     is_weighted = len(transforms) > 0 and has_trainable_weights(
         (transformed, combine), qnode.device
     )
-    prepared = [prepare(_remarked(tape)) for tape in transformed]
+    prepared = [prepare(marked_by_framework(tape)) for tape in transformed]
     batches = [in_pieces(tape, splits_trainable=True) for tape in prepared]
     tapes, join = concatenated(batches, lambda results: combine(results)[0])
     return BuiltTapes(
@@ -175,13 +175,6 @@ def _build(
         combine,
         is_weighted,
     )
-
-
-def _remarked(tape: QuantumScript) -> QuantumScript:
-    """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
-    values = tape.get_parameters(trainable_only=False)
-    trainable = [index for index, x in enumerate(values) if is_variable(x)]
-    return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
 
 
 def _parameters(tapes: Sequence[QuantumScript], x: Tensor) -> Tensor:

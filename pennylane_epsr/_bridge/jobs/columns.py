@@ -118,8 +118,8 @@ def _of_sum(
     its wires and so can give a wrong value. A `Hamiltonian` never meets that cache.
     """
     operators = [mean_of_word(word).obs for word in words]
-    if not is_exact or not words:
-        return qml.expval(qml.dot(weights, operators) if words else qml.Identity())
+    if not is_exact:
+        return qml.expval(qml.dot(weights, operators))
     hamiltonian = qml.Hamiltonian(weights, operators)
     hamiltonian.grouping_indices = qubit_wise_groups(words)
     return qml.expval(hamiltonian)

@@ -41,10 +41,12 @@ class ReadMeasurements(NamedTuple):
 
 
 def read_measurements(
-    measurements: Sequence[MeasurementProcess], circuit: Circuit
+    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool
 ) -> ReadMeasurements:
     """The measurements that follow this circuit."""
-    catalogue, each, start = TermCatalogue(), [], circuit.size
+    wires = (wire for mp in measurements for wire in mp.wires)
+    catalogue = TermCatalogue(norm_wire=None if keeps_norm else next(wires, None))
+    each, start = [], circuit.size
     for mp in measurements:
         each.append(_formula(mp, start, circuit, catalogue))
         start += len(mp.obs.data) if mp.obs is not None else 0

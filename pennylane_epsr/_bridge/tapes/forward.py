@@ -17,6 +17,7 @@ from ..frameworks.values import concrete, is_abstract, is_trainable, typical
 from ..gates.copying.batching import samples_of
 from ..gates.operators.polynomials import polynomial
 from ..gates.reading.broadcasting import needs_scalars
+from ..gates.reading.locality import is_local
 from ..gates.reading.observables import TermCatalogue, weighted_terms
 from ..options import Request
 from .labels import sealed, unsealed
@@ -118,6 +119,8 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
     values = [x for mp in observed for x in mp.obs.data if is_trainable(x)]
     if not values or any(is_abstract(x) or qml.math.ndim(x) for x in values):
         return False
+    if not tape.shots and not all(map(is_local, sealed(tape).operations)):
+        return False  # the identity's mean would be taken for 1
     return all(
         isinstance(mp, qml.measurements.ExpectationMP) and any(mp.obs.pauli_rep or [True])
         for mp in observed  # a multiple of the identity would leave nothing to measure

@@ -8,7 +8,7 @@ from autograd.tracer import isbox
 from pennylane.tape import QuantumScript
 
 from ..devices.target import Target
-from ..frameworks.values import is_numpy, is_trainable
+from ..frameworks.values import is_numpy, is_trainable, is_variable
 from ..gates.rewriting.forms import hidden_coefficients
 from ..gates.rewriting.shiftable import Preparer, UsedWires, WithTrainable
 from .labels import sealed, unsealed
@@ -27,6 +27,15 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
     if prepared is inner:
         return tape
     return prepared if inner is tape else unsealed([prepared], tape.wires)[0]
+
+
+def marked_by_framework(tape: QuantumScript) -> QuantumScript:
+    """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
+    values = tape.get_parameters(trainable_only=False)
+    trainable = [index for index, x in enumerate(values) if is_variable(x)]
+    if trainable == list(tape.trainable_params):
+        return tape
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
 
 
 def _prepared(tape: QuantumScript, target: Target, keep_numbering: bool) -> QuantumScript:

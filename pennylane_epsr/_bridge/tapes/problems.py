@@ -69,7 +69,6 @@ def _read(
     settings = request.rule_settings(with_shots=bool(tape.shots))
     cones = settings.cones if request.target.postselects else None
     circuit = Circuit.of(inner, moved, cones, device_wires)
-    measurements = read_measurements(inner.measurements, circuit)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
     moving = {angle.gate for slopes in angles.values() for angle in slopes}
@@ -79,6 +78,9 @@ def _read(
     detail = _detail(max_growth, entries, request)
     order = max(map(len, entries), default=0)
     gates = read_gates(circuit.ops, moving, order, circuit.batch is not None, detail)
+    # Samples are shares of 1, whatever the gates do.
+    keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
+    measurements = read_measurements(inner.measurements, circuit, keeps_norm)
     problem = Problem(
         gates=gates.records,
         angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),

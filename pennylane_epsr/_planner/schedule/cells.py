@@ -80,7 +80,7 @@ def cells_of(demand: Demand, column_kind: ColumnKind) -> Cells:
         first = [
             (index, observable)
             for index, observable in enumerate(demand.observables)
-            if observable.terms or demand.is_indivisible
+            if observable.terms or (demand.is_indivisible and observable.written is not None)
         ]
     columns = {column: place for place, column in enumerate(first)}
     split = _splitter(demand, column_kind, lambda column: columns.setdefault(column, len(columns)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import pennylane as qml
@@ -11,7 +12,16 @@ from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._planner import BITS, OUTCOMES, UNKNOWN, Observable, OperatorSum, Support, Term
+from pennylane_epsr._planner import (
+    BITS,
+    OUTCOMES,
+    UNKNOWN,
+    Observable,
+    OperatorSum,
+    Support,
+    Term,
+    Wire,
+)
 
 from ...frameworks.values import Tensor, scalar
 from ..operators.conversion import operator_of
@@ -50,8 +60,11 @@ class TermCatalogue:
         opaque: the measurement of each term that is no Pauli word, by the term's index.
         observables: the observables.
         written: the user's own measurements, for the observables that are one.
+        norm_wire: where a gate may change the norm, a wire to measure it on. The identity is then
+            a term, and no constant.
     """
 
+    norm_wire: Wire | None = None
     terms: list[Term] = field(default_factory=list)
     supports: list[Support] = field(default_factory=list)
     opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
@@ -78,10 +91,11 @@ class TermCatalogue:
         weights: dict[int, float] = {}
         offset = 0.0
         for weight, part in addends:
-            if isinstance(part, PauliWord) and not part:
+            is_identity = isinstance(part, PauliWord) and not part
+            if is_identity and self.norm_wire is None:
                 offset += weight
             elif weight:
-                index = self._term(part)
+                index = self._norm_term if is_identity else self._term(part)
                 weights[index] = weights.get(index, 0.0) + weight
         if not all(map(math.isfinite, weights.values())):
             raise ValueError(
@@ -94,6 +108,10 @@ class TermCatalogue:
         scaled = tuple([weight / unit for weight in weights.values()])
         self.observables.append(Observable(tuple(weights), scaled))
         return AddedObservable(len(self.observables) - 1, offset, unit)
+
+    @cached_property
+    def _norm_term(self) -> int:
+        return self._term(qml.expval(qml.Identity(self.norm_wire)))
 
     def _term(self, part: Measurable) -> int:
         index = len(self.terms)
