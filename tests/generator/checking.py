@@ -95,7 +95,9 @@ def _require_report(trial, qnode, calls):
     if report.growth > dict(program.options).get("max_growth", 1):
         raise Broken("explain reports too much growth", str(report.growth))
     # `explain` cannot see `jit`. There these gates have other parts, and coefficients cost more.
-    other_parts = r"SpecialUnitary|ctrl\(qml\.(CRot|ControlledQubitUnitary)"
+    other_parts = (
+        r"SpecialUnitary|MultiplexerStatePreparation|ctrl\(qml\.(CRot|ControlledQubitUnitary)"
+    )
     has_other_parts = re.search(other_parts, program.source())
     differs = has_other_parts or "x[" in "".join(program.measurements)
     if program.entry == "transform" or (differs and program.framework == "jit"):
@@ -125,7 +127,10 @@ def _require_report(trial, qnode, calls):
         return
     # Beside allocated wires a tape keeps all its bases, and `shots_spent` sees only one.
     hides_bases = program.shots and "borrow_twice" in program.source()
-    if sent > reported or (sent < reported and not (is_cached or hides_bases)):
+    # Torch skips a tape whose cotangent is zero, as it is behind a coefficient that is.
+    has_zero = 0 in trial.x and "x[" in "".join(program.measurements)
+    may_skip = has_zero and program.framework == "torch" and program.transform != "qnode"
+    if sent > reported or (sent < reported and not (is_cached or hides_bases or may_skip)):
         raise Broken(f"explain is off in {name}", f"{reported} reported, {sent} sent")
 
 
@@ -181,11 +186,13 @@ def _is_lost_in_transform(trial, expected):
 def _fails_alike(trial, error):
     try:
         trial.run(STOCK)
-    except type(error) as stock_error:
-        return str(stock_error)[:40] == str(error)[:40]
-    except Exception:  # it does not get that far, but the reference page lists these as PennyLane's
+    except Exception as stock_error:
+        if isinstance(stock_error, type(error)) and str(stock_error)[:40] == str(error)[:40]:
+            return True
+        # It does not get that far, but the reference page lists these as PennyLane's.
         is_ragged = trial.program.order == 2 and "inhomogeneous shape" in str(error)
-        return is_ragged or "VJP of matrix_power" in str(error)
+        listed = "VJP of matrix_power", "Base must be a matrix"
+        return is_ragged or any(words in str(error) for words in listed)
     return False
 
 

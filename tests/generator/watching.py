@@ -109,6 +109,8 @@ def _cnots(gates):
             continue
         if op.name == "StatePrep" and issparse(op.data[0]):
             op = qml.StatePrep(op.data[0].toarray()[0], op.wires)
+        if op.name.startswith("Adjoint(") and any(map(issparse, op.data)):
+            op = qml.ops.functions.bind_new_parameters(op, [op.data[0].toarray()])
         if op.name == "CNOT":
             count += 1
         elif op.name == "QubitUnitary" or not op.has_decomposition:

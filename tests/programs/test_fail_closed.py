@@ -509,7 +509,8 @@ def test_a_seed_of_any_length():
     assert first == again != other
 
 
-def test_a_complex_type_from_tree_traversal_under_jax():
+@pytest.mark.parametrize("framework", ["jax", "torch"])
+def test_a_complex_type_from_tree_traversal(framework):
     @qml.qnode(qml.device("default.qubit"), diff_method="epsr", mcm_method="tree-traversal")
     def circuit(x):
         qml.Hadamard(1)
@@ -517,4 +518,48 @@ def test_a_complex_type_from_tree_traversal_under_jax():
         qml.RY(x, 0)
         return qml.var(qml.Hermitian(np.diag([1, -1 + 0j]), 0))
 
-    assert jax.grad(lambda x: circuit(x).real)(0.7) == pytest.approx(np.sin(1.4))
+    assert jacobian(framework, lambda x: circuit(x).real, 0.7) == pytest.approx(np.sin(1.4))
+
+
+@pytest.mark.parametrize("shots", [None, 100])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_by_argument_with_a_coefficient_beside_a_number_that_is_closed_over(framework, shots):
+    def loss(point):
+        def circuit(x):
+            qml.RY(point[2], 0)
+            qml.RX(x[0], 0)
+            return qml.expval(qml.dot([x[1], 0.4], [X(0), Z(0)]))
+
+        node = qnode(circuit, shots=shots)
+        watch(node.device)
+        return pe.by_argument(node)(point[:2])
+
+    a, c, w = point = np.array([0.3, 0.7, 0.5])
+    expected = [
+        -0.4 * np.sin(a) * np.cos(w),
+        np.sin(w),
+        c * np.cos(w) - 0.4 * np.cos(a) * np.sin(w),
+    ]
+    assert_allclose(jacobian(framework, loss, point), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("wires", [[0], None])
+@pytest.mark.parametrize(
+    "observable",
+    [X(0), qml.Hermitian(X(0).matrix(), 0), X(0) + 0.5 * Y(0) @ Y(1)],
+    ids=["word", "matrix", "sum"],
+)
+def test_probabilities_keep_their_basis_on_a_legacy_device(observable, wires):
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.Identity(1)
+        return qml.probs(wires), qml.expval(observable)
+
+    def loss(x):
+        probabilities, mean = qml.QNode(circuit, helpers.legacy_device([0, 1]), diff_method="epsr")(
+            x
+        )
+        return probabilities[0] ** 2 + mean
+
+    expected = -(np.cos(0.15) ** 2) * np.sin(0.3) + np.cos(0.3)
+    assert jacobian("autograd", loss, 0.3) == pytest.approx(expected)

@@ -7,4 +7,5 @@
 which says: a job holds any number of circuits, but all at one shot count, so use few counts.
 A `target` adds how a derivative runs there, and a `mark` on a tape's shots says that it is ours.
 `attributes` reads a plugin without ever raising, and `tasks` sends a job to Braket once.
+`legacy` keeps apart the measurements that a device of the old interface would mix up.
 """

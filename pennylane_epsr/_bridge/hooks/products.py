@@ -69,9 +69,9 @@ class Products(JacobianProductCalculator):
         products = list(map(_vjp, tapes, map(jacobians.get, tapes), cotangents))
         if not is_torch(leaves[0][0]):
             return tuple(products)
-        # Torch joins the rows of all that it is given.
+        # Torch joins the rows of all that it is given. It takes no complex type for a real angle.
         return tuple(
-            rows
+            qml.math.real(rows)
             for product in products
             for rows in ([x[None] for x in product] if isinstance(product, list) else [product])
         )

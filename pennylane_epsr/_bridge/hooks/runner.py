@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig
 
 from ..devices.attributes import attribute
+from ..devices.legacy import probabilities_apart
 from ..devices.mark import MarkedShots, is_derivative
 from ..devices.providers import amplitudes_under_transforms, read
 from ..devices.tasks import submitted_once
@@ -42,7 +43,8 @@ class Runner(ProgramStandIn):
         """The results of some tapes. If any has our shots, they go in the cheapest batches."""
         if shifted := next((tape for tape in tapes if is_derivative(tape.shots)), None):
             require_linear_device(self.device, shifted)
-        results = self._results(tapes)
+        split, join = probabilities_apart(tapes, self.device)
+        results = join(self._results(split))
         return results if self.shapes is None else self.shapes.declared(tapes, results)
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:

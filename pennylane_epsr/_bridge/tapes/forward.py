@@ -15,6 +15,7 @@ from pennylane_epsr._planner import Device, OperatorSum, executions_to_measure
 from ..frameworks.trees import Batch, Result, concatenated, tree_map
 from ..frameworks.values import concrete, is_abstract, is_trainable, typical
 from ..gates.copying.batching import samples_of
+from ..gates.operators.carrier import carried_by
 from ..gates.operators.polynomials import polynomial
 from ..gates.reading.broadcasting import needs_scalars
 from ..gates.reading.locality import is_local
@@ -119,6 +120,8 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
     values = [x for mp in observed for x in mp.obs.data if is_trainable(x)]
     if not values or any(is_abstract(x) or qml.math.ndim(x) for x in values):
         return False
+    if any(map(carried_by, tape.operations)):
+        return False  # its Jacobian has a row for each coefficient
     if not tape.shots and not all(map(is_local, sealed(tape).operations)):
         return False  # the identity's mean would be taken for 1
     return all(
