@@ -82,6 +82,9 @@ def _require_promises(trial, expected):
 def _cnots_by_default(program):
     """A postselection or a trainable state can add gates at any limit."""
     options = tuple(option for option in program.options if option[0] != "max_growth")
+    if program.device == "lightning.qubit" and "QubitUnitary(csr_matrix" in program.source():
+        # Under a control it becomes a bare matrix there, which counts for less than its inverse.
+        program = replace(program, device="default.qubit")
     _, _, calls = Trial(replace(program, options=options, second_call=None)).run("epsr")
     return most_cnots(tape for call in calls for tape in call)
 

@@ -14,7 +14,7 @@ from generator.shrinking import shrink
 
 import pennylane_epsr as pe
 
-# About one program in twenty is one that PennyLane cannot run. Many more would hide faults.
+# About one program in nine is one that PennyLane cannot run. Many more would hide faults.
 MOST_SET_ASIDE = 0.25
 
 
