@@ -290,8 +290,27 @@ WITHOUT_ONE_COTANGENT = {
 def test_without_a_single_cotangent_the_result_is_exact(way):
     with pytest.warns(UserWarning, match="`subsample` saves nothing") as caught:
         result = WITHOUT_ONE_COTANGENT[way](qnode(classifier, subsample=2))
-    assert sum("subsample" in str(warning.message) for warning in caught) == 1
+    (message,) = [str(own.message) for own in caught if "subsample" in str(own.message)]
+    assert "first row" not in message
     assert_allclose(result, WITHOUT_ONE_COTANGENT[way](BACKPROP), atol=1e-9)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+def test_a_jacobian_says_that_its_first_row_was_drawn(framework):
+    def rows(node):
+        losses = [loss_of(lambda _, outputs: outputs, sizes) for sizes in (SIZES, SIZES[::-1] + 1)]
+
+        def both(weights):
+            outputs = node(DATA, weights)
+            return qml.math.stack([loss(outputs) for loss in losses])
+
+        return jacobian(framework, both, WEIGHTS)
+
+    with pytest.warns(UserWarning, match="first row came from a draw"):
+        first, second = rows(qnode(classifier, subsample=2, seed=0))
+    exact = rows(BACKPROP)
+    assert_allclose(second, exact[1])
+    assert not np.allclose(first, exact[0])
 
 
 def test_nothing_is_drawn_for_a_backward_pass_that_is_differentiated():
@@ -315,6 +334,15 @@ def test_explain_counts_the_drawn_samples():
         )
     assert (report.num_executions, report.baseline.num_executions) == (18, 48)
     assert "noise that depends on the loss" in " ".join(str(report).split())
+
+
+def test_the_verdict_does_not_deny_what_subsample_saves():
+    node = qnode(lambda data, x: [qml.RX(data, 0), qml.RY(x, 0), qml.expval(Z(0))][-1], shots=10)
+    whole, drawn = (
+        str(pe.explain(node, subsample=count)(DATA[:, 0], qml.numpy.array(0.4)))
+        for count in (None, 2)
+    )
+    assert whole.startswith("Nothing to gain") and drawn.startswith("For each sample")
 
 
 @pytest.mark.parametrize("value", [0, -1, 2.5, True, "3", [2, 3]])

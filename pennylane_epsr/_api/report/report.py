@@ -117,6 +117,8 @@ class Report:
         if not self.num_executions:
             return "No gate's parameter reaches a measurement, so epsr runs nothing."
         if 1 / NO_GAIN <= self.saving <= NO_GAIN:
+            if self._remarks.samples:  # what it saves depends on the loss
+                return "For each sample, epsr and parameter-shift need the same shots here."
             return "Nothing to gain: epsr and parameter-shift need the same shots here."
         start = "With shots, for" if self.total_shots is None else "For"
         times = f"{_short(max(self.saving, 1 / self.saving))} times"

@@ -43,22 +43,28 @@ def non_zero(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Flo
 class SampleDraw:
     """`subsample`: the first cotangent of a forward pass draws its samples.
 
-    A second one shows that they are the rows of a Jacobian, which needs all samples.
+    A second one shows that they are the rows of a Jacobian, which needs all samples. Autograd and
+    torch give no sign of that before, so the warning says if the first row came from a draw.
     """
 
     request: Request
     count: int
+    is_first: bool = True
     has_drawn: bool = False
 
     def __call__(
         self, tapes: Sequence[QuantumScript], cotangents: Cotangents
     ) -> list[Floats | None]:
-        if self.has_drawn:
-            self.request.warn_of_idle_subsample(
-                "one call gets several cotangents, as in a Jacobian"
-            )
+        if not self.is_first:
+            reason = "one call gets several cotangents, as in a Jacobian"
+            if self.has_drawn:
+                reason += (
+                    ". Its first row came from a draw, and so is unbiased but noisy. Leave the "
+                    "option out to get that row from all samples"
+                )
+            self.request.warn_of_idle_subsample(reason)
             return all_or_none(tapes, cotangents)
-        self.has_drawn = True
+        self.is_first = False
         samples, entries = Samples.of(tapes), list(map(_entries, tapes, cotangents))
         sizes = np.zeros(samples.size)
         for places, rows in zip(samples.of_tapes, entries, strict=True):
@@ -66,6 +72,7 @@ class SampleDraw:
                 sizes[places] = np.hypot(sizes[places], np.hypot.reduce(rows, axis=1))
         if np.count_nonzero(sizes) <= self.count or not np.isfinite(sizes).all():
             return non_zero(tapes, cotangents)
+        self.has_drawn = True
         values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
         rng = generator_for(self.request, lambda: [sizes, *values])
         return samples.weights_by_tape(sample_weights(sizes, self.count, rng))

@@ -198,7 +198,7 @@ def pack(schedule: Schedule, uses_word_means: bool, stacking: Stacking) -> Packi
 
 
 def moves_of(variants: Sequence[Variant], circuit: Sequence[int]) -> list[Move]:
-    """Two shifts of a circuit can move the same angle, but only one that neither term feels."""
+    """Two shifts of a circuit can move the same angle, but only one that reaches neither term."""
     return list({move.angle: move for index in circuit for move in variants[index].moves}.values())
 
 

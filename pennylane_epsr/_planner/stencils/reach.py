@@ -57,7 +57,7 @@ class TermReach:
         return {angle: slope for angle, slope in direction.items() if self.cones.reach[angle.gate]}
 
     def spectrum(self, direction: Direction, limit: int) -> Spectrum:
-        """The frequencies of all terms, each of which feels only the gates in its cone."""
+        """The frequencies of all terms, each of which depends only on the gates in its cone."""
         if len(reaching := self.reaching(direction)) == 1:
             ((angle, slope),) = reaching.items()
             return spectrum_of(self.gates[angle.gate].kind, angle.slot, limit).scaled(slope)

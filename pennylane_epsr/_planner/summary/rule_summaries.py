@@ -159,7 +159,7 @@ def _in_reverse(
 
 
 def _spectrum(chain: Chain, entry: Entry) -> Spectrum | None:
-    """The spectrum that the terms feel or, if they feel none, that of the gates."""
+    """The spectrum that reaches the terms or, if none does, that of the gates."""
     reach, direction = chain.chooser.reach, chain.direction(entry)
     if reach.terms(direction) or not all(map(reach.has_spectrum, direction)):
         return chain.chooser.spectrum(direction, chain.variables[entry[0]].choices)
