@@ -78,8 +78,8 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
 
     Keyword Args:
         budget: all the shots that the device runs for the derivative of one QNode call, or of a
-            bare tape. By default,
-            executions get the tape's shots on average, or more to match parameter-shift's noise.
+            bare tape. By default, executions get the tape's shots on average, or more to match
+            parameter-shift's noise.
         total_shots: like `budget`, but counted once for each measurement group and batch entry.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.

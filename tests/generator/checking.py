@@ -121,7 +121,8 @@ def _require_report(trial, qnode, calls):
     elif program.mcm_method == "tree-traversal":  # it cuts a stack up
         return
     elif program.device == "default.qubit" and not program.max_diff > 1:
-        is_split = program.entry == "by_argument" and program.trains_data
+        has_batch = any(tape.batch_size for tape in forward)
+        is_split = program.entry == "by_argument" and program.trains_data and has_batch
         if is_split and len(calls[0]) == len(forward) and all(t.batch_size for t in calls[0]):
             is_split = False  # it went gate by gate, and kept the batch
         skipped = len(forward) * (program.batch if is_split else 1)
@@ -157,6 +158,8 @@ def _judged(trial, expected, error):
     is_theirs = "pennylane_epsr" not in traceback.extract_tb(error.__traceback__)[-1].filename
     if not is_listed and is_theirs and _fails_alike(trial, error):
         return Outcome(SET_ASIDE, "PennyLane's backward pass fails", details)
+    if not is_listed and is_theirs and not is_stock_right and _fails_in_transform(trial, error):
+        return Outcome(SET_ASIDE, "PennyLane's transform loses the derivative", details)
     if not is_listed:
         return Outcome(FAULT, cause, details)
     if is_stock_right and not any(words in str(error) for words in PRECAUTIONS):
@@ -180,17 +183,35 @@ def _is_lost_in_transform(trial, expected):
     """Whether backpropagation is wrong through the QNode's transform too."""
     if trial.program.transform == "qnode":
         return False
+    return _holds(lambda: trial.is_close(_by_backpropagation(trial), expected)) is False
+
+
+def _fails_in_transform(trial, error):
+    """Whether backpropagation through the QNode's transform raises the same error."""
+    if trial.program.transform == "qnode":
+        return False
+    try:
+        _by_backpropagation(trial)
+    except Exception as other:
+        return _is_alike(other, error)
+    return False
+
+
+def _by_backpropagation(trial):
     device = "default.mixed" if trial.program.device == "default.mixed" else "default.qubit"
     simple = {"entry": "diff_method", "shots": None, "second_call": None, "cache": "False"}
-    plain = Trial(replace(trial.program, device=device, **simple))
-    return _holds(lambda: plain.is_close(plain.run("backprop")[0], expected)) is False
+    return Trial(replace(trial.program, device=device, **simple)).run("backprop")[0]
+
+
+def _is_alike(other, error):
+    return isinstance(other, type(error)) and str(other)[:40] == str(error)[:40]
 
 
 def _fails_alike(trial, error):
     try:
         trial.run(STOCK)
     except Exception as stock_error:
-        if isinstance(stock_error, type(error)) and str(stock_error)[:40] == str(error)[:40]:
+        if _is_alike(stock_error, error):
             return True
         # It does not get that far, but the reference page lists these as PennyLane's.
         is_ragged = trial.program.order == 2 and "inhomogeneous shape" in str(error)

@@ -192,7 +192,8 @@ def _with_surroundings(dice, program, text):
         program = replace(program, has_complex_data=True, trains_data=trains_data)
     if program.device == "default.qubit" and dice.chance(0.15):
         pairs = zip(dice.labels, dice.rng.choice(ODD_LABELS), strict=False)
-        if not re.search("measure|readout|borrow|Beyond", text):
+        # PennyLane's `map_wires` leaves the inside of a tensor network on the old labels.
+        if not re.search(r"measure|readout|borrow|Beyond|qml\.(TTN|MPS|MERA)\(", text):
             # PennyLane's tracker cannot count the terms of a sum on such labels.
             program = replace(program, labels=tuple(pairs), has_tracker=False)
     has_coefficients = "x[" in "".join(program.measurements)

@@ -101,6 +101,51 @@ def test_labels_of_any_kind(labels, options):
     assert f"RY({labels[0]!r})" in pe.explain(node)(qml.numpy.array(point)).rows[0].parameter
 
 
+def tilted(w, first=1.0):
+    return qml.sum(qml.s_prod(first, X(w[:1])), qml.s_prod(0.5, qml.prod(Z(w[:1]), Y(w[1:2]))))
+
+
+TAKEN_APART = {
+    "tensor network": lambda x, w: qml.TTN(w[:2], 2, helpers.block, 1, x[None, 1:2]),
+    "excitation": lambda x, w: qml.FermionicSingleExcitation(x[1], w),
+    "late state": lambda x, w: qml.BasisState(np.array([1, 0, 0]), w),
+    "constant template": lambda x, w: qml.IQPEmbedding(np.array([0.4, 0.9]), w[:2]),
+    "special unitary": lambda x, w: qml.SpecialUnitary(x, w[:1]),
+    "coefficient": lambda x, w: qml.evolve(tilted(w, x[2]), x[1]),
+}
+
+
+@pytest.mark.parametrize("max_growth", [1, 3])
+@pytest.mark.parametrize("labels", [[(0, 0), (0, 1), (1, 0)], [(1,), 1, (0,)]])
+@pytest.mark.parametrize("gate", TAKEN_APART.values(), ids=TAKEN_APART)
+def test_a_gate_that_is_taken_apart_keeps_its_labels(gate, labels, max_growth):
+    def on(wires):
+        def circuit(x):
+            for index, wire in enumerate(wires):
+                qml.Rot(0.3, x[0] + index / 3, 0.5, [wire])
+            gate(x, wires)
+            qml.CNOT(wires[1:])
+            return qml.expval(qml.sum(Z(wires[2:]), tilted(wires)))
+
+        return circuit
+
+    point, node = [0.3, 0.6, 0.9], qnode(on(labels), max_growth=max_growth)
+    assert_allclose(jacobian("autograd", node, point), reference(on([0, 1, 2]), point), atol=1e-7)
+
+
+def test_a_gate_with_a_generator_is_not_opened_where_that_drops_its_angle():
+    class Skipping(qml.operation.Operation):
+        def generator(self):
+            return -0.5 * Y(self.wires)
+
+        @staticmethod
+        def compute_decomposition(angle, wires):
+            return [qml.RY(angle, wires)] if angle != 0 else []
+
+    node = qnode(lambda x: [Skipping(x, [(0, 1)]), qml.expval(X([(0, 1)]))][-1])
+    assert jacobian("autograd", node, 0.0) == pytest.approx(1)
+
+
 @pytest.mark.needs("subroutines")
 @pytest.mark.parametrize("postselect", [None, 1])
 def test_a_measurement_inside_a_subroutine(postselect):

@@ -23,7 +23,7 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
         keep_numbering: whether options refer to the trainable parameters by their position.
     """
     inner = sealed(tape)
-    prepared = _prepared(inner, target, keep_numbering)
+    prepared = _prepared(inner, target, keep_numbering, has_sealed_labels=inner is not tape)
     if prepared is inner:
         return tape
     return prepared if inner is tape else unsealed([prepared], tape.wires)[0]
@@ -38,7 +38,9 @@ def marked_by_framework(tape: QuantumScript) -> QuantumScript:
     return QuantumScript(tape.operations, tape.measurements, tape.shots, trainable)
 
 
-def _prepared(tape: QuantumScript, target: Target, keep_numbering: bool) -> QuantumScript:
+def _prepared(
+    tape: QuantumScript, target: Target, keep_numbering: bool, has_sealed_labels: bool
+) -> QuantumScript:
     values = tape.get_parameters(trainable_only=False)
     tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
@@ -47,6 +49,7 @@ def _prepared(tape: QuantumScript, target: Target, keep_numbering: bool) -> Quan
         has_tensors=any(map(is_trainable, tensors)),
         has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),
         freeze=not keep_numbering and any(map(isbox, tensors)),
+        has_sealed_labels=has_sealed_labels,
     )
     flags = iter(np.isin(np.arange(len(values)), list(tape.trainable_params)).tolist())
     with qml.QueuingManager.stop_recording():

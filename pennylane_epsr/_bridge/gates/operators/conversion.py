@@ -29,14 +29,17 @@ def operator_of(hermitian_sum: OperatorSum, wires: Sequence[Wire] = ()) -> Opera
     terms += [(1, _observable(*block)) for block in hermitian_sum.blocks]
     if wires and qml.wires.Wires.all_wires([op.wires for _, op in terms]).tolist() != list(wires):
         # A device without fixed wires orders its results by the wires' first use.
-        terms[:0] = [(0.0, qml.Identity(wire)) for wire in wires]
+        terms[:0] = [(0.0, qml.Identity([wire])) for wire in wires]
     operands = [op if c == 1 else qml.s_prod(c, op) for c, op in terms]
     return operands[0] if len(operands) == 1 else qml.sum(*operands)
 
 
 def word_operator(word: PauliWord, idle: Wire = 0) -> Operator:
     """A Pauli word as an operator. The empty one is the identity on the wire `idle`."""
-    return word.operation() if word else qml.Identity([idle])
+    with qml.QueuingManager.stop_recording():
+        # `word.operation()` passes each label on bare, where a tuple then means several wires.
+        factors = [getattr(qml, letter)([wire]) for wire, letter in word.items()]
+        return qml.prod(*factors) if factors else qml.Identity([idle])
 
 
 def _observable(matrix: sparse.csr_matrix, wires: tuple[Wire, ...]) -> Operator:

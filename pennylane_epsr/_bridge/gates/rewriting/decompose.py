@@ -60,7 +60,8 @@ def parts_of(op: Operator, fresh: bool = False, is_wrapped: bool = False) -> lis
         return _unwrapped(op) or _of_controlled_matrix(op)
     if not isinstance(op, Conditional) and op.has_decomposition:
         parts = decomposition_of(op)
-        if not is_moving or is_guarded or has_spectrum(op) or carries_derivative(op, parts):
+        is_trusted = is_guarded or (is_built_in(core(op)) and has_spectrum(op))
+        if not is_moving or is_trusted or carries_derivative(op, parts):
             return parts
     # PennyLane has no decomposition for conditions and negative powers.
     return _unwrapped(op) if isinstance(op, WRAPPERS) else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.measurements import MeasurementProcess
-from pennylane.operation import Operator
+from pennylane.operation import Operator, StatePrepBase
 from pennylane.ops import CompositeOp, LinearCombination, SProd
 
 from pennylane_epsr._planner import Wire
@@ -64,6 +64,10 @@ class UsedWires:
     def append(self, op: Operator) -> None:
         self._unread.append(op)
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._wires or self._unread)
+
     def leave_out(self, op: Operator) -> bool:
         """Whether none of them is a wire of this gate."""
         while self._unread:
@@ -79,12 +83,15 @@ class Preparer:
         has_tensors: whether a framework marks any of the tape's parameters as trainable.
         has_jax: whether any is JAX's. Under jax.jit, PennyLane rebinds even constant gates.
         freeze: whether trainable values that autograd does not follow become constants.
+        has_sealed_labels: whether the user's labels are such that a device would misread them
+            when it takes a template apart.
     """
 
     target: Target
     has_tensors: bool = False
     has_jax: bool = False
     freeze: bool = False
+    has_sealed_labels: bool = False
 
     def gates(self, items: Iterable[WithTrainable], earlier: UsedWires) -> Iterator[WithTrainable]:
         """The gates in their shiftable forms. They join those that are `earlier`."""
@@ -136,6 +143,7 @@ class Preparer:
         stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         stuck = stuck or hides_structure(op)
+        stuck = stuck or (self.has_sealed_labels and _is_taken_apart(op, earlier))
         if stuck and (parts := parts_of(op, earlier.leave_out(op))) is not None:
             _check_still_traced(op, parts)
             is_marked = any(flags) or not op.data or any(map(is_traced, hidden))
@@ -209,6 +217,12 @@ class Preparer:
         return WithTrainable(
             plain, [marked[index] for index in origins] or [False] * len(plain.data)
         )
+
+
+def _is_taken_apart(op: Operator, earlier: UsedWires) -> bool:
+    """Whether even a simulator decomposes a gate. It takes a state whole only at the start."""
+    is_first_state = isinstance(op, StatePrepBase) and earlier.is_empty
+    return not (core(op).has_matrix or is_first_state)
 
 
 def _tangents(gate: Operator) -> Iterator[WithTrainable]:
