@@ -29,6 +29,11 @@ def _batch_of_phases():
     return qml.expval(qml.Z(0))
 
 
+def _control_on_a_grid():
+    qml.CNOT([(0, 0), (0, 1)])
+    return qml.probs([(0, 1)])
+
+
 def _runs_under_capture():
     qml.capture.enable()
     try:
@@ -74,6 +79,7 @@ FEATURES = {
     "lightning's gates": lambda: _runs(
         _rotation_and_control, qml.device("lightning.qubit", wires=3)
     ),
+    "controls on grid labels": lambda: _runs(_control_on_a_grid, qml.device("default.qubit")),
     "captured QNodes": _runs_under_capture,
     "batches of phases": lambda: _runs(_batch_of_phases, qml.device("default.qubit")),
     "subroutines": lambda: hasattr(qml.templates, "Subroutine"),

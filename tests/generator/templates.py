@@ -57,7 +57,7 @@ ARRAYS = [
     (2, "qml.SelectPauliRot(x[1:], [{0}], {1}, 'Y')"),
     (2, "qml.BlockEncode(0.4 * hermitian(1, 3), {w})"),
     (3, "qml.FABLE(0.4 * x[np.array([[0, 1], [2, 0]])], {w})"),
-    (2, "qml.BasisRotation({w}, unitary(1, 4))"),
+    (2, "qml.BasisRotation(wires={w}, unitary_matrix=unitary(1, 4))"),
     (1, "qml.MottonenStatePreparation(unit(x[:2] + 0.5), {w})"),
     (2, "qml.ArbitraryStatePreparation(x[np.array([0, 1, 2, 0, 1, 2])], {w})"),
     (2, "qml.GQSP(qml.RY(0.4, {0}), x[np.array([[0, 1], [2, 0], [1, 2]])], {1})"),

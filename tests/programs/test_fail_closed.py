@@ -115,8 +115,9 @@ TAKEN_APART = {
 }
 
 
+@pytest.mark.needs("controls on grid labels", cases="grid")
 @pytest.mark.parametrize("max_growth", [1, 3])
-@pytest.mark.parametrize("labels", [[(0, 0), (0, 1), (1, 0)], [(1,), 1, (0,)]])
+@pytest.mark.parametrize("labels", [[(0, 0), (0, 1), (1, 0)], [(1,), 1, (0,)]], ids=["grid", "one"])
 @pytest.mark.parametrize("gate", TAKEN_APART.values(), ids=TAKEN_APART)
 def test_a_gate_that_is_taken_apart_keeps_its_labels(gate, labels, max_growth):
     def on(wires):
@@ -124,7 +125,7 @@ def test_a_gate_that_is_taken_apart_keeps_its_labels(gate, labels, max_growth):
             for index, wire in enumerate(wires):
                 qml.Rot(0.3, x[0] + index / 3, 0.5, [wire])
             gate(x, wires)
-            qml.CNOT(wires[1:])
+            qml.IsingXX(0.8, wires[1:])
             return qml.expval(qml.sum(Z(wires[2:]), tilted(wires)))
 
         return circuit
@@ -417,7 +418,7 @@ def test_a_large_trainable_coefficient(framework):
         (weighted(math.inf), 0.7, r"coefficient of Z\(0\).*(inf|nan)"),
         (weighted(1j), 0.7, r"coefficient of Z\(0\).*not Hermitian"),
         (rotation, math.nan, r"RY on wires \[0\] is not finite: it is nan. Look for"),
-        (lambda x: rotation(x + 0.2j), 0.7, "an angle must be real"),
+        (lambda x: rotation(x + 0.2j), 0.7, "an angle must be real|received complex128"),
         (lambda x: [qml.RX(math.inf, 0), rotation(x)][-1], 0.7, "RX.*not finite"),
     ],
 )

@@ -23,10 +23,11 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
         keep_numbering: whether options refer to the trainable parameters by their position.
     """
     inner = sealed(tape)
-    prepared = _prepared(inner, target, keep_numbering, has_sealed_labels=inner is not tape)
+    has_sealed_labels = inner is not tape
+    prepared = _prepared(inner, target, keep_numbering, has_sealed_labels)
     if prepared is inner:
         return tape
-    return prepared if inner is tape else unsealed([prepared], tape.wires)[0]
+    return unsealed([prepared], tape.wires)[0] if has_sealed_labels else prepared
 
 
 def marked_by_framework(tape: QuantumScript) -> QuantumScript:
