@@ -5,12 +5,13 @@ import pennylane as qml
 from common import (
     DEVICE,
     SHOTS,
+    alternating,
     complete_graph,
     cost,
     embedded,
-    seconds,
     single_shot_variances,
     sized,
+    spread,
     table,
 )
 
@@ -105,10 +106,12 @@ def assuming(cones, qnode):
 
 
 large = qaoa(sized(12, 3))
-times = [seconds(lambda q=q: qml.grad(q)(ANGLES)) for q in (large, pe.by_argument(large))]
+by_gates, whole = alternating(
+    [lambda node=node: qml.grad(node)(ANGLES) for node in (large, pe.by_argument(large))]
+)
 table(
-    ["`qml.grad`, QAOA on K12, no shots", "parameter-shift", "`by_argument`", "Ratio"],
-    [["Wall time", f"{times[0]:.2f} s", f"{times[1]:.2f} s", f"{times[1] / times[0]:.2f}"]],
+    ["`qml.grad`, QAOA on K12, no shots", "parameter-shift", "Times faster"],
+    [["`by_argument`", f"{np.median(by_gates):.2g} s", spread(by_gates / whole)]],
 )
 table(
     ["`cones`, for `by_argument` on K12", "Executions", "Saving, model variance"],

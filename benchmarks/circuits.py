@@ -1,11 +1,24 @@
 """Circuits, shots and wall time for large generators, beside parameter-shift and Hadamard tests."""
 
 import warnings
+from functools import partial
 
 import networkx
 import numpy as np
 import pennylane as qml
-from common import DEVICE, complete_graph, cost, embedded, ising, marked, seconds, sized, table
+from common import (
+    DEVICE,
+    alternating,
+    complete_graph,
+    cost,
+    embedded,
+    ising,
+    marked,
+    seconds,
+    sized,
+    spread,
+    table,
+)
 
 import pennylane_epsr as pe
 
@@ -71,17 +84,23 @@ def coefficient_circuits(diff_method):
     return tracker.totals["executions"] - 1
 
 
-def wall_time(method):
-    def gradient():
-        ops = [qml.evolve(ising(sized(6, 2)), qml.numpy.array(0.4))]
-        tapes, combine = method(marked(qml.tape.QuantumScript(ops, [qml.expval(qml.Z(0))])))
-        return combine(qml.execute(tapes, DEVICE))
+def evolution_gradient(method):
+    ops = [qml.evolve(ising(sized(6, 2)), qml.numpy.array(0.4))]
+    tapes, combine = method(marked(qml.tape.QuantumScript(ops, [qml.expval(qml.Z(0))])))
+    return combine(qml.execute(tapes, DEVICE))
 
-    return seconds(gradient, 1), seconds(gradient), float(gradient())
+
+def wall_times():
+    runs = [partial(evolution_gradient, own) for own in (qml.gradients.param_shift, pe.epsr)]
+    stock, ours = (seconds(run, 1) for run in runs)
+    yield "First call", f"{stock:.2g} s", f"{stock / ours:.0f}"
+    stock, ours = alternating(runs)
+    yield "Later calls", f"{np.median(stock):.2g} s", spread(stock / ours)
+    yield "Result, and epsr's", *(f"{run():.9f}" for run in runs)
 
 
 # These are timed before anything else can leave their rules in a cache.
-theirs, ours = wall_time(qml.gradients.param_shift), wall_time(pe.epsr)
+WALL_TIMES = list(wall_times())
 table(
     [
         "Parameter",
@@ -93,16 +112,7 @@ table(
     ],
     (row(name, *case) for name, case in list(CASES.items())[: sized(None, 1)]),
 )
-table(
-    ["6-qubit `evolve`, no shots", "parameter-shift", "epsr", "Ratio"],
-    [
-        *(
-            [name, f"{theirs[i]:.3g} s", f"{ours[i]:.3g} s", f"{theirs[i] / ours[i]:.0f}"]
-            for i, name in enumerate(["First call", "Later calls"])
-        ),
-        ["Result", f"{theirs[2]:.9f}", f"{ours[2]:.9f}", ""],
-    ],
-)
+table(["6-qubit `evolve`, no shots", "parameter-shift", "Times faster"], WALL_TIMES)
 table(
     ["Parameter", "Circuits: parameter-shift", "epsr"],
     [["A coefficient inside `qml.exp`", *map(coefficient_circuits, ["parameter-shift", "epsr"])]],

@@ -49,7 +49,7 @@ def row(name, problem):
 
 def model_row(name, problem):
     reports = [report_of(problem, max_growth=limit) for limit in (1, 2)]
-    stock = str(reports[1]).split("parameter-shift  ")[1].split()[0].replace(",", "")
+    stock = reports[0].baseline.num_executions
     default, grown = (f"{own.num_executions}, {own.saving:.3g}" for own in reports)
     return name, stock, default, "", grown, f"{reports[1].growth:.2f}"
 

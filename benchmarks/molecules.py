@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pennylane as qml
-from common import seconds, sized, table
+from common import alternating, sized, spread, table
 from problems import MOLECULES, molecule
 from variances import batch_cost, cost, sampled_cost, tape_of, theirs, true_variances
 
@@ -62,8 +62,8 @@ def wall_times(name, device, argnum):
         )
         for method in ("parameter-shift", "epsr")
     ]
-    stock, own = (seconds(lambda node=node: qml.grad(node)(x), 1) for node in nodes)
-    return name, f"`{device.name}`", f"{stock:.1f} s", f"{own:.1f} s", f"{own / stock:.2f}"
+    stock, own = alternating([lambda node=node: qml.grad(node)(x) for node in nodes])
+    return name, f"`{device.name}`", f"{np.median(stock):.2g} s", spread(stock / own)
 
 
 table(
@@ -87,14 +87,8 @@ stock, own = (
 )
 error = np.hypot(stock[1] / stock[0], own[1] / own[0])
 print(f"Sampled, H₂ saves {stock[0] / own[0]:.2f} ± {error * stock[0] / own[0]:.2f}.\n")
+timed, argnum = sized(("LiH, all orbitals", list(range(0, 92, 24))), ("H₂", None))
 table(
-    ["`qml.grad` at 1000 shots", "Device", "parameter-shift", "epsr", "Ratio"],
-    (
-        wall_times(name, device, argnum)
-        for name, argnum in sized(
-            [("H₄", None), ("LiH, all orbitals", list(range(0, 92, 8)))], [("H₂", None)]
-        )
-        for device in ("default.qubit", "lightning.qubit")
-        if (name, device) != ("H₄", "default.qubit")  # that is a row of `simulators.py`
-    ),
+    ["`qml.grad` at 1000 shots", "Device", "parameter-shift", "Times faster"],
+    (wall_times(timed, device, argnum) for device in ("default.qubit", "lightning.qubit")),
 )
