@@ -92,7 +92,7 @@ table(
     [
         *timings("`CRX`", controlled, 1000),
         *timings("`RY` and `CNOT`", entangled, 1000),
-        *timings("`RY` and `CNOT`", entangled, 10_000),
+        *timings("`RY` and `CNOT`", entangled, 3000),
     ],
 )
 pe.band_rule(1)
