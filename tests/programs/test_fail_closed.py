@@ -134,6 +134,14 @@ def test_a_gate_that_is_taken_apart_keeps_its_labels(gate, labels, max_growth):
     assert_allclose(jacobian("autograd", node, point), reference(on([0, 1, 2]), point), atol=1e-7)
 
 
+def test_a_trainable_state_on_a_tuple_label_under_jit():
+    def circuit(x):
+        qml.StatePrep(jax.numpy.stack([jax.numpy.cos(x), jax.numpy.sin(x)]), [(0,)])
+        return qml.expval(Z([(0,)]))
+
+    assert jacobian("jit", qnode(circuit), 0.4) == pytest.approx(-2 * np.sin(0.8))
+
+
 def test_a_gate_with_a_generator_is_not_opened_where_that_drops_its_angle():
     class Skipping(qml.operation.Operation):
         def generator(self):

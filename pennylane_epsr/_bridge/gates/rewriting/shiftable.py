@@ -12,6 +12,7 @@ from autograd.tracer import isbox
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.ops import CompositeOp, LinearCombination, SProd
+from pennylane.ops.qubit.special_unitary import TmpPauliRot
 
 from pennylane_epsr._planner import Wire
 
@@ -221,6 +222,8 @@ class Preparer:
 
 def _is_taken_apart(op: Operator, earlier: UsedWires) -> bool:
     """Whether even a simulator decomposes a gate. It takes a state whole only at the start."""
+    if isinstance(core(op), TmpPauliRot):  # it opens by its angle, which jax.jit hides
+        return False
     is_first_state = isinstance(op, StatePrepBase) and earlier.is_empty
     return not (core(op).has_matrix or is_first_state)
 
