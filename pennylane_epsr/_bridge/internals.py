@@ -24,6 +24,8 @@ PRIVATE_NAMES = {
         "_batch_size": "is stale in a copy of a gate",
         "_ndim_params": "is stale with it",
         "_check_batching": "works both out again",
+        "_num_params": "is no setting of a user's gate",
+        "_hyperparameters": "is among those settings",
     },
     "pennylane.devices.DefaultQubit": {
         "_max_workers": "says that a stack would keep one worker busy",

@@ -147,7 +147,7 @@ class Request:
     def rule_settings(self, with_shots: bool) -> RuleSettings:
         """The options that rules depend on, with the default of `cones` on the device."""
         options, device = self.options, self.target.device
-        cones = options.cones or ("wires" if device.is_noisy else "commuting")
+        cones = options.cones or ("wires" if device.adds_gates else "commuting")
         return RuleSettings(
             cones="off" if device.reads_measurements else cones,
             allocation=options.allocation,

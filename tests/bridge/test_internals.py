@@ -28,7 +28,8 @@ NOT_PENNYLANES = """
 @pytest.mark.parametrize(("owner", "name"), LISTED)
 def test_each_exists(owner, name):
     holder = SAMPLES[owner]() if owner in SAMPLES else importlib.import_module(owner)
-    getattr(holder, "batch_size", None)  # a gate works its shapes out when it is first asked
+    for lazy in ("batch_size", "hyperparameters"):  # a gate works these out when it is first asked
+        getattr(holder, lazy, None)
     assert hasattr(holder, name)
 
 
@@ -38,6 +39,7 @@ def test_the_source_uses_no_other():
     used = set(re.findall(r'(?:\.|")(_[a-z]\w*)', source))
     defined = re.findall(r'def (_\w+)|\b(_\w+): \w|self\.(_\w+) =|= "(_\w+)"\n', source)
     ours = {name for names in defined for name in names}
+    ours.add("_api")
     assert used - ours - set(NOT_PENNYLANES.split()) <= {name for _, name in LISTED}
 
 

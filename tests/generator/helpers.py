@@ -10,8 +10,13 @@ from scipy.sparse import csr_matrix
 from scipy.stats import unitary_group
 
 __all__ = [
+    "OLD_STYLES",
     "BeyondItsWires",
     "DroppingZeros",
+    "Mislabelled",
+    "Steep",
+    "Turn",
+    "TurnByMatrix",
     "WithFrequencies",
     "WithGenerator",
     "WithMatrixAndFrequencies",
@@ -33,6 +38,7 @@ __all__ = [
     "richardson",
     "rotating",
     "rotation_matrix",
+    "scribbling",
     "unit",
     "unitary",
 ]
@@ -142,6 +148,90 @@ class BeyondItsWires(qml.operation.Operation):
     @staticmethod
     def compute_decomposition(wires, other):
         return [qml.CNOT([*wires, other])]
+
+
+class Turn(qml.operation.Operation):
+    """It keeps its axis in an attribute, which its constructor sets to X by default."""
+
+    num_wires, grad_method = 1, None
+
+    def __init__(self, t, wires, word="X"):
+        self.word = word
+        super().__init__(t, wires=wires)
+
+    def decomposition(self):
+        return [qml.PauliRot(self.data[0], self.word, self.wires)]
+
+    def generator(self):
+        return -0.5 * getattr(qml, self.word)(self.wires)
+
+
+class TurnByMatrix(qml.operation.Operation):
+    num_wires = 1
+    parameter_frequencies = ((1,),)
+
+    def __init__(self, t, wires, word="X"):
+        self.word = word
+        super().__init__(t, wires=wires)
+
+    def matrix(self, wire_order=None):
+        matrix = getattr(qml, f"R{self.word}").compute_matrix(self.data[0])
+        return qml.math.expand_matrix(matrix, self.wires, wire_order)
+
+
+class Mislabelled(qml.operation.Operation):
+    """An RX that states any multiple of any letter as its generator."""
+
+    num_wires = 1
+
+    def __init__(self, t, wires, factor, word):
+        super().__init__(t, wires=wires)
+        self.hyperparameters.update(factor=factor, word=word)
+
+    @staticmethod
+    def compute_decomposition(t, wires, **_):
+        return [qml.RX(t, wires)]
+
+    def generator(self):
+        letter = getattr(qml, self.hyperparameters["word"])
+        return self.hyperparameters["factor"] * letter(self.wires)
+
+
+def _old_style(generator):
+    members = {
+        "num_wires": 1,
+        "parameter_frequencies": [(1,)],
+        "compute_decomposition": staticmethod(lambda t, wires: [qml.RX(t, wires)]),
+        "generator": generator,
+    }
+    return type("OldStyle", (qml.operation.Operation,), members)
+
+
+OLD_STYLES = {
+    "list": _old_style([qml.X.compute_matrix(), -0.5]),
+    "none": _old_style(None),
+    "property": _old_style(property(lambda self: -0.5 * qml.X(self.wires))),
+    "array": _old_style(lambda self: -0.5 * qml.X.compute_matrix()),
+}
+
+
+class Steep(qml.operation.Operation):
+    """Its angle bends sharply near 0.9995, and the circuit's results are smooth all the same."""
+
+    @staticmethod
+    def compute_decomposition(q, wires):
+        return [qml.RY(qml.math.arccos(q), wires)]
+
+
+@qml.transform
+def scribbling(tape):
+    """It hands on a copy, and spoils the tape and the gates that it was given."""
+    copy = tape.copy(copy_operations=True)
+    for op in tape.operations:
+        if type(vars(op).get("data")) is tuple and "base" not in op.hyperparameters:
+            op.data = tuple(0 * value for value in op.data)
+    tape.operations.clear()
+    return [copy], lambda results: results[0]
 
 
 @qml.transform

@@ -98,6 +98,11 @@ USERS = [
     (1, "WithMatrixAndFrequencies({a}, {w})"),
     (1, "DroppingZeros({a}, {b}, {w})"),
     (2, "BeyondItsWires({0}, {1})"),
+    (1, "Turn({a}, {w}, word='Y')"),
+    (1, "Mislabelled({a}, {w}, 0.5, 'X')"),
+    (1, "Mislabelled({a}, {w}, -1.5, 'Z')"),
+    *((1, f"OLD_STYLES[{style!r}]({{a}}, {{w}})") for style in ("list", "property", "array")),
+    (1, "Steep(0.9995 + 2e-4 * qml.math.sin({a}), {w})"),
 ]
 TEMPLATES = [*LAYERS, *EXPONENTIALS, *ARRAYS, *HOLDERS, *CONSTANTS, *USERS]
 FEW_ANGLES = [(width, text) for width, text in TEMPLATES if "{a}" in text]

@@ -37,23 +37,31 @@ def read(device: qml.devices.Device) -> Device:
     arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
     is_simulator = _is_simulator(device)
     reads_measurements = any(attribute(argument, "meas_map") for argument in arguments)
-    adds_only_noise = all(attribute(layer, "transform") in NOISE_TRANSFORMS for layer in layers)
+    adds_only_noise = all(map(_adds_noise, layers))
+    has_noise_model = _has_noise_model(plugin)
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
         wires=tuple(attribute(device, "wires") or ()),
         most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
         exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
+        runs_matrices=isinstance(device, qml.devices.DefaultQubit),
         joins_outcomes=not is_simulator,
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         takes_word_means=_is_simulator(plugin) and adds_only_noise and not reads_measurements,
-        is_noisy=bool(layers) or _has_noise_model(plugin),
+        adds_gates=bool(layers) or has_noise_model,
+        is_noisy=has_noise_model or _is_processor(plugin) or any(map(_adds_noise, layers)),
         reads_measurements=reads_measurements,
     )
     try:
         return _with_provider(record, plugin)
     except (AttributeError, TypeError, ValueError):  # a version whose settings have another form
         return record
+
+
+def has_unknown_transforms(device: qml.devices.Device) -> bool:
+    """Whether a transform on the device may do more than add channels to each tape."""
+    return not all(map(_adds_noise, transformed_layers(device)))
 
 
 def amplitudes_under_transforms(device: qml.devices.Device) -> int:
@@ -86,7 +94,8 @@ def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
     if qml.math.get_interface(key) == "jax" and not qml.math.is_abstract(key):
         import jax
 
-        return zlib.crc32(np.asarray(jax.random.key_data(key)).tobytes())
+        with jax.ensure_compile_time_eval():  # jax.jit would trace even a known key
+            return zlib.crc32(np.asarray(jax.random.key_data(key)).tobytes())
     rng = attribute(plugin, "_rng")
     return rng if isinstance(rng, np.random.Generator) else None
 
@@ -168,7 +177,6 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
         joins_outcomes=False,
         mean_rounding=means._replace(by_precision=True),
         sample_rounding=samples,
-        is_noisy=record.is_noisy or attribute(options, "simulator", "noise_model") is not None,
     )
 
 
@@ -190,12 +198,24 @@ def _twirled(options: Any) -> ShotRounding:
     return ShotRounding(block=math.prod(sizes), is_fixed=len(sizes) == 2) if sizes else TWIRLED
 
 
+def _adds_noise(layer: Any) -> bool:
+    return attribute(layer, "transform") in NOISE_TRANSFORMS
+
+
+def _is_processor(plugin: Any) -> bool:
+    """Whether the plugin says that its circuits run on a quantum processor."""
+    is_ionq = is_a(plugin, "IonQDevice") and str(attribute(plugin, "target")).startswith("qpu")
+    is_braket = attribute(plugin, "_device", "type") == "QPU"
+    return is_ionq or is_braket or is_a(attribute(plugin, "backend"), "IBMBackend")
+
+
 def _has_noise_model(plugin: Any) -> bool:
     backend = attribute(plugin, "backend")
     models = (
         attribute(plugin, "noise_model"),
         attribute(plugin, "_noise_model"),
         attribute(backend, "options", "noise_model"),
+        attribute(plugin, "_kwargs", "simulator", "noise_model"),
     )
     # Qiskit's fake backends build their models only when they first run.
     is_fake = is_a(backend, "FakeBackendV2") or bool(

@@ -5,16 +5,16 @@ the product with the Jacobian is a linear primitive, whose transpose gets the co
 mode, and under `jax.vmap`, it falls back on the whole Jacobian. This module needs JAX.
 """
 
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 import pennylane as qml
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -37,6 +37,8 @@ class JaxCall:
         places: the tape of each value, and its index among that tape's parameters.
         make_products: makes what serves one backward pass.
         moving: the places in that list of the values that have tangents.
+        pulled_at: the tracer at which a cotangent was last pulled back, under `jax.jit`.
+        concrete_tapes: the tapes at the values of a forward pass outside `jax.jit`.
     """
 
     tapes: Sequence[QuantumScript]
@@ -45,6 +47,13 @@ class JaxCall:
     request: Request
     blanks: Result
     moving: Sequence[int] = ()
+    pulled_at: Callable[[], Tensor] | None = field(default=None, init=False)
+    concrete_tapes: Sequence[QuantumScript] = field(default=(), init=False)
+
+    @cached_property
+    def products(self) -> Products:
+        """What serves all cotangents of a forward pass outside `jax.jit`."""
+        return self.make_products()
 
     def at(self, values: Sequence[Tensor]) -> tuple[QuantumScript, ...]:
         """The tapes at these values."""
@@ -57,9 +66,15 @@ class JaxCall:
             tapes.append(tape)
         return tuple(tapes)
 
-    def product(self, values: Sequence[Tensor], tangents: Sequence[Tensor]) -> list[Tensor]:
-        """The Jacobian times some tangents, as the leaves of the results."""
-        self.request.warn_of_idle_subsample("forward mode and jax.vmap give no single cotangent")
+    def __call__(self, values: Sequence[Tensor], tangents: Sequence[Tensor]) -> list[Tensor]:
+        """The Jacobian times some tangents, as the leaves of the results.
+
+        JAX's caches hold a primitive's settings weakly only if they are callable. Any other object
+        would keep the tapes of every training step alive.
+        """
+        self.request.warn_of_idle_subsample(
+            "forward mode, jax.vmap and the rows of a Jacobian give no single cotangent"
+        )
         by_tape: dict[int, list[Tensor]] = defaultdict(list)
         for index, tangent in zip(self.moving, tangents, strict=True):
             by_tape[self.places[index][0]].append(tangent)
@@ -76,10 +91,15 @@ class JaxCall:
 
     def transposed(self, values: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         """The cotangent of each moving value, from those of the results' leaves."""
+        is_compiled = _has_tracer([values, cotangents])
 
         def products(values: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
             dy = jax.tree.unflatten(jax.tree.structure(self.blanks), map(np.asarray, cotangents))
-            of_tapes = self.make_products().compute_vjp(self.at(values), dy)
+            if is_compiled:  # each run of compiled code is a forward pass of its own
+                of_tapes = self.make_products().compute_vjp(self.at(values), dy)
+            else:
+                self.concrete_tapes = self.concrete_tapes or self.at(values)
+                of_tapes = self.products.compute_vjp(self.concrete_tapes, dy)
             return [product for of_tape in of_tapes for product in of_tape]
 
         return list(_outside(products, [values[k] for k in self.moving], values, cotangents))
@@ -132,7 +152,7 @@ def _has_tracer(tree: Any) -> bool:
 
 def _product(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
     count = len(call.places)
-    products = call.product(arguments[:count], arguments[count:])
+    products = call(arguments[:count], arguments[count:])
     pairs = zip(products, jax.tree.leaves(call.blanks), strict=True)
     return [product.astype(blank.dtype) for product, blank in pairs]
 
@@ -149,35 +169,56 @@ def _batched(arguments: Sequence[Tensor], axes: Any, *, call: JaxCall) -> tuple[
 def _transposed(cotangents: Sequence[Tensor], *arguments: Tensor, call: JaxCall) -> list[Any]:
     values = list(arguments[: len(call.places)])
     cotangents = list(map(ad.instantiate_zeros, cotangents))
-    if not _has_tracer([values, cotangents]):
-        return [None] * len(values) + call.transposed(values, cotangents)
+    unmoved = [None] * len(values)
+    if tracers := list(filter(_has_tracer, values)):
+        if call.pulled_at is not None and call.pulled_at() is tracers[0]:
+            return unmoved + _pulled_in_full(*values, *cotangents, call=call)
+        call.pulled_at = weakref.ref(tracers[0])
+    return unmoved + COTANGENT_PRODUCT.bind(*values, *cotangents, call=call)
 
-    def exact(values: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
-        moving = [values[k] for k in call.moving]
-        return list(jax.vjp(partial(_product, *values, call=call), *moving)[1](cotangents))
 
-    drawn = custom_vmap(call.transposed)
+def _pulled(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
+    count = len(call.places)
+    return call.transposed(arguments[:count], arguments[count:])
 
-    @drawn.def_vmap
-    def _(size: int, is_batched: Any, *arguments: Any) -> tuple[list[Tensor], list[bool]]:
-        if size == 1:  # the Jacobian of one number
-            single = jax.tree.map(lambda x, has: x[0] if has else x, arguments, tuple(is_batched))
-            return [product[None] for product in drawn(*single)], [True] * len(call.moving)
-        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
-        return jax.vmap(exact, axes, axis_size=size)(*arguments), [True] * len(call.moving)
 
-    return [None] * len(values) + drawn(values, cotangents)
+def _pulled_in_full(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
+    """One of several rows of a Jacobian, which needs all samples."""
+    values, cotangents = arguments[: len(call.places)], arguments[len(call.places) :]
+    _, pull = jax.vjp(partial(_product, *values, call=call), *(values[k] for k in call.moving))
+    return list(pull(list(cotangents)))
+
+
+def _pulled_shapes(*arguments: Any, call: JaxCall) -> list[Any]:
+    return [jax.core.ShapedArray(arguments[k].shape, arguments[k].dtype) for k in call.moving]
+
+
+def _pulled_batch(arguments: Sequence[Tensor], axes: Any, *, call: JaxCall) -> tuple[Any, Any]:
+    pairs = list(zip(arguments, axes, strict=True))
+    if all(axis is None or value.shape[axis] == 1 for value, axis in pairs):
+        # The Jacobian of one number has a single cotangent.
+        single = [value if axis is None else value.squeeze(axis) for value, axis in pairs]
+        products = [product[None] for product in COTANGENT_PRODUCT.bind(*single, call=call)]
+    else:
+        products = jax.vmap(partial(_pulled_in_full, call=call), tuple(axes))(*arguments)
+    return products, [0] * len(products)
 
 
 def _refused(*_: Any, **__: Any) -> None:
     raise ValueError(BEYOND_MAX_DIFF)
 
 
-JACOBIAN_PRODUCT = Primitive("epsr_jacobian_product")
-JACOBIAN_PRODUCT.multiple_results = True
-JACOBIAN_PRODUCT.def_impl(_product)
-JACOBIAN_PRODUCT.def_abstract_eval(_shapes)
-mlir.register_lowering(JACOBIAN_PRODUCT, mlir.lower_fun(_product, multiple_results=True))
-batching.primitive_batchers[JACOBIAN_PRODUCT] = _batched
+def _primitive(name: str, function: Any, shapes: Any, batched: Any) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(shapes)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
+    batching.primitive_batchers[primitive] = batched
+    ad.primitive_jvps[primitive] = _refused
+    return primitive
+
+
+JACOBIAN_PRODUCT = _primitive("epsr_jacobian_product", _product, _shapes, _batched)
+COTANGENT_PRODUCT = _primitive("epsr_cotangent_product", _pulled, _pulled_shapes, _pulled_batch)
 ad.primitive_transposes[JACOBIAN_PRODUCT] = _transposed
-ad.primitive_jvps[JACOBIAN_PRODUCT] = _refused

@@ -48,7 +48,7 @@ def _named(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: A
 
 
 def _require_gradient(diff_method: Any, order: Any) -> None:
-    name = method_name(diff_method) if isinstance(diff_method, (str, type(qml.compile))) else None
+    name = method_name(diff_method)
     if name == "epsr_hessian" or (name == "epsr_derivative" and order != 1):
         raise ValueError(
             f"A `diff_method` must give first derivatives, and `{name}` here does not. Use "

@@ -21,6 +21,7 @@ from ..frameworks.values import is_traced
 from ..gates.rewriting.forms import beyond_reach, hidden_coefficients
 
 NAME = "epsr"
+TRANSFORMS_MODULE = "pennylane_epsr._api.transforms"
 
 
 class Hook(NamedTuple):
@@ -57,8 +58,16 @@ JVP_HOOK = Hook("pennylane.workflow.interfaces.jax_jit", "_compute_jvps")
 
 
 def method_name(diff_method: Any) -> str | None:
-    """The name of a `diff_method` that is given as a word or as a transform."""
-    return diff_method if isinstance(diff_method, str) else getattr(diff_method, "__name__", None)
+    """The word that a `diff_method` is, or the name of a transform that this package defines.
+
+    A transform is known by the module of its function. So the transforms of an earlier import and
+    those that were pickled count too, and a user's own transform of the same name does not.
+    """
+    if isinstance(diff_method, str):
+        return diff_method
+    function: Any = getattr(diff_method, "tape_transform", None)
+    is_ours = getattr(function, "__module__", None) == TRANSFORMS_MODULE
+    return function.__name__ if is_ours else None
 
 
 def is_epsr(diff_method: Any) -> bool:
@@ -81,7 +90,7 @@ def describe_device(device: qml.devices.Device) -> Device:
 
 def bare_target() -> Target:
     """The target of a tape that came with no device: a bare one, unless the hook is missing."""
-    return Target() if CONFIG_HOOK.is_set else Target(Device(most_counts=1, is_noisy=True))
+    return Target() if CONFIG_HOOK.is_set else Target(Device(most_counts=1, adds_gates=True))
 
 
 def require_hooks(tape: QuantumScript) -> None:

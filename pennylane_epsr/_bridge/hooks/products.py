@@ -42,11 +42,13 @@ class Products(JacobianProductCalculator):
 
     Attributes:
         weigh: chooses the samples for a cotangent that is not itself differentiated.
+        warn: says, with the reason, that `subsample` saves nothing.
         keeps_traced: whether a Jacobian that a framework follows can serve several cotangents.
     """
 
     evaluate: Evaluate
     weigh: Weigh
+    warn: Callable[[str], None]
     keeps_traced: bool = False
 
     def __post_init__(self) -> None:
@@ -58,6 +60,7 @@ class Products(JacobianProductCalculator):
         leaves = list(map(_leaves, tapes, cotangents))
         values = (value for tape in tapes for value in tape.get_parameters())
         if any(map(is_traced, chain(values, *leaves))) or not all(map(is_readable, chain(*leaves))):
+            self.warn("the backward pass is itself differentiated, or is mapped over many rows")
             # A cotangent that is zero can still have a slope, so nothing is left out.
             moving = [tape for tape in tapes if tape.trainable_params]
             jacobians = dict(zip(moving, self.compute_jacobian(moving), strict=True))

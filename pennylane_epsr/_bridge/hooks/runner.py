@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig
 
 from ..devices.attributes import attribute
+from ..devices.copies import disposable
 from ..devices.legacy import probabilities_apart
 from ..devices.mark import MarkedShots, is_derivative
 from ..devices.providers import amplitudes_under_transforms, read
@@ -48,7 +49,7 @@ class Runner(ProgramStandIn):
         return results if self.shapes is None else self.shapes.declared(tapes, results)
 
     def _results(self, tapes: Tapes) -> Sequence[Result]:
-        tapes, finish = through_program(self.program, tapes)
+        tapes, finish = through_program(self.program, disposable(tapes, self.device))
         amplitudes = amplitudes_under_transforms(self.device) if self.may_stack else 0
         if not amplitudes:
             return finish(self._in_batches(tapes))

@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import ShotPolicy
 
-from ..devices.mark import FORWARD, MarkedShots
+from ..devices.mark import MarkedShots, order_of, stream_of
 from ..frameworks.trees import Result, Tapes
 from ..frameworks.values import is_traced
 from ..gates.known import is_postselection
@@ -67,7 +67,7 @@ def run(
         dry = DryRunner(recorder.evaluator(request, prepared, device), program)
         if not is_followed:
             return join(original(tapes, device, config, dry))
-        products = Products(dry.evaluate, in_full, keeps_traced=True)
+        products = Products(dry.evaluate, in_full, lambda _: None, keeps_traced=True)
         return join(_through_boundary(tapes, dry.execute, products, config, device))
 
     shapes = DeviceShapes() if is_followed else None
@@ -89,7 +89,8 @@ def _run_followed(tapes: Tapes, request: Request, runner: Runner) -> Sequence[Re
     def products_over(execute: Execute, keeps_traced: bool = False) -> Products:
         weigh: Weigh = all_or_none if is_autograd else non_zero
         weigh = weigh if count is None else SampleDraw(request, count)
-        return Products(partial(_evaluate, execute, request), weigh, keeps_traced)
+        warn = request.warn_of_idle_subsample if count else lambda _: None
+        return Products(partial(_evaluate, execute, request), weigh, warn, keeps_traced)
 
     forward: Execute = runner.execute
     if count is not None and config.interface in (Interface.JAX, Interface.JAX_JIT):
@@ -132,7 +133,10 @@ def _through_boundary(
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
-        tapes = [tape.copy(shots=MarkedShots(tape.shots, FORWARD)) for tape in tapes]
+        tapes = [
+            tape.copy(shots=MarkedShots(tape.shots, stream_of(tape.shots), order_of(tape.shots)))
+            for tape in tapes
+        ]
     marked = tuple(map(_with_trainable, tapes))
     results: Sequence[Result] = _boundary(config)(marked, forward, products, device=device)
     return results

@@ -7,7 +7,7 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from pennylane.measurements import MeasurementProcess
+from pennylane.measurements import MeasurementProcess, Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -15,7 +15,7 @@ from pennylane_epsr._planner import CircuitChanges, Move, PackedTape, Packing
 from pennylane_epsr._rules.checks import Floats, Integers
 
 from ..circuit import Circuit
-from ..devices.mark import MarkedShots, Stream
+from ..devices.mark import MarkedShots, order_of, stream_of
 from ..frameworks.values import Tensor
 from ..gates.copying.batching import tiled
 from ..gates.operators.conversion import clifford_operator
@@ -32,10 +32,11 @@ def tapes_of(
     circuit: Circuit,
     reversals: ReversalBuilder | None,
     measurer: ColumnMeasurer,
-    stream: Stream,
+    parent: Shots,
 ) -> list[QuantumScript]:
-    """A tape for each packed one. They descend from a tape of this stream."""
-    marked = cache(MarkedShots)
+    """A tape for each packed one. Together they differentiate a tape with the shots `parent`."""
+    stream = stream_of(parent)
+    marked = cache(partial(MarkedShots, order=order_of(parent) + 1))
     # The same circuits come again at once, in other bases.
     gates = lru_cache(maxsize=4)(partial(gates_of, circuit, reversals, packing))
     readout = cache(lambda basis: list(map(clifford_operator, packing.readout(basis))))

@@ -9,7 +9,6 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import Device, NoStacks
 
-from ..devices.mark import stream_of
 from ..frameworks.guards import derivative_guard
 from ..frameworks.trees import Batch, Result, concatenated, squeezed, unsqueezed
 from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like, widened
@@ -61,14 +60,18 @@ def differentiate_all(tapes: Sequence[QuantumScript], request: Request) -> Batch
 def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
     """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
     circuit, catalogue, packing = plan.circuit, plan.read.measurements.catalogue, plan.packing
-    with_shots, stream = plan.problem.settings.with_shots, stream_of(plan.tape.shots)
+    with_shots, shots = plan.problem.settings.with_shots, plan.tape.shots
     measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, _matrix_wires(plan))
     with qml.QueuingManager.stop_recording():
         try:
-            tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
+            tapes = tapes_of(packing, circuit, plan.reversals, measurer, shots)
         except MisshapenStack:
             packing = plan.plan.packed(NoStacks())
-            tapes = tapes_of(packing, circuit, plan.reversals, measurer, stream)
+            tapes = tapes_of(packing, circuit, plan.reversals, measurer, shots)
+    # Whoever runs the tapes may change them, so they are not read again afterwards.
+    are_traced = circuit.is_traced and any(
+        is_traced(x) for tape in tapes for op in tape.operations for x in op.data
+    )
 
     def combine(results: Sequence[Result]) -> Result:
         if circuit.discards_shots:
@@ -77,7 +80,7 @@ def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
         if (rest := plan.plan.without_unshifted) is not None:
             means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
             portions = list(map(rest.completed, portions, means))
-        guard = _guard(plan, tapes, results)
+        guard = _guard(plan, are_traced, results)
         return squeezed(
             [squeezed(_arranged(plan, outputs, guard, arrange)) for outputs in portions]
         )
@@ -177,18 +180,11 @@ def _require_kept_shots(results: Sequence[Result]) -> None:
         raise ValueError(NONE_KEPT)
 
 
-def _guard(
-    plan: TapePlan, tapes: Sequence[QuantumScript], results: Sequence[Result]
-) -> Tensor | None:
+def _guard(plan: TapePlan, are_tapes_traced: bool, results: Sequence[Result]) -> Tensor | None:
     """A zero that raises where differentiating the derivatives again would be wrong."""
     values = plan.circuit.values
     guards = [ended_trace(values)]
-    sent = (x for tape in tapes for op in tape.operations for x in op.data)
-    if (
-        plan.circuit.is_traced
-        and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0]))
-        and any(map(is_traced, sent))
-    ):
+    if are_tapes_traced and not any(map(is_traced, qml.pytrees.flatten(results[:1])[0])):
         guards.append(derivative_guard(list(filter(is_traced, values)), 0, BEYOND_MAX_DIFF))
     elif frozen := _frozen(plan):
         guards.append(derivative_guard(frozen, 0, FROZEN))

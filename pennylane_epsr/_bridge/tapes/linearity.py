@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.attributes import transformed_layers
+from ..devices.copies import disposable
 from ..frameworks.trees import Batch, Result, tree_map
 from ..frameworks.values import concrete, is_traced
 from .averages import AVERAGES
@@ -62,7 +63,9 @@ def is_linear(batch: Batch, device: qml.devices.Device) -> bool:
 def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
     """Refuse a device whose own transforms make its results no averages over the state."""
     for layer in transformed_layers(device):
-        if not is_linear(layer.transform(tape, *layer.targs, **layer.tkwargs), device):
+        if not is_linear(
+            layer.transform(*disposable([tape], device), *layer.targs, **layer.tkwargs), device
+        ):
             raise ValueError(
                 f"The transform {layer.transform} on this device combines its results "
                 "non-linearly, so no shift rule holds for them. Apply it to the QNode instead."

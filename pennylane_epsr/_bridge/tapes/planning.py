@@ -37,6 +37,12 @@ from .problems import ReadTape, read_tape
 from .seeds import generator_for
 from .variables import chosen_entries, tape_variables
 
+REVERSE_UNDER_NOISE = (
+    "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "
+    "extra gates, whose noise biases the result: on noisy simulators it was 22 to 29% away from "
+    "the gradient of the noisy circuit. Set max_growth=1 to avoid reverse mode."
+)
+
 
 @dataclass(frozen=True)
 class TapePlan:
@@ -127,6 +133,8 @@ def _tape_plan(request: Request, place: int, read: ReadTape, plan: Plan) -> Tape
             given = f"`{name}` is {getattr(request.options, name)}"
             raise ValueError(f"{given}, too few for all circuits. {reason}")
         plan = plan.redrawn(generator_for(request, partial(_fingerprint, read, place)))
+    if plan.reverse_pass and request.target.device.is_noisy:
+        request.target.warn_once(REVERSE_UNDER_NOISE)
     packing = plan.packed(stacking_of(read.tape, read.circuit, read.problem, request))
     return TapePlan(request, read, plan, packing)
 
@@ -145,7 +153,7 @@ def _word_means_use(read: ReadTape, request: Request) -> WordMeansUse:
         or any(footprint.is_measurement for footprint in footprints)
     ):
         return WordMeansUse.NEVER
-    has_noise = device.is_noisy or device.amplitudes_per_wire > 2
+    has_noise = device.adds_gates or device.amplitudes_per_wire > 2
     if has_noise and request.options.broadcast is None:
         return WordMeansUse.ALWAYS
     return WordMeansUse.WHERE_WORDS_ARE_MANY

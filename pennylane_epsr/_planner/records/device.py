@@ -58,6 +58,7 @@ class Device:
         shots_per_job: the most shots in a job. None is any number.
         takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
         exponentials: the names of the exponential gates that it runs as they are.
+        runs_matrices: whether it runs the matrix of a gate that it does not know by name.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
             tape's bases from one state.
@@ -65,8 +66,9 @@ class Device:
             a stack of circuits faster than they run one by one. Otherwise 0.
         takes_word_means: whether it is such a simulator, bare or under a noise model that leaves
             the measurements alone.
-        is_noisy: whether it is seen to add noise or gates of its own.
-        reads_measurements: whether that noise depends on how the measurements are written.
+        adds_gates: whether it may add channels or gates of its own to a circuit.
+        is_noisy: whether it is known to have noise, as a quantum processor or by a noise model.
+        reads_measurements: whether its noise depends on how the measurements are written.
     """
 
     wires: tuple[Wire, ...] = ()
@@ -79,10 +81,12 @@ class Device:
     shots_per_job: int | None = None
     takes_vectors: bool = True
     exponentials: frozenset[str] = frozenset()
+    runs_matrices: bool = True
     joins_outcomes: bool = True
     is_simulator: bool = False
     amplitudes_per_wire: int = 0
     takes_word_means: bool = False
+    adds_gates: bool = False
     is_noisy: bool = False
     reads_measurements: bool = False
 

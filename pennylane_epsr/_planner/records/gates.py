@@ -62,8 +62,8 @@ class Generators:
         terms: the terms of the exponent, on the wires 0, 1, .... One may have no angle.
         places: the place among the gate's wires of each of those wires.
         controls: the place and the value of each control.
-        is_trusted: whether the gate is known to be this exponential. A subclass may change its
-            matrix, and still inherit a generator.
+        is_trusted: whether the gate is known to be this exponential. If it is not, the
+            generator gives only the frequencies.
         can_merge: whether it acts as one gate with others that commute with it.
     """
 
@@ -142,6 +142,7 @@ class GateKind:
         is_local: whether it is known to be a unitary or a channel on its wires. Else it reaches
             all.
         has_decomposition: whether an error can point to that as a way out.
+        has_wrong_generator: whether it states a generator that is not used, as it fails the check.
     """
 
     name: str
@@ -152,6 +153,7 @@ class GateKind:
     is_channel: bool = False
     is_local: bool = True
     has_decomposition: bool = False
+    has_wrong_generator: bool = False
     batching: Batching = field(default_factory=Batching)
 
     def __hash__(self) -> int:

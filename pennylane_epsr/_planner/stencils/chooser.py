@@ -235,6 +235,12 @@ class StencilChooser:
 
     def _no_rule(self, angle: Angle, which: str) -> ValueError:
         gate = self.reach.gates[angle.gate]
+        if gate.kind.has_wrong_generator:
+            return ValueError(
+                f"The generator of {gate} is not Hermitian, or exp(i·angle·generator) is not what "
+                f"the device runs, so the gate has no shift rule {which}. Check the generator's "
+                "sign, scale, wires and Pauli words, or give the gate `parameter_frequencies`."
+            )
         has_other_rule = gate.kind.is_channel or gate.kind.angles[angle.slot].recipe
         way_out = (
             "Its decomposition is not used if the parameter is a plain number, or if it has other "

@@ -12,6 +12,7 @@ from ...versions import SUBROUTINE, copied_with, rebinds_controls, recheck_batch
 from ..operators.evolution import Evolution
 from ..operators.exponential import Exponential
 from ..wrappers import core, is_plain, layers, rewrapped, with_base
+from .settings import copy_of, needs_copying
 
 
 def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
@@ -19,8 +20,11 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     if isinstance(op, SUBROUTINE):  # only a new call makes new gates
         return qml.pytrees.unflatten(list(data), qml.pytrees.flatten(op)[1])
     if not is_plain(op):
+        is_copied = needs_copying(core(op))
+        if is_copied and op is core(op):
+            return copy_of(op, data)
         is_evolution = type(core(op)) is qml.ops.Evolution  # PennyLane cannot give it a new time
-        is_rebuilt = is_evolution or isinstance(core(op), SUBROUTINE)
+        is_rebuilt = is_copied or is_evolution or isinstance(core(op), SUBROUTINE)
         if loses_controls(op) or (is_rebuilt and op is not core(op)):
             return with_base(op, rebound(op.base, data[: len(op.base.data)]))
         if is_evolution:

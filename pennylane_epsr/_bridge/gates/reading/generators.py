@@ -1,9 +1,11 @@
 """A gate's generators, and the frequencies that it declares."""
 
 import math
+from enum import Enum, auto
 from operator import attrgetter
 from typing import Any
 
+import pennylane as qml
 from pennylane.exceptions import OperatorPropertyUndefined
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Evolution, Exp
@@ -23,6 +25,16 @@ from ..wrappers import (
     layers,
     power,
 )
+from .agreement import Fit, generator_fit
+
+
+class Trust(Enum):
+    """How far a gate's generator can be relied on."""
+
+    ABSENT = auto()
+    WRONG = auto()  # it is not what the device runs, and is not used
+    FREQUENCIES = auto()  # it could not be confirmed, and gives only what parameter-shift takes
+    FULL = auto()
 
 
 @by_signature
@@ -30,19 +42,48 @@ def has_spectrum(op: Operator) -> bool:
     """Whether the frequencies of this gate's parameters can be found."""
     if not has_integer_powers(op):
         return False  # a principal root is no trigonometric polynomial
-    gate = core(op)
-    is_generated = isinstance(gate, Exponential) or has_generator(gate)
+    is_generated = isinstance(core(op), Exponential) or has_generator(op)
     return is_generated or declared_frequencies(op) is not None
 
 
-def has_generator(gate: Operator) -> bool:
-    """Whether a gate states a generator for its one, real parameter."""
+def has_generator(op: Operator) -> bool:
+    """Whether a gate, under any wrappers, has a usable generator for its one, real parameter."""
+    return generator_trust(op) in (Trust.FREQUENCIES, Trust.FULL)
+
+
+def generator_trust(op: Operator) -> Trust:
+    """PennyLane's own generators are trusted. A user's is compared with the gate."""
+    gate = core(op)
     if isinstance(gate, Exp):  # only an evolution's parameter is real
-        return isinstance(gate, Evolution)
-    is_stated = (
-        len(gate.data) == 1 and gate.has_generator and not is_switched_off(gate, "generator")
-    )
-    return is_stated and not any(gate.ndim_params)
+        return Trust.FULL if isinstance(gate, Evolution) else Trust.ABSENT
+    if len(gate.data) != 1 or is_switched_off(gate, "generator"):
+        return Trust.ABSENT
+    if is_built_in(gate):
+        return Trust.FULL if gate.has_generator and not any(gate.ndim_params) else Trust.ABSENT
+    if any(gate.ndim_params) or (generator := _users_generator(gate)) is None:
+        return Trust.ABSENT
+    fits = [fit >= needed_fit(op) for fit in generator_fit(gate, generator) if fit is not None]
+    if fits and not fits[0]:
+        return Trust.WRONG
+    return Trust.FULL if fits and all(fits) else Trust.FREQUENCIES
+
+
+def needed_fit(op: Operator) -> Fit:
+    """A control turns a global phase into one that can be measured."""
+    is_controlled = any(isinstance(layer, Controlled) for layer in layers(op))
+    return Fit.EXACT if is_controlled else Fit.UP_TO_PHASE
+
+
+def _users_generator(gate: Operator) -> OperatorSum | None:
+    """None for the forms of older tutorials too, such as a list, a property or a plain array."""
+    if not callable(getattr(type(gate), "generator", None)) or not callable(gate.generator):
+        return None
+    with qml.QueuingManager.stop_recording():
+        try:
+            stated = gate.generator()
+        except OperatorPropertyUndefined:
+            return None
+        return evaluated(stated) if isinstance(stated, Operator) else None
 
 
 def is_rotation(op: Operator) -> bool:
@@ -62,7 +103,7 @@ def generator_of(gate: Operator) -> OperatorSum:
 def generators_of(op: Operator) -> Generators | None:
     """The record of the generators of a gate under any wrappers, or of one step of a formula."""
     gate = core(op)
-    if not has_integer_powers(op) or not (isinstance(gate, Exponential) or has_generator(gate)):
+    if not has_integer_powers(op) or not (isinstance(gate, Exponential) or has_generator(op)):
         return None
     place_of = {wire: place for place, wire in enumerate(op.wires)}
     controls = tuple(
@@ -80,7 +121,7 @@ def generators_of(op: Operator) -> Generators | None:
         places = [places[position] for position in step.positions]
     else:
         terms, of_slot = (generator_of(gate),), (0,)
-    states_generator = "generator" in vars(type(gate)) and declared_frequencies(op) is None
+    is_confirmed = generator_trust(op) is Trust.FULL and declared_frequencies(op) is None
     is_conditional = any(isinstance(layer, Conditional) for layer in layers(op))
     return Generators(
         terms=terms,
@@ -88,7 +129,7 @@ def generators_of(op: Operator) -> Generators | None:
         of_slot=of_slot,
         scale=scale,
         controls=controls,
-        is_trusted=is_built_in(gate) or states_generator,
+        is_trusted=is_built_in(gate) or is_confirmed,
         can_merge=is_built_in(gate) and not controls and not is_conditional,
     )
 

@@ -8,16 +8,20 @@ from pennylane.ops import Controlled
 from scipy.sparse import issparse
 
 from ...frameworks.values import concrete, is_traced
+from ..copying.settings import needs_copying, settings_key
 from ..operators.slots import all_data
-from ..wrappers import is_plain, layers
+from ..wrappers import core, is_plain, layers
 
 
 def overlooked(op: Operator) -> Iterator[Hashable]:
     """What PennyLane's hash of an operator can miss.
 
     It knows an array by its text, which is rounded and leaves out the middle of a long one. And it
-    can take a rotation's angle modulo 2π under a control, where the period is 4π.
+    can take a rotation's angle modulo 2π under a control, where the period is 4π. And it does
+    not see the attributes of a user's gate.
     """
+    if not is_plain(op) and needs_copying(core(op)):
+        yield settings_key(core(op))
     is_controlled = not is_plain(op) and any(isinstance(layer, Controlled) for layer in layers(op))
     for value in all_data(op):
         if issparse(value):

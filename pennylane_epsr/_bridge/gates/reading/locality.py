@@ -14,11 +14,12 @@ from pennylane.ops import Conditional, Evolution, Exp, MidMeasure, Prod, SProd, 
 from ...frameworks.values import Tensor, concrete, is_abstract, is_variable
 from ..copying.batching import decomposition_of
 from ..copying.rebinding import rebound
+from ..copying.settings import needs_copying, settings_of
 from ..known import NOTHING, known
 from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
 from ..wrappers import core, is_built_in, is_plain, layers, work_wires_of
-from .generators import has_generator
+from .generators import Trust, generator_trust
 
 # On more wires than this, a decomposition is quicker to look through than a matrix.
 MATRIX_WIRES = 4
@@ -40,7 +41,7 @@ def is_local(op: Operator) -> bool:
         return is_built_in(gate) or _keeps_norm(gate)
     if isinstance(gate, NOT_UNITARY):
         return False
-    if _is_of_known_kind(gate) or has_generator(gate):
+    if _is_of_known_kind(gate) or generator_trust(gate) is Trust.FULL:
         return True
     is_narrow = len(gate.wires) <= MATRIX_WIRES or isinstance(gate, qml.QubitUnitary)
     if gate.has_decomposition and not (is_narrow and _has_matrix(gate)):
@@ -73,6 +74,8 @@ def closed_over(op: Operator) -> list[Tensor]:
     settings = list(gate.hyperparameters.values())
     if is_built_in(gate) and not any(map(callable, settings)):
         return []
+    if needs_copying(gate):  # a copy would keep what the constructor made of the old parameters
+        settings += settings_of(gate).values()
     held = [x for x in qml.pytrees.flatten(settings)[0] if hasattr(x, "dtype")]
     if not any(map(is_variable, gate.data)):
         held += [x for part in _all_parts(gate) for x in part.data]

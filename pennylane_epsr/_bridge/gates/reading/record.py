@@ -23,10 +23,11 @@ from ..copying.batching import batch_size_of
 from ..known import cliffords_of
 from ..signatures import of_prototype, signature_of
 from ..wrappers import core, describe, has_integer_powers, is_built_in
+from .agreement import decomposition_fit
 from .broadcasting import batching_of
 from .channels import channel_rule, strengths_of
 from .cnots import cnots, inverse_cnots
-from .generators import declared_frequencies, generators_of
+from .generators import Trust, declared_frequencies, generator_trust, generators_of, needed_fit
 from .grad_recipes import is_channel, recipe_of, recipe_varies, unconditional
 from .letters import footprints_of
 from .locality import is_local
@@ -81,7 +82,16 @@ def _part(part: Part, whole: Gate, order: int | None, has_batch: bool) -> GatePa
         gate = _record(part.op, order if part.slopes else None, has_batch)
         gate = gate._replace(cnots=cnots([part.op]))
     cliffords = None if gate.has_batch else cliffords_of(part.op)  # a batch of phases must stay
-    return GatePart(gate, part.slopes, cliffords, inverse_cnots(part.op))
+    undoing = inverse_cnots(part.op) if _runs_as_decomposed(part.op) else None
+    return GatePart(gate, part.slopes, cliffords, undoing)
+
+
+def _runs_as_decomposed(op: Operator) -> bool:
+    """A user's gate is undone by its decomposition, but the device may have run its matrix."""
+    if is_built_in(core(op)):
+        return True
+    fit = decomposition_fit(core(op))
+    return fit is None or fit >= needed_fit(op)
 
 
 def _record(op: Operator, order: int | None, may_have_batch: bool) -> Gate:
@@ -128,6 +138,7 @@ def _kind(op: Operator, order: int | None) -> tuple[GateKind, tuple[Wire, ...]]:
         is_channel=is_shifted and is_channel(op),
         is_local=local,
         has_decomposition=is_shifted and generators is None and bool(core(op).has_decomposition),
+        has_wrong_generator=is_shifted and generator_trust(op) is Trust.WRONG,
         batching=batching if local else batching._replace(acts_on_stack=_is_matrix(op)),
     )
     return kind, tuple(places)[len(op.wires) :]

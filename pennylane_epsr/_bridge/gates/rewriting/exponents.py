@@ -18,6 +18,7 @@ from ..operators.conversion import sum_of
 from ..operators.exponential import Exponent, Exponential, Step
 from ..operators.polynomials import Polynomial, collect, polynomial, substituted
 from ..operators.slots import EXPONENTIALS, all_data, time_slot
+from ..reading.generators import has_generator
 from ..wrappers import WRAPPERS, core, has_integer_powers, layers, power, rewrapped, with_base
 
 # A part of a complex number, or a phase, that is this small beside the rest is rounding error.
@@ -170,7 +171,7 @@ def _special_unitary(op: Operator) -> Exponential:
 
 def _is_root(op: Operator) -> bool:
     """Whether this is a power of an ordinary gate that only its matrix defines."""
-    if not isinstance(op, Pow) or isinstance(core(op), EXPONENTIALS) or not op.has_generator:
+    if not isinstance(op, Pow) or isinstance(core(op), EXPONENTIALS) or not has_generator(op):
         return False
     return op.z != int(op.z) or not op.has_decomposition
 

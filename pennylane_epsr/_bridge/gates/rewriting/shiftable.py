@@ -30,11 +30,13 @@ from ...frameworks.values import (
 from ...versions import is_broken_phase, undeclared_parameters
 from ..copying.batching import hides_batch
 from ..copying.rebinding import loses_controls, rebound
+from ..copying.settings import keeping_settings
 from ..operators.carrier import Arguments
 from ..operators.evolution import runnable
 from ..operators.exponential import Exponential
 from ..operators.slots import EXPONENTIALS, all_data
-from ..reading.generators import has_spectrum
+from ..reading.agreement import decomposition_fit
+from ..reading.generators import Trust, generator_trust, has_spectrum, needed_fit
 from ..reading.grad_recipes import has_recipe
 from ..reading.locality import closed_over, hides_structure
 from ..wrappers import core, describe, is_plain, rewrapped
@@ -125,6 +127,8 @@ class Preparer:
         self, op: Operator, flags: list[bool], earlier: UsedWires
     ) -> Iterator[WithTrainable]:
         trainable = any(map(is_variable, op.data))
+        if self._is_rebound(op.data):
+            op = keeping_settings(op)
         is_silent_wrapper = op.batch_size is None and core(op).batch_size is not None
         if is_silent_wrapper or (loses_controls(op) and self._is_rebound(op.data)):
             op = rebound(op, op.data)
@@ -140,7 +144,7 @@ class Preparer:
             return
         hidden = hidden_in(op)
         cannot_rebind = hidden and (any(flags) or self._is_rebound((*op.data, *hidden)))
-        has_no_rule = trainable and not (has_spectrum(op) or has_recipe(op))
+        has_no_rule = trainable and not self._has_rule(op)
         stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         stuck = stuck or hides_structure(op)
@@ -158,6 +162,25 @@ class Preparer:
             raise _not_a_parameter(op) if closed_over(op) else beyond_reach()
         else:
             yield self._frozen(op, flags)
+
+    def _has_rule(self, op: Operator) -> bool:
+        """Whether a trainable gate can be shifted whole, in the form that the device runs."""
+        has_rule = has_spectrum(op) or has_recipe(op)
+        trust = generator_trust(op)
+        if trust in (Trust.ABSENT, Trust.FULL):
+            return has_rule
+        fit = decomposition_fit(core(op))
+        if fit is None or fit >= needed_fit(op):
+            return has_rule
+        if not self.target.device.runs_matrices:
+            return False
+        if not has_rule:
+            raise ValueError(
+                f"The matrix of {describe(op)} on wires {op.wires.tolist()} agrees neither with "
+                "its generator nor with its decomposition, so it has no shift rule. Make all "
+                "three describe the same gate."
+            )
+        return True
 
     def _exponential(self, op: Operator, flags: list[bool]) -> WithTrainable:
         is_rebound = self._is_rebound(all_data(op))

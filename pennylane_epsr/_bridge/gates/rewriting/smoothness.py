@@ -19,10 +19,11 @@ from ..copying.rebinding import rebound
 from ..known import known
 from ..wrappers import core
 
-# Far beyond what counts as zero in a decomposition, and too near for a smooth curve to bend.
-STEP = 1e-4
+# The first step is far beyond what counts as zero in a decomposition. A steep curve looks straight
+# only at one of the shorter steps, while a kink or a jump looks the same at all of them.
+STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
 
-# A second difference of this share of a first one is a kink.
+# The slopes on the two sides of a kink differ by more than this share.
 KINK = 0.1
 
 # Moves an array by a step in each entry.
@@ -36,22 +37,33 @@ def carries_derivative(op: Operator, parts: Sequence[Operator]) -> bool:
         return True
     if any(map(is_abstract, op.data)):  # then no value can choose its gates
         return True
-    for nudge in (_added, _added_at_equal_norm, _turned):
-        # A gate may demand a norm of its parameters, and can raise in any way if it lacks it.
-        with suppress(Exception):
-            sides = [decomposition_of(_nudged(op, nudge, sign)) for sign in (1, -1)]
-            has_same_gates = all(_gates(side) == _gates(parts) for side in sides)
-            return has_same_gates and _is_straight(*map(_numbers, (parts, *sides)))
+    for step in STEPS:
+        # The sides are unequally far, so that a jump from −1 over 0 to 1 does not look straight.
+        nearby = _decompositions(op, (0, step, -step / 2))
+        if nearby is None:
+            continue
+        if any(_gates(gates) != _gates(parts) for gates in nearby):
+            return False
+        if _is_straight(step, *map(_numbers, (parts, *nearby))):
+            return True
     return False
 
 
-def _nudged(op: Operator, nudge: Nudge, sign: int) -> Operator:
+def _decompositions(op: Operator, steps: Sequence[float]) -> list[list[Operator]] | None:
+    """The decomposition after each step, in double precision. None if the gate refuses a step."""
+    for nudge in (_added, _added_at_equal_norm, _turned):
+        # A gate may demand a norm of its parameters, and can raise in any way if it lacks it.
+        with suppress(Exception), np.errstate(invalid="ignore"):
+            return [decomposition_of(_nudged(op, nudge, step)) for step in steps]
+    return None
+
+
+def _nudged(op: Operator, nudge: Nudge, step: float) -> Operator:
     rng, data = np.random.default_rng(0), []
     for value in op.data:
         if is_variable(value):
             array = concrete(value).astype(complex if is_complex(value) else float)
-            step = sign * STEP * rng.uniform(1, 2, array.shape)
-            value = qml.numpy.array(nudge(array, step))
+            value = qml.numpy.array(nudge(array, step * rng.uniform(1, 2, array.shape)))
         data.append(value)
     try:
         return rebound(op, data)
@@ -81,12 +93,20 @@ def _numbers(parts: Iterable[Operator]) -> Tensor:
     return np.concatenate([[0], *(np.ravel(concrete(x)) for part in parts for x in part.data)])
 
 
-def _is_straight(here: Tensor, ahead: Tensor, behind: Tensor) -> bool:
-    """A jump by a whole turn is none. The present values may be in single precision."""
-    forward, backward = (
-        step - 2 * np.pi * np.round(step.real / (2 * np.pi))
-        for step in (ahead - here, here - behind)
-    )
-    slopes = np.minimum(abs(forward), abs(backward))
-    allowed = KINK * (STEP + slopes) + 4 * np.finfo(np.float32).eps * abs(here)
-    return bool((abs(forward - backward) <= allowed).all())
+def _is_straight(step: float, given: Tensor, here: Tensor, ahead: Tensor, behind: Tensor) -> bool:
+    """Whether some angles have the same slope on both sides.
+
+    `given` holds the angles that will run, which may be in single precision. `here` holds the same
+    angles in double precision.
+    """
+    forward, backward = _within_a_turn(ahead - here), _within_a_turn(2 * (here - behind))
+    allowed = KINK * (step + np.minimum(abs(forward), abs(backward)))
+    rounding = 4 * np.finfo(np.float32).eps * abs(here)
+    has_no_kink = abs(_within_a_turn(forward - backward)) <= allowed + rounding * (step == STEPS[0])
+    is_accurate = abs(_within_a_turn(given - here)) <= allowed + rounding
+    return bool((has_no_kink & is_accurate).all())
+
+
+def _within_a_turn(change: Tensor) -> Tensor:
+    """An angle that jumps by a multiple of 2π still counts as smooth."""
+    return change - 2 * np.pi * np.round(change.real / (2 * np.pi))
