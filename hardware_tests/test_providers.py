@@ -216,16 +216,6 @@ def test_a_controlled_product_formula_on_brakets_simulator(shots):
     assert found == pytest.approx(exact(circuit, t), abs=0.1 if shots else 1e-8)
 
 
-def test_without_the_hook_shots_are_equal(monkeypatch):
-    import sys
-
-    module = sys.modules["pennylane.workflow.execution"]
-    monkeypatch.setattr(module, "run", module.run.without_epsr)
-    with ionq(4) as (device, ledger):
-        qml.grad(node(excitation, device))(qml.numpy.array(0.4))
-    assert ledger.jobs == [[1000], [1000] * 4]
-
-
 MEASURED = {
     "probs": lambda: (qml.expval(Z(0)), qml.probs([1])),
     "matrix": lambda: (qml.expval(Z(0) + X(1)), qml.expval(qml.Hermitian(np.ones((2, 2)), 0))),

@@ -7,6 +7,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.call import CALL, Call
 from pennylane_epsr._bridge.frameworks.guards import derivative_guard
 from pennylane_epsr._bridge.frameworks.values import (
     concrete,
@@ -16,15 +17,16 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_trainable,
 )
 from pennylane_epsr._bridge.gates.operators.carrier import Arguments
+from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
 from pennylane_epsr._bridge.hooks.points import is_epsr
-from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Options, Request, per_parameter
+from pennylane_epsr._bridge.options import PER_PARAMETER, Options, per_parameter
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.variables import choices_of
 from pennylane_epsr._bridge.versions import pipeline
-from pennylane_epsr._planner import RuleChoices
+from pennylane_epsr._planner.records import RuleChoices
 
 from .qnodes.inputs import Inputs, is_real
-from .qnodes.routed import require_qnode, routed, run, target_of
+from .qnodes.routed import require_qnode, routed, run
 from .qnodes.trace import QNodeTrace, Untraceable
 
 SECOND_DERIVATIVE = (
@@ -75,20 +77,22 @@ class ByArgument:
 
     frequencies: tuple[Any, ...] | None
 
-    def chosen(self, request: Request) -> Request:
+    def chosen(self, call: Call) -> Call:
         """What is wanted, with this QNode's frequencies unless its options hold their own."""
-        return request.with_options(frequencies=request.options.frequencies or self.frequencies)
+        return call.with_options(frequencies=call.options.frequencies or self.frequencies)
 
     def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
         inputs = Inputs.of(args, kwargs, lambda _, leaf: is_traced(leaf) and is_real(leaf))
         if not inputs.leaves or not is_epsr(qnode.diff_method):
             return qnode(*args, **kwargs)
-        request = Request.gradient(**qnode.gradient_kwargs)
-        if request.argnum is not None:
+        call = open_call(
+            Call.gradient(**qnode.gradient_kwargs), qnode.device, RunSettings.of(qnode)
+        )
+        if call.argnum is not None:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
-        picks = _picks(self.chosen(request).options, inputs)
+        picks = _picks(self.chosen(call).options, inputs)
         try:
-            prepared = partial(prepare, target=target_of(qnode))
+            prepared = partial(prepare, target=call.target)
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
@@ -108,8 +112,9 @@ class ByArgument:
                     *scalars, jacobian[rows], rows=tuple(tape.trainable_params), choices=picks
                 )
             tapes.append(_with_carrier(tape, gate))
-        shared = replace(request.with_options(**dict.fromkeys(PER_PARAMETER)), is_prepared=True)
-        given = {REQUEST: shared.on(pieces=max(trace.built.pieces, default=1))}
+        shared = call.with_options(**dict.fromkeys(PER_PARAMETER))
+        shared = replace(shared, tapes=trace.built.originals, is_prepared=True)
+        given = {CALL: shared.on(pieces=max(trace.built.pieces, default=1))}
         return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
 
 

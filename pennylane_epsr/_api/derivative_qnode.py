@@ -9,15 +9,18 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.call import CALL, Call
 from pennylane_epsr._bridge.frameworks.guards import derivative_guard
 from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
 from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_complex, is_traced
 from pennylane_epsr._bridge.gates.operators.slots import is_exponential
+from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
 from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
-from pennylane_epsr._bridge.options import PER_PARAMETER, REQUEST, Request
-from pennylane_epsr._bridge.tapes.derivatives import batch_of, differentiate_all
+from pennylane_epsr._bridge.hooks.threads import active_dry_run
+from pennylane_epsr._bridge.options import PER_PARAMETER
+from pennylane_epsr._bridge.tapes.derivatives import batches_of, differentiate_all
 from pennylane_epsr._bridge.tapes.linearity import is_linear
-from pennylane_epsr._bridge.tapes.planning import plans_of
+from pennylane_epsr._bridge.tapes.planning import plan_call
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.versions import pipeline
 
@@ -25,7 +28,7 @@ from .by_argument import ByArgument
 from .qnodes.arguments import argument_reader
 from .qnodes.gatewise import through_gates
 from .qnodes.inputs import Inputs
-from .qnodes.routed import routed, run, target_of
+from .qnodes.routed import routed, run
 from .qnodes.shapes import gradient_layout, hessian_layout, joined_in_gates, joined_linearly
 from .qnodes.trace import BuiltTapes, QNodeTrace
 
@@ -36,23 +39,24 @@ NON_LINEAR = (
 
 
 def derivative_qnode(
-    read: Callable[..., Request], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
+    read: Callable[..., Call], transform: Any, qnode: qml.QNode, args: Any, kwargs: Any
 ) -> qml.QNode:
     """`transform(qnode, *args, **kwargs)`, whose arguments `read` understands."""
     require_no_capture(transform.__name__)
-    kwargs = inherited_options(qnode, kwargs, positional=False)
+    kwargs = _inherited_options(qnode, kwargs)
     argnums, hybrid = kwargs.pop("argnums", None), kwargs.pop("hybrid", True)
-    request = replace(read(*args, **kwargs), target=target_of(qnode))
-    route = Derivative.of(qnode, request, argnums, is_gradient=is_epsr(transform))
+    asked = read(*args, **kwargs)
+    route = Derivative.of(qnode, asked, argnums, is_gradient=is_epsr(transform))
     # The transform joins the pipeline too, so that `qml.draw` and `construct_batch` show its tapes.
-    shown = transform.default_qnode_transform(qnode, args, {**kwargs, REQUEST: request})
+    call = open_call(asked, qnode.device, RunSettings.of(qnode))
+    shown = transform.default_qnode_transform(qnode, args, {**kwargs, CALL: call})
     added = range(len(pipeline(qnode)), len(pipeline(shown)))
     return routed(shown, replace(route, hybrid=hybrid, replaced_transforms=added))
 
 
-def inherited_options(qnode: qml.QNode, given: dict[str, Any], positional: bool) -> dict[str, Any]:
-    """`given`, over the options of a QNode that uses this method, with those by position or not."""
-    excluded = {"f0"} if positional else {"f0", "argnum", *PER_PARAMETER}
+def _inherited_options(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
+    """`given`, over those options of a QNode that do not count its gates' parameters."""
+    excluded = {"f0", "argnum", *PER_PARAMETER}
     if given.get("budget") or given.get("total_shots"):
         excluded |= {"budget", "total_shots"}
     options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
@@ -70,7 +74,7 @@ class Derivative:
         replaced_transforms: the places in the QNode's pipeline that this route replaces.
     """
 
-    request: Request
+    call: Call
     argnums: Any
     by_gate: bool
     is_gradient: bool
@@ -78,60 +82,65 @@ class Derivative:
     replaced_transforms: range = range(0)
 
     @classmethod
-    def of(
-        cls, qnode: qml.QNode, request: Request, argnums: Any, is_gradient: bool
-    ) -> "Derivative":
+    def of(cls, qnode: qml.QNode, call: Call, argnums: Any, is_gradient: bool) -> "Derivative":
         route = getattr(qnode, "route", None)
         if isinstance(route, ByArgument):
-            request = route.chosen(request)
-        by_gate = request.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
-        return cls(request, argnums, by_gate, is_gradient)
+            call = route.chosen(call)
+        by_gate = call.is_in_gates or (is_gradient and not isinstance(route, ByArgument))
+        return cls(call, argnums, by_gate, is_gradient)
 
-    def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
-        inputs = Inputs.trainable(
+    def inputs(self, args: Any, kwargs: Any) -> Inputs:
+        """The arguments that the derivative is taken in."""
+        return Inputs.trainable(
             args,
             kwargs,
             self.argnums,
             all_tensors=True,
             plain=not self.is_gradient,
-            stacks_tensors=self.request.is_hessian,
+            stacks_tensors=self.call.is_hessian,
         )
+
+    def __call__(self, qnode: qml.QNode, args: Any, kwargs: Any) -> Any:
+        inputs = self.inputs(args, kwargs)
         if not inputs.leaves and self.hybrid:
             raise QuantumFunctionError(
                 "No trainable parameters. Mark a positional argument as trainable in your "
                 "framework, or name it in `argnums`."
             )
-        if self.request.order != 1 and any(map(is_complex, inputs.leaves)):
+        if self.call.order != 1 and any(map(is_complex, inputs.leaves)):
             raise ValueError(
                 "A complex argument has first derivatives only. Mark it as a constant, or pass its "
                 "real and its imaginary part as two arguments."
             )
-        trace, request = self.trace(qnode, inputs, inputs.x)
-        request.warn_of_idle_subsample("a transform has no cotangent to draw by")
+        trace, call = self._trace(qnode, inputs)
+        call.warn_of_idle_subsample("a transform has no cotangent to draw by")
         is_transformed = len(self._transforms(qnode)) > 0
         if is_transformed:
             _require_linear(trace.built, qnode.device)
         if self.hybrid:
-            batch = self._in_arguments(trace, request, inputs, is_transformed)
+            batch = self._in_arguments(trace, call, inputs, is_transformed)
         else:
             join = partial(joined_in_gates, trace.built.join, is_transformed=is_transformed)
-            in_gates = differentiate_all(trace.tapes, request)
+            in_gates = differentiate_all(trace.tapes, call, active_dry_run(trace.tapes))
             batch = concatenated([in_gates], lambda outcomes: join(outcomes[0]))
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
-    def trace(
-        self, qnode: qml.QNode, inputs: Inputs, x: Tensor, is_nested: bool = False
-    ) -> tuple[QNodeTrace, Request]:
-        """The QNode's tapes before this derivative is taken, and what is wanted of its device."""
-        request = self.request
-        is_first_order = self.by_gate and request.order == 1 and self.hybrid
-        is_first_order = is_first_order and not (is_traced(x) or is_nested)
-        target = replace(target_of(qnode, is_first_order), is_nested=is_nested)
-        keep_numbering = request.is_positional if self.by_gate else request.argnum is not None
-        prepared = partial(prepare, target=target, keep_numbering=keep_numbering)
-        trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, x)
-        pieces = max(trace.built.pieces, default=1)
-        return trace, replace(request, target=replace(target, pieces=pieces))
+    def _trace(self, qnode: qml.QNode, inputs: Inputs) -> tuple[QNodeTrace, Call]:
+        """The QNode's tapes before this derivative is taken, and the call that holds them."""
+        is_nested = is_traced(inputs.x)
+        is_first_order = self.by_gate and self.call.order == 1 and self.hybrid and not is_nested
+        settings = RunSettings.of(qnode)._replace(max_diff=1 if is_first_order else None)
+        call = open_call(self.call, qnode.device, settings)
+        keep_numbering = call.is_positional if self.by_gate else call.argnum is not None
+        prepared = partial(prepare, target=call.target, keep_numbering=keep_numbering)
+        trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, inputs.x)
+        cache, max_diff = qnode.execute_kwargs["cache"], qnode.execute_kwargs["max_diff"]
+        call = call.on(
+            pieces=max(trace.built.pieces, default=1),
+            is_nested=is_nested and max_diff > 1,
+            has_cache=max_diff > 1 if cache == "auto" else cache is not None and cache is not False,
+        )
+        return trace, replace(call, tapes=trace.built.originals)
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)
@@ -140,36 +149,34 @@ class Derivative:
         )
 
     def _in_arguments(
-        self, trace: QNodeTrace, request: Request, inputs: Inputs, is_transformed: bool
+        self, trace: QNodeTrace, call: Call, inputs: Inputs, is_transformed: bool
     ) -> Batch:
-        entries = [entry for span in inputs.ranges for entry in request.entries(span)]
+        entries = [entry for span in inputs.ranges for entry in call.entries(span)]
         guard = None
         if self.by_gate or is_abstract(trace.jacobian):
-            if (request.is_in_gates or not self.by_gate) and any(
-                getattr(request.options, n) for n in PER_PARAMETER
+            if (call.is_in_gates or not self.by_gate) and any(
+                getattr(call.options, n) for n in PER_PARAMETER
             ):
                 raise ValueError(
                     "`frequencies` and `shifts` for a QNode's arguments do not go with options for "
                     "its gates' Hessian. Under jax.jit, they need linear classical processing."
                 )
-            batches = through_gates(trace, request, entries)
+            planned, arranges = through_gates(trace, call, entries)
         else:
-            read = argument_reader(trace, request, entries)
-            reads = [read(place, tape, request) for place, tape in enumerate(trace.tapes)]
-            plans = plans_of(reads, request)
-            batches = [batch_of(plan, _stacked) for plan in plans]
+            planned = plan_call(trace.tapes, argument_reader(trace, call, entries), call)
+            arranges = [_stacked] * len(trace.tapes)
             if is_traced(trace.x) and not trace.is_affine():
                 guard = derivative_guard([trace.x], 0, NON_LINEAR)
 
         def finish(results: list[Any]) -> Any:
             joined = joined_linearly(trace.built.join, results, is_transformed)
-            if request.is_hessian:
+            if call.is_hessian:
                 return hessian_layout(
                     joined, inputs, entries, guard, self.argnums, trace.built.shots
                 )
             return gradient_layout(joined, inputs, guard, self.argnums)
 
-        return concatenated(batches, finish)
+        return concatenated(batches_of(planned, arranges, active_dry_run(trace.tapes)), finish)
 
 
 def _require_linear(built: BuiltTapes, device: qml.devices.Device) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.devices.target import Target
+from pennylane_epsr._bridge.call import Call
 from pennylane_epsr._bridge.frameworks.values import as_input, concrete
 from pennylane_epsr._bridge.gates.reading.grad_recipes import is_noise
 from pennylane_epsr._bridge.jobs.columns import ColumnMeasurer
-from pennylane_epsr._bridge.options import Request
 from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along
 from pennylane_epsr._bridge.versions import pipeline
-from pennylane_epsr._planner import Direction, Move, Variable, possible_frequencies
+from pennylane_epsr._planner import possible_frequencies
+from pennylane_epsr._planner.records import Direction, Move, Variable
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
 from .by_argument import variables_of
@@ -35,7 +35,7 @@ MAX_CANDIDATES = 256
 # An amplitude is absent below this share of the largest result, or below the rounding floor.
 ABSENT, ROUNDING_FLOOR = 1e-10, 1e-14
 
-EXACTLY = Request.gradient(tol=0)
+EXACTLY = Call.gradient(tol=0)
 
 Occurring = tuple[float, ...] | None
 
@@ -91,7 +91,7 @@ def _random_traces(
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
     def at(point: Floats) -> QNodeTrace:
-        prepared = partial(prepare, target=Target())
+        prepared = partial(prepare, target=EXACTLY.target)
         return QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)

@@ -1,35 +1,25 @@
-"""What a gradient will cost, read off its plan."""
+"""What a gradient will cost: the real call, over devices that run nothing."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, Unpack
 
 import pennylane as qml
 
-from pennylane_epsr._bridge.hooks.points import require_no_capture
-from pennylane_epsr._bridge.options import Options, Request
+from pennylane_epsr._bridge.call import Call
+from pennylane_epsr._bridge.hooks.points import is_epsr, require_hooks, require_no_capture
 from pennylane_epsr._rules.checks import integer
 
-from .derivative_qnode import Derivative, inherited_options
+from .by_argument import ByArgument
+from .derivative_qnode import Derivative
 from .keywords import OptionKeywords
-from .report.advice import advice
-from .report.bill import (
-    Bill,
-    all_plans,
-    baseline_bill,
-    epsr_bill,
-    epsr_executions,
-    forward_bill,
-    growth,
-    saving,
-)
-from .report.calls import ExplainedCall
-from .report.model_calls import calls_of_model
-from .report.objections import objections
-from .report.qnode_call import call_of_qnode
-from .report.report import Remarks, Report
-from .report.rows import rows_of
+from .qnodes.inputs import Inputs
+from .report.assembly import report_of
+from .report.dry_gradient import dry_gradient, dry_hessian
+from .report.naming import Names
+from .report.report import Report
+from .transforms import epsr_hessian
 
 
 def explain(
@@ -69,73 +59,56 @@ def explain(
     if (order := integer("order", order, minimum=1)) > 2:
         raise ValueError(f"`explain` reports a gradient or a Hessian, but `order` is {order}.")
     given: dict[str, Any] = {**options} if argnum is None else {**options, "argnum": argnum}
-    is_qnode = isinstance(qnode, qml.QNode)
-    calls_of = _of_qnode(qnode, order, given) if is_qnode else _of_model(qnode, order, given)
+    if isinstance(getattr(qnode, "route", None), Derivative):
+        raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
+    if not isinstance(qnode, qml.QNode) and (order != 1 or argnum is not None):
+        raise ValueError("`order=2` and `argnum` are for a QNode, and not for a model around it.")
+    if order == 2:
+        hessian = epsr_hessian(qnode, **given)
+        if hessian.route.call.is_in_gates:
+            raise ValueError(
+                "`explain` reports a Hessian in the QNode's arguments, so it takes neither a "
+                "matrix `argnum` nor the Hessian's own shifts."
+            )
+        explained = partial(_of_hessian, hessian)
+    else:
+        argnums = given.pop("argnums", None)
+        Call.gradient(**given)  # a bad option is refused at once
+        of_kind = _of_qnode if isinstance(qnode, qml.QNode) else _of_model
+        explained = partial(of_kind, qnode, given, argnums)
 
     def report(*args: Any, **kwargs: Any) -> Report:
         require_no_capture("explain")
-        return _report(calls_of(args, kwargs))
+        require_hooks()
+        return explained(args, kwargs)
 
     return report
 
 
-def _of_qnode(
-    qnode: qml.QNode, order: int, given: dict[str, Any]
-) -> Callable[[Any, Any], list[ExplainedCall]]:
-    if isinstance(getattr(qnode, "route", None), Derivative):
-        raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
-    given = inherited_options(qnode, given, positional=order == 1)
-    argnums = given.pop("argnums", None)
-    request = Request.gradient(**given) if order == 1 else Request.hessian(**given)
-    if request.is_in_gates:
-        raise ValueError("`explain` reports a Hessian in the arguments, with no options for gates.")
-    route = Derivative.of(qnode, request, argnums, is_gradient=order == 1)
-    return lambda args, kwargs: [call_of_qnode(qnode, route, args, kwargs)]
+def _of_model(model: Any, options: dict[str, Any], argnums: Any, args: Any, kwargs: Any) -> Report:
+    inputs = Inputs.trainable(args, kwargs, argnums, plain=False)
+    dry_run, is_torch = dry_gradient(model, inputs, options)
+    if not (inputs.leaves or is_torch or dry_run.forward_passes):
+        # No framework marks anything, so plain floats are the variables.
+        dry_run, _ = dry_gradient(model, Inputs.trainable(args, kwargs, argnums), options)
+    return report_of(dry_run, Names())
 
 
-def _of_model(
-    model: Callable[..., Any], order: int, given: dict[str, Any]
-) -> Callable[[Any, Any], list[ExplainedCall]]:
-    if order != 1 or "argnum" in given:
-        raise ValueError("`order=2` and `argnum` are for a QNode, and not for a model around it.")
-    argnums = given.pop("argnums", None)
-    Options.parse(given)
-    return partial(calls_of_model, model, given, argnums)
+def _of_qnode(qnode: Any, options: dict[str, Any], argnums: Any, args: Any, kwargs: Any) -> Report:
+    is_by_argument = isinstance(getattr(qnode, "route", None), ByArgument)
+    inputs = Inputs.trainable(args, kwargs, argnums, keywords=is_by_argument)
+    qnode = copy(qnode)
+    qnode.interface = "auto"
+    if not is_epsr(qnode.diff_method):
+        qnode.diff_method, qnode.gradient_kwargs = "epsr", {}
+    dry_run, _ = dry_gradient(qnode, inputs, options)
+    calls = [forward.call for forward in dry_run.forward_passes]
+    if calls and not calls[0].is_prepared:
+        return report_of(dry_run, Names.of(qnode, inputs, calls[0]))
+    return report_of(dry_run, Names(inputs.names(qnode.func)))
 
 
-def _report(calls: Sequence[ExplainedCall]) -> Report:
-    plans, epsr = all_plans(calls), epsr_bill(calls)
-    originals = [tape for call in calls for tape in call.originals]
-    objection = next(objections(originals, plans), None)
-    of_forward = math.hypot(*(c.noise or 0 for call in calls for c in call.coefficients))
-    savings, hint, baseline = None, None, None
-    if objection is None:
-        sampled = [call.with_shots() for call in calls]
-        savings = saving(baseline_bill(sampled), epsr_bill(sampled))
-        hint = advice(sampled, baseline_bill(sampled))
-        baseline = _with_noise(baseline_bill(calls), of_forward)
-    counts = [shots.total_shots for call in calls for shots in epsr_executions(call) if shots]
-    return Report(
-        rows=tuple(rows_of(calls)),
-        num_circuits=sum(len(plan.packing.tapes) for plan in plans),
-        num_executions=epsr.num_executions,
-        total_shots=epsr.total_shots,
-        num_jobs=epsr.num_jobs,
-        min_shots=min(counts, default=None),
-        max_shots=max(counts, default=None),
-        saving=savings,
-        growth=growth(calls),
-        noise=_with_noise(epsr, of_forward).noise,
-        baseline=baseline,
-        forward=forward_bill(calls),
-        _remarks=Remarks(
-            objection=objection,
-            advice=hint,
-            is_forward_noisier=of_forward > (epsr.noise or 0),
-            samples=next((call.samples for call in calls if call.samples), None),
-        ),
-    )
-
-
-def _with_noise(bill: Bill, added: float) -> Bill:
-    return bill if bill.noise is None else bill._replace(noise=math.hypot(bill.noise, added))
+def _of_hessian(hessian: Any, args: Any, kwargs: Any) -> Report:
+    inputs = hessian.route.inputs(args, kwargs)
+    names = Names(inputs.names(hessian.func), are_variables=True)
+    return report_of(dry_hessian(hessian, args, kwargs), names)

@@ -1,7 +1,6 @@
 """`epsr`, `epsr_derivative` and `epsr_hessian`, on tapes and on QNodes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, cast
@@ -9,9 +8,9 @@ from typing import Any, cast
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.call import CALL, Call
 from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.hooks.points import bare_target, require_hooks, require_no_capture
-from pennylane_epsr._bridge.options import REQUEST, Request
+from pennylane_epsr._bridge.hooks.points import require_hooks, require_no_capture
 from pennylane_epsr._bridge.tapes.derivatives import differentiate
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
 
@@ -19,25 +18,25 @@ from .derivative_qnode import derivative_qnode
 from .keywords import DerivativeTransform, GradientTransform, HessianTransform, with_options
 
 
-def _request(read: Callable[..., Request], *args: Any, **kwargs: Any) -> Request:
+def _call(read: Callable[..., Call], *args: Any, **kwargs: Any) -> Call:
     """What a hook has parsed, or else what `read` makes of the arguments, for a bare tape."""
-    return kwargs.get(REQUEST) or replace(read(*args, **kwargs), target=bare_target())
+    return kwargs.get(CALL) or read(*args, **kwargs)
 
 
-def _transform(read: Callable[..., Request], function: Callable[..., Batch]) -> Any:
+def _transform(read: Callable[..., Call], function: Callable[..., Batch]) -> Any:
     """A PennyLane transform, whose arguments after the tape `read` understands."""
 
-    def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Request]:
+    def prepared(tape: QuantumScript, args: Any, kwargs: Any) -> tuple[QuantumScript, Call]:
         require_no_capture("pennylane_epsr")
-        require_hooks(tape)
-        request = _request(read, *args, **kwargs)
-        if request.is_prepared:
-            return tape, request
-        if REQUEST in kwargs:  # a QNode's tape, and no bare one that its user has marked
+        call = _call(read, *args, **kwargs)
+        if call.is_prepared:
+            return tape, call
+        if CALL in kwargs:  # a QNode's tape, and no bare one that its user has marked
             tape = marked_by_framework(tape)
-        return prepare(tape, request.target, request.is_positional), request
+        return prepare(tape, call.target, call.is_positional), call
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
+        require_hooks()
         return prepared(tape, args, kwargs)[:1], itemgetter(0)
 
     def on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
@@ -52,15 +51,15 @@ def _transform(read: Callable[..., Request], function: Callable[..., Batch]) -> 
 
 
 def _gradient_transform(function: Callable[..., Batch]) -> GradientTransform:
-    return cast(GradientTransform, _transform(Request.gradient, function))
+    return cast(GradientTransform, _transform(Call.gradient, function))
 
 
 def _derivative_transform(function: Callable[..., Batch]) -> DerivativeTransform:
-    return cast(DerivativeTransform, _transform(Request.derivative, function))
+    return cast(DerivativeTransform, _transform(Call.derivative, function))
 
 
 def _hessian_transform(function: Callable[..., Batch]) -> HessianTransform:
-    return cast(HessianTransform, _transform(Request.hessian, function))
+    return cast(HessianTransform, _transform(Call.hessian, function))
 
 
 @_gradient_transform
@@ -117,7 +116,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         >>> print(f"{qml.grad(circuit)(t):.6f} {pe.epsr(circuit)(t):.6f} {-1.4 * np.sin(0.56):.6f}")
         -0.743661 -0.743661 -0.743661
     """
-    return differentiate(tape, _request(Request.gradient, argnum, **options))
+    return differentiate(tape, _call(Call.gradient, argnum, **options))
 
 
 @_derivative_transform
@@ -141,7 +140,7 @@ def epsr_derivative(tape: QuantumScript, order: int, **options: Any) -> Batch:
         >>> print(f"{pe.epsr_derivative(circuit, 3)(0.4):.6f} {np.sin(0.2) / 8:.6f}")
         0.024834 0.024834
     """
-    return differentiate(tape, _request(Request.derivative, order, **options))
+    return differentiate(tape, _call(Call.derivative, order, **options))
 
 
 @_hessian_transform
@@ -176,4 +175,4 @@ def epsr_hessian(
         -0.950462 -0.950462
     """
     shifts = diagonal_shifts, off_diagonal_shifts
-    return differentiate(tape, _request(Request.hessian, argnum, *shifts, **options))
+    return differentiate(tape, _call(Call.hessian, argnum, *shifts, **options))

@@ -9,9 +9,10 @@ import numpy as np
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Angle, Monomial, Move, StatedFrequencies, Wire
+from pennylane_epsr._planner import Wire
+from pennylane_epsr._planner.records import Angle, Monomial, Move, StatedFrequencies
 
-from .frameworks.values import Tensor, is_traced, like, widened
+from .frameworks.values import Tensor, concrete, is_traced, like, widened
 from .gates.copying.batching import batch_size_of
 from .gates.copying.rebinding import as_sent, rebound
 from .gates.known import is_postselection
@@ -80,7 +81,7 @@ class Circuit:
 
     def angle(self, angle: Angle) -> float:
         """The present value of an angle."""
-        return float(self.ops[angle.gate].data[angle.slot])
+        return float(concrete(self.ops[angle.gate].data[angle.slot]))
 
     def moved(self, moves: Iterable[Move]) -> list[Operator]:
         """The gates as the device gets them, after these moves."""

@@ -1,19 +1,18 @@
-"""What a transform was asked for: the derivatives, and the options."""
+"""The user's options, checked and in one form."""
 
 import difflib
 import math
 import reprlib
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
-from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pennylane_epsr._planner import BareFrequency, RuleSettings, ShotOptions
+from pennylane_epsr._planner import ShotOptions
+from pennylane_epsr._planner.records import BareFrequency
 from pennylane_epsr._rules.checks import (
     MAX_SHOTS,
     allocation_name,
@@ -25,18 +24,11 @@ from pennylane_epsr._rules.checks import (
     shot_count,
 )
 
-from .devices.target import Target
-
 # The options that hold one entry for each trainable parameter.
 PER_PARAMETER = ("frequencies", "shifts", "gradient_recipes")
 HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
 
-MAX_ORDER = 170
-
 CONES = ("commuting", "wires", "off")
-
-# The keyword under which a transform gets what is wanted of it, already parsed.
-REQUEST = "_request"
 
 
 @dataclass(frozen=True)
@@ -90,92 +82,6 @@ class Options:
         return ShotOptions(self.budget, self.total_shots, self.shot_range, self.allocation)
 
 
-@dataclass(frozen=True)
-class Request:
-    """The derivatives that a transform was asked for, and where they will run.
-
-    `is_prepared` says that the tapes which it comes with are prepared already.
-    """
-
-    order: int
-    is_hessian: bool
-    argnum: Any
-    options: Options
-    target: Target = field(default_factory=Target)
-    is_prepared: bool = False
-
-    @classmethod
-    def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Request":
-        _refuse_extra("epsr", "argnum", extra)
-        return cls(1, False, argnum, Options.parse(options))
-
-    @classmethod
-    def derivative(
-        cls, order: Any = None, *extra: Any, argnum: Any = None, **options: Any
-    ) -> "Request":
-        _refuse_extra("epsr_derivative", "order", extra)
-        if order is None:
-            raise TypeError(
-                "`epsr_derivative` needs an `order`, as in epsr_derivative(circuit, 2)."
-            )
-        if (order := integer("order", order, minimum=0)) > MAX_ORDER:
-            raise ValueError(
-                f"`order` is {order}, but past {MAX_ORDER} its factorial is beyond double "
-                "precision. Use a lower one, or apply `shift_rule` yourself."
-            )
-        return cls(order, False, argnum, Options.parse(options))
-
-    @classmethod
-    def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Request":
-        _refuse_extra("epsr_hessian", "off_diagonal_shifts", shifts[2:])
-        options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
-        return cls(2, True, argnum, Options.parse(options, is_hessian=True))
-
-    def on(self, **changes: Any) -> "Request":
-        """The same, with these fields of its target changed."""
-        return replace(self, target=replace(self.target, **changes))
-
-    def with_options(self, **changes: Any) -> "Request":
-        """The same, with these checked options."""
-        return replace(self, options=replace(self.options, **changes))
-
-    def warn_of_idle_subsample(self, reason: str) -> None:
-        """Say once that `subsample`, if it is set, can save nothing."""
-        if self.options.subsample:
-            self.target.warn_once(f"`subsample` saves nothing here, as {reason}.")
-
-    def rule_settings(self, with_shots: bool) -> RuleSettings:
-        """The options that rules depend on, with the default of `cones` on the device."""
-        options, device = self.options, self.target.device
-        cones = options.cones or ("wires" if device.adds_gates else "commuting")
-        return RuleSettings(
-            cones="off" if device.reads_measurements else cones,
-            allocation=options.allocation,
-            tol=options.tol,
-            max_shift=options.max_shift,
-            with_shots=with_shots,
-            is_indivisible=device.reads_measurements,
-        )
-
-    @property
-    def is_positional(self) -> bool:
-        """Whether an option refers to trainable parameters by their position."""
-        names = (*PER_PARAMETER, *HESSIAN_SHIFTS)
-        return self.argnum is not None or any(getattr(self.options, name) for name in names)
-
-    @property
-    def is_in_gates(self) -> bool:
-        """Whether this is a Hessian whose options name the entries of the gates' Hessian."""
-        has_shifts = any(getattr(self.options, name) for name in HESSIAN_SHIFTS)
-        return self.is_hessian and (has_shifts or np.ndim(self.argnum) == 2)
-
-    def entries(self, indices: Sequence[int]) -> list[tuple[int, ...]]:
-        """The wanted derivatives among these variables."""
-        if self.is_hessian:
-            return list(combinations_with_replacement(sorted(indices), 2))
-        return [(index,) * self.order for index in indices]
-
-
 def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
     """One clean entry, or None, for each parameter."""
     try:
@@ -187,11 +93,6 @@ def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
     cleaners: dict[str, Any] = {"frequencies": _frequencies, "gradient_recipes": recipe_rows}
     clean = cleaners.get(name, partial(_nodes, name))
     return tuple(None if entry is None else clean(entry) for entry in entries)
-
-
-def _refuse_extra(function: str, last: str, extra: Sequence[Any]) -> None:
-    if extra:
-        raise TypeError(f"`{function}` takes options after `{last}` only by name, got {extra}.")
 
 
 def _hint(name: str, names: list[str]) -> str:

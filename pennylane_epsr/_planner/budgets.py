@@ -8,20 +8,20 @@ import numpy as np
 
 from pennylane_epsr._rules.apportion import bounded_shares
 
-from .plan import Plan
 from .schedule.model import VarianceModel
 from .schedule.schedule import roundings_of
+from .scheduling import Scheduled
 
 
 class BudgetClaim(NamedTuple):
     """A plan, how many samples run it, and whether its executions may be drawn."""
 
-    plan: Plan
+    plan: Scheduled
     samples: int
     may_draw: bool
 
 
-def share_budget(budget: int, claims: Sequence[BudgetClaim]) -> list[int]:
+def shares_of(budget: int, claims: Sequence[BudgetClaim]) -> list[int]:
     """The shots of each, for the least summed model variance. One with no execution gets 0.
 
     Their sum is above the budget only if that cannot give each the least that works.

@@ -1,128 +1,99 @@
-"""From an expansion to its schedule: the planner's stages in order."""
+"""A plan as the other rooms see it. They ask it questions, and do not read its stages."""
 
-from dataclasses import dataclass, replace
-from enum import Enum, auto
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .caching import cached_call
-from .calculus.demand import Demand
-from .calculus.expansion import Expansion, expand
-from .calculus.noise import NoiseWeights, noise_weights
-from .calculus.sizes import UNIT_SIZES, CoefficientSizes, scales
-from .calculus.unshifted import WithoutUnshifted, without_unshifted
-from .growth import GrowthLimit, cheapest_layout
+from .budgets import BudgetClaim, shares_of
+from .calculus.expansion import expand
+from .calculus.jets import Number
+from .calculus.parameters import ValueOf
 from .packing.stacking import Stacking
-from .packing.tapes import MANY_BASES, PACKED_COUNTS, Packing, pack
-from .records.device import Device
+from .packing.tapes import Packing
 from .records.problem import Problem
-from .reverse.cuts import ReversePass, reverse_pass
-from .schedule.bases import find_bases
-from .schedule.cells import ColumnKind
-from .schedule.policy import ShotPolicy
-from .schedule.schedule import Schedule, schedule
-
-
-class WordMeansUse(Enum):
-    """When a simulator's tapes measure each basis by one `WordMeans`."""
-
-    NEVER = auto()
-    WHERE_WORDS_ARE_MANY = auto()  # with many bases, and in reverse mode
-    ALWAYS = auto()
-
-
-class Spending(NamedTuple):
-    """All that a schedule depends on, beside its expansion.
-
-    Attributes:
-        max_growth: the user's option. Above 1, the problem's gates must hold their counts.
-        knows_unshifted: whether the result of the unshifted circuit is at hand, as `f0`.
-        word_means: when a tape may measure all words of a basis at once, and several bases.
-    """
-
-    policy: ShotPolicy
-    sizes: CoefficientSizes = UNIT_SIZES
-    max_growth: float = 1
-    knows_unshifted: bool = False
-    word_means: WordMeansUse = WordMeansUse.NEVER
+from .reverse.cuts import ReversePass
+from .scheduling import Scheduled, Spending, plan
+from .summary.costs import PlanCost, cost_of_plan
+from .summary.rule_summaries import AngleValue, RuleSummary, rules_of_plan
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How an expansion's outputs are found.
+    """Which executions find some derivatives, what they cost, and how their results combine."""
 
-    Attributes:
-        without_unshifted: how to complete the schedule's outputs, if it leaves that circuit out.
-        reverse_pass: what its executions in reverse share, if it has any.
-        is_cacheable: whether the next step of a training loop can ask for the same.
-        uses_word_means: whether each basis is measured by one `WordMeans`, and not column by
-            column.
-    """
+    _stages: Scheduled
 
-    expansion: Expansion
-    policy: ShotPolicy
-    noise: NoiseWeights
-    schedule: Schedule
-    without_unshifted: WithoutUnshifted | None
-    reverse_pass: ReversePass | None
-    is_cacheable: bool
-    uses_word_means: bool
+    @classmethod
+    def of(cls, problem: Problem, spending: Spending) -> "Plan":
+        """The cheapest plan for a problem."""
+        return cls(plan(expand(problem), spending))
 
-    @property
-    def size(self) -> int:
-        """About how many numbers it holds."""
-        return 2 * self.schedule.layout.size
+    @cached_property
+    def cost(self) -> PlanCost:
+        """Its executions and its noise, beside those of parameter-shift."""
+        return cost_of_plan(self._stages)
+
+    def rules(self, value_of: AngleValue) -> list[RuleSummary]:
+        """A summary of the rule for each derivative."""
+        return rules_of_plan(self._stages, value_of)
 
     @property
     def is_drawn(self) -> bool:
         """Whether its executions were drawn at random."""
-        return self.schedule.is_drawn
-
-    def packed(self, stacking: Stacking) -> Packing:
-        """Its executions in tapes."""
-        arguments = self.schedule, self.uses_word_means, stacking
-        return cached_call(pack, *arguments, is_kept=lambda _: self.is_cacheable)
+        return self._stages.schedule.is_drawn
 
     def redrawn(self, rng: np.random.Generator) -> "Plan":
         """A plan whose executions are drawn holds one fixed draw. This makes a true one."""
-        drawn = schedule(self.schedule.layout, self.noise, self.policy, lambda: rng)
-        return replace(self, schedule=drawn, is_cacheable=False)
+        return Plan(self._stages.redrawn(rng))
 
+    @property
+    def reverse_pass(self) -> ReversePass | None:
+        """What its executions in reverse mode share, if it has any."""
+        return self._stages.reverse_pass
 
-def plan_problem(problem: Problem, spending: Spending) -> Plan:
-    """The cheapest plan for a problem."""
-    return plan(expand(problem), spending)
+    def packed(self, stacking: Stacking) -> Packing:
+        """Its executions in tapes."""
+        return self._stages.packed(stacking)
 
+    @property
+    def observables(self) -> list[int]:
+        """The index of the observable behind each output."""
+        return [output.observable for output in self._stages.expansion.demand.outputs]
 
-def plan(expansion: Expansion, spending: Spending) -> Plan:
-    """The cheapest plan that the options and the device allow."""
-    return cached_call(_planned, expansion, spending, is_kept=lambda made: made.is_cacheable)
+    @property
+    def needs_means(self) -> bool:
+        """Whether it leaves out the unshifted circuit, whose means the user gave as `f0`."""
+        return self._stages.without_unshifted is not None
 
+    def with_means(self, outputs: Sequence[Number], means: Sequence[Number]) -> list[Number]:
+        """The outputs of such a plan, completed by the mean of each observable."""
+        assert self._stages.without_unshifted is not None
+        return self._stages.without_unshifted.completed(outputs, means)
 
-def _planned(expansion: Expansion, spending: Spending) -> Plan:
-    problem, policy = expansion.problem, spending.policy
-    use = WordMeansUse.NEVER if expansion.demand.is_indivisible else spending.word_means
-    has_many_bases = use is not WordMeansUse.NEVER and _has_many_bases(
-        expansion.demand, policy.device
-    )
-    if has_many_bases or use is WordMeansUse.ALWAYS:
-        policy = policy._replace(counts=policy.counts or PACKED_COUNTS)
-    noise = noise_weights(expansion, scales(problem.formulas, spending.sizes))
-    rest = without_unshifted(expansion.demand) if spending.knows_unshifted else None
-    limit = GrowthLimit.of(problem, spending.max_growth)
-    layout = cheapest_layout(expansion, (rest or expansion).demand, noise, policy, limit)
-    way = None
-    if layout.demand.at_cuts:
-        way = reverse_pass(limit.staged, problem.formulas.terms, problem.settings.cones)
-    is_wanted = has_many_bases or way is not None or use is WordMeansUse.ALWAYS
-    has_words = layout.cells.column_kind is ColumnKind.TERMS
-    uses_word_means = use is not WordMeansUse.NEVER and is_wanted and has_words
-    executions = schedule(layout, noise, policy, lambda: np.random.default_rng(0))
-    # Trainable coefficients weigh the shots anew at each step, over a layout that is kept.
-    is_cacheable = expansion.is_cacheable and spending.sizes == UNIT_SIZES
-    return Plan(expansion, policy, noise, executions, rest, way, is_cacheable, uses_word_means)
+    def derivatives(
+        self, outputs: Sequence[Number], value_of: ValueOf, check_share: Callable[[Number], None]
+    ) -> list[list[Number | None]]:
+        """For each measurement, its derivative for each entry. None stands for a zero."""
+        return self._stages.expansion.derivatives(outputs, value_of, check_share)
 
+    @property
+    def frozen_gates(self) -> list[int]:
+        """The positions of the gates whose rules hold only at their present parameters."""
+        return sorted(self._stages.expansion.rules.frozen_gates)
 
-def _has_many_bases(demand: Demand, device: Device) -> bool:
-    return find_bases(demand.terms, device.joins_outcomes).groups > MANY_BASES
+    def frozen_factors(self, value_of: ValueOf) -> list[Number]:
+        """The traced factors that went into any rule as plain numbers."""
+        return self._stages.expansion.frozen_factors(value_of)
+
+    @staticmethod
+    def shares(
+        budget: int, plans: Sequence["Plan"], samples: Sequence[int], may_draw: Sequence[bool]
+    ) -> list[int]:
+        """The shots of several plans that share a budget, each for so many samples.
+
+        The sum is above the budget only if the budget cannot give each plan the least that works.
+        """
+        stages = [shared._stages for shared in plans]
+        return shares_of(budget, list(map(BudgetClaim, stages, samples, may_draw)))

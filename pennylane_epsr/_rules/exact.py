@@ -80,6 +80,20 @@ def exact_rule(
     return rule
 
 
+def rule_on_usual_shifts(frequencies: tuple[float, ...]) -> ShiftRule | None:
+    """The first-order rule on parameter-shift's shifts, or None if those are ill-conditioned.
+
+    They are evenly spaced, so few distinct circuits come out when the rule is applied twice.
+    """
+    size = len(frequencies)
+    nodes = (2 * np.arange(size) + 1) * np.pi / (2 * size * frequencies[0])
+    try:
+        rule = _solved(frequencies, 1, tuple(nodes.tolist()), "weighted", None)
+    except ValueError:
+        return None
+    return rule if rule.variance() <= COSTLY * frequencies[-1] ** 2 else None
+
+
 def iterated(rule: ShiftRule, frequencies: tuple[float, ...]) -> ShiftRule:
     """A rule applied twice. Shifts that are a period apart are one circuit."""
     shifts = np.add.outer(rule.shifts, rule.shifts).ravel()

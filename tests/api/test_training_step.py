@@ -141,8 +141,7 @@ def test_explain_counts_a_loss_function(framework):
     report = pe.explain(function)(tensor(way, WEIGHTS))
     assert not calls
     gradient = jacobian(way, function, WEIGHTS)
-    skipped = 600 * (framework == "torch")  # one sample has no cotangent
-    assert report.total_shots + report.forward.total_shots == spent(calls) + skipped
+    assert report.total_shots + report.forward.total_shots == spent(calls)
     assert report.num_jobs + report.forward.num_jobs == len(calls)
     node = qml.set_shots(BACKPROP, None)
     assert_allclose(gradient, jacobian("jax", loss, WEIGHTS))
@@ -161,7 +160,7 @@ def test_explain_runs_no_qnode_of_any_method_and_fills_no_cache():
     ("model", "words"),
     [
         (lambda x: x.sum(), "no call of a QNode"),
-        (lambda x: qnode(classifier)(DATA[0], x).backward(), "takes a derivative itself"),
+        (lambda x: qnode(classifier)(DATA[0], x).item(), "could not find a tensor"),
     ],
 )
 def test_a_model_that_cannot_be_explained(model, words):

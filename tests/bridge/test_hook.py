@@ -1,4 +1,4 @@
-"""The name "epsr", and life without it."""
+"""The name "epsr", and the hooks behind it."""
 
 import subprocess
 import sys
@@ -76,21 +76,32 @@ print(round(gradient("epsr", 0.7, value), 6), hasattr(hook.without_epsr, "withou
     assert (output, errors) == ("-0.743661 False\n", "")
 
 
-def test_moved_hook_points():
-    output, errors = run("""
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("qnode", "_validate_diff_method"),
+        ("resolution", "_resolve_diff_method"),
+        ("execution", "_resolve_execution_config"),
+        ("execution", "run"),
+    ],
+)
+@pytest.mark.slow_for("resolve")
+def test_a_missing_hook_is_an_error_that_names_the_version(module, name):
+    output, errors = run(f"""
 import sys
-modules = sys.modules["pennylane.workflow.qnode"], sys.modules["pennylane.workflow.execution"]
-names = "_validate_diff_method", "_resolve_execution_config"
-functions = [vars(module).pop(name) for module, name in zip(modules, names)]
+module = sys.modules["pennylane.workflow.{module}"]
+function = vars(module).pop("{name}")
 import pennylane_epsr as pe
-for module, name, function in zip(modules, names, functions):
-    setattr(module, name, function)
-print(round(gradient(pe.epsr, 0.7, value), 6))
-gradient(pe.epsr, value, 0.7)
+setattr(module, "{name}", function)
+tapes, combine = pe.epsr(qml.tape.QuantumScript([qml.RX(0.4, 0)], [qml.expval(qml.Z(0))]))
+print(round(float(combine(qml.execute(tapes, qml.device("default.qubit")))), 6))
+for method in ("epsr", pe.epsr):
+    try:
+        gradient(method, 0.7, value)
+    except RuntimeError as error:
+        print(qml.__version__ in str(error) and "{name}" in str(error))
 """)
-    assert output == "-0.743661\n"
-    assert "diff_method=pennylane_epsr.epsr works" in errors
-    assert "coefficients of the Hamiltonian" in errors and "qml.exp(H, -1j * t)" in errors
+    assert (output, errors) == ("-0.389418\nTrue\nTrue\n", "")
 
 
 @pytest.mark.parametrize("method", ["parameter-shift", "backprop", None])

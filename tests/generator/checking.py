@@ -11,11 +11,10 @@ import numpy as np
 import pennylane as qml
 from support import to_numpy
 
-import pennylane_epsr as pe
-
 from .simulation import simulate
+from .templates import NON_LINEAR_DEVICE
 from .trial import STOCK, Broken, Trial
-from .watching import most_cnots, shots_spent
+from .watching import executions_sent, most_cnots
 
 RIGHT, REFUSED, SET_ASIDE, FAULT = "right", "refused", "set aside", "fault"
 
@@ -28,6 +27,7 @@ REFUSALS = {
     "has a trainable matrix": "A trainable `QubitUnitary`",
     "other gates at these values": "A decomposition that has other gates",
     "combines its results non-linearly": "a transform that combines results non-linearly",
+    "on this device combines its results": "A device under a transform that combines results",
     "trainable weights": "or with trainable weights",
 }
 # Parameter-shift does not ask these questions, so it can be right by luck.
@@ -37,9 +37,15 @@ PRECAUTIONS = (
     "trainable weights",
 )
 
+# The one limit under which `explain` may count more than the device gets, in the reference's words.
+ZERO_COTANGENT = "A cotangent that is zero only on the real results"
+
 
 class Outcome(NamedTuple):
-    """One of the four kinds above. `cause` is the same for faults of one kind."""
+    """One of the four kinds above. `cause` is the same for faults of one kind.
+
+    For a program that is right, `cause` names the limit that excused `explain`, if one did.
+    """
 
     kind: str
     cause: str = ""
@@ -57,19 +63,20 @@ def check(program):
         except Exception as error:
             return Outcome(SET_ASIDE, "PennyLane cannot build it", repr(error))
         try:
-            _require_promises(trial, expected)
+            return Outcome(RIGHT, _require_promises(trial, expected))
         except Exception as error:
             return _judged(trial, expected, error)
-    return Outcome(RIGHT)
 
 
 def _require_promises(trial, expected):
     program = trial.program
-    value, qnode, calls = trial.run("epsr")
+    value, report, calls = trial.run("epsr", explains=True)
+    if program.device_transform == NON_LINEAR_DEVICE and report.num_executions:
+        raise Broken("a non-linear device was not refused", str(value))
     if not trial.is_close(value, expected):
         raise Broken("wrong number", f"{value} for {expected}")
-    if program.order == 1 and program.framework != "vmap":
-        _require_report(trial, qnode, calls)
+    _require_budget(program, report)
+    _require_no_larger_nested_bill(trial, expected, calls)
     if (limit := dict(program.options).get("max_growth")) is not None:
         longest = most_cnots(tape for call in calls for tape in call)
         has_forward_pass = program.entry != "transform" and calls
@@ -77,6 +84,7 @@ def _require_promises(trial, expected):
             base = _cnots_by_default(program)
             if longest > limit * max(base, 1):
                 raise Broken("growth beyond the limit", f"{longest} CNOTs for {base}")
+    return _require_report(trial, report, calls)
 
 
 def _cnots_by_default(program):
@@ -89,53 +97,53 @@ def _cnots_by_default(program):
     return most_cnots(tape for call in calls for tape in call)
 
 
-def _require_report(trial, qnode, calls):
-    """`explain` describes a framework's gradient, without the forward pass and with no cache."""
+def _bill(program, calls):
+    """The executions and the shots that the device got, below its transforms."""
+    tapes = [tape for call in calls for tape in call]
+    executions = executions_sent(tapes, program.device in ("legacy", "reference.qubit"))
+    return len(executions), sum(executions)
+
+
+def _require_report(trial, report, calls):
+    """`explain` equals the device's count. This returns the limit that excuses it, if one does."""
     program = trial.program
-    x, data = trial.arguments(trial.x)
-    explained = pe.explain(qnode, **trial.argnums())
-    report = explained(x, data) if program.trains_data else explained(x, data=data)
     if report.growth > dict(program.options).get("max_growth", 1):
         raise Broken("explain reports too much growth", str(report.growth))
-    # `explain` cannot see `jit`. There these gates have other parts, and coefficients cost more.
-    other_parts = (
-        r"SpecialUnitary|MultiplexerStatePreparation|ctrl\(qml\.(CRot|ControlledQubitUnitary)"
+    sent = _bill(program, calls)
+    reported = (
+        report.num_executions + report.forward.num_executions,
+        (report.total_shots or 0) + (report.forward.total_shots or 0),
     )
-    has_other_parts = re.search(other_parts, program.source())
-    differs = has_other_parts or "x[" in "".join(program.measurements)
-    if program.entry == "transform" or (differs and program.framework == "jit"):
+    if sent == reported:
+        return ""
+    # The loss is linear in the results, unless it is a square or is differentiated twice.
+    is_non_linear = program.order == 2 or program.postprocessing != "r"
+    if is_non_linear and all(np.less_equal(sent, reported)):
+        return ZERO_COTANGENT
+    raise Broken("explain is off", f"{reported} executions and shots reported, {sent} sent")
+
+
+def _require_budget(program, report):
+    """One budget for each order of each call. `jax.vmap` makes a call for each sample."""
+    if budget := dict(program.options).get("budget"):
+        calls = program.batch if program.framework == "vmap" else 1
+        orders = 1 if program.entry == "transform" else program.order
+        if report.total_shots > budget * orders * calls:
+            raise Broken("beyond the budget", f"{report.total_shots} shots")
+
+
+def _require_no_larger_nested_bill(trial, expected, calls):
+    """The reference lists the variance, whose two factors need shots of their own."""
+    program = trial.program
+    is_nested = program.order == 2 and program.entry == "diff_method"
+    has_variance = any(text.startswith("qml.var") for text in program.measurements)
+    if not is_nested or has_variance or "budget" in dict(program.options):
         return
-    if program.entry == "jvp" and program.framework == "torch":
-        return  # it differentiates the backward pass, which then has no stacks
-    if program.entry == "by_argument" and program.trains_data and program.has_complex_data:
-        return  # the reference page has this limit
-    plain, forward_calls = trial.qnode("epsr")
-    trial.forward(plain, x, data)
-    tapes, forward = ([tape for call in of for tape in call] for of in (calls, forward_calls))
-    is_cached = program.cache in ("True", "{}") or program.max_diff > 1
-    if program.shots:
-        name, reported = "shots", report.total_shots
-        sent = shots_spent(tapes) - shots_spent(forward)
-        if shots_spent(tapes) == reported + report.forward.total_shots:
-            return  # with trainable coefficients, the forward pass can have fewer bases
-    elif program.mcm_method == "tree-traversal":  # it cuts a stack up
-        return
-    elif program.device == "default.qubit" and not program.max_diff > 1:
-        has_batch = any(tape.batch_size for tape in forward)
-        is_split = program.entry == "by_argument" and program.trains_data and has_batch
-        if is_split and len(calls[0]) == len(forward) and all(t.batch_size for t in calls[0]):
-            is_split = False  # it went gate by gate, and kept the batch
-        skipped = len(forward) * (program.batch if is_split else 1)
-        name, sent, reported = "tapes", len(tapes) - skipped, report.num_circuits
-    else:  # this device cuts the tapes up, or the framework asks for another plan
-        return
-    # Beside allocated wires a tape keeps all its bases, and `shots_spent` sees only one.
-    hides_bases = program.shots and "borrow_twice" in program.source()
-    # Torch skips a tape whose cotangent is zero, as it is behind a coefficient that is.
-    has_zero = 0 in trial.x and "x[" in "".join(program.measurements)
-    may_skip = has_zero and program.framework == "torch" and program.transform != "qnode"
-    if sent > reported or (sent < reported and not (is_cached or hides_bases or may_skip)):
-        raise Broken(f"explain is off in {name}", f"{reported} reported, {sent} sent")
+    stock = []
+    if _holds(lambda: stock.extend(trial.run(STOCK)) or trial.is_close(stock[0], expected)):
+        ours, theirs = _bill(program, calls), _bill(program, stock[2])
+        if any(np.greater(ours, theirs)):
+            raise Broken("a larger nested bill", f"{ours} against {theirs}")
 
 
 def _judged(trial, expected, error):

@@ -154,7 +154,7 @@ def draw(seed):
         device=device,
         device_wires=(*dice.wires(len(dice.labels)), *spare) if has_wires else None,
         shots=shots,
-        options=_options(dice, shots),
+        options=_options(dice, shots, is_nested),
         cache=dice.weighted(
             (6, "'auto'"), (1, "True"), (1, "False"), (20 if has_long_sum else 2, "{}")
         ),
@@ -163,7 +163,8 @@ def draw(seed):
         point=dice.rng.choice(POINTS) if dice.chance(0.35) else None,
         mcm_method="tree-traversal" if _needs_tree(dice, device, text) else "deferred",
     )
-    return _with_surroundings(dice, _with_scales(dice, program), text)
+    program = _with_surroundings(dice, _with_scales(dice, program), text)
+    return _with_device_settings(dice, program)
 
 
 def _needs_tree(dice, device, text):
@@ -212,6 +213,19 @@ def _with_surroundings(dice, program, text):
     if program.device == "default.mixed" and dice.chance(0.4):
         program = replace(program, has_noise_model=True)
     return program
+
+
+def _with_device_settings(dice, program):
+    """A transform on the device, or a key of JAX's as its seed."""
+    if program.device != "default.qubit" or program.mcm_method != "deferred":
+        return program
+    if program.framework in ("jax", "jit") and dice.chance(0.15):
+        return replace(program, has_jax_key=True)
+    if program.labels or not dice.chance(0.25):
+        return program
+    if dice.chance(0.08):
+        return replace(program, device_transform=templates.NON_LINEAR_DEVICE)
+    return replace(program, device_transform=dice.rng.choice(templates.DEVICE_TRANSFORMS))
 
 
 def _lines(dice, device, batch, is_costly, postselects):
@@ -291,11 +305,11 @@ def _measurement(dice, device, shots):
     )
 
 
-def _options(dice, shots):
+def _options(dice, shots, is_nested):
     options = {
         "max_growth": dice.weighted((6, None), (1, 1.2), (2, 2), (1.5, 3)),
         "cones": dice.weighted((7, None), (1.5, "wires"), (1.5, "off")),
-        "budget": dice.weighted((3, None), (bool(shots), 30_000)),
+        "budget": dice.weighted((3, None), (bool(shots) * (1 + 2 * is_nested), 30_000)),
         "subsample": dice.weighted((8, None), (1, 3), (1.5, 2)),
         "broadcast": dice.weighted((7, None), (1.5, False), (1.5, True)),
     }

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
@@ -28,6 +29,7 @@ __all__ = [
     "closed_over",
     "csr_matrix",
     "hermitian",
+    "jax_key",
     "legacy_device",
     "long_sum",
     "magnified",
@@ -43,6 +45,7 @@ __all__ = [
     "unitary",
 ]
 
+jax_key = jax.random.PRNGKey
 richardson = qml.noise.richardson_extrapolate
 
 

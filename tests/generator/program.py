@@ -38,6 +38,8 @@ class Program:
         labels: what the wires in the text are renamed to.
         transform: a call that transforms `qnode`, and leaves its results as they are.
         has_noise_model: whether a transform on the device adds channels, which change nothing.
+        device_transform: a call that transforms `device`. All but one keep its results.
+        has_jax_key: whether the device is seeded with a key of JAX's.
         postprocessing: what another transform makes of each result `r`.
     """
 
@@ -65,6 +67,8 @@ class Program:
     mcm_method: str = "deferred"
     transform: str = "qnode"
     has_noise_model: bool = False
+    device_transform: str = "device"
+    has_jax_key: bool = False
     postprocessing: str = "r"
 
     def source(self):
@@ -72,7 +76,8 @@ class Program:
         gates = "".join(f"    {line}\n" for line in self.lines)
         labels = dict(self.labels)
         wires = self.device_wires and [labels.get(wire, wire) for wire in self.device_wires]
-        device = f"qml.device({self.device!r}, wires={wires}, seed=1)"
+        seed = "jax_key(1)" if self.has_jax_key else "1"
+        device = f"qml.device({self.device!r}, wires={wires}, seed={seed})"
         if self.device == "legacy":
             device = f"legacy_device({wires})"
         if self.has_noise_model:
@@ -91,8 +96,9 @@ class Program:
             f"    return {measurements}\n\n\n"
             f"def postprocess(r):\n    return {self.postprocessing}\n\n\n"
             "def make_qnode(diff_method, **options):\n"
+            f"    device = {device}\n"
             "    qnode = qml.QNode(\n"
-            f"        {circuit}, {device},\n"
+            f"        {circuit}, {self.device_transform},\n"
             f"        shots={self.shots}, max_diff={self.max_diff}, cache={self.cache},\n"
             f"        mcm_method={self.mcm_method!r}, diff_method=diff_method,\n"
             "        gradient_kwargs=options,\n"

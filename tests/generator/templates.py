@@ -184,3 +184,13 @@ TRANSFORMS = [
 ]
 # Each is applied to every result `r` of a QNode. Only the first is linear.
 POSTPROCESSING = ["0.3 - 2 * r", "qml.math.abs(r)", "r**2", "r**3 / (r**2 + (r - 1) ** 2)"]
+
+# Each is a call with `device` in it. The first two change the tapes that they are given.
+DEVICE_TRANSFORMS = [
+    "qml.transforms.merge_rotations(device)",
+    "scribbling(device)",
+    "qml.transforms.split_non_commuting(device)",
+    "qml.transforms.split_non_commuting(device, grouping_strategy=None)",
+    "qml.noise.mitigate_with_zne(device, [1, 3], qml.noise.fold_global, richardson)",
+]
+NON_LINEAR_DEVICE = "postprocessed(device, lambda r: r**2)"

@@ -137,6 +137,16 @@ class Trial:
             return jax.jit(function)
         return lambda x, data: jax.jit(lambda x: function(x, data))(x)
 
+    def objective(self, qnode, scale=1.0):
+        """The function of `x` and `data` that a framework differentiates."""
+        fit = self.simulated() if self.program.is_perfect_fit else None
+
+        def loss(x, data):
+            value = self.forward(qnode, x, data, scale)
+            return self.program.loss_scale * (value if fit is None else (value - fit) ** 2)
+
+        return loss
+
     def derivative(self, qnode, x, scale=1.0):
         """The loss's derivative along the direction."""
         if self.program.entry == "transform":
@@ -144,30 +154,37 @@ class Trial:
         size, (x, data) = self.program.loss_scale, self.arguments(x)
         if self.program.entry == "jvp":
             return self._forward_mode(lambda *args: self.forward(qnode, *args, scale), x, data)
-        fit = self.simulated() if self.program.is_perfect_fit else None
-
-        def loss(x, data):
-            value = self.forward(qnode, x, data, scale)
-            return size * (value if fit is None else (value - fit) ** 2)
+        loss = self.objective(qnode, scale)
 
         def hessian(x, data):
             return jacobian_of(
                 self.framework, jacobian_of(self.framework, lambda y: loss(y, data))
             )(x)
 
-        def gradients(x, data):
+        def value_and_gradients(x, data):
+            """`jit` would drop a forward pass whose value is not returned."""
             argnums = (0, 1) if self.program.trains_data else (0,)
             if self.framework == "torch":
                 total = loss(x, data) + 0 * x.sum()
-                return torch.autograd.grad(total, (x, data)[: len(argnums)], materialize_grads=True)
-            grad = qml.grad if self.framework == "autograd" else jax.grad
-            return grad(loss, argnums=argnums)(x, data)
+                variables = (x, data)[: len(argnums)]
+                return total, torch.autograd.grad(total, variables, materialize_grads=True)
+            if self.framework == "autograd":
+                return None, qml.grad(loss, argnums=argnums)(x, data)
+            return jax.value_and_grad(loss, argnums=argnums)(x, data)
 
         if self.program.order == 2:
             matrix = to_numpy(self.compiled(hessian)(x, data))
             return self.along_x @ matrix @ self.along_x / size
-        directions = self.along_x, self.along_data
-        return sum(map(self._along, self.compiled(gradients)(x, data), directions)) / size
+        _, gradients = self.compiled(value_and_gradients)(x, data)
+        return sum(map(self._along, gradients, (self.along_x, self.along_data))) / size
+
+    def report(self, qnode):
+        """What `explain` says of the derivative. It takes a plain gradient itself."""
+        if self.program.order == 2 or self.program.entry in ("transform", "jvp"):
+            return pe.explain(lambda: self.derivative(qnode, self.x))()
+        (x, data), loss = self.arguments(self.x), self.compiled(self.objective(qnode))
+        explained = pe.explain(loss, **self.argnums())
+        return explained(x, data) if self.program.trains_data else explained(x, data=data)
 
     def _forward_mode(self, loss, x, data):
         size, count = self.program.loss_scale, 1 + self.program.trains_data
@@ -217,8 +234,8 @@ class Trial:
         is_marked = self.framework in ("autograd", "torch")
         return {"argnums": [0, 1]} if self.program.trains_data and not is_marked else {}
 
-    def run(self, method):
-        """The derivative, the QNode, and the calls that its device got for that derivative."""
+    def run(self, method, explains=False):
+        """The derivative, the report of it beforehand, and the calls that the device got."""
         qnode, calls = self.qnode(method, self.program.second_call == "interrupt")
         with qml.Tracker(qnode.device) if self.program.has_tracker else nullcontext():
             if self.program.second_call == "x":
@@ -232,7 +249,10 @@ class Trial:
                         [None] * 2
                     )  # nothing was shifted, so the interrupt is left
             calls.clear()
-            return self.derivative(qnode, self.x), qnode, calls
+            report = self.report(qnode) if explains else None
+            if calls:
+                raise Broken("explain ran a circuit", str(calls))
+            return self.derivative(qnode, self.x), report, calls
 
     def is_close(self, value, expected):
         """Under shots a band rule may be off by 1e-5, and the square roots of channels by 1e-7."""

@@ -70,18 +70,43 @@ def _from_probabilities(tape, mp, execute, config):
     return probabilities @ mp.process_samples(outcomes[:, None, :], mp.wires)
 
 
-def shots_spent(tapes):
-    """Each of these tapes has one basis, or a basis for each measurement that takes samples."""
+def executions_sent(tapes, joins_outcomes=False):
+    """The shots of each execution: one for each sample of a tape's batch, in each of its bases."""
 
     def samples(tape):
         """Where PennyLane has cut a batch up, `MultiRZ` still reports it."""
         batched = [op for op in tape.operations if op.batch_size and any(map(np.ndim, op.data))]
         return batched[0].batch_size if batched else 1
 
-    def bases(tape):
-        return sum(not isinstance(mp, StateMeasurement) for mp in tape.measurements) or 1
+    return [
+        tape.shots.total_shots or 0
+        for tape in tapes
+        for _ in range(samples(tape) * _bases(tape, joins_outcomes))
+    ]
 
-    return sum(tape.shots.total_shots * samples(tape) * bases(tape) for tape in tapes)
+
+def shots_spent(tapes):
+    return sum(executions_sent(tapes))
+
+
+def _bases(tape, joins_outcomes):
+    """PennyLane's own groups of Pauli words. Any other observable has a basis of its own.
+
+    PennyLane's simulators sample plain outcomes apart from Pauli words.
+    """
+    words, outcomes, others = [], [], 0
+    for mp in tape.measurements:
+        if mp.obs is None:
+            outcomes.append(qml.pauli.PauliWord(dict.fromkeys(mp.wires, "Z")))
+        elif mp.obs.pauli_rep is None:
+            others += 1
+        else:
+            words += mp.obs.pauli_rep
+    numbers = {wire: number for number, wire in enumerate(tape.wires)}
+    words = [word for word in dict.fromkeys(words + outcomes * joins_outcomes) if word]
+    operators = [word.map_wires(numbers).operation() for word in words]
+    groups = len(qml.pauli.compute_partition_indices(operators)) if words else 0
+    return groups + others + bool(outcomes and not joins_outcomes)
 
 
 def most_cnots(tapes):

@@ -12,7 +12,7 @@ from pennylane import X, Y, Z
 from support import tape_of
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.options import Request
+from pennylane_epsr._bridge.call import Call
 from pennylane_epsr._bridge.tapes.problems import read_tape
 from pennylane_epsr._bridge.tapes.variables import parameter_variable
 from pennylane_epsr._planner.bitsets import members
@@ -130,7 +130,7 @@ def test_a_gate_outside_a_cone_never_changes_its_term(seed):
     (tape,), _ = pe.epsr.expand_transform(tape_of(circuit, [0.4, 0.9, 0.6, 1.3]))
     variables = list(map(parameter_variable, tape.trainable_params))
     entries = [(index,) for index in range(len(variables))]
-    read = read_tape(tape, variables, entries, Request.gradient())
+    read = read_tape(tape, variables, entries, Call.gradient())
     laid, catalogue = read.circuit, read.measurements.catalogue
     reach = find_cones(read.problem.gates, read.problem.formulas.supports, "commuting").reach
     terms = [

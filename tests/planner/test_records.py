@@ -11,7 +11,6 @@ from scipy import sparse
 
 from pennylane_epsr._planner.calculus.expansion import expand
 from pennylane_epsr._planner.paulis.sums import OperatorSum
-from pennylane_epsr._planner.plan import Spending, plan
 from pennylane_epsr._planner.records.device import Device
 from pennylane_epsr._planner.records.gates import (
     BITS,
@@ -33,6 +32,7 @@ from pennylane_epsr._planner.records.measurements import (
 )
 from pennylane_epsr._planner.records.problem import Problem, RuleSettings, Variable
 from pennylane_epsr._planner.schedule.policy import ShotOptions, ShotPolicy
+from pennylane_epsr._planner.scheduling import Spending, plan
 from pennylane_epsr._planner.stencils.parameter_shift import parameter_shift_rule
 
 

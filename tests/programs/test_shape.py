@@ -81,16 +81,17 @@ def test_a_folders_docstring_names_its_files(folder):
         assert re.search(rf"\b{name}\b", everything), name
 
 
-def test_the_planner_has_one_door():
+def test_the_planner_is_reached_by_its_door_and_its_records():
     used = set()
     for path in SOURCES:
         if room_of(path) in ("_bridge", "_api"):
-            assert not any(name.startswith("pennylane_epsr._planner.") for name in imports(path))
+            inside = {name for name in imports(path) if name.startswith("pennylane_epsr._planner.")}
+            assert inside <= {"pennylane_epsr._planner.records"}
             statements = (node for node in nodes(path) if isinstance(node, ast.ImportFrom))
             at_door = (node for node in statements if node.module == "pennylane_epsr._planner")
             used.update(alias.name for node in at_door for alias in node.names)
     assert used == set(_planner.__all__)
-    assert sum(name.islower() for name in used) <= 10  # the rest are records
+    assert len(used) <= 30
 
 
 @pytest.mark.parametrize(

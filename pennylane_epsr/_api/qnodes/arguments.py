@@ -1,36 +1,33 @@
 """Derivatives in a QNode's arguments, by shifting each along its column of the Jacobian."""
 
-from collections.abc import Callable
-
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.call import Call
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete, is_abstract
-from pennylane_epsr._bridge.options import Request
+from pennylane_epsr._bridge.tapes.planning import Reader
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along, choices_of, selection
-from pennylane_epsr._planner import Entry, Variable, not_linear
+from pennylane_epsr._planner import not_linear
+from pennylane_epsr._planner.records import Entry, Variable
 
 from .trace import QNodeTrace
 
-# Reads one of a trace's tapes, given its place among them. It may have lost samples, or got shots.
-Reader = Callable[[int, QuantumScript, Request], ReadTape]
 
-
-def argument_reader(trace: QNodeTrace, request: Request, entries: list[Entry]) -> Reader:
+def argument_reader(trace: QNodeTrace, call: Call, entries: list[Entry]) -> Reader:
     """What makes each tape's problem, in which whole arguments are shifted."""
     jacobian = concrete(trace.jacobian)
-    curvatures = _curvatures(trace, request.order, entries)
-    picks = choices_of(request.options, [jacobian.shape[1]], [], are_arguments=True)
+    curvatures = _curvatures(trace, call.order, entries)
+    picks = choices_of(call.options, [jacobian.shape[1]], [], are_arguments=True)
 
-    def read(place: int, tape: QuantumScript, request: Request) -> ReadTape:
-        rows, chosen = trace.rows[place], selection(request.argnum, len(tape.trainable_params))
+    def read(place: int, tape: QuantumScript, call: Call) -> ReadTape:
+        rows, chosen = trace.rows[place], selection(call.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
         variables = [Variable(along(indices, column), choices) for column, choices in columns]
         of_entries = {
             entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()
         }
-        return read_tape(tape, variables, entries, request, of_entries)
+        return read_tape(tape, variables, entries, call, of_entries)
 
     return read
 

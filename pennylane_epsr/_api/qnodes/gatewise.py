@@ -7,39 +7,41 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.trees import Batch
+from pennylane_epsr._bridge.call import Call
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
-from pennylane_epsr._bridge.options import Request
-from pennylane_epsr._bridge.tapes.derivatives import batch_of
-from pennylane_epsr._bridge.tapes.planning import TapePlan, plans_of, read_in_parameters
+from pennylane_epsr._bridge.tapes.derivatives import Arrange
+from pennylane_epsr._bridge.tapes.planning import CallPlan, in_parameters, plan_call
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
+from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
 from pennylane_epsr._bridge.tapes.variables import chosen_entries, parameter_variable
-from pennylane_epsr._planner import Entry, not_linear
+from pennylane_epsr._planner import not_linear
+from pennylane_epsr._planner.records import Entry
 
 from .trace import QNodeTrace
 
 
-def through_gates(trace: QNodeTrace, request: Request, entries: list[Entry]) -> list[Batch]:
-    """For each tape, the batch that gives the derivatives for `entries` along a leading axis."""
-    if request.order not in (1, 2):
-        raise not_linear(request.order)
-    is_curved = request.order == 2 and not trace.is_affine()
+def through_gates(
+    trace: QNodeTrace, call: Call, entries: list[Entry]
+) -> tuple[CallPlan, list[Arrange]]:
+    """The plans, and for each what gives the derivatives for `entries` along a leading axis."""
+    if call.order not in (1, 2):
+        raise not_linear(call.order)
+    is_curved = call.order == 2 and not trace.is_affine()
     curvatures = qml.math.stack(trace.curvatures(entries, trace.x)) if is_curved else None
-    read = read_in_parameters if request.order == 1 else partial(_second_order, is_curved)
-    plans = plans_of([read(tape, request) for tape in trace.tapes], request)
-    batches: list[Batch] = []
-    for plan, rows in zip(plans, trace.rows, strict=True):
+    read = in_parameters if call.order == 1 else partial(_second_order, is_curved)
+    planned = plan_call(trace.tapes, read, call)
+    chains: list[Arrange] = []
+    for plan, rows in zip(planned.plans, trace.rows, strict=True):
         of_rows = None if curvatures is None else curvatures[:, rows]
-        chain = partial(_chain_rule, plan, entries, trace.jacobian[rows], of_rows)
-        batches.append(batch_of(plan, chain))
-    return batches
+        chains.append(partial(_chain_rule, plan, entries, trace.jacobian[rows], of_rows))
+    return planned, chains
 
 
-def _second_order(with_gradient: bool, tape: QuantumScript, request: Request) -> ReadTape:
-    chosen, entries = chosen_entries(replace(request, is_hessian=True), len(tape.trainable_params))
+def _second_order(with_gradient: bool, _: int, tape: QuantumScript, call: Call) -> ReadTape:
+    chosen, entries = chosen_entries(replace(call, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
     variables = list(map(parameter_variable, tape.trainable_params))
-    return read_tape(tape, variables, gradient + entries, request)
+    return read_tape(tape, variables, gradient + entries, call)
 
 
 def _chain_rule(

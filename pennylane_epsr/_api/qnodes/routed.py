@@ -1,16 +1,13 @@
 """A QNode that builds its tapes with its arguments in hand, which no tape transform has."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.devices.providers import postselects, seed_of
-from pennylane_epsr._bridge.devices.target import Target, warned_for
 from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.hooks.points import describe_device, require_no_capture
+from pennylane_epsr._bridge.hooks.points import require_no_capture
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -43,24 +40,6 @@ def require_qnode(qnode: Any, caller: str) -> None:
     if not isinstance(qnode, qml.QNode):
         raise TypeError(f"`{caller}` takes a QNode, got {qnode!r}.")
     require_no_capture(caller)
-
-
-def target_of(qnode: qml.QNode, is_first_order: bool = False) -> Target:
-    """Where a QNode's derivatives run. Catalyst gives all tapes of a call the same shots."""
-    device = describe_device(qnode.device)
-    if qml.compiler.active():
-        device = replace(device.without_shortcuts(), most_counts=1)
-    can_postselect = postselects(
-        qnode.device, qnode.execute_kwargs["mcm_method"], bool(qnode.shots)
-    )
-    return Target(
-        device,
-        is_first_order,
-        postselects=can_postselect,
-        cuts_stacks=qnode.execute_kwargs["mcm_method"] == "tree-traversal",
-        seed=seed_of(qnode.device),
-        warned=warned_for(qnode.device),
-    )
 
 
 def run(qnode: qml.QNode, args: Any, kwargs: Any, batch: Batch, **settings: Any) -> Any:

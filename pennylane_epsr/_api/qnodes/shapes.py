@@ -8,7 +8,7 @@ import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.trees import squeezed, tree_map
 from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_complex, is_torch, like
-from pennylane_epsr._planner import Entry
+from pennylane_epsr._planner.records import Entry
 
 from .inputs import Inputs
 

@@ -27,7 +27,7 @@ from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
-from pennylane_epsr._planner import Entry
+from pennylane_epsr._planner.records import Entry
 
 from .inputs import Inputs, is_real
 

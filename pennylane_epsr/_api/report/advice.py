@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .bill import Bill, all_plans, epsr_bill, growth, saving
-from .calls import ExplainedCall
+from .bill import Bill, all_plans, growth, planned_bill, saving
+from .gradients import Gradient
 
 # A larger limit is advised if it saves this many times more.
 WORTH_A_LINE = 1.5
@@ -24,28 +24,28 @@ class Advice(NamedTuple):
     uses_reverse_mode: bool
 
 
-def advice(calls: Sequence[ExplainedCall], baseline: Bill) -> Advice | None:
-    """The advice for some calls with shots."""
-    if not (now := epsr_bill(calls)).num_executions:
+def advice(gradients: Sequence[Gradient], baseline: Bill, now: Bill) -> Advice | None:
+    """The advice for some gradients with shots, which cost `now`."""
+    if not now.num_executions:
         return None
-    request = all_plans(calls)[0].request
+    call = gradients[0].planned.call
 
     def gain(bill: Bill) -> float:
         """Where each execution is a paid job, fewer of them count as fewer shots do."""
-        jobs = now.num_jobs / max(bill.num_jobs, 1) if request.target.device.per_job == 1 else 1.0
+        jobs = now.num_jobs / max(bill.num_jobs, 1) if call.target.device.per_job == 1 else 1.0
         return max(saving(now, bill), jobs)
 
-    def under(limit: float) -> Sequence[ExplainedCall]:
-        return [call.with_options(max_growth=limit) for call in calls]
+    def under(limit: float) -> Sequence[Gradient]:
+        return [gradient.with_options(max_growth=limit) for gradient in gradients]
 
     unlimited = under(math.inf)
-    if (best := gain(epsr_bill(unlimited))) < WORTH_A_LINE:
+    if (best := gain(planned_bill(unlimited))) < WORTH_A_LINE:
         return None
     enough = math.ceil(100 * growth(unlimited) - 1e-9) / 100
     for limit in (*USUAL_LIMITS, enough):
-        grown = under(limit) if limit > request.options.max_growth else calls
-        bill = epsr_bill(grown)
+        grown = under(limit) if limit > call.options.max_growth else gradients
+        bill = planned_bill(grown)
         if gain(bill) >= max(NEAR_ENOUGH * best, WORTH_A_LINE):
-            is_reversed = any(plan.cost.uses_reverse_mode for plan in all_plans(grown))
+            is_reversed = any(plan.plan.reverse_pass for plan in all_plans(grown))
             return Advice(limit, saving(baseline, bill), bill.num_executions, is_reversed)
     return None

@@ -1,9 +1,7 @@
-"""The cost and the noise of some calls, and of parameter-shift on the same circuits."""
+"""The bill that the meter has counted, and the bills that plans come to."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
-from operator import attrgetter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pennylane.measurements import Shots
@@ -11,10 +9,10 @@ from pennylane.measurements import Shots
 from pennylane_epsr._bridge.gates.reading.cnots import cnots
 from pennylane_epsr._bridge.jobs.batches import count_jobs
 from pennylane_epsr._bridge.jobs.building import gates_of
-from pennylane_epsr._bridge.tapes.planning import TapePlan
-from pennylane_epsr._planner import MethodCost, PlanCost
+from pennylane_epsr._bridge.tapes.meter import Meter, executions_under_transforms, total_shots
+from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
 
-from .calls import ExplainedCall
+from .gradients import Gradient
 
 
 class Bill(NamedTuple):
@@ -26,31 +24,41 @@ class Bill(NamedTuple):
     noise: float | None
 
 
-def epsr_executions(call: ExplainedCall) -> list[Shots]:
-    """The shots of each execution that the device runs for a call's derivative."""
-    return _executions(call, attrgetter("epsr"))
+def metered_bills(meter: Meter) -> tuple[Bill, Bill]:
+    """The bill of the shifted circuits, and what the forward passes add to it."""
+    submissions = meter.submissions
+    derivative = [shots for submission in submissions for shots in submission.derivative]
+    forward = [shots for submission in submissions for shots in submission.forward]
+    has_shots = any(derivative) or any(forward)
+
+    def bill(executions: Sequence[Shots], jobs: int) -> Bill:
+        return Bill(len(executions), jobs, total_shots(executions) if has_shots else None, None)
+
+    return (
+        bill(derivative, sum(submission.derivative_jobs for submission in submissions)),
+        bill(forward, sum(submission.forward_jobs for submission in submissions)),
+    )
 
 
-def epsr_bill(calls: Sequence[ExplainedCall]) -> Bill:
-    """The bill of the shifted circuits."""
-    return _bill(calls, attrgetter("epsr"))
+def planned_bill(gradients: Sequence[Gradient]) -> Bill:
+    """What some plans would cost, if no cache merges any of their circuits."""
+    executions, noises = [], []
+    for gradient in gradients:
+        executions.append([shots for plan in gradient.planned.plans for shots in _sent(plan)])
+        noises += [gradient.weight * _noise(p, p.plan.cost.epsr.noise) for p in _sampled(gradient)]
+    return _bill(gradients, executions, noises)
 
 
-def baseline_bill(calls: Sequence[ExplainedCall]) -> Bill:
-    """Parameter-shift's, with its terms in qubit-wise commuting groups."""
-    return _bill([call.whole for call in calls], attrgetter("baseline"))
-
-
-def forward_bill(calls: Sequence[ExplainedCall]) -> Bill:
-    """What the forward passes add."""
-    jobs = 0
-    for call in calls:
-        is_along = call.sends_forward_along and call.samples is None
-        others, device = epsr_executions(call) if is_along else [], call.request.target.device
-        jobs += count_jobs([*call.forward, *others], device) - count_jobs(others, device)
-    executions = [shots for call in calls for shots in call.forward]
-    has_shots = any(executions) or _has_shots(calls)
-    return Bill(len(executions), jobs, _total(executions) if has_shots else None, None)
+def baseline_bill(gradients: Sequence[Gradient]) -> Bill:
+    """Parameter-shift's bill, for all samples and in qubit-wise commuting groups of terms."""
+    executions, noises = [], []
+    for gradient in gradients:
+        some = [shots for plan in gradient.planned.plans for shots in _sent_by_baseline(plan)]
+        count = round(len(some) / gradient.share)
+        executions.append((some * math.ceil(1 / gradient.share))[:count])
+        scale = math.sqrt(gradient.weight)
+        noises += [scale * _noise(p, p.plan.cost.baseline.noise) for p in _sampled(gradient)]
+    return _bill(gradients, executions, noises)
 
 
 def saving(baseline: Bill, epsr: Bill) -> float:
@@ -61,53 +69,53 @@ def saving(baseline: Bill, epsr: Bill) -> float:
     return (baseline.total_shots or 0) / epsr.total_shots * ratio * ratio
 
 
-def all_plans(calls: Sequence[ExplainedCall]) -> list[TapePlan]:
+def all_plans(gradients: Sequence[Gradient]) -> list[TapePlan]:
     """The plans of all calls, in order."""
-    return [plan for call in calls for plan in call.plans.values()]
+    return [plan for gradient in gradients for plan in gradient.planned.plans]
 
 
-def growth(calls: Sequence[ExplainedCall]) -> float:
+def growth(gradients: Sequence[Gradient]) -> float:
     """The largest ratio of an execution's two-qubit gates to its circuit's. None counts as one."""
-    return max((ratio for plan in all_plans(calls) for ratio in _growths(plan)), default=1.0)
+    return max((ratio for plan in all_plans(gradients) for ratio in _growths(plan)), default=1.0)
 
 
 def _growths(plan: TapePlan) -> Iterator[float]:
     plain = sum(gate.cnots for gate in plan.problem.gates)
-    for form in plan.cost.forms:
+    for form in plan.plan.cost.forms:
         count = plain
         if plan.packing.changes(form.circuit).turns:
             count = cnots(gates_of(plan.circuit, plan.reversals, plan.packing, [form.circuit]))
         yield max(count + form.readout_cnots, 1) / max(plain, 1)
 
 
-def _bill(calls: Sequence[ExplainedCall], method: Callable[[PlanCost], MethodCost]) -> Bill:
-    by_call = [_executions(call, method) for call in calls]
-    jobs = sum(map(count_jobs, by_call, (call.request.target.device for call in calls)))
+def _sent(plan: TapePlan) -> list[Shots]:
+    if plan.call.target.transforms is None:
+        return plan.executions
+    by_tape = executions_under_transforms(plan.built().tapes, plan.call.target)
+    return [shots for executions in by_tape for shots in executions]
+
+
+def _sent_by_baseline(plan: TapePlan) -> list[Shots]:
+    if plan.call.target.transforms is None:
+        return plan.for_each_sample(plan.plan.cost.baseline.executions)
+    (executions,) = executions_under_transforms([plan.tape], plan.call.target)
+    return executions * plan.plan.cost.baseline_circuits
+
+
+def _sampled(gradient: Gradient) -> list[TapePlan]:
+    return [plan for plan in gradient.planned.plans if plan.tape.shots]
+
+
+def _noise(plan: TapePlan, of_one_sample: float) -> float:
+    return math.sqrt(plan.circuit.batch or 1) * of_one_sample
+
+
+def _bill(
+    gradients: Sequence[Gradient], by_call: Sequence[Sequence[Shots]], noises: Sequence[float]
+) -> Bill:
+    devices = (gradient.planned.call.target.device for gradient in gradients)
+    jobs = sum(map(count_jobs, by_call, devices))
     executions = [shots for of_call in by_call for shots in of_call]
-    if not _has_shots(calls):
+    if not noises:
         return Bill(len(executions), jobs, None, None)
-    noises = (
-        call.weight * math.sqrt(plan.circuit.batch or 1) * method(plan.cost).noise
-        for call in calls
-        for plan in call.plans.values()
-        if plan.tape.shots
-    )
-    return Bill(len(executions), jobs, _total(executions), math.hypot(*noises))
-
-
-def _executions(call: ExplainedCall, method: Callable[[PlanCost], MethodCost]) -> list[Shots]:
-    shots_of = cache(lambda billed: Shots(billed or None))
-    return [
-        shots_of(billed)
-        for plan in call.plans.values()
-        for billed in method(plan.cost).executions
-        for _ in range(plan.circuit.batch or 1)
-    ]
-
-
-def _has_shots(calls: Sequence[ExplainedCall]) -> bool:
-    return any(tape.shots for call in calls for tape in call.tapes)
-
-
-def _total(executions: Iterable[Shots]) -> int:
-    return sum(shots.total_shots or 0 for shots in executions)
+    return Bill(len(executions), jobs, total_shots(executions), math.hypot(*noises))

@@ -9,7 +9,7 @@ from pennylane_epsr._bridge.frameworks.values import is_trainable
 from pennylane_epsr._bridge.gates.operators.slots import all_data
 from pennylane_epsr._bridge.gates.reading.shortcomings import is_squared_rightly, shortcoming
 from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.tapes.planning import TapePlan
+from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
 
 
 def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) -> Iterator[str]:
@@ -26,4 +26,4 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) ->
             if any(map(is_trainable, all_data(op))) and (reason := shortcoming(op)):
                 yield f"{reason} {describe(op)}"
     for plan in plans:
-        yield from plan.cost.flaws
+        yield from plan.plan.cost.flaws

@@ -29,12 +29,14 @@ class Remarks(NamedTuple):
         objection: why parameter-shift cannot be compared.
         is_forward_noisier: whether most of the noise is that of trainable coefficients.
         samples: how many `subsample` draws, and of how many.
+        skips_samples: whether the loss gave some samples no cotangent.
     """
 
     objection: str | None
     advice: Advice | None
     is_forward_noisier: bool
     samples: tuple[int, int] | None
+    skips_samples: bool
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,6 +148,11 @@ class Report:
             hints.append(
                 f"subsample differentiates {samples[0]:,} of {samples[1]:,} samples. The draw adds "
                 "noise that depends on the loss, and is not counted here."
+            )
+        if self._remarks.skips_samples:
+            hints.append(
+                "On the placeholder results of this dry run, the loss did not depend on some "
+                "samples, so they are not counted. On real results the gradient may need them."
             )
         return hints
 

@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pennylane_epsr._planner import rules_of_plan
-
-from .calls import ExplainedCall
+from .gradients import ForwardCoefficient, Gradient
+from .naming import Names
 
 
 @dataclass(frozen=True)
@@ -48,21 +47,23 @@ class Row:
     _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
 
 
-def rows_of(calls: Sequence[ExplainedCall]) -> Iterator[Row]:
-    """A row for each entry of each call's plans, and for what its forward pass gives."""
+def rows_of(
+    gradients: Sequence[Gradient], coefficients: Sequence[ForwardCoefficient], names: Names
+) -> Iterator[Row]:
+    """A row for each entry of each plan, and for each coefficient that a forward pass serves."""
     first_circuit = 0
-    for call in calls:
-        for place, plan in call.plans.items():
-            summaries = rules_of_plan(plan.plan, plan.circuit.angle)
-            weight = call.weight * math.sqrt(plan.circuit.batch or 1)
+    for gradient in gradients:
+        planned = gradient.planned
+        for plan, variables in zip(planned.plans, names.of_tapes(planned.tapes), strict=True):
+            summaries = plan.plan.rules(plan.circuit.angle)
+            weight = gradient.weight * math.sqrt(plan.circuit.batch or 1)
             for entry, summary in zip(plan.problem.entries, summaries, strict=True):
                 fields = summary._asdict()
                 fields["noise"] = weight * summary.noise if plan.tape.shots else None
                 circuits = tuple(first_circuit + number for number in fields.pop("circuits"))
-                name = ", ".join(call.names[place][index] for index in entry)
+                name = ", ".join(variables[index] for index in entry)
                 yield Row(name, **fields, _circuits=circuits)
             first_circuit += max((max(s.circuits, default=-1) for s in summaries), default=-1) + 1
-        for name, noise in call.coefficients:
-            yield Row(
-                name, "measured", (), 0.0, (), (), None if noise is None else (), 0.0, None, noise
-            )
+    for name, noise in coefficients:
+        shots = None if noise is None else ()
+        yield Row(name, "measured", (), 0.0, (), (), shots, 0.0, None, noise)

@@ -1,40 +1,50 @@
 """A mark on a tape that outlives every transform, since each hands a tape's shots on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pennylane.measurements import Shots
 
-# Tapes of different streams never share samples, even if their circuits are equal.
-Stream = tuple[int, ...]
+
+class Mark(NamedTuple):
+    """What this package knows of a tape that it made. The defaults stand for a user's tape.
+
+    Attributes:
+        stream: tapes of different streams never share samples, even if their circuits are equal.
+        order: the order of the derivative that the tape is part of. A forward pass has the order 0.
+        is_plain: whether the tape comes from a plan with parameter-shift's own circuits.
+    """
+
+    stream: tuple[int, ...] = ()
+    order: int = 0
+    is_plain: bool = False
+
+
+UNMARKED = Mark()
 
 
 class MarkedShots(Shots):
-    """The shots of a tape that this package made.
-
-    Attributes:
-        stream: the name of their stream.
-        order: the order of the derivative that the tape is part of. A forward pass has the order 0.
-    """
+    """The shots of a tape that this package made."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "MarkedShots":
         return object.__new__(cls)
 
-    def __init__(self, shots: Any = None, stream: Stream = (), order: int = 0) -> None:
+    def __init__(self, shots: Any = None, mark: Mark = UNMARKED) -> None:
         if not self._frozen:  # `Shots(marked)` returns the same object, and comes here again
-            self.stream, self.order = stream, order
+            self.mark = mark
             super().__init__(list(shots) or None if isinstance(shots, Shots) else shots)
 
 
-def stream_of(shots: Shots) -> Stream:
-    """The stream of a tape's shots. The user's own tapes all have the same."""
-    return shots.stream if isinstance(shots, MarkedShots) else ()
+def mark_of(shots: Shots) -> Mark:
+    """The mark on a tape's shots."""
+    return shots.mark if isinstance(shots, MarkedShots) else UNMARKED
 
 
-def order_of(shots: Shots) -> int:
-    """The order of the derivative that a tape with these shots is part of."""
-    return shots.order if isinstance(shots, MarkedShots) else 0
+def derivative_mark(shots: Shots, is_plain: bool) -> Mark:
+    """The mark of the tapes that differentiate a tape with these shots. They keep its stream."""
+    parent = mark_of(shots)
+    return Mark(parent.stream, parent.order + 1, is_plain)
 
 
 def is_derivative(shots: Shots) -> bool:
     """Whether these are the shots of a tape that is part of a derivative."""
-    return order_of(shots) > 0
+    return mark_of(shots).order > 0

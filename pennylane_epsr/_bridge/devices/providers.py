@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._planner import Device, ShotRounding
+from pennylane_epsr._planner.records import Device, ShotRounding
 
 from .attributes import attribute, is_a, plugin_of, transformed_layers
 
@@ -42,10 +42,11 @@ def read(device: qml.devices.Device) -> Device:
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
         wires=tuple(attribute(device, "wires") or ()),
+        levels=3 if "qutrit" in str(attribute(device, "name")) else 2,
         most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
         exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
         runs_matrices=isinstance(device, qml.devices.DefaultQubit),
-        joins_outcomes=not is_simulator,
+        joins_outcomes=not _is_simulator(plugin),
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         takes_word_means=_is_simulator(plugin) and adds_only_noise and not reads_measurements,

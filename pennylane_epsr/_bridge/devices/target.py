@@ -1,25 +1,28 @@
 """Where and how a derivative runs."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner import Device
+from pennylane_epsr._planner.records import Device
+
+from ..frameworks.trees import Tapes
 
 
 @dataclass(frozen=True)
 class Target:
-    """Where and how the derivative of a tape runs.
+    """Where and how the derivative of a tape runs. The defaults stand for a bare tape.
 
     Attributes:
         device: the device.
-        is_first_order: whether it is known that no second derivative will be taken.
-        is_nested: whether it is known that one may be, as `max_diff` is above 1.
+        transforms: what the device's transforms make of some tapes, if they may multiply them.
+        max_diff: the highest order that a framework may ask for, or None if that is not known.
+        is_nested: whether the derivative is part of a derivative of a higher order.
+        has_cache: whether PennyLane's cache merges equal circuits.
+        is_plain: whether the plan must have parameter-shift's own circuits and shots.
         pieces: the number of tapes that the user's was split into. The budget must serve all.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
         postselects: whether the device can be left to postselect.
@@ -30,8 +33,11 @@ class Target:
     """
 
     device: Device = field(default_factory=Device)
-    is_first_order: bool = False
+    transforms: Callable[[Tapes], Tapes] | None = None
+    max_diff: int | None = None
     is_nested: bool = False
+    has_cache: bool = False
+    is_plain: bool = False
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
     postselects: bool = True
@@ -39,16 +45,18 @@ class Target:
     seed: int | np.random.Generator | None = None
     warned: set[str] = field(default_factory=set)
 
+    @property
+    def is_first_order(self) -> bool:
+        """Whether it is known that no second derivative will be taken."""
+        return self.max_diff == 1
+
+    @property
+    def may_nest(self) -> bool:
+        """Whether the QNode allows a second derivative."""
+        return (self.max_diff or 1) > 1
+
     def warn_once(self, message: str) -> None:
         """Warn, but not again at each step of a training loop."""
         if message not in self.warned:
             self.warned.add(message)
             warnings.warn(message, stacklevel=2)
-
-
-_warned: WeakKeyDictionary[qml.devices.Device, set[str]] = WeakKeyDictionary()
-
-
-def warned_for(device: qml.devices.Device) -> set[str]:
-    """The warnings that were given for a device, for as long as it lives."""
-    return _warned.setdefault(device, set()) if isinstance(device, Hashable) else set()

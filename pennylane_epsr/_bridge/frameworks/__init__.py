@@ -2,5 +2,6 @@
 
 `values` converts their numbers, `trees` walks PennyLane's nested results, `jacobians`
 differentiates classical functions, and `guards` turns a derivative that would be wrong into an
-error. `torch_models` runs a module and leaves no mark on it.
+error. `graphs` finds tensors and what they were computed from, and `torch_models` puts a module
+back as it was.
 """

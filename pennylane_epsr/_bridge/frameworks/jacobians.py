@@ -7,7 +7,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
-from .torch_models import torch_leaves
+from .graphs import sources_of
 from .values import Tensor, as_input, concrete, is_traced
 
 Function = Callable[[Tensor], Tensor]
@@ -45,7 +45,7 @@ def _torch_vjp(function: Function, x: Tensor) -> tuple[Tensor, Function]:
         (gradient,) = torch.autograd.grad(y, leaf, cotangent, create_graph=True, allow_unused=True)
         return torch.zeros_like(leaf) if gradient is None else gradient
 
-    is_followed = x.requires_grad or any(other is not leaf for other in torch_leaves(y))
+    is_followed = x.requires_grad or any(other is not leaf for other in sources_of([y]))
     return (y if is_followed else y.detach()), pull
 
 

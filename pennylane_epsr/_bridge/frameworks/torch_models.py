@@ -1,55 +1,95 @@
-"""Running a torch model, forwards and backwards, so that it stays as it was."""
+"""Putting a torch model back as it was, after it has run."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from .values import Tensor
 
 
-@contextmanager
-def torch_state_kept(model: Any) -> Iterator[None]:
-    """Afterwards, each module that ran has its tensors back, and torch its random state."""
-    import torch
+class SavedTensor(NamedTuple):
+    """A parameter or a buffer. A lazy one has a class of its own until its module first runs.
 
-    saved: dict[tuple[Any, str], tuple[Tensor, Tensor]] = {}
+    Attributes:
+        view: the tensor's shape and strides, on its present memory.
+        memory: a copy of that memory. An expanded tensor can be written only through its memory.
+    """
 
-    def save(module: Any, *_: Any) -> None:
-        for owner in module.modules():
-            tensors = *owner.named_buffers(recurse=False), *owner.named_parameters(recurse=False)
-            for name, tensor in tensors:
-                if (owner, name) not in saved and not torch.nn.parameter.is_lazy(tensor):
-                    saved[owner, name] = tensor, tensor.detach().clone()
+    tensor: Tensor
+    kind: type
+    view: Tensor
+    memory: Any
+    grad: Tensor | None
 
-    if isinstance(owner := getattr(model, "__self__", model), torch.nn.Module):
-        save(owner)
-    hook = torch.nn.modules.module.register_module_forward_pre_hook(save)
-    try:
-        with torch.random.fork_rng(), torch.enable_grad():
-            yield
-    finally:
-        hook.remove()
-        for (module, name), (tensor, value) in saved.items():
-            tensor.data.copy_(value)
-            setattr(module, name, tensor)
+    @classmethod
+    def of(cls, tensor: Tensor) -> "SavedTensor":
+        import torch
 
+        view = tensor.data
+        grad = tensor.grad.clone() if tensor.is_leaf and tensor.grad is not None else None
+        if view.layout != torch.strided:
+            return cls(tensor, type(tensor), view.clone(), None, grad)
+        return cls(tensor, type(tensor), view, view.untyped_storage().clone(), grad)
 
-def backward_in_vain(outputs: Sequence[Tensor]) -> None:
-    """A backward pass from these outputs to every trainable tensor, which sets no `grad`."""
-    import torch
-
-    outputs = [output for output in outputs if output.grad_fn is not None]
-    if leaves := [leaf for output in outputs for leaf in torch_leaves(output)]:
-        cotangents = list(map(torch.ones_like, outputs))
-        torch.autograd.grad(outputs, leaves, cotangents, retain_graph=True, allow_unused=True)
+    def restore(self) -> None:
+        if self.memory is not None and self.memory.size() == self.view.untyped_storage().size():
+            self.view.untyped_storage().copy_(self.memory)
+        self.tensor.data = self.view
+        if type(self.tensor) is not self.kind:
+            self.tensor.__class__ = self.kind
+        if self.tensor.is_leaf and self.tensor.requires_grad:
+            self.tensor.grad = self.grad
 
 
-def torch_leaves(output: Tensor) -> Iterator[Tensor]:
-    """The trainable tensors that torch computed a tensor from."""
-    stack, seen = [output.grad_fn], {None}
-    while stack:
-        if (node := stack.pop()) not in seen:
-            if hasattr(node, "variable"):
-                yield node.variable
-            seen.add(node)
-            stack += [parent for parent, _ in node.next_functions]
+class SavedModule(NamedTuple):
+    """A module's class and attributes, and the contents of those that are containers."""
+
+    module: Any
+    kind: type
+    attributes: dict[str, Any]
+    contents: dict[str, Any]
+
+    @classmethod
+    def of(cls, module: Any) -> "SavedModule":
+        attributes = dict(vars(module))
+        contents = {
+            name: value.copy()
+            for name, value in attributes.items()
+            if isinstance(value, (dict, list, set))
+        }
+        return cls(module, type(module), attributes, contents)
+
+    def restore(self) -> None:
+        for name, contents in self.contents.items():
+            container = self.attributes[name]  # the handles of torch's hooks point to this object
+            container.clear()
+            (container.extend if isinstance(container, list) else container.update)(contents)
+        vars(self.module).clear()
+        vars(self.module).update(self.attributes)
+        self.module.__class__ = self.kind
+
+
+@dataclass
+class SavedModel:
+    """The state of some modules, each as it was when it was first seen."""
+
+    modules: dict[int, SavedModule] = field(default_factory=dict)
+    tensors: dict[int, SavedTensor] = field(default_factory=dict)
+
+    def save(self, root: Any) -> list[Tensor]:
+        """Save a module and all modules inside it. This returns the tensors that are new."""
+        new: dict[int, SavedTensor] = {}
+        for module in () if id(root) in self.modules else root.modules():
+            if id(module) not in self.modules:
+                self.modules[id(module)] = SavedModule.of(module)
+                for tensor in (*module.buffers(recurse=False), *module.parameters(recurse=False)):
+                    if id(tensor) not in self.tensors:
+                        new[id(tensor)] = SavedTensor.of(tensor)
+        self.tensors.update(new)
+        return [saved.tensor for saved in new.values()]
+
+    def restore(self) -> None:
+        """Tensors may share their memory, so the earliest copy is written last."""
+        for tensor in reversed(self.tensors.values()):
+            tensor.restore()
+        for module in self.modules.values():
+            module.restore()

@@ -1,11 +1,11 @@
 """How does PennyLane's workflow reach the package?
 
 For `qml.grad` of a QNode with `diff_method="epsr"`, `names` turns that word into the transform,
-`config` parses the options and reads the device, and `running` makes the forward pass. A `runner`
-takes tapes to the device. On that way `result_cache` keeps different tapes apart, and
-`batch_of_one` keeps such a batch's axis. `points` lists the functions that are wrapped.
+`config` parses the options, `opening` adds the device to them, and `running` makes the forward
+pass. A `runner` takes tapes to the device. On that way `result_cache` keeps different tapes apart,
+and `batch_of_one` keeps the axis of such a batch. `points` lists the functions that are wrapped.
 
 On the way back, `products` multiplies the derivatives with the framework's factors. `cotangents`
 chooses the samples for that, and a `jacobian_store` runs each of them once. JAX shows its cotangent
-only at our `jax_boundary`. While `explain` runs a model, `recording` takes the device's place.
+only at our `jax_boundary`. `threads` says whether a call belongs to a dry run of `explain`.
 """

@@ -8,17 +8,16 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.math import Interface, get_interface
 from pennylane.tape import QuantumScript
 
-from ..devices.providers import seed_of
-from ..devices.target import warned_for
+from ..call import CALL, Call
 from ..frameworks.values import is_abstract
 from ..gates.rewriting.forms import hidden_coefficients
-from ..options import REQUEST, Options, Request
-from .points import NAME, describe_device, method_name
-from .recording import RECORDER
+from .opening import RunSettings, open_call
+from .points import NAME, method_name
+from .threads import active_dry_run
 
-READERS: dict[str, Callable[..., Request]] = {
-    NAME: Request.gradient,
-    "epsr_derivative": Request.derivative,
+READERS: dict[str, Callable[..., Call]] = {
+    NAME: Call.gradient,
+    "epsr_derivative": Call.derivative,
 }
 
 
@@ -29,54 +28,36 @@ def configured(
     device: Device,
     tapes: Sequence[QuantumScript],
 ) -> ExecutionConfig:
-    """Correct the framework, parse the options, and add the device's record to them."""
-    if (recorder := RECORDER.get()) is not None:
-        recorder.originals = tapes
-        config = _for_explain(config, transform, recorder.options)
-    if (read := READERS.get(method_name(config.gradient_method) or "")) is None:
+    """Correct the framework, and put the call among the transform's arguments."""
+    is_other = config.gradient_method is not None and not _reader(config)
+    if is_other and active_dry_run(tapes) is not None:  # `explain` prices every method as ours
+        config = replace(
+            config,
+            gradient_method=transform,
+            gradient_keyword_arguments={},
+            use_device_jacobian_product=False,
+            grad_on_execution=None,
+        )
+    if (read := _reader(config)) is None:
         return original(config, device, tapes)
     config = original(replace(config, interface=_interface(config.interface, tapes)), device, tapes)
     given = config.gradient_keyword_arguments
-    request = given.get(REQUEST) or read(**given)
-    is_nested = config.derivative_order > 1
-    request = request.on(
-        device=describe_device(device),
-        is_first_order=not is_nested,
-        is_nested=is_nested,
-        cuts_stacks=config.mcm_config.mcm_method == "tree-traversal",
-        seed=seed_of(device),
-        warned=warned_for(device),
+    settings = RunSettings(
+        max_diff=config.derivative_order,
+        mcm_method=config.mcm_config.mcm_method,
+        with_shots=any(tape.shots for tape in tapes),
+        has_forward_pass=True,
     )
-    return with_request(config, request)
+    return with_call(config, open_call(given.get(CALL) or read(**given), device, settings, tapes))
 
 
-def _for_explain(
-    config: ExecutionConfig, transform: Any, options: dict[str, Any]
-) -> ExecutionConfig:
-    """The settings of a call as if its method were ours, with these options over its own."""
-    if config.gradient_method is None:
-        return config
-    is_ours = method_name(config.gradient_method) in READERS
-    given = dict(config.gradient_keyword_arguments) if is_ours else {}
-    request = given.get(REQUEST) or Request.gradient(
-        **{k: v for k, v in given.items() if k != "order"}
-    )
-    checked = Options.parse(options)
-    changes = {name: getattr(checked, name) for name in options}
-    if checked.budget or checked.total_shots:
-        changes |= {"budget": checked.budget, "total_shots": checked.total_shots}
-    return replace(
-        config,
-        gradient_method=transform,
-        gradient_keyword_arguments={REQUEST: request.with_options(**changes)},
-        use_device_jacobian_product=False,
-        grad_on_execution=None,
-    )
+def _reader(config: ExecutionConfig) -> Callable[..., Call] | None:
+    return READERS.get(method_name(config.gradient_method) or "")
 
 
-def with_request(config: ExecutionConfig, request: Request) -> ExecutionConfig:
+def with_call(config: ExecutionConfig, call: Call) -> ExecutionConfig:
     """The settings, with this as what PennyLane hands to the transform."""
-    given = {**config.gradient_keyword_arguments, REQUEST: request}
+    given = {**config.gradient_keyword_arguments, CALL: call}
     return replace(config, gradient_keyword_arguments=given)
 
 

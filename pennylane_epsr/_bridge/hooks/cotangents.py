@@ -12,8 +12,8 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._rules.apportion import sample_weights
 from pennylane_epsr._rules.checks import Floats
 
+from ..call import Call
 from ..frameworks.values import Tensor, concrete
-from ..options import Request
 from ..tapes.samples import Samples
 from ..tapes.seeds import generator_for
 
@@ -47,7 +47,7 @@ class SampleDraw:
     torch give no sign of that before, so the warning says if the first row came from a draw.
     """
 
-    request: Request
+    call: Call
     count: int
     is_first: bool = True
     has_drawn: bool = False
@@ -62,7 +62,7 @@ class SampleDraw:
                     ". Its first row came from a draw, and so is unbiased but noisy. Leave the "
                     "option out to get that row from all samples"
                 )
-            self.request.warn_of_idle_subsample(reason)
+            self.call.warn_of_idle_subsample(reason)
             return all_or_none(tapes, cotangents)
         self.is_first = False
         samples, entries = Samples.of(tapes), list(map(_entries, tapes, cotangents))
@@ -74,20 +74,18 @@ class SampleDraw:
             return non_zero(tapes, cotangents)
         self.has_drawn = True
         values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
-        rng = generator_for(self.request, lambda: [sizes, *values])
+        rng = generator_for(self.call, lambda: [sizes, *values])
         return samples.weights_by_tape(sample_weights(sizes, self.count, rng))
 
 
-def samples_to_draw(tapes: Sequence[QuantumScript], request: Request) -> int | None:
+def samples_to_draw(tapes: Sequence[QuantumScript], call: Call) -> int | None:
     """`subsample`, where it can save something on these tapes. Elsewhere it warns."""
-    if (count := request.options.subsample) is None:
+    if (count := call.options.subsample) is None:
         return None
-    if request.target.is_nested:
-        request.warn_of_idle_subsample(
-            "a QNode with `max_diff` above 1 may be differentiated twice"
-        )
+    if call.target.may_nest:
+        call.warn_of_idle_subsample("a QNode with `max_diff` above 1 may be differentiated twice")
     elif Samples.of(tapes).size <= count:
-        request.warn_of_idle_subsample(
+        call.warn_of_idle_subsample(
             f"a call has no batch of more than {count} samples. A loop or jax.vmap is many calls"
         )
     else:

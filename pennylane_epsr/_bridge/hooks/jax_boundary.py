@@ -20,17 +20,17 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from pennylane.tape import QuantumScript
 
+from ..call import Call
 from ..frameworks.trees import Result
 from ..frameworks.values import Tensor, plain
 from ..gates.copying.rebinding import rebound_tape
-from ..options import Request
 from ..tapes.blanks import blank_jacobian, blank_results
 from ..tapes.derivatives import BEYOND_MAX_DIFF
 from .products import Products, batch_jvp
 
 
 @dataclass(eq=False)
-class JaxCall:
+class JaxForward:
     """The tapes of a call, whose traced parameters are given as one flat list of values.
 
     Attributes:
@@ -44,7 +44,7 @@ class JaxCall:
     tapes: Sequence[QuantumScript]
     places: list[tuple[int, int]]
     make_products: Callable[[], Products]
-    request: Request
+    call: Call
     blanks: Result
     moving: Sequence[int] = ()
     pulled_at: Callable[[], Tensor] | None = field(default=None, init=False)
@@ -72,7 +72,7 @@ class JaxCall:
         JAX's caches hold a primitive's settings weakly only if they are callable. Any other object
         would keep the tapes of every training step alive.
         """
-        self.request.warn_of_idle_subsample(
+        self.call.warn_of_idle_subsample(
             "forward mode, jax.vmap and the rows of a Jacobian give no single cotangent"
         )
         by_tape: dict[int, list[Tensor]] = defaultdict(list)
@@ -108,23 +108,23 @@ class JaxCall:
 def execute_with_cotangents(
     tapes: Sequence[QuantumScript],
     make_products: Callable[[], Products],
-    request: Request,
+    call: Call,
     device: qml.devices.Device,
 ) -> Sequence[Result]:
     """The results of a forward pass."""
     places = [(k, index) for k, tape in enumerate(tapes) for index in tape.trainable_params]
     blanks = jax.tree.map(jax.numpy.asarray, blank_results(tapes, device))
-    call = JaxCall(tapes, places, make_products, request, blanks)
+    forward = JaxForward(tapes, places, make_products, call, blanks)
 
     @jax.custom_jvp
     def results(*values: Tensor) -> Result:
-        return _outside(lambda at: make_products().evaluate(call.at(at), ())[0], blanks, values)
+        return _outside(lambda at: make_products().evaluate(forward.at(at), ())[0], blanks, values)
 
     @partial(results.defjvp, symbolic_zeros=True)
     def _(values: Sequence[Tensor], tangents: Sequence[Tensor]) -> tuple[Result, Result]:
         moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         given = [tangents[k] for k in moving]
-        leaves = JACOBIAN_PRODUCT.bind(*values, *given, call=replace(call, moving=moving))
+        leaves = JACOBIAN_PRODUCT.bind(*values, *given, forward=replace(forward, moving=moving))
         return results(*values), jax.tree.unflatten(jax.tree.structure(blanks), leaves)
 
     return tuple(results(*(value for tape in tapes for value in tape.get_parameters())))
@@ -150,57 +150,65 @@ def _has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _product(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
-    count = len(call.places)
-    products = call(arguments[:count], arguments[count:])
-    pairs = zip(products, jax.tree.leaves(call.blanks), strict=True)
+def _product(*arguments: Tensor, forward: JaxForward) -> list[Tensor]:
+    count = len(forward.places)
+    products = forward(arguments[:count], arguments[count:])
+    pairs = zip(products, jax.tree.leaves(forward.blanks), strict=True)
     return [product.astype(blank.dtype) for product, blank in pairs]
 
 
-def _shapes(*_: Any, call: JaxCall) -> list[Any]:
-    return [jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(call.blanks)]
+def _shapes(*_: Any, forward: JaxForward) -> list[Any]:
+    return [
+        jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(forward.blanks)
+    ]
 
 
-def _batched(arguments: Sequence[Tensor], axes: Any, *, call: JaxCall) -> tuple[Any, list[int]]:
-    products = jax.vmap(partial(_product, call=call), tuple(axes))(*arguments)
+def _batched(
+    arguments: Sequence[Tensor], axes: Any, *, forward: JaxForward
+) -> tuple[Any, list[int]]:
+    products = jax.vmap(partial(_product, forward=forward), tuple(axes))(*arguments)
     return products, [0] * len(products)
 
 
-def _transposed(cotangents: Sequence[Tensor], *arguments: Tensor, call: JaxCall) -> list[Any]:
-    values = list(arguments[: len(call.places)])
+def _transposed(cotangents: Sequence[Tensor], *arguments: Tensor, forward: JaxForward) -> list[Any]:
+    values = list(arguments[: len(forward.places)])
     cotangents = list(map(ad.instantiate_zeros, cotangents))
     unmoved = [None] * len(values)
     if tracers := list(filter(_has_tracer, values)):
-        if call.pulled_at is not None and call.pulled_at() is tracers[0]:
-            return unmoved + _pulled_in_full(*values, *cotangents, call=call)
-        call.pulled_at = weakref.ref(tracers[0])
-    return unmoved + COTANGENT_PRODUCT.bind(*values, *cotangents, call=call)
+        if forward.pulled_at is not None and forward.pulled_at() is tracers[0]:
+            return unmoved + _pulled_in_full(*values, *cotangents, forward=forward)
+        forward.pulled_at = weakref.ref(tracers[0])
+    return unmoved + COTANGENT_PRODUCT.bind(*values, *cotangents, forward=forward)
 
 
-def _pulled(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
-    count = len(call.places)
-    return call.transposed(arguments[:count], arguments[count:])
+def _pulled(*arguments: Tensor, forward: JaxForward) -> list[Tensor]:
+    count = len(forward.places)
+    return forward.transposed(arguments[:count], arguments[count:])
 
 
-def _pulled_in_full(*arguments: Tensor, call: JaxCall) -> list[Tensor]:
+def _pulled_in_full(*arguments: Tensor, forward: JaxForward) -> list[Tensor]:
     """One of several rows of a Jacobian, which needs all samples."""
-    values, cotangents = arguments[: len(call.places)], arguments[len(call.places) :]
-    _, pull = jax.vjp(partial(_product, *values, call=call), *(values[k] for k in call.moving))
+    values, cotangents = arguments[: len(forward.places)], arguments[len(forward.places) :]
+    _, pull = jax.vjp(
+        partial(_product, *values, forward=forward), *(values[k] for k in forward.moving)
+    )
     return list(pull(list(cotangents)))
 
 
-def _pulled_shapes(*arguments: Any, call: JaxCall) -> list[Any]:
-    return [jax.core.ShapedArray(arguments[k].shape, arguments[k].dtype) for k in call.moving]
+def _pulled_shapes(*arguments: Any, forward: JaxForward) -> list[Any]:
+    return [jax.core.ShapedArray(arguments[k].shape, arguments[k].dtype) for k in forward.moving]
 
 
-def _pulled_batch(arguments: Sequence[Tensor], axes: Any, *, call: JaxCall) -> tuple[Any, Any]:
+def _pulled_batch(
+    arguments: Sequence[Tensor], axes: Any, *, forward: JaxForward
+) -> tuple[Any, Any]:
     pairs = list(zip(arguments, axes, strict=True))
     if all(axis is None or value.shape[axis] == 1 for value, axis in pairs):
         # The Jacobian of one number has a single cotangent.
         single = [value if axis is None else value.squeeze(axis) for value, axis in pairs]
-        products = [product[None] for product in COTANGENT_PRODUCT.bind(*single, call=call)]
+        products = [product[None] for product in COTANGENT_PRODUCT.bind(*single, forward=forward)]
     else:
-        products = jax.vmap(partial(_pulled_in_full, call=call), tuple(axes))(*arguments)
+        products = jax.vmap(partial(_pulled_in_full, forward=forward), tuple(axes))(*arguments)
     return products, [0] * len(products)
 
 

@@ -1,16 +1,16 @@
 """The word "epsr" as a `diff_method`."""
 
-import warnings
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 
 from .config import configured
-from .points import CONFIG_HOOK, NAME, NAME_HOOKS, RUN_HOOK, method_name
+from .points import CONFIG_HOOK, NAME, NAME_HOOKS, RUN_HOOK, is_epsr, method_name, require_hooks
 from .running import run
 
 
@@ -18,16 +18,22 @@ def register(transform: Any) -> None:
     """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
     CONFIG_HOOK.wrap(partial(configured, transform))
     RUN_HOOK.wrap(run)
-    if all(hook.find() for hook in NAME_HOOKS):
-        for hook in NAME_HOOKS:
-            hook.wrap(partial(_named, transform))
-    else:
-        warnings.warn(
-            f'PennyLane {qml.__version__} has moved the functions that let diff_method="{NAME}" be '
-            "registered, so that name will not be recognised. diff_method=pennylane_epsr.epsr "
-            "works as before.",
-            stacklevel=3,
-        )
+    for hook in NAME_HOOKS:
+        hook.wrap(partial(_named, transform))
+    if not all(hook.is_set for hook in NAME_HOOKS):  # PennyLane would say that the name is unknown
+        qml.QNode.__init__ = _refusing(qml.QNode.__init__)
+
+
+def _refusing(constructor: Callable[..., None]) -> Callable[..., None]:
+    @wraps(constructor)
+    def refusing(*args: Any, **kwargs: Any) -> None:
+        if is_epsr(
+            inspect.signature(constructor).bind(*args, **kwargs).arguments.get("diff_method")
+        ):
+            require_hooks()
+        constructor(*args, **kwargs)
+
+    return refusing
 
 
 def _named(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

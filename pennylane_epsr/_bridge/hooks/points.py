@@ -1,4 +1,4 @@
-"""The functions of PennyLane's that are wrapped, and what is done where one has moved.
+"""The functions of PennyLane's that are wrapped.
 
 PennyLane has no registry of `diff_method` names, and tells a gradient transform nothing of the
 device. Each wrapper hands the calls of other methods on as they are.
@@ -6,19 +6,10 @@ device. Each wrapper hands the calls of other methods on as they are.
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import pennylane as qml
-from pennylane.tape import QuantumScript
-
-from pennylane_epsr._planner import Device
-
-from ..devices.providers import read
-from ..devices.target import Target
-from ..frameworks.values import is_traced
-from ..gates.rewriting.forms import beyond_reach, hidden_coefficients
 
 NAME = "epsr"
 TRANSFORMS_MODULE = "pennylane_epsr._api.transforms"
@@ -75,36 +66,15 @@ def is_epsr(diff_method: Any) -> bool:
     return method_name(diff_method) == NAME
 
 
-def describe_device(device: qml.devices.Device) -> Device:
-    """A device's record.
-
-    Without the hook that sorts a batch by shots and mends the cache's keys, the device gets equal
-    shots and none of the simulators' shortcuts.
-    """
-    record = read(device)
-    if RUN_HOOK.is_set:
-        return record
-    counts = record.most_counts and 1
-    return replace(record.without_shortcuts(), most_counts=counts)
-
-
-def bare_target() -> Target:
-    """The target of a tape that came with no device: a bare one, unless the hook is missing."""
-    return Target() if CONFIG_HOOK.is_set else Target(Device(most_counts=1, adds_gates=True))
-
-
-def require_hooks(tape: QuantumScript) -> None:
-    """Where a hook is missing, refuse what PennyLane alone would get wrong."""
-    if CONFIG_HOOK.is_set and RUN_HOOK.is_set:
-        return
-    values = tape.get_parameters(trainable_only=False)
-    if hidden_coefficients(tape) and qml.math.get_interface(*values) == "numpy":
-        raise beyond_reach()
-    if any(op.batch_size and any(map(is_traced, op.data)) for op in tape.operations):
-        raise ValueError(
-            f"PennyLane {qml.__version__} has moved a function that is needed to differentiate a "
-            "batch of parameters. Apply qml.transforms.broadcast_expand first."
-        )
+def require_hooks(hooks: tuple[Hook, ...] = (*NAME_HOOKS, CONFIG_HOOK, RUN_HOOK)) -> None:
+    """Refuse to work with a QNode, if this version of PennyLane lacks a function to wrap."""
+    for hook in hooks:
+        if not hook.is_set:
+            raise RuntimeError(
+                f'diff_method="{NAME}" does not work with PennyLane {qml.__version__}, which has '
+                f"moved the function {hook.module}.{hook.function}. Upgrade pennylane-epsr, or "
+                "install an earlier PennyLane. The transform still works on a bare tape."
+            )
 
 
 def require_no_capture(caller: str) -> None:

@@ -41,12 +41,15 @@ class Products(JacobianProductCalculator):
     """The products that autograd, torch and JAX ask for, behind one forward pass.
 
     Attributes:
+        evaluate_nested: serves in the place of `evaluate`, from the time that a Jacobian may be
+            differentiated again. The plans of the two can differ, and must not both be paid for.
         weigh: chooses the samples for a cotangent that is not itself differentiated.
         warn: says, with the reason, that `subsample` saves nothing.
         keeps_traced: whether a Jacobian that a framework follows can serve several cotangents.
     """
 
     evaluate: Evaluate
+    evaluate_nested: Evaluate
     weigh: Weigh
     warn: Callable[[str], None]
     keeps_traced: bool = False
@@ -82,18 +85,19 @@ class Products(JacobianProductCalculator):
     def execute_and_compute_jvp(self, tapes: Tapes, tangents: Any) -> Any:
         pairs = zip(tapes, tangents, strict=True)
         needed = [tape for tape, of_tape in pairs if not all(map(is_constant_zero, of_tape))]
-        results, jacobians = self.evaluate(tapes, needed)
+        results, jacobians = self.evaluate_nested(tapes, needed)
         of_tapes = map(dict(zip(needed, jacobians, strict=True)).get, tapes)
         return results, tuple(map(_jvp, tapes, of_tapes, tangents, results))
 
     def compute_jacobian(self, tapes: Tapes) -> Any:
+        self._plain.evaluate = self.evaluate_nested
         kept = self._traced if self.keeps_traced else {}
         if missing := [tape for tape in tapes if tape not in kept]:
-            kept.update(zip(missing, self.evaluate((), missing)[1], strict=True))
+            kept.update(zip(missing, self.evaluate_nested((), missing)[1], strict=True))
         return tuple(kept[tape] for tape in tapes)
 
     def execute_and_compute_jacobian(self, tapes: Tapes) -> Any:
-        return self.evaluate(tapes, tapes)
+        return self.evaluate_nested(tapes, tapes)
 
 
 def _wanted(tapes: Tapes, weights: Sequence[Floats | None]) -> dict[QuantumScript, Tensor]:

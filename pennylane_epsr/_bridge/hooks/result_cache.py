@@ -1,51 +1,74 @@
 """PennyLane's cache of results, under a key that tells all tapes apart that differ."""
 
-from collections.abc import Callable, Hashable, MutableMapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from pennylane.tape import QuantumScript
 
-from ..devices.mark import stream_of
-from ..frameworks.trees import Batch, Result
+from ..devices.mark import mark_of
+from ..frameworks.trees import Result, Tapes
 from ..gates.reading.hashing import overlooked
+from ..tapes.dry_run import Cache
 
 
-def through_program(program: Any, tapes: Sequence[QuantumScript]) -> Batch:
-    """What a program makes of some tapes, with our keys in its cache if it has one."""
-    if not len(program) or program[-1].tape_transform.__name__ != "_cache_transform":
-        batch: Batch = program(tapes)
-        return batch
-    processed, finish = program[:-1](tapes)
-    return _cached(processed, finish, program[-1])
+def cache_step(program: Any) -> Any:
+    """The transform that ends a program if the QNode has a cache, and otherwise None."""
+    has_cache = len(program) and program[-1].tape_transform.__name__ == "_cache_transform"
+    return program[-1] if has_cache else None
 
 
-def _cached(
-    tapes: Sequence[QuantumScript], finish: Callable[[Sequence[Result]], Result], original: Any
-) -> Batch:
-    """Only results go into the cache. PennyLane notes tapes there, which an interrupt leaves."""
-    cache: MutableMapping[Hashable, Result] = original.kwargs["cache"]
-    keys = list(map(_key, tapes))
-    known: dict[Hashable, Result] = {}
-    missing: dict[Hashable, QuantumScript] = {}
-    for key, tape in zip(keys, tapes, strict=True):
-        if cache.get(key) is None:
-            missing.setdefault(key, tape)
-        elif key == tape.hash:  # PennyLane warns if this repeats shots
-            known[key] = original(tape)[1](())
-        else:
-            known[key] = cache[key]
+@dataclass
+class Lookup:
+    """The results of some tapes, as far as they are known.
 
-    def finished(results: Sequence[Result]) -> Result:
-        new = dict(zip(missing, results, strict=True))
-        cache.update(new)
-        known.update(new)
-        return finish(tuple(known[key] for key in keys))
+    Only results go into a cache. PennyLane notes tapes there too, which an interrupt leaves behind.
 
-    return list(missing.values()), finished
+    Attributes:
+        keys: the key of each tape. Tapes with equal keys run once.
+        missing: the tapes that must run, by their keys.
+    """
+
+    cache: Cache | None
+    keys: Sequence[Hashable]
+    missing: dict[Hashable, QuantumScript]
+    known: dict[Hashable, Result]
+
+    @classmethod
+    def of(cls, tapes: Tapes, cache: Cache | None, by_order: bool = False) -> "Lookup":
+        """With `by_order`, tapes share a result only within one order of a derivative."""
+        if cache is None:
+            return cls(None, range(len(tapes)), dict(enumerate(tapes)), {})
+        keys = [(mark_of(t.shots).order, _key(t)) if by_order else _key(t) for t in tapes]
+        lookup = cls(cache, keys, {}, {})
+        for key, tape in zip(keys, tapes, strict=True):
+            if (result := cache.get(key)) is None:
+                lookup.missing.setdefault(key, tape)
+            else:
+                lookup.known[key] = result
+        return lookup
+
+    def store(self, results: Iterable[tuple[int, Result]]) -> None:
+        """Keep the results of some missing tapes, which are given by their places among those."""
+        keys = list(self.missing)
+        for place, result in results:
+            self.known[keys[place]] = result
+            if self.cache is not None:
+                self.cache[keys[place]] = result
+
+    def results(self) -> tuple[Result, ...]:
+        return tuple(self.known[key] for key in self.keys)
+
+
+def warn_of_reused_shots(step: Any, tapes: Tapes, lookup: Lookup) -> None:
+    """Let PennyLane give its own warning for a result with shots that it would have reused too."""
+    for key, tape in zip(lookup.keys, tapes, strict=True):
+        if key in lookup.known and isinstance(key, int):
+            step(tape)[1](())
 
 
 def _key(tape: QuantumScript) -> Hashable:
     observables = [mp.obs for mp in tape.measurements if mp.obs is not None]
     details = tuple(detail for op in (*tape.operations, *observables) for detail in overlooked(op))
-    stream = stream_of(tape.shots)
+    stream = mark_of(tape.shots).stream
     return (tape.hash, stream, hash(details)) if stream or details else tape.hash

@@ -1,6 +1,7 @@
 """A call with our `diff_method`: its forward pass, and what the framework gets for the way back."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -13,23 +14,26 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import ShotPolicy
 
-from ..devices.mark import MarkedShots, order_of, stream_of
+from ..call import CALL, Call
+from ..devices.mark import MarkedShots, mark_of
 from ..frameworks.trees import Result, Tapes
 from ..frameworks.values import is_traced
 from ..gates.known import is_postselection
 from ..gates.reading.usable import require_finite, require_real
 from ..gates.rewriting.postselection import deferred
-from ..options import REQUEST, Request
 from ..tapes.derivatives import differentiate_all
+from ..tapes.dry_run import DryRun
 from ..tapes.forward import forward_pass, has_trainable_batch
 from ..tapes.labels import sealed, sealed_label
+from ..tapes.seeds import with_fixed_seed
 from .batch_of_one import DeviceShapes
-from .config import with_request
+from .config import with_call
 from .cotangents import SampleDraw, all_or_none, in_full, non_zero, samples_to_draw
-from .points import JVP_HOOK, describe_device
+from .points import JVP_HOOK, require_hooks
 from .products import Products, Weigh, jit_products
-from .recording import RECORDER
-from .runner import DryRunner, Runner
+from .result_cache import cache_step
+from .runner import Runner
+from .threads import active_dry_run
 
 Execute = Callable[[Tapes], Sequence[Result]]
 
@@ -44,64 +48,68 @@ def run(
     program: Any,
 ) -> Sequence[Result]:
     """PennyLane's `run`, for our `diff_method` and for our tapes."""
-    request: Request | None = config.gradient_keyword_arguments.get(REQUEST)
-    recorder = RECORDER.get()
-    if request is None and recorder is not None:
-        unmoved = Request.gradient().on(device=describe_device(device))
-        dry = DryRunner(recorder.evaluator(unmoved, (), device), program)
-        return original(tapes, device, config, dry)
-    if request is None and not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
+    call: Call | None = config.gradient_keyword_arguments.get(CALL)
+    dry_run = active_dry_run(tapes)
+    if call is None and not (dry_run or any(isinstance(t.shots, MarkedShots) for t in tapes)):
         return original(tapes, device, config, program)
-    if request is None:
-        return original(tapes, device, config, Runner(device, config, program))
+    if call is None:
+        return original(tapes, device, config, Runner(device, config, program, dry_run))
 
     is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
     for tape in tapes if is_followed else ():
-        _check(tape, request)
-    prepared = tapes
-    (tapes, join), request = forward_pass(tapes, request, is_followed)
+        _check(tape, call)
+    prepared, call = tapes, call.on(has_cache=cache_step(program) is not None)
+    (tapes, join), call = forward_pass(tapes, call, is_followed)
     for tape in tapes if is_followed else ():
         require_real(tape)
-    config = with_request(config, request)
-    if recorder is not None:
-        dry = DryRunner(recorder.evaluator(request, prepared, device), program)
-        if not is_followed:
-            return join(original(tapes, device, config, dry))
-        products = Products(dry.evaluate, in_full, lambda _: None, keeps_traced=True)
-        return join(_through_boundary(tapes, dry.execute, products, config, device))
+    if is_followed and dry_run is not None:
+        dry_run.note_forward_pass(call, prepared, list(map(_with_trainable, tapes)))
 
-    shapes = DeviceShapes() if is_followed else None
-    runner = Runner(device, config, program, shapes, may_stack=request.options.broadcast is None)
-    if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
-        results = _run_followed(tapes, request, runner)
-    else:
-        results = original(tapes, device, config, runner)
     # Compiled code runs later, and PennyLane has declared its shapes as we do.
     is_compiled = config.interface == Interface.JAX_JIT
+    shapes = DeviceShapes() if is_followed else None
+    may_stack = call.options.broadcast is None
+    runner = Runner(device, with_call(config, call), program, dry_run, shapes, may_stack)
+    if is_followed and call.target.may_nest and call.options.budget and not is_compiled:
+        # Autograd and torch may ask for one order several times. Each time gets the same tapes.
+        call, runner = with_fixed_seed(call).on(is_nested=True), replace(runner, paid={})
+    if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
+        results = _run_followed(tapes, call, runner)
+    else:
+        results = original(tapes, device, runner.config, runner)
     return join(results if shapes is None or is_compiled else shapes.restored(results))
 
 
-def _run_followed(tapes: Tapes, request: Request, runner: Runner) -> Sequence[Result]:
+def _run_followed(tapes: Tapes, call: Call, runner: Runner) -> Sequence[Result]:
     """A forward pass with our products behind it, and behind theirs for each further order."""
-    config, device, count = runner.config, runner.device, samples_to_draw(tapes, request)
+    config, device, count = runner.config, runner.device, samples_to_draw(tapes, call)
     is_autograd = config.interface == Interface.AUTOGRAD
+    nested = call.on(is_nested=call.target.may_nest)
 
-    def products_over(execute: Execute, keeps_traced: bool = False) -> Products:
+    def products_over(execute: Execute, first: Call, keeps_traced: bool = False) -> Products:
         weigh: Weigh = all_or_none if is_autograd else non_zero
-        weigh = weigh if count is None else SampleDraw(request, count)
-        warn = request.warn_of_idle_subsample if count else lambda _: None
-        return Products(partial(_evaluate, execute, request), weigh, warn, keeps_traced)
+        if runner.paid is not None:
+            weigh = in_full
+        elif count is not None:
+            weigh = SampleDraw(call, count)
+        return Products(
+            evaluate=partial(_evaluate, execute, first, runner.dry_run),
+            evaluate_nested=partial(_evaluate, execute, nested, runner.dry_run),
+            weigh=weigh,
+            warn=call.warn_of_idle_subsample if count else lambda _: None,
+            keeps_traced=keeps_traced,
+        )
 
     forward: Execute = runner.execute
     if count is not None and config.interface in (Interface.JAX, Interface.JAX_JIT):
         from .jax_boundary import execute_with_cotangents
 
         marked = tuple(map(_with_trainable, tapes))
-        return execute_with_cotangents(marked, partial(products_over, forward), request, device)
-    products = products_over(forward, keeps_traced=is_autograd)
-    for _ in range(1, config.derivative_order):
+        return execute_with_cotangents(marked, partial(products_over, forward, call), call, device)
+    products = products_over(forward, nested, keeps_traced=is_autograd)
+    for order in range(2, config.derivative_order + 1):
         execute = partial(_boundary(config), execute_fn=forward, jpc=products, device=device)
-        products = products_over(execute)
+        products = products_over(execute, call if order == config.derivative_order else nested)
         # One call of autograd's serves all its traces. A second would box the results twice.
         forward = forward if is_autograd else execute
     if config.interface == Interface.JAX_JIT and config.derivative_order > 1:
@@ -110,11 +118,12 @@ def _run_followed(tapes: Tapes, request: Request, runner: Runner) -> Sequence[Re
 
 
 def _evaluate(
-    execute: Execute, request: Request, tapes: Tapes, moving: Tapes
+    execute: Execute, call: Call, dry_run: DryRun | None, tapes: Tapes, moving: Tapes
 ) -> tuple[Result, Result]:
     """The results of some tapes and the Jacobians of others, from one run."""
-    shifted, combine = differentiate_all(moving, request)
-    results = execute((*tapes, *shifted)) if tapes or shifted else ()
+    with nullcontext() if dry_run is None else dry_run.meter.at_once():
+        shifted, combine = differentiate_all(moving, call, dry_run)
+        results = execute((*tapes, *shifted)) if tapes or shifted else ()
     return tuple(results[: len(tapes)]), combine(results[len(tapes) :])
 
 
@@ -133,34 +142,32 @@ def _through_boundary(
         if not JVP_HOOK.is_set:
             import_module(JVP_HOOK.module)
             JVP_HOOK.wrap(jit_products)
-        tapes = [
-            tape.copy(shots=MarkedShots(tape.shots, stream_of(tape.shots), order_of(tape.shots)))
-            for tape in tapes
-        ]
+            require_hooks((JVP_HOOK,))
+        tapes = [tape.copy(shots=MarkedShots(tape.shots, mark_of(tape.shots))) for tape in tapes]
     marked = tuple(map(_with_trainable, tapes))
     results: Sequence[Result] = _boundary(config)(marked, forward, products, device=device)
     return results
 
 
-def _check(tape: QuantumScript, request: Request) -> None:
+def _check(tape: QuantumScript, call: Call) -> None:
     """Refuse what the device cannot give, before even the forward pass is paid for."""
-    device = request.target.device
+    device = call.target.device
     require_finite(tape)
     if any(map(is_postselection, tape.operations)):
         values = tape.get_parameters(trainable_only=False)
         free = {index for index, value in enumerate(values) if is_traced(value)}
-        cones = request.rule_settings(bool(tape.shots)).cones
+        cones = call.rule_settings(bool(tape.shots)).cones
         with qml.QueuingManager.stop_recording():
             deferred(sealed(tape), free, cones, list(map(sealed_label, device.wires)))
     if tape.shots:
-        batch = (tape.batch_size or 1) * request.target.pieces
-        batch = min(batch, request.options.subsample or batch)
+        batch = (tape.batch_size or 1) * call.target.pieces
+        batch = min(batch, call.options.subsample or batch)
         has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
         roundings = [
             device.mean_rounding if getattr(mp.obs, "pauli_rep", None) else device.sample_rounding
             for mp in tape.measurements
         ]
-        policy = ShotPolicy(tuple(tape.shots), batch, device, request.options.on_shots)
+        policy = ShotPolicy(tuple(tape.shots), batch, device, call.options.on_shots)
         policy.check(roundings, 1 + has_variance)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from pennylane.measurements import Shots
 
-from pennylane_epsr._planner import Device
+from pennylane_epsr._planner.records import Device
 
 
 def batches(shots: Sequence[Shots], device: Device) -> list[list[int]]:

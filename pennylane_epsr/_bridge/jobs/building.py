@@ -7,15 +7,16 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from pennylane.measurements import MeasurementProcess, Shots
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import CircuitChanges, Move, PackedTape, Packing
+from pennylane_epsr._planner import CircuitChanges, PackedTape, Packing
+from pennylane_epsr._planner.records import Move
 from pennylane_epsr._rules.checks import Floats, Integers
 
 from ..circuit import Circuit
-from ..devices.mark import MarkedShots, order_of, stream_of
+from ..devices.mark import Mark, MarkedShots
 from ..frameworks.values import Tensor
 from ..gates.copying.batching import tiled
 from ..gates.operators.conversion import clifford_operator
@@ -32,11 +33,15 @@ def tapes_of(
     circuit: Circuit,
     reversals: ReversalBuilder | None,
     measurer: ColumnMeasurer,
-    parent: Shots,
+    mark: Mark,
 ) -> list[QuantumScript]:
-    """A tape for each packed one. Together they differentiate a tape with the shots `parent`."""
-    stream = stream_of(parent)
-    marked = cache(partial(MarkedShots, order=order_of(parent) + 1))
+    """A tape for each packed one. A replica or a repeat gets a stream of its own."""
+
+    @cache
+    def marked(shots: tuple[int, ...], branch: int) -> MarkedShots:
+        stream = (*mark.stream, branch) if branch else mark.stream
+        return MarkedShots(shots or None, mark._replace(stream=stream))
+
     # The same circuits come again at once, in other bases.
     gates = lru_cache(maxsize=4)(partial(gates_of, circuit, reversals, packing))
     readout = cache(lambda basis: list(map(clifford_operator, packing.readout(basis))))
@@ -56,7 +61,7 @@ def tapes_of(
 
     def tape_of(packed: PackedTape) -> QuantumScript:
         measurements = [mp for pair in packed.columns.items() for mp in measured(*pair)]
-        shots = marked(packed.shots or None, (*stream, packed.branch) if packed.branch else stream)
+        shots = marked(packed.shots, packed.branch)
         is_reversed = reversals and packing.changes(packed.circuits[0]).turns
         ops, last = gates(packed.circuits), readout(next(iter(packed.columns)))
         trainable = [] if is_reversed else circuit.trainable

@@ -10,15 +10,8 @@ from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._planner import (
-    Columns,
-    Observable,
-    OperatorSum,
-    Term,
-    Wire,
-    Word,
-    qubit_wise_groups,
-)
+from pennylane_epsr._planner import Columns, OperatorSum, Wire, Word, qubit_wise_groups
+from pennylane_epsr._planner.records import Observable, Term
 from pennylane_epsr._rules.checks import Floats
 
 from ..frameworks.values import Tensor
@@ -156,6 +149,9 @@ class WordMeans(HashAsAttribute, qml.measurements.SampleMeasurement):
 
     def __hash__(self) -> int:
         return hash(self.key)
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int]:
+        return (len(self.key[1]),)
 
     def map_wires(self, wire_map: dict[Wire, Wire]) -> "WordMeans":
         mapped = super().map_wires(wire_map)

@@ -3,22 +3,21 @@
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import ByGates, BySize, Gate, NoStacks, Problem, Stacking
+from pennylane_epsr._planner import ByGates, BySize, NoStacks, Stacking
+from pennylane_epsr._planner.records import Gate, Problem
 
+from ..call import Call
 from ..circuit import Circuit
-from ..devices.mark import is_derivative
-from ..options import Request
 
 
-def stacking_of(
-    tape: QuantumScript, circuit: Circuit, problem: Problem, request: Request
-) -> Stacking:
+def stacking_of(tape: QuantumScript, circuit: Circuit, problem: Problem, call: Call) -> Stacking:
     """How the variants of a tape's circuit are stacked."""
-    choice, device, gates = request.options.broadcast, request.target.device, problem.gates
+    choice, device, gates = call.options.broadcast, call.target.device, problem.gates
     moving = {angle.gate for _, slopes in problem.angles for angle, _ in slopes}
-    if request.target.cuts_stacks:
+    if call.target.cuts_stacks:
         return NoStacks()
-    if request.target.is_nested and _is_in_nested_derivative(tape, circuit):
+    # PennyLane cannot differentiate a stack again, and its cache merges no circuits in one.
+    if call.target.is_nested:
         return NoStacks()
     if choice and circuit.batch is None and not circuit.discards_shots:
         return ByGates(frozenset(k for k in moving if gates[k].kind.batching.on_any_device))
@@ -40,11 +39,3 @@ def stacking_of(
     wires = len({*tape.wires, *(device.wires if is_open else ())})
     stackable = frozenset(position for position in moving if takes_batch(gates[position]))
     return BySize(stackable, device.amplitudes_per_wire**wires, wires, circuit.batch or 1)
-
-
-def _is_in_nested_derivative(tape: QuantumScript, circuit: Circuit) -> bool:
-    """PennyLane cannot differentiate a stack again, and its cache merges no circuits in one."""
-    if circuit.is_traced or is_derivative(tape.shots):
-        return True
-    # JAX also asks for the inner derivative at plain values, and nothing marks that call.
-    return bool(qml.math.get_interface(*tape.get_parameters()) == "jax")

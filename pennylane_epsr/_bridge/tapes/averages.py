@@ -15,7 +15,8 @@ from pennylane.measurements import (
     VarianceMP,
 )
 
-from pennylane_epsr._planner import Formula, Formulas, ObservablePart, OperatorSum, Wire
+from pennylane_epsr._planner import OperatorSum, Wire
+from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
 
 from ..circuit import Circuit
 from ..frameworks.values import Tensor

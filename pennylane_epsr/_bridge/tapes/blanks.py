@@ -8,8 +8,10 @@ from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from ..devices.attributes import attribute
+from ..devices.providers import read
 from ..frameworks.trees import Result, squeezed, tree_map
 from ..frameworks.values import Tensor
+from ..jobs.columns import WordMeans
 from ..jobs.results import Shape, result_shape, sample_axes
 from .averages import AVERAGES
 
@@ -20,14 +22,14 @@ def blank_results(
     fill: Callable[[Shape], Tensor] | None = None,
 ) -> tuple[Result, ...]:
     """By default, each mean is near ½ and the outcomes are near equal, so that a loss is finite."""
-    levels = 3 if "qutrit" in str(attribute(device, "name")) else 2
+    levels = read(device).levels
     device_wires, rng = attribute(device, "wires"), np.random.default_rng(0)
 
     def blank(tape: QuantumScript, mp: MeasurementProcess, shots: int | None) -> Result:
         wires = len(device_wires or tape.wires)
         if isinstance(mp, qml.measurements.CountsMP):
             return {"0" * (len(mp.wires) or wires): shots}
-        if not isinstance(mp, AVERAGES):
+        if not isinstance(mp, (*AVERAGES, WordMeans)):
             shape = *sample_axes(tape.batch_size), *mp.shape(shots, wires)
             return np.ones(shape, mp.numeric_type)
         shape = result_shape(mp, tape.batch_size, wires, levels)

@@ -2,25 +2,33 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Device, NoStacks
+from pennylane_epsr._planner.records import Device
 
+from ..call import Call
 from ..frameworks.guards import derivative_guard
 from ..frameworks.trees import Batch, Result, concatenated, squeezed, unsqueezed
 from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like, widened
 from ..gates.reading.observables import TermCatalogue
-from ..jobs.building import MisshapenStack, tapes_of
-from ..jobs.columns import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
+from ..jobs.columns import ColumnMeasurer
 from ..jobs.results import Shape, outputs_of, result_shape, sample_axes
-from ..options import Request
+from .dry_run import DryRun
 from .forward import in_pieces
-from .labels import unsealed
-from .planning import TapePlan, f0_rows, plans_of, read_in_parameters
+from .meter import Submission
+from .planning import CallPlan, in_parameters, plan_call
+from .spending import f0_rows
+from .tape_plan import TapePlan
 
+REVERSE_UNDER_NOISE = (
+    "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "
+    "extra gates, whose noise biases the result: on noisy simulators it was 22 to 29% away from "
+    "the gradient of the noisy circuit. Set max_growth=1 to avoid reverse mode."
+)
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
     "the circuit's part out. Raise `max_diff`, or use epsr_hessian or epsr_derivative."
@@ -40,52 +48,85 @@ NONE_KEPT = (
 Arrange = Callable[[list[Tensor], Tensor], Result]
 
 
-def differentiate(tape: QuantumScript, request: Request) -> Batch:
+def differentiate(tape: QuantumScript, call: Call) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
-    request.warn_of_idle_subsample("a transform has no cotangent to draw by")
-    return concatenated([differentiate_all([tape], request)], lambda outcomes: outcomes[0][0])
+    call.warn_of_idle_subsample("a transform has no cotangent to draw by")
+    return concatenated([differentiate_all([tape], call, None)], lambda outcomes: outcomes[0][0])
 
 
-def differentiate_all(tapes: Sequence[QuantumScript], request: Request) -> Batch:
+def differentiate_all(tapes: Sequence[QuantumScript], call: Call, dry_run: DryRun | None) -> Batch:
     """The same for the prepared tapes of one call, which share its budget."""
     batches = [in_pieces(tape, splits_trainable=False) for tape in tapes]
     pieces, join = concatenated(batches, tuple)
     most = max((len(of_tape) for of_tape, _ in batches), default=1)
-    request = request.on(pieces=request.target.pieces * most)
-    plans = plans_of([read_in_parameters(piece, request) for piece in pieces], request)
+    planned = plan_call(pieces, in_parameters, call.on(pieces=call.target.pieces * most))
     counts = [len(piece.trainable_params) for piece in pieces]
-    return concatenated(list(map(_by_parameter, plans, counts)), join)
+    arranges = list(map(_by_parameter, planned.plans, counts))
+    return concatenated(batches_of(planned, arranges, dry_run), join)
 
 
-def batch_of(plan: TapePlan, arrange: Arrange) -> Batch:
-    """A plan's tapes. Their results give `arrange` of each measurement, nested as the tape's."""
-    circuit, catalogue, packing = plan.circuit, plan.read.measurements.catalogue, plan.packing
-    with_shots, shots = plan.problem.settings.with_shots, plan.tape.shots
-    measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, _matrix_wires(plan))
-    with qml.QueuingManager.stop_recording():
-        try:
-            tapes = tapes_of(packing, circuit, plan.reversals, measurer, shots)
-        except MisshapenStack:
-            packing = plan.plan.packed(NoStacks())
-            tapes = tapes_of(packing, circuit, plan.reversals, measurer, shots)
+def batches_of(
+    planned: CallPlan, arranges: Sequence[Arrange], dry_run: DryRun | None
+) -> list[Batch]:
+    """The tapes of each plan. Their results give its `arrange` of each measurement.
+
+    A dry run builds no tapes where the plans already say what the device would bill.
+    """
+    plans, target = planned.plans, planned.call.target
+    if dry_run is None:
+        if target.device.is_noisy and any(plan.plan.reverse_pass for plan in plans):
+            target.warn_once(REVERSE_UNDER_NOISE)
+    elif plans:
+        dry_run.note_plan(planned)
+        if planned.is_billed_as_planned:
+            executions = [shots for plan in plans for shots in plan.executions]
+            dry_run.meter.count(Submission(target.device, (), executions))
+            return [((), partial(_blank, *pair)) for pair in zip(plans, arranges, strict=True)]
+    return list(map(_batch, plans, arranges))
+
+
+def _batch(plan: TapePlan, arrange: Arrange) -> Batch:
+    tapes, packing, measurer = plan.built()
     # Whoever runs the tapes may change them, so they are not read again afterwards.
-    are_traced = circuit.is_traced and any(
+    are_traced = plan.circuit.is_traced and any(
         is_traced(x) for tape in tapes for op in tape.operations for x in op.data
     )
 
     def combine(results: Sequence[Result]) -> Result:
-        if circuit.discards_shots:
+        if plan.circuit.discards_shots:
             _require_kept_shots(results)
         portions = outputs_of(packing, measurer, _leading_axes(plan, measurer, results), results)
-        if (rest := plan.plan.without_unshifted) is not None:
-            means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.request.options)]
-            portions = list(map(rest.completed, portions, means))
-        guard = _guard(plan, are_traced, results)
-        return squeezed(
-            [squeezed(_arranged(plan, outputs, guard, arrange)) for outputs in portions]
-        )
+        if plan.plan.needs_means:
+            catalogue = plan.read.measurements.catalogue
+            means = [_means(row, catalogue) for row in f0_rows(plan.tape, plan.call.options)]
+            portions = list(map(plan.plan.with_means, portions, means))
+        return _nested(plan, portions, _guard(plan, are_traced, results), arrange)
 
-    return unsealed(tapes, (*plan.tape.wires, *plan.request.target.device.wires)), combine
+    return tapes, combine
+
+
+def _blank(plan: TapePlan, arrange: Arrange, _: Sequence[Result]) -> Result:
+    """Derivatives that no circuit gave. Those that the plan knows to be zero are zero."""
+    rng, catalogue = np.random.default_rng(0), plan.read.measurements.catalogue
+    device, batch = plan.call.target.device, plan.circuit.batch
+
+    def output(observable: int) -> Tensor:
+        terms = catalogue.observables[observable].terms
+        if not terms or terms[0] not in catalogue.opaque:
+            return rng.uniform(0.4, 0.6, sample_axes(batch))
+        wires = len(device.wires or plan.tape.wires)
+        shape = result_shape(catalogue.opaque[terms[0]], batch, wires, device.levels)
+        return rng.uniform(0.4, 0.6, shape)
+
+    portions = [list(map(output, plan.plan.observables))] * max(plan.tape.shots.num_copies, 1)
+    return _nested(plan, portions, _guard(plan, False, ()), arrange)
+
+
+def _nested(
+    plan: TapePlan, portions: list[list[Tensor | None]], guard: Tensor | None, arrange: Arrange
+) -> Result:
+    """The derivatives from the outputs of each portion, nested as the tape's results are."""
+    return squeezed([squeezed(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
 
 
 def _leading_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Result]) -> Shape:
@@ -96,7 +137,7 @@ def _leading_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Re
     """
     if plan.circuit.batch:
         return sample_axes(plan.circuit.batch)
-    is_bare = plan.request.target.device == Device()
+    is_bare = plan.call.target.device == Device()
     has_no_stack = all(len(packed.circuits) == 1 for packed in plan.packing.tapes)
     if not (is_bare and has_no_stack and len(results)) or measurer.outcome_shapes():
         return ()
@@ -106,19 +147,12 @@ def _leading_axes(plan: TapePlan, measurer: ColumnMeasurer, results: Sequence[Re
     return tuple(qml.math.shape(first))
 
 
-def _matrix_wires(plan: TapePlan) -> int:
-    """On how many wires a long sum may become a matrix. Other devices get those wrong, or slow."""
-    if not plan.request.target.device.is_simulator:
-        return 0
-    return DENSE_WIRES if plan.circuit.is_traced else SPARSE_WIRES
-
-
 def _means(f0: Sequence[Tensor], catalogue: TermCatalogue) -> list[Tensor]:
     return [value - written.offset for value, written in zip(f0, catalogue.written, strict=True)]
 
 
-def _by_parameter(plan: TapePlan, count: int) -> Batch:
-    tape, request = plan.tape, plan.request
+def _by_parameter(plan: TapePlan, count: int) -> Arrange:
+    tape, call = plan.tape, plan.call
     if not plan.problem.entries:
         warnings.warn(
             "Attempted to compute the derivative of a tape with no trainable parameters. Mark some "
@@ -138,12 +172,12 @@ def _by_parameter(plan: TapePlan, count: int) -> Batch:
 
         if count == 0:
             return np.zeros(0)
-        if request.is_hessian:
+        if call.is_hessian:
             return squeezed([squeezed([entry(i, j) for j in range(count)]) for i in range(count)])
-        row = [entry(*[i] * request.order) for i in range(count)]
+        row = [entry(*[i] * call.order) for i in range(count)]
         return row if is_boxed and count > 1 else squeezed(row)
 
-    return batch_of(plan, arrange)
+    return arrange
 
 
 def _arranged(
@@ -152,9 +186,9 @@ def _arranged(
     circuit, formulas = plan.circuit, plan.problem.formulas
     model = widened(next(filter(is_traced, circuit.values))) if circuit.is_traced else None
     outputs = [None if value is None else like(value, model) for value in outputs]
-    pairs = zip(plan.plan.expansion.demand.outputs, outputs, strict=True)
-    seen = {output.observable: value.shape for output, value in pairs if value is not None}
-    derivatives = plan.plan.expansion.derivatives(outputs, circuit.value_of, _check_share)
+    pairs = zip(plan.plan.observables, outputs, strict=True)
+    seen = {observable: value.shape for observable, value in pairs if value is not None}
+    derivatives = plan.plan.derivatives(outputs, circuit.value_of, _check_share)
     arranged = []
     for index, mp in enumerate(plan.tape.measurements):
         values, select = derivatives[index], plan.read.measurements.selections[index]
@@ -194,9 +228,9 @@ def _guard(plan: TapePlan, are_tapes_traced: bool, results: Sequence[Result]) ->
 
 def _frozen(plan: TapePlan) -> list[Tensor]:
     """The traced values that went into a rule as plain numbers."""
-    rules, circuit = plan.plan.expansion.rules, plan.circuit
-    factors = plan.plan.expansion.frozen_factors(circuit.value_of)
-    held = [value for gate in sorted(rules.frozen_gates) for value in circuit.ops[gate].data]
+    circuit = plan.circuit
+    factors = plan.plan.frozen_factors(circuit.value_of)
+    held = [value for gate in plan.plan.frozen_gates for value in circuit.ops[gate].data]
     return list(filter(is_traced, factors + held))
 
 

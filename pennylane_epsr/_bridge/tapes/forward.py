@@ -6,12 +6,10 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 import pennylane as qml
-from pennylane.measurements import Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Device, OperatorSum, executions_to_measure
-
+from ..call import Call
 from ..frameworks.trees import Batch, Result, concatenated, tree_map
 from ..frameworks.values import concrete, is_abstract, is_trainable, typical
 from ..gates.copying.batching import samples_of
@@ -19,32 +17,31 @@ from ..gates.operators.carrier import carried_by
 from ..gates.operators.polynomials import polynomial
 from ..gates.reading.broadcasting import needs_scalars
 from ..gates.reading.locality import is_local
-from ..gates.reading.observables import TermCatalogue, weighted_terms
-from ..options import Request
+from ..gates.reading.observables import weighted_terms
 from .labels import sealed, unsealed
 
 
 def forward_pass(
-    tapes: Sequence[QuantumScript], request: Request, is_followed: bool
-) -> tuple[Batch, Request]:
+    tapes: Sequence[QuantumScript], call: Call, is_followed: bool
+) -> tuple[Batch, Call]:
     """The tapes that run in the place of these prepared ones, and what is wanted of each.
 
     `is_followed` says that a framework traces them. Only a first derivative can keep a trainable
     batch in one tape.
     """
-    splits = is_followed and not request.target.is_first_order
+    splits = is_followed and not call.target.is_first_order
     sizes: dict[Operator, float] = defaultdict(float)
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
-        if not request.is_positional and _has_separable_coefficients(tape):
+        if not call.is_positional and _has_separable_coefficients(tape):
             (split,), total = _term_by_term(sealed(tape))
             for term, size in _coefficient_sizes(sealed(tape)):
                 sizes[term] = math.hypot(sizes[term], size)
             (tape,) = unsealed([split], tape.wires)
         batches.append(concatenated([in_pieces(tape, splits)], total))
-    pieces = request.target.pieces * max((len(pieces) for pieces, _ in batches), default=1)
-    return concatenated(batches, tuple), request.on(pieces=pieces, coefficients=dict(sizes))
+    pieces = call.target.pieces * max((len(pieces) for pieces, _ in batches), default=1)
+    return concatenated(batches, tuple), call.on(pieces=pieces, coefficients=dict(sizes))
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
@@ -66,9 +63,9 @@ def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
     return pieces, _joined
 
 
-def coefficient_noises(tape: QuantumScript, request: Request) -> dict[int, float]:
+def coefficient_noises(tape: QuantumScript, call: Call) -> dict[int, float]:
     """The noise at one shot of each derivative that the forward pass gives, by its parameter."""
-    if request.is_positional or not _has_separable_coefficients(tape):
+    if call.is_positional or not _has_separable_coefficients(tape):
         return {}
     values, start = (
         tape.get_parameters(trainable_only=False),
@@ -84,19 +81,6 @@ def coefficient_noises(tape: QuantumScript, request: Request) -> dict[int, float
                 noises[index] = math.hypot(noises[index], size * others)
         start += len(obs.data)
     return noises
-
-
-def forward_executions(tape: QuantumScript, device: Device) -> list[Shots]:
-    """The billed shots of each execution that PennyLane makes of a tape."""
-    catalogue = TermCatalogue()
-    with qml.QueuingManager.stop_recording():
-        for mp in sealed(tape).measurements:
-            if (words := getattr(mp.obs, "pauli_rep", None)) is None:
-                catalogue.measurement(mp)
-            else:
-                catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
-    executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
-    return [Shots(billed or None) for billed in executions] * (tape.batch_size or 1)
 
 
 def has_trainable_batch(tape: QuantumScript) -> bool:

@@ -1,215 +1,144 @@
-"""One plan for every derivative of a tape: its problem, the planner's answer, and the packing."""
+"""The plans of one call, chosen so that the device's bill keeps what was promised.
 
-from collections.abc import Iterable, Sequence
+The promise is the user's budget or, without one, parameter-shift's bill. Two things between a plan
+and the device can break it: the device's transforms multiply circuits, and in a nested derivative
+PennyLane's cache merges more of parameter-shift's circuits than of ours.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 
-import numpy as np
-import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import (
-    BudgetClaim,
-    CoefficientSizes,
-    Packing,
-    Plan,
-    PlanCost,
-    Problem,
-    ShotPolicy,
-    Spending,
-    Wire,
-    WordMeansUse,
-    cost_of_plan,
-    plan_problem,
-    share_budget,
-)
-
-from ..circuit import Circuit
-from ..devices.target import Target
-from ..frameworks.trees import unsqueezed
-from ..frameworks.values import Tensor, is_abstract, typical
-from ..jobs.results import result_shape
-from ..jobs.reversal import ReversalBuilder
-from ..jobs.stacks import stacking_of
-from ..options import Options, Request
-from .labels import sealed
+from ..call import Call
+from ..devices.mark import mark_of
+from ..frameworks.trees import Tapes
+from .meter import executions_of, executions_under_transforms, total_shots
 from .problems import ReadTape, read_tape
-from .seeds import generator_for
+from .spending import least_budget, plans_within
+from .tape_plan import TapePlan
 from .variables import chosen_entries, tape_variables
 
-REVERSE_UNDER_NOISE = (
-    "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "
-    "extra gates, whose noise biases the result: on noisy simulators it was 22 to 29% away from "
-    "the gradient of the noisy circuit. Set max_growth=1 to avoid reverse mode."
-)
+# Reads one of a call's tapes, given its place among them.
+Reader = Callable[[int, QuantumScript, Call], ReadTape]
+
+# How often a budget is lowered by the transforms' mean cost, before their highest cost is taken.
+REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
-class TapePlan:
-    """How some partial derivatives of a prepared tape's measurements are found."""
+class CallPlan:
+    """The plan of each of some tapes, and what it takes to plan them again under other options."""
 
-    request: Request
-    read: ReadTape
-    plan: Plan
-    packing: Packing
-
-    @property
-    def tape(self) -> QuantumScript:
-        return self.read.tape
+    call: Call
+    tapes: Tapes
+    read: Reader
+    plans: Sequence[TapePlan]
 
     @property
-    def problem(self) -> Problem:
-        return self.read.problem
+    def is_traced(self) -> bool:
+        """Whether a framework follows the shifted tapes, to differentiate or to compile them."""
+        return any(plan.circuit.is_traced for plan in self.plans)
 
     @property
-    def circuit(self) -> Circuit:
-        return self.read.circuit
-
-    @cached_property
-    def cost(self) -> PlanCost:
-        return cost_of_plan(self.plan)
-
-    @cached_property
-    def reversals(self) -> ReversalBuilder | None:
-        """What builds the executions in reverse, if there are any."""
-        reverse_pass = self.plan.reverse_pass
-        return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
+    def is_billed_as_planned(self) -> bool:
+        """Whether the bill is known without the tapes, as nothing on their way can change it."""
+        target = self.call.target
+        return not (self.is_traced or target.is_nested or target.has_cache or target.transforms)
 
 
-def plans_of(reads: Sequence[ReadTape], request: Request) -> list[TapePlan]:
+def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     """The plans for the tapes of one call, which share its budget."""
-    pieces = min(request.target.pieces, len(reads))
-    plans = [_plan(read, request, request.options.budget, pieces) for read in reads]
-    if request.options.budget and len(reads) > 1:
-        shares = _shares(request.options.budget, reads, plans, request.target)
-        triples = zip(reads, plans, shares, strict=True)
-        plans = [_plan(read, request, share) if share else plan for read, plan, share in triples]
-    places = range(len(reads))
-    return list(map(partial(_tape_plan, request), places, reads, plans))
+    options, target = call.options, call.target
+    # A QNode from `by_argument` comes prepared, and is never differentiated twice.
+    is_merged = target.is_nested and target.has_cache and call.order == 1 and not call.is_prepared
+
+    def plain_plan(place: int) -> TapePlan:
+        plain = call.with_options(allocation="uniform", max_growth=1).on(is_plain=True)
+        return plans_within(None, [read(place, tapes[place], plain)], plain)[0]
+
+    def default_plan(place: int) -> TapePlan:
+        mark = mark_of(tapes[place].shots)
+        if mark.is_plain:
+            return plain_plan(place)
+        (plan,) = plans_within(None, [read(place, tapes[place], call)], call)
+        if is_merged and not mark.order and _loses_to_cache(plan):
+            return plain_plan(place)
+        if target.transforms and plan.tape.shots and _bill(plan) > _baseline_bill(plan):
+            return min(plan, plain_plan(place), key=_bill)
+        return plan
+
+    if not (options.budget or options.total_shots):
+        return CallPlan(call, tapes, read, list(map(default_plan, range(len(tapes)))))
+    reads = [read(place, tape, call) for place, tape in enumerate(tapes)]
+    plans = plans_within(options.budget, reads, call)
+    if options.budget and target.transforms:
+        return CallPlan(call, tapes, read, _under_transforms(options.budget, plans, call))
+    return CallPlan(call, tapes, read, plans)
 
 
-def read_in_parameters(tape: QuantumScript, request: Request) -> ReadTape:
-    """The problem of the derivatives in the trainable parameters of a prepared tape."""
-    chosen, entries = chosen_entries(request, len(tape.trainable_params))
-    return read_tape(*tape_variables(tape, chosen, request.options), entries, request)
+def in_parameters(_: int, tape: QuantumScript, call: Call) -> ReadTape:
+    """The reader for derivatives in the trainable parameters of a prepared tape."""
+    chosen, entries = chosen_entries(call, len(tape.trainable_params))
+    return read_tape(*tape_variables(tape, chosen, call.options), entries, call)
 
 
-def _plan(read: ReadTape, request: Request, budget: int | None, pieces: int = 1) -> Plan:
-    tape, device = read.tape, request.target.device
-    options = request.options.on_shots._replace(budget=budget)
-    if read.circuit.discards_shots:  # an execution with few shots might keep none
-        options = options._replace(allocation="uniform")
-    samples = (read.circuit.batch or 1) * pieces
-    spending = Spending(
-        policy=ShotPolicy(tuple(tape.shots), samples, device, options, device.most_counts),
-        sizes=_coefficient_sizes(tape, read, request),
-        max_growth=read.max_growth,
-        knows_unshifted=_takes_f0(tape, read, request),
-        word_means=_word_means_use(read, request),
-    )
-    return plan_problem(read.problem, spending)
+def _loses_to_cache(plan: TapePlan) -> bool:
+    """Whether nesting this plan could cost more than nesting parameter-shift under a cache.
 
-
-def _shares(
-    budget: int, reads: Sequence[ReadTape], plans: Sequence[Plan], target: Target
-) -> list[int]:
-    claims = [
-        BudgetClaim(plan, read.circuit.batch or 1, may_draw=_bar_to_drawing(read) is None)
-        for read, plan in zip(reads, plans, strict=True)
-    ]
-    shares = share_budget(budget, claims)
-    if sum(shares) > budget:
-        target.warn_once(
-            f"`budget` is {budget}, and is for all {len(reads)} tapes of this call together. The "
-            f"least that gives an unbiased result is {sum(shares)} shots, so that is spent."
-        )
-    return shares
-
-
-def _tape_plan(request: Request, place: int, read: ReadTape, plan: Plan) -> TapePlan:
-    if plan.is_drawn:
-        if reason := _bar_to_drawing(read):
-            name = "budget" if request.options.total_shots is None else "total_shots"
-            given = f"`{name}` is {getattr(request.options, name)}"
-            raise ValueError(f"{given}, too few for all circuits. {reason}")
-        plan = plan.redrawn(generator_for(request, partial(_fingerprint, read, place)))
-    if plan.reverse_pass and request.target.device.is_noisy:
-        request.target.warn_once(REVERSE_UNDER_NOISE)
-    packing = plan.packed(stacking_of(read.tape, read.circuit, read.problem, request))
-    return TapePlan(request, read, plan, packing)
-
-
-def _word_means_use(read: ReadTape, request: Request) -> WordMeansUse:
-    """When a simulator measures the bases of a circuit by `WordMeans`, all in one tape.
-
-    Such tapes cannot be differentiated again. With noise, each tape is dear to simulate.
+    At the order k, our bill is at most the k-th power of this plan's, in units of one execution
+    at the tape's shots. Parameter-shift needs at least 2ᵏ circuits for each k of the angles.
     """
-    device = request.target.device
-    footprints = (footprint for gate in read.problem.gates for footprint in gate.kind.footprints)
-    if (
-        not (device.takes_word_means and read.problem.settings.with_shots)
-        or read.circuit.is_traced
-        or read.measurements.catalogue.opaque
-        or any(footprint.is_measurement for footprint in footprints)
-    ):
-        return WordMeansUse.NEVER
-    has_noise = device.adds_gates or device.amplitudes_per_wire > 2
-    if has_noise and request.options.broadcast is None:
-        return WordMeansUse.ALWAYS
-    return WordMeansUse.WHERE_WORDS_ARE_MANY
+    cost, shots = plan.plan.cost, plan.tape.shots.total_shots
+    executions = cost.epsr.executions
+    size = max(len(executions), sum(map(sum, executions)) / shots if shots else 0)
+    groups = len(cost.baseline.executions) / max(cost.baseline_circuits, 1)
+    ours = theirs = 0.0
+    for order in range(1, max(plan.call.target.max_diff or 2, 2) + 1):
+        ours += size**order
+        theirs += groups * math.comb(cost.moved_angles, order) * 2**order
+        if order > 1 and ours > theirs:
+            return True
+    return False
 
 
-def _coefficient_sizes(tape: QuantumScript, read: ReadTape, request: Request) -> CoefficientSizes:
-    parameters = {index for part in read.problem.formulas.parts() for index in part.monomial}
-    of_terms = request.target.coefficients
-    return CoefficientSizes(
-        tuple((index, abs(typical(read.circuit.values[index]))) for index in sorted(parameters)),
-        tuple(of_terms.get(mp.obs) or 1.0 for mp in sealed(tape).measurements) if of_terms else (),
-    )
+def _bill(plan: TapePlan) -> int:
+    """The shots that the device runs for a plan, below its transforms."""
+    by_tape = executions_under_transforms(plan.built().tapes, plan.call.target)
+    return sum(map(total_shots, by_tape))
 
 
-def _takes_f0(tape: QuantumScript, read: ReadTape, request: Request) -> bool:
-    """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
-    if request.options.f0 is None:
-        return False
-    written = [id(entry.measurement) for entry in read.measurements.catalogue.written]
-    if written != list(map(id, tape.measurements)):
-        return False
-    first = f0_rows(tape, request.options)[0][0]
-    shape = result_shape(tape.measurements[0], read.circuit.batch, len(tape.wires))
-    return bool(qml.math.ndim(first) == len(shape))
+def _baseline_bill(plan: TapePlan) -> int:
+    (executions,) = executions_under_transforms([plan.tape], plan.call.target)
+    return plan.plan.cost.baseline_circuits * total_shots(executions)
 
 
-def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
-    """`f0`, for each portion of the shots and each measurement."""
-    rows = unsqueezed(options.f0, max(tape.shots.num_copies, 1))
-    return [unsqueezed(row, len(tape.measurements)) for row in rows]
-
-
-def _bar_to_drawing(read: ReadTape) -> str | None:
-    """Why a budget may not draw this tape's circuits at random, if it may not."""
-    if read.circuit.kept or read.circuit.discards_shots:
-        return (
-            "But under postselection each of them needs shots, as the result is a share of those "
-            "that are kept."
+def _under_transforms(budget: int, plans: Sequence[TapePlan], call: Call) -> Sequence[TapePlan]:
+    """Plans for a lower budget, which the device's transforms bring up to at most the user's."""
+    reads, least = [plan.read for plan in plans], least_budget(plans)
+    for _ in range(REFINEMENTS):
+        # Keeping only the draws that happen to be cheap would bias the result.
+        if any(plan.plan.is_drawn for plan in plans):
+            break
+        if (billed := sum(map(_bill, plans))) <= budget:
+            return plans
+        planned = sum(total_shots(plan.executions) for plan in plans)
+        plans = plans_within(max(planned * budget // billed, least), reads, call)
+    factor = max(map(_highest_factor, plans_within(None, reads, call)))
+    plans = plans_within(max(math.floor(budget / factor), least), reads, call)
+    if budget < least * factor or sum(map(_bill, plans)) > budget:
+        call.target.warn_once(
+            f"`budget` is {budget}, but the transforms on this device turn each shot into up to "
+            f"{factor:.3g}. The least that gives an unbiased result is {least} shots before those "
+            "transforms, so the device may run more shots than the budget. Raise the budget."
         )
-    if any(map(is_abstract, read.circuit.values)):
-        return (
-            "They would be drawn at random, and a compiled function would repeat one draw at every "
-            "call. Raise it, or take jax.grad of a QNode with diff_method='epsr', which draws anew."
-        )
-    return None
+    return plans
 
 
-def _fingerprint(read: ReadTape, place: int) -> list[Tensor]:
-    """A circuit's gates, terms and values, in a form that is the same in every process."""
-    numbers: dict[Wire, int] = {}
-
-    def numbered(wires: Iterable[Wire]) -> list[int]:
-        return [numbers.setdefault(wire, len(numbers)) for wire in wires]
-
-    gates = [(gate.kind.name, numbered(gate.wires)) for gate in read.problem.gates]
-    words = (dict(term.word) for term in read.problem.formulas.terms)
-    terms = [(numbered(word), list(word.values())) for word in words]
-    weights = [observable.weights for observable in read.problem.formulas.observables]
-    return [np.array(repr((place, gates, terms, weights))), *read.circuit.values]
+def _highest_factor(plan: TapePlan) -> float:
+    """The most shots that the device's transforms make of one shot of this plan."""
+    tapes, target = plan.built().tapes, plan.call.target
+    before = [total_shots(executions_of([tape], target.device)) for tape in tapes]
+    after = map(total_shots, executions_under_transforms(tapes, target))
+    return max([1.0, *(billed / shots for billed, shots in zip(after, before, strict=True))])

@@ -46,7 +46,7 @@ def _prepared(
     tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
     preparer = Preparer(
-        replace(target, is_first_order=False) if keep_numbering else target,
+        replace(target, max_diff=None) if keep_numbering else target,
         has_tensors=any(map(is_trainable, tensors)),
         has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),
         freeze=not keep_numbering and any(map(isbox, tensors)),

@@ -7,14 +7,20 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Entry, ParameterSlopes, ParameterValue, Problem, Variable
+from pennylane_epsr._planner.records import (
+    Entry,
+    ParameterSlopes,
+    ParameterValue,
+    Problem,
+    Variable,
+)
 
+from ..call import Call
 from ..circuit import Circuit
 from ..devices.mark import is_derivative
 from ..frameworks.values import Tensor, is_abstract, is_traced, scalar
 from ..gates.reading.record import Detail, read_gates
 from ..gates.reading.usable import require_finite, require_real
-from ..options import Request
 from .averages import ReadMeasurements, read_measurements
 from .labels import sealed, sealed_label
 from .variables import with_hessian_shifts
@@ -43,39 +49,39 @@ def read_tape(
     tape: QuantumScript,
     variables: Sequence[Variable],
     entries: Sequence[Entry],
-    request: Request,
+    call: Call,
     curvatures: Curvatures | None = None,
 ) -> ReadTape:
     """The problem of finding the partial derivatives `entries`, in these variables."""
     with qml.QueuingManager.stop_recording():
-        return _read(tape, variables, entries, request, curvatures or {})
+        return _read(tape, variables, entries, call, curvatures or {})
 
 
 def _read(
     tape: QuantumScript,
     variables: Sequence[Variable],
     entries: Sequence[Entry],
-    request: Request,
+    call: Call,
     curvatures: Curvatures,
 ) -> ReadTape:
     used = {index for entry in entries for index in entry}
     variables = [v if index in used else Variable() for index, v in enumerate(variables)]
-    variables = with_hessian_shifts(variables, entries, request.options)
+    variables = with_hessian_shifts(variables, entries, call.options)
     all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
     moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
     require_finite(tape)
-    inner, device_wires = sealed(tape), list(map(sealed_label, request.target.device.wires))
+    inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
     require_real(inner)
-    settings = request.rule_settings(with_shots=bool(tape.shots))
-    cones = settings.cones if request.target.postselects else None
+    settings = call.rule_settings(with_shots=bool(tape.shots))
+    cones = settings.cones if call.target.postselects else None
     circuit = Circuit.of(inner, moved, cones, device_wires)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
     moving = {angle.gate for slopes in angles.values() for angle in slopes}
     multiplied = {index for monomial in angles if len(monomial) > 1 for index in monomial}
     # A circuit that is itself part of a derivative may have grown already.
-    max_growth = 1 if is_derivative(tape.shots) else request.options.max_growth
-    detail = _detail(max_growth, entries, request)
+    max_growth = 1 if is_derivative(tape.shots) else call.options.max_growth
+    detail = _detail(max_growth, entries, call)
     order = max(map(len, entries), default=0)
     gates = read_gates(circuit.ops, moving, order, circuit.batch is not None, detail)
     # Samples are shares of 1, whatever the gates do.
@@ -95,11 +101,11 @@ def _read(
     return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth)
 
 
-def _detail(max_growth: float, entries: Sequence[Entry], request: Request) -> Detail:
+def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:
     """Reverse mode gives first derivatives only, which cannot be differentiated again."""
     if max_growth == 1:
         return Detail.RULES
-    is_first = all(len(entry) == 1 for entry in entries) and not request.target.is_nested
+    is_first = all(len(entry) == 1 for entry in entries) and not call.target.may_nest
     return Detail.PARTS if is_first else Detail.COUNTS
 
 

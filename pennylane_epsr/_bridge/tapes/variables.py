@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Entry, ParameterSlopes, RuleChoices, Variable
+from pennylane_epsr._planner.records import Entry, ParameterSlopes, RuleChoices, Variable
 from pennylane_epsr._rules.checks import Floats
 
+from ..call import Call
 from ..frameworks.values import concrete
 from ..gates.operators.carrier import carried_by
-from ..options import HESSIAN_SHIFTS, PER_PARAMETER, Options, Request
+from ..options import HESSIAN_SHIFTS, PER_PARAMETER, Options
 
 
 def along(rows: Sequence[int], column: Floats) -> ParameterSlopes:
@@ -62,18 +63,18 @@ def selection(argnum: Any, count: int, name: str = "argnum") -> list[int]:
     return list(dict.fromkeys(index % count for index in picked.tolist()))
 
 
-def chosen_entries(request: Request, count: int) -> tuple[list[int], list[Entry]]:
+def chosen_entries(call: Call, count: int) -> tuple[list[int], list[Entry]]:
     """The parameters among `count` that `argnum` picks, and the wanted derivatives in them."""
-    if not (request.is_hessian and np.ndim(request.argnum) == 2):
-        chosen = selection(request.argnum, count)
-        return chosen, request.entries(chosen)
-    mask = np.asarray(request.argnum)
+    if not (call.is_hessian and np.ndim(call.argnum) == 2):
+        chosen = selection(call.argnum, count)
+        return chosen, call.entries(chosen)
+    mask = np.asarray(call.argnum)
     if mask.dtype != bool or mask.shape != (count, count) or (mask != mask.T).any():
         raise ValueError(
             f"A matrix `argnum` must be Boolean, symmetric and {count} by {count}, got {mask}."
         )
     chosen = np.flatnonzero(mask.any(axis=0)).tolist()
-    return chosen, [entry for entry in request.entries(chosen) if mask[entry]]
+    return chosen, [entry for entry in call.entries(chosen) if mask[entry]]
 
 
 def tape_variables(

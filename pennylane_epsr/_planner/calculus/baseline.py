@@ -14,11 +14,13 @@ class BaselinePlan(NamedTuple):
 
     Attributes:
         circuits: the number of its circuits.
+        angles: the number of angles that they shift.
         variances: its model variance for each entry, at one shot and for one term.
         flaws: the angles that it cannot shift well, and why.
     """
 
     circuits: int
+    angles: int
     variances: Mapping[Entry, float]
     flaws: Sequence[tuple[Angle, str]]
 
@@ -39,4 +41,6 @@ def baseline_plan(chain: Chain, problem: Problem, needed: Sequence[Entry]) -> Ba
         circuits += needed.count(())
     by_angle = sorted(baseline_rules.costs.items())
     flaws = [(angle, costs[0].flaw) for angle, costs in by_angle if costs and costs[0].flaw]
-    return BaselinePlan(circuits, {e: variance(e) for e in {*problem.entries, *needed}}, flaws)
+    angles = sum(bool(costs and costs[0].circuits) for _, costs in by_angle)
+    variances = {entry: variance(entry) for entry in {*problem.entries, *needed}}
+    return BaselinePlan(circuits, angles, variances, flaws)

@@ -2,5 +2,83 @@
 
 A `problem` holds the `gates`, the `measurements` and the derivatives that are wanted. A `device`
 says what may be sent and how it is billed. The planner reads nothing else, so its input is also the
-key under which its answers are kept.
+key under which its answers are kept. The other rooms fill these records in, and import them from
+here.
 """
+
+from .device import Device, ShotRounding
+from .gates import (
+    BITS,
+    UNKNOWN,
+    Angle,
+    AngleRules,
+    Batching,
+    ChannelRule,
+    Direction,
+    Footprint,
+    Gate,
+    GateKind,
+    GatePart,
+    Generators,
+    Letters,
+    Move,
+    Recipe,
+)
+from .measurements import (
+    OUTCOMES,
+    Formula,
+    Formulas,
+    Monomial,
+    Observable,
+    ObservablePart,
+    Support,
+    Term,
+)
+from .problem import (
+    BareFrequency,
+    Entry,
+    ParameterSlopes,
+    ParameterValue,
+    Problem,
+    RuleChoices,
+    RuleSettings,
+    StatedFrequencies,
+    Variable,
+)
+
+__all__ = [
+    "BITS",
+    "OUTCOMES",
+    "UNKNOWN",
+    "Angle",
+    "AngleRules",
+    "BareFrequency",
+    "Batching",
+    "ChannelRule",
+    "Device",
+    "Direction",
+    "Entry",
+    "Footprint",
+    "Formula",
+    "Formulas",
+    "Gate",
+    "GateKind",
+    "GatePart",
+    "Generators",
+    "Letters",
+    "Monomial",
+    "Move",
+    "Observable",
+    "ObservablePart",
+    "ParameterSlopes",
+    "ParameterValue",
+    "Problem",
+    "Recipe",
+    "RuleChoices",
+    "RuleSettings",
+    "ShotRounding",
+    "StatedFrequencies",
+    "Support",
+    "Term",
+    "Variable",
+]

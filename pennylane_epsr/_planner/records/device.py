@@ -49,6 +49,7 @@ class Device:
 
     Attributes:
         wires: its wires. It has no fixed ones if this is empty.
+        levels: the states of each wire.
         shot_range: the least and the most shots of a circuit, if the device states them.
         threshold: circuits with this many shots or more are treated differently from the others.
         mean_rounding: how the shots behind the mean of a Pauli word are billed.
@@ -72,6 +73,7 @@ class Device:
     """
 
     wires: tuple[Wire, ...] = ()
+    levels: int = 2
     shot_range: tuple[int, float] | None = None
     threshold: int = 0
     mean_rounding: ShotRounding = AS_ASKED

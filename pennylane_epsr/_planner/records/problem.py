@@ -71,6 +71,7 @@ class RuleSettings(NamedTuple):
 
     Attributes:
         is_indivisible: whether every circuit must measure all observables, as they are written.
+        has_usual_shifts: whether first derivatives take parameter-shift's own shifts.
     """
 
     cones: str = "commuting"
@@ -79,6 +80,7 @@ class RuleSettings(NamedTuple):
     max_shift: float | None = None
     with_shots: bool = False
     is_indivisible: bool = False
+    has_usual_shifts: bool = False
 
     @property
     def frequency_limit(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pennylane_epsr._rules.band import limited_band_rule
 from pennylane_epsr._rules.checks import MAX_FREQUENCIES, listing
-from pennylane_epsr._rules.exact import exact_rule, iterated
+from pennylane_epsr._rules.exact import exact_rule, iterated, rule_on_usual_shifts
 
 from ..bitsets import EVERYTHING
 from ..records.gates import Angle, Direction
@@ -165,6 +165,8 @@ class StencilChooser:
                 )
             else:
                 rule = exact_rule(listed, order, choices.shifts, allocation, longest)
+            if self.settings.has_usual_shifts and order == 1 and not (choices.shifts or longest):
+                rule = rule_on_usual_shifts(listed) or rule
             return Stencil.of(rule, direction, reads, "exact")
         if self.settings.tol == 0 or choices.shifts or twice:
             gate = self.reach.gates[min(direction).gate]

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..bitsets import lowest, members, set_of, union
 from ..calculus.demand import Reversal
-from ..plan import Plan
 from ..records.device import AS_ASKED, Device
 from ..records.measurements import PAULI, Term
 from ..schedule.bases import find_bases
 from ..schedule.schedule import Schedule
+from ..scheduling import Scheduled
 
 # The billed shots of an execution, for each portion. There are none without shots.
 BilledShots = tuple[int, ...]
@@ -37,17 +37,20 @@ class PlanCost(NamedTuple):
 
     Attributes:
         baseline: parameter-shift's cost, with its terms in qubit-wise commuting groups.
+        baseline_circuits: the number of its circuits, each of which runs in all those groups.
+        moved_angles: the number of angles that it shifts.
         flaws: what parameter-shift does wrong, as in "has no shift rule for", with the gate's name.
     """
 
     epsr: MethodCost
     baseline: MethodCost
+    baseline_circuits: int
+    moved_angles: int
     flaws: list[str]
     forms: list[CircuitForm]
-    uses_reverse_mode: bool
 
 
-def cost_of_plan(plan: Plan) -> PlanCost:
+def cost_of_plan(plan: Scheduled) -> PlanCost:
     """The cost of a plan."""
     noise, policy, gates = plan.noise, plan.policy, plan.expansion.problem.gates
     one_circuit = executions_to_measure(plan.expansion.demand.terms, policy.shots, policy.device)
@@ -57,9 +60,10 @@ def cost_of_plan(plan: Plan) -> PlanCost:
         baseline=MethodCost(
             one_circuit * noise.baseline_circuits, noise.unit * math.sqrt(variance)
         ),
+        baseline_circuits=noise.baseline_circuits,
+        moved_angles=plan.expansion.baseline.angles,
         flaws=[f"{flaw} {gates[a.gate].kind.name}" for a, flaw in plan.expansion.baseline.flaws],
         forms=_forms(plan.schedule),
-        uses_reverse_mode=bool(plan.schedule.layout.demand.at_cuts),
     )
 
 
@@ -77,7 +81,7 @@ def executions_to_measure(
     ]
 
 
-def _executions(plan: Plan) -> Iterator[BilledShots]:
+def _executions(plan: Scheduled) -> Iterator[BilledShots]:
     layout = plan.schedule.layout
     of_columns = [set_of(column.terms) for column in layout.cells.columns]
     for execution in plan.schedule.executions:

@@ -10,10 +10,10 @@ import numpy as np
 from ..calculus.chain import Chain
 from ..calculus.demand import Demand, Output, Reversal
 from ..calculus.needs import Quantity, QuantityRule
-from ..plan import Plan
 from ..records.gates import Angle, Move
 from ..records.problem import Entry
 from ..schedule.model import draw_variances
+from ..scheduling import Scheduled
 from ..spectra.directions import spectrum_along
 from ..spectra.spectrum import Spectrum
 from ..stencils.stencil import Moves, Stencil
@@ -47,7 +47,7 @@ class RuleSummary(NamedTuple):
     noise: float = 0.0
 
 
-def rules_of_plan(plan: Plan, value_of: AngleValue) -> list[RuleSummary]:
+def rules_of_plan(plan: Scheduled, value_of: AngleValue) -> list[RuleSummary]:
     """A summary for each entry of a plan."""
     layout, problem = plan.schedule.layout, plan.expansion.problem
     numbers: dict[tuple[int, ...], int] = {}
@@ -70,7 +70,7 @@ def rules_of_plan(plan: Plan, value_of: AngleValue) -> list[RuleSummary]:
     return summaries
 
 
-def _noises(plan: Plan) -> list[float]:
+def _noises(plan: Scheduled) -> list[float]:
     """What serves many entries, such as the mean in a variance, is spread evenly over them."""
     layout, importances = plan.schedule.layout, plan.noise.importances
     entries, quantities = plan.expansion.problem.entries, list(plan.expansion.rules.each)
@@ -92,7 +92,7 @@ def _noises(plan: Plan) -> list[float]:
 
 
 def _row(
-    plan: Plan,
+    plan: Scheduled,
     chain: Chain,
     entry: Entry,
     value_of: AngleValue,
@@ -130,7 +130,7 @@ def _row(
     )
 
 
-def _reversed_outputs(plan: Plan) -> dict[Entry, list[Output]]:
+def _reversed_outputs(plan: Scheduled) -> dict[Entry, list[Output]]:
     """The outputs of each entry that is read in reverse."""
     quantities, by_entry = list(plan.expansion.rules.each), defaultdict(list)
     for output in plan.schedule.layout.demand.outputs:

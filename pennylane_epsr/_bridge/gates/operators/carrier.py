@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from pennylane_epsr._planner import RuleChoices
+from pennylane_epsr._planner.records import RuleChoices
 
 from ...frameworks.values import Tensor
 

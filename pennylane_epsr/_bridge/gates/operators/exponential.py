@@ -11,7 +11,8 @@ from autograd.tracer import isbox
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from pennylane_epsr._planner import Monomial, OperatorSum
+from pennylane_epsr._planner import OperatorSum
+from pennylane_epsr._planner.records import Monomial
 
 from ...frameworks.values import Tensor, concrete, is_abstract, is_traced, like
 from ...versions import HashAsAttribute

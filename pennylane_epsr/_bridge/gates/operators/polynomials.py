@@ -7,7 +7,8 @@ from itertools import product
 from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 
-from pennylane_epsr._planner import Monomial, OperatorSum
+from pennylane_epsr._planner import OperatorSum
+from pennylane_epsr._planner.records import Monomial
 
 from ...frameworks.values import scalar
 from .conversion import sum_of

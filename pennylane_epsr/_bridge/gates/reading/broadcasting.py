@@ -5,7 +5,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Adjoint, MidMeasure
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
-from pennylane_epsr._planner import Batching
+from pennylane_epsr._planner.records import Batching
 
 from ..known import is_postselection, known
 from ..operators.exponential import Exponential

@@ -11,7 +11,7 @@ import numpy as np
 from pennylane.operation import Channel
 from pennylane.ops.functions import bind_new_parameters
 
-from pennylane_epsr._planner import ChannelRule
+from pennylane_epsr._planner.records import ChannelRule
 from pennylane_epsr._rules.checks import Floats
 from pennylane_epsr._rules.weighted import least_absolute
 

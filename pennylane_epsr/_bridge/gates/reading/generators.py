@@ -10,7 +10,8 @@ from pennylane.exceptions import OperatorPropertyUndefined
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Evolution, Exp
 
-from pennylane_epsr._planner import Generators, OperatorSum
+from pennylane_epsr._planner import OperatorSum
+from pennylane_epsr._planner.records import Generators
 
 from ...versions import frequency_getter
 from ..operators.exponential import Exponential

@@ -4,7 +4,7 @@ import numpy as np
 from pennylane.operation import Channel, Operator
 from pennylane.ops import Conditional
 
-from pennylane_epsr._planner import Recipe
+from pennylane_epsr._planner.records import Recipe
 from pennylane_epsr._rules.checks import recipe_rows
 
 from ...frameworks.values import concrete

@@ -8,7 +8,8 @@ import numpy as np
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled, MidMeasure
 
-from pennylane_epsr._planner import BITS, UNKNOWN, Footprint, Letters, OperatorSum, Wire
+from pennylane_epsr._planner import OperatorSum, Wire
+from pennylane_epsr._planner.records import BITS, UNKNOWN, Footprint, Letters
 
 from ..known import is_layer, known
 from ..operators.exponential import Exponential

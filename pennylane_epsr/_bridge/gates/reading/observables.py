@@ -12,16 +12,8 @@ from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._planner import (
-    BITS,
-    OUTCOMES,
-    UNKNOWN,
-    Observable,
-    OperatorSum,
-    Support,
-    Term,
-    Wire,
-)
+from pennylane_epsr._planner import OperatorSum, Wire
+from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
 
 from ...frameworks.values import Tensor, scalar
 from ..operators.conversion import operator_of

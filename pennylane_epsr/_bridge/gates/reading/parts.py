@@ -7,7 +7,7 @@ import numpy as np
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Controlled
 
-from pennylane_epsr._planner import Generators
+from pennylane_epsr._planner.records import Generators
 
 from ..known import is_layer, known
 from ..signatures import by_signature

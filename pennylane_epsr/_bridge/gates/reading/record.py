@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner import (
+from pennylane_epsr._planner import Wire
+from pennylane_epsr._planner.records import (
     AngleRules,
     Batching,
     Footprint,
@@ -15,7 +16,6 @@ from pennylane_epsr._planner import (
     GateKind,
     GatePart,
     Generators,
-    Wire,
 )
 from pennylane_epsr._rules.checks import real_array
 

@@ -8,7 +8,8 @@ from pennylane.operation import Operator
 from pennylane.ops import Evolution, Exp, Pow
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import DENSE_QUBITS, Device, OperatorSum
+from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
+from pennylane_epsr._planner.records import Device
 
 from ...frameworks.values import Tensor, is_complex, is_torch, is_traced
 from ...versions import undeclared_parameters

@@ -15,7 +15,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, MeasurementValue, MidMeasure
 
-from pennylane_epsr._planner import BITS, UNKNOWN, Support, Wire, cones_of
+from pennylane_epsr._planner import Wire, cones_of
+from pennylane_epsr._planner.records import BITS, UNKNOWN, Support
 
 from ...frameworks.values import concrete
 from ..known import is_postselection

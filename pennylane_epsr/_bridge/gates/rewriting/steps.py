@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from pennylane.operation import Operator
 
-from pennylane_epsr._planner import Monomial, StatedFrequencies
+from pennylane_epsr._planner.records import Monomial, StatedFrequencies
 from pennylane_epsr._rules.checks import frequency_set
 
 from ...frameworks.values import is_numpy, is_traced, plain, widened, without_ended_traces

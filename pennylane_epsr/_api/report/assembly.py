@@ -1,0 +1,70 @@
+"""From the record of a dry run to its report."""
+
+import math
+
+from pennylane_epsr._bridge.tapes.dry_run import DryRun
+
+from .advice import advice
+from .bill import Bill, all_plans, baseline_bill, growth, metered_bills, planned_bill, saving
+from .gradients import coefficients_of, gradients_of, is_nested
+from .naming import Names
+from .objections import objections
+from .report import Remarks, Report
+from .rows import rows_of
+
+
+def report_of(dry_run: DryRun, names: Names) -> Report:
+    """The counts are the meter's. The noise, the rules and the comparison come from the plans."""
+    gradients, coefficients = gradients_of(dry_run), coefficients_of(dry_run, names)
+    epsr, forward = metered_bills(dry_run.meter)
+    of_forward = math.hypot(*(coefficient.noise or 0 for coefficient in coefficients))
+
+    def with_noise(bill: Bill) -> Bill:
+        if epsr.total_shots is None:
+            return bill
+        noise = math.hypot(bill.noise or 0, of_forward)
+        return bill._replace(total_shots=bill.total_shots or 0, noise=noise)
+
+    originals = [tape for gradient in gradients for tape in gradient.planned.call.tapes]
+    objection = next(objections(originals, all_plans(gradients)), None)
+    is_modelled = not is_nested(dry_run) and not any(g.planned.is_traced for g in gradients)
+    if not is_modelled or (epsr.num_executions and not gradients):
+        objection, is_modelled = "is not priced for a loss that takes derivatives itself", False
+    planned = planned_bill(gradients) if is_modelled else None
+    savings, hint, baseline = None, None, None
+    if objection is None:
+        sampled = [gradient.with_shots() for gradient in gradients]
+        sampled_baseline, sampled_bill = baseline_bill(sampled), planned_bill(sampled)
+        savings = saving(sampled_baseline, sampled_bill)
+        hint = advice(sampled, sampled_baseline, sampled_bill)
+        baseline = with_noise(baseline_bill(gradients))
+    submissions = dry_run.meter.submissions
+    counts = [shots.total_shots for s in submissions for shots in s.derivative if shots]
+    return Report(
+        rows=tuple(rows_of(gradients, coefficients, names)),
+        num_circuits=sum(len(p.packing.tapes) for call in dry_run.plans for p in call.plans),
+        num_executions=epsr.num_executions,
+        total_shots=epsr.total_shots,
+        num_jobs=epsr.num_jobs,
+        min_shots=min(counts, default=None),
+        max_shots=max(counts, default=None),
+        saving=savings,
+        growth=growth(gradients),
+        noise=planned and with_noise(planned).noise,
+        baseline=baseline,
+        forward=forward,
+        _remarks=Remarks(
+            objection=objection,
+            advice=hint,
+            is_forward_noisier=planned is not None and of_forward > (planned.noise or 0),
+            samples=next((gradient.drawn for gradient in gradients if gradient.drawn), None),
+            skips_samples=_skips_samples(dry_run) and not any(g.drawn for g in gradients),
+        ),
+    )
+
+
+def _skips_samples(dry_run: DryRun) -> bool:
+    """Whether the loss gave no cotangent to a sample or to a whole call."""
+    planned = {id(planned.call.tapes) for planned in dry_run.plans}
+    followed = {id(forward.call.tapes) for forward in dry_run.forward_passes if forward.variables}
+    return not followed <= planned or any(gradient.share < 1 for gradient in gradients_of(dry_run))

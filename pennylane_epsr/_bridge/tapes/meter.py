@@ -1,0 +1,121 @@
+"""The executions, jobs and shots that a device bills for the tapes that reach it."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from threading import get_ident
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import Shots
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner import OperatorSum, executions_to_measure
+from pennylane_epsr._planner.records import Device
+
+from ..devices.target import Target
+from ..frameworks.trees import Tapes
+from ..frameworks.values import is_abstract, is_traced, plain
+from ..gates.copying.rebinding import rebound
+from ..gates.reading.observables import TermCatalogue
+from ..jobs.batches import count_jobs
+from .labels import sealed
+
+# Under `jax.jit`, a gate is priced at this angle.
+GENERIC_ANGLE = 0.7366
+
+
+class Submission(NamedTuple):
+    """The billed shots of each execution that goes to a device at one time, by its role."""
+
+    device: Device
+    forward: Sequence[Shots]
+    derivative: Sequence[Shots]
+
+    @property
+    def derivative_jobs(self) -> int:
+        return count_jobs(self.derivative, self.device)
+
+    @property
+    def forward_jobs(self) -> int:
+        """The jobs that the forward pass adds. Under JAX it can share those of the derivative."""
+        return count_jobs([*self.forward, *self.derivative], self.device) - self.derivative_jobs
+
+
+@dataclass
+class Meter:
+    """Counts what reaches a device, below its transforms and below the cache."""
+
+    submissions: list[Submission] = field(default_factory=list)
+    _held: dict[int, list[Submission]] = field(default_factory=dict)
+
+    def count(self, submission: Submission) -> None:
+        self._held.get(get_ident(), self.submissions).append(submission)
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """Whatever this thread counts inside the block goes to the device together."""
+        if get_ident() in self._held:
+            yield
+            return
+        parts = self._held[get_ident()] = []
+        try:
+            yield
+        finally:
+            del self._held[get_ident()]
+        if parts:
+            forward = [shots for part in parts for shots in part.forward]
+            derivative = [shots for part in parts for shots in part.derivative]
+            self.count(Submission(parts[0].device, forward, derivative))
+
+
+def executions_of(tapes: Tapes, device: Device) -> list[Shots]:
+    """The billed shots of each execution that a device makes of some tapes."""
+    return [shots for tape in tapes for shots in _executions(tape, device)]
+
+
+def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[Shots]]:
+    """The same for each tape that has yet to pass the device's transforms. Nothing is run.
+
+    Tapes that differ only in their angles are taken to cost the same.
+    """
+    known: dict[Hashable, list[Shots]] = {}
+
+    def of_tape(tape: QuantumScript) -> list[Shots]:
+        measured = tuple(map(id, tape.measurements))
+        key = measured, len(tape.operations), tuple(tape.shots), tape.batch_size
+        if key not in known:
+            sent = [tape] if target.transforms is None else target.transforms([_untraced(tape)])
+            known[key] = executions_of(sent, target.device)
+        return known[key]
+
+    return list(map(of_tape, tapes))
+
+
+def total_shots(executions: Sequence[Shots]) -> int:
+    return sum(shots.total_shots or 0 for shots in executions)
+
+
+def _executions(tape: QuantumScript, device: Device) -> list[Shots]:
+    catalogue = TermCatalogue()
+    with qml.QueuingManager.stop_recording():
+        for mp in sealed(QuantumScript([], tape.measurements)).measurements:
+            if (words := getattr(mp.obs, "pauli_rep", None)) is None:
+                catalogue.measurement(mp)
+            else:
+                catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
+    executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
+    return [Shots(billed or None) for billed in executions] * (tape.batch_size or 1)
+
+
+def _untraced(tape: QuantumScript) -> QuantumScript:
+    def untraced(op: Operator) -> Operator:
+        if not any(map(is_traced, op.data)):
+            return op
+        data = [np.full(x.shape, GENERIC_ANGLE) if is_abstract(x) else x for x in op.data]
+        return rebound(op, list(map(plain, data)))
+
+    with qml.QueuingManager.stop_recording():
+        return QuantumScript(map(untraced, tape.operations), tape.measurements, tape.shots)

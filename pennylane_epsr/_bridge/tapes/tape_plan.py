@@ -1,0 +1,95 @@
+"""The plan of one tape, and the shifted tapes that carry it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import pennylane as qml
+from pennylane.measurements import Shots
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner import NoStacks, Packing, Plan
+from pennylane_epsr._planner.records import Problem
+
+from ..call import Call
+from ..circuit import Circuit
+from ..devices.mark import derivative_mark
+from ..frameworks.trees import Tapes
+from ..jobs.building import MisshapenStack, tapes_of
+from ..jobs.columns import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
+from ..jobs.reversal import ReversalBuilder
+from ..jobs.stacks import stacking_of
+from .labels import unsealed
+from .problems import ReadTape
+
+
+class ShiftedTapes(NamedTuple):
+    """A plan's tapes, with what is needed to read their results."""
+
+    tapes: Tapes
+    packing: Packing
+    measurer: ColumnMeasurer
+
+
+@dataclass(frozen=True)
+class TapePlan:
+    """How some partial derivatives of a prepared tape's measurements are found."""
+
+    call: Call
+    read: ReadTape
+    plan: Plan
+
+    @property
+    def tape(self) -> QuantumScript:
+        return self.read.tape
+
+    @property
+    def problem(self) -> Problem:
+        return self.read.problem
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.read.circuit
+
+    @cached_property
+    def packing(self) -> Packing:
+        return self.plan.packed(stacking_of(self.tape, self.circuit, self.problem, self.call))
+
+    @cached_property
+    def reversals(self) -> ReversalBuilder | None:
+        """What builds the executions in reverse, if there are any."""
+        reverse_pass = self.plan.reverse_pass
+        return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
+
+    @property
+    def executions(self) -> list[Shots]:
+        """The billed shots of each execution, if no transform and no cache changes the tapes."""
+        return self.for_each_sample(self.plan.cost.epsr.executions)
+
+    def for_each_sample(self, executions: Sequence[tuple[int, ...]]) -> list[Shots]:
+        """Some executions of one sample, for all samples of the batch."""
+        shots_of = {billed: Shots(billed or None) for billed in set(executions)}
+        return [shots_of[billed] for billed in executions] * (self.circuit.batch or 1)
+
+    def built(self) -> ShiftedTapes:
+        """New tapes for the device."""
+        packing, catalogue = self.packing, self.read.measurements.catalogue
+        with_shots, target = self.problem.settings.with_shots, self.call.target
+        measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, self._matrix_wires)
+        mark = derivative_mark(self.tape.shots, target.is_plain)
+        with qml.QueuingManager.stop_recording():
+            try:
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+            except MisshapenStack:
+                packing = self.plan.packed(NoStacks())
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+        wires = *self.tape.wires, *target.device.wires
+        return ShiftedTapes(unsealed(tapes, wires), packing, measurer)
+
+    @property
+    def _matrix_wires(self) -> int:
+        """On how many wires a long sum may become a matrix. Only simulators do that well."""
+        if not self.call.target.device.is_simulator:
+            return 0
+        return DENSE_WIRES if self.circuit.is_traced else SPARSE_WIRES
