@@ -93,13 +93,14 @@ class Call:
         """The options that rules depend on, with the default of `cones` on the device."""
         options, device = self.options, self.target.device
         cones = options.cones or ("wires" if device.adds_gates else "commuting")
+        is_indivisible = device.reads_measurements or self.target.is_plain
         return RuleSettings(
-            cones="off" if device.reads_measurements or self.target.is_plain else cones,
+            cones="off" if is_indivisible else cones,
             allocation=options.allocation,
             tol=options.tol,
             max_shift=options.max_shift,
             with_shots=with_shots,
-            is_indivisible=device.reads_measurements,
+            is_indivisible=is_indivisible,
             has_usual_shifts=self.target.is_plain,
         )
 

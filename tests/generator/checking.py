@@ -27,7 +27,6 @@ REFUSALS = {
     "has a trainable matrix": "A trainable `QubitUnitary`",
     "other gates at these values": "A decomposition that has other gates",
     "combines its results non-linearly": "a transform that combines results non-linearly",
-    "on this device combines its results": "A device under a transform that combines results",
     "trainable weights": "or with trainable weights",
 }
 # Parameter-shift does not ask these questions, so it can be right by luck.
@@ -37,8 +36,9 @@ PRECAUTIONS = (
     "trainable weights",
 )
 
-# The one limit under which `explain` may count more than the device gets, in the reference's words.
+# The limits under which `explain` may count more than the device gets, in the reference's words.
 ZERO_COTANGENT = "A cotangent that is zero only on the real results"
+COMPILED_DEVICE = "A simulator that is compiled into a function"
 
 
 class Outcome(NamedTuple):
@@ -120,6 +120,8 @@ def _require_report(trial, report, calls):
     is_non_linear = program.order == 2 or program.postprocessing != "r"
     if is_non_linear and all(np.less_equal(sent, reported)):
         return ZERO_COTANGENT
+    if program.has_jax_key and program.framework == "jit" and all(np.less_equal(sent, reported)):
+        return COMPILED_DEVICE
     raise Broken("explain is off", f"{reported} executions and shots reported, {sent} sent")
 
 
@@ -148,6 +150,9 @@ def _require_no_larger_nested_bill(trial, expected, calls):
 
 def _judged(trial, expected, error):
     details = "".join(traceback.format_exception(error))
+    is_non_linear = trial.program.device_transform == NON_LINEAR_DEVICE
+    if is_non_linear and "on this device combines its results" in str(error):
+        return Outcome(REFUSED, "a non-linear device")
     is_stock_right = _holds(lambda: trial.is_close(trial.run(STOCK)[0], expected))
     is_forward_right = is_stock_right or _holds(lambda: _has_right_forward_pass(trial, None))
     # A device may go wrong only on plain numbers, which a shift rule gives it.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from . import templates
 from .program import PARAMETERS, Line, Program
+from .runnable import obstacle
 from .shipped import PARAMETRISED, SHIPPED
 
 LABELS = [(0, 1, 2, 3, 4), (3, 0, 4, 2, 1), ("a", "b", "c", "d", "e"), (7, "q", 0, "aux", 2)]
@@ -99,8 +100,14 @@ class Dice:
 
 
 def draw(seed):
-    """The program of a seed."""
+    """The program of a seed. One that PennyLane is known to fail on is drawn again."""
     rng = random.Random(seed)
+    while obstacle(program := _draw(rng)):
+        pass
+    return program
+
+
+def _draw(rng):
     dice = Dice(rng, rng.choice(LABELS))
     device = dice.weighted(
         (11, "default.qubit"),

@@ -132,6 +132,14 @@ ALONE = {
 for unread in ("GlobalPhase", "PSWAP", "QubitUnitary"):  # these have no generator, or no effect
     ALONE.pop(unread, None)
 
+# Where a generator has many words, and each gate needs its own cut, shifts are the cheaper.
+SHIFTED = """
+    DoubleExcitation DoubleExcitationMinus DoubleExcitationPlus FermionicSWAP
+    FermionicSingleExcitation SingleExcitationMinus SingleExcitationPlus evolve ctrl-evolve custom
+"""
+EXPECTED_RULES = {name: {"exact"} for name in SHIFTED.split()}
+EXPECTED_RULES |= {"U2": {"reverse", "exact"}, "U3": {"reverse", "exact"}}
+
 
 @pytest.mark.parametrize("name", ALONE)
 @pytest.mark.slow
@@ -145,8 +153,7 @@ def test_each_gate_is_read_in_reverse(name):
 
     x, node = np.array([0.4, 0.9, -0.5, 0.2]), qnode(circuit, max_growth=math.inf)
     assert_allclose(jacobian("autograd", node, x), reference(circuit, x), atol=1e-9)
-    # Where each has many words and needs its own cut, shifts are the cheaper.
-    assert "reverse" in rules(node, x) or pe.explain(node)(x).growth == 1
+    assert rules(node, x) == EXPECTED_RULES.get(name, {"reverse"})
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -71,7 +71,9 @@ def _backward_in_inputs(model: Model, inputs: Inputs, dry_run: DryRun) -> Any:
             _require_no_lost_call(dry_run, outputs[0])
         return total
 
-    value, pull = vjp(loss, detached(inputs.x))
+    x = detached(inputs.x)
+    # PennyLane's cache knows a circuit by the text of its numbers, so they get their usual type.
+    value, pull = vjp(loss, qml.numpy.array(x) if isinstance(x, np.ndarray) else x)
     concrete(pull(qml.math.ones_like(value)))  # JAX runs its callbacks only by then
     return outputs[0]
 

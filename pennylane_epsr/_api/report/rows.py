@@ -55,6 +55,8 @@ def rows_of(
     for gradient in gradients:
         planned = gradient.planned
         for plan, variables in zip(planned.plans, names.of_tapes(planned.tapes), strict=True):
+            if len(variables) != len(plan.problem.variables):  # a model has called epsr_hessian
+                variables = [f"variable {index}" for index in range(len(plan.problem.variables))]
             summaries = plan.plan.rules(plan.circuit.angle)
             weight = gradient.weight * math.sqrt(plan.circuit.batch or 1)
             for entry, summary in zip(plan.problem.entries, summaries, strict=True):

@@ -24,6 +24,9 @@ class SavedTensor(NamedTuple):
     def of(cls, tensor: Tensor) -> "SavedTensor":
         import torch
 
+        if torch.nn.parameter.is_lazy(tensor):
+            empty = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
+            return cls(tensor, type(tensor), empty, None, None)
         view = tensor.data
         grad = tensor.grad.clone() if tensor.is_leaf and tensor.grad is not None else None
         if view.layout != torch.strided:
@@ -34,10 +37,10 @@ class SavedTensor(NamedTuple):
         if self.memory is not None and self.memory.size() == self.view.untyped_storage().size():
             self.view.untyped_storage().copy_(self.memory)
         self.tensor.data = self.view
-        if type(self.tensor) is not self.kind:
-            self.tensor.__class__ = self.kind
         if self.tensor.is_leaf and self.tensor.requires_grad:
             self.tensor.grad = self.grad
+        if type(self.tensor) is not self.kind:
+            self.tensor.__class__ = self.kind
 
 
 class SavedModule(NamedTuple):

@@ -4,10 +4,13 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.mark import mark_of
 from ..frameworks.trees import Result, Tapes
+from ..frameworks.values import plain
+from ..gates.copying.rebinding import rebound
 from ..gates.reading.hashing import overlooked
 from ..tapes.dry_run import Cache
 
@@ -39,7 +42,7 @@ class Lookup:
         """With `by_order`, tapes share a result only within one order of a derivative."""
         if cache is None:
             return cls(None, range(len(tapes)), dict(enumerate(tapes)), {})
-        keys = [(mark_of(t.shots).order, _key(t)) if by_order else _key(t) for t in tapes]
+        keys = list(map(_key_in_order if by_order else _key, tapes))
         lookup = cls(cache, keys, {}, {})
         for key, tape in zip(keys, tapes, strict=True):
             if (result := cache.get(key)) is None:
@@ -65,6 +68,16 @@ def warn_of_reused_shots(step: Any, tapes: Tapes, lookup: Lookup) -> None:
     for key, tape in zip(lookup.keys, tapes, strict=True):
         if key in lookup.known and isinstance(key, int):
             step(tape)[1](())
+
+
+def _key_in_order(tape: QuantumScript) -> Hashable:
+    """PennyLane's hash also tells whether a framework followed a tape, and that does not matter."""
+    with qml.QueuingManager.stop_recording():
+        gates = [
+            op if all(type(x) is float for x in op.data) else rebound(op, list(map(plain, op.data)))
+            for op in tape.operations
+        ]
+    return mark_of(tape.shots).order, _key(QuantumScript(gates, tape.measurements, tape.shots, []))
 
 
 def _key(tape: QuantumScript) -> Hashable:

@@ -67,6 +67,8 @@ def declared(value: Tensor, shape: Shape) -> Tensor:
     Devices drop the axis of a batch of one for some measurements and not for others, and a stack
     shares its axis with the batch. So only the number of entries is checked.
     """
+    if isinstance(value, (tuple, list)):  # zero-noise extrapolation returns an array as a tuple
+        value = _stacked(value)
     try:
         return np.asarray(value).reshape(shape) if is_numpy(value) else value.reshape(shape)
     except (RuntimeError, TypeError, ValueError) as error:

@@ -18,6 +18,7 @@ from pennylane_epsr._planner.records import Device
 from ..devices.target import Target
 from ..frameworks.trees import Tapes
 from ..frameworks.values import is_abstract, is_traced, plain
+from ..gates.copying.batching import samples_in
 from ..gates.copying.rebinding import rebound
 from ..gates.reading.observables import TermCatalogue
 from ..jobs.batches import count_jobs
@@ -107,7 +108,7 @@ def _executions(tape: QuantumScript, device: Device) -> list[Shots]:
             else:
                 catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
     executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
-    return [Shots(billed or None) for billed in executions] * (tape.batch_size or 1)
+    return [Shots(billed or None) for billed in executions] * samples_in(tape)
 
 
 def _untraced(tape: QuantumScript) -> QuantumScript:

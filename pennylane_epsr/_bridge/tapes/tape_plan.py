@@ -65,7 +65,10 @@ class TapePlan:
     @property
     def executions(self) -> list[Shots]:
         """The billed shots of each execution, if no transform and no cache changes the tapes."""
-        return self.for_each_sample(self.plan.cost.epsr.executions)
+        if self.tape.shots:
+            return self.for_each_sample(self.plan.cost.epsr.executions)
+        count = self.packing.exact_executions(self.call.target.device.joins_outcomes)
+        return self.for_each_sample([()] * count)
 
     def for_each_sample(self, executions: Sequence[tuple[int, ...]]) -> list[Shots]:
         """Some executions of one sample, for all samples of the batch."""

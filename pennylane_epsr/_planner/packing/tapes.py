@@ -15,6 +15,7 @@ from ..calculus.demand import Reversal, Variant
 from ..paulis.tableau import Clifford, Word
 from ..records.gates import Move
 from ..records.measurements import Observable, Term
+from ..schedule.bases import find_bases
 from ..schedule.cells import ColumnKind
 from ..schedule.schedule import Schedule
 from .stacking import ByGates, BySize, NoStacks, Stackable, Stacking
@@ -90,6 +91,16 @@ class Packing:
         return CircuitChanges(
             moves_of(variants, circuit), reversals[0].cut if turns else None, turns
         )
+
+    def exact_executions(self, joins_outcomes: bool) -> int:
+        """The executions of one sample without shots. A stack measures all its circuits alike."""
+        columns, count = self.columns, 0
+        for packed in self.tapes:
+            places = np.concatenate(list(packed.columns.values())).tolist()
+            indices = sorted({term for place in places for term in columns.each[place].terms})
+            terms = tuple(columns.terms[index] for index in indices)
+            count += len(packed.circuits) * find_bases(terms, joins_outcomes).groups
+        return count
 
     def readout(self, basis: int) -> Sequence[Clifford]:
         """The gates before a basis is measured."""

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import CompositeOp, ScalarSymbolicOp
+from pennylane.tape import QuantumScript
 from scipy.sparse import issparse
 
 from ...frameworks.values import Tensor, is_boolean
@@ -29,6 +30,12 @@ def batch_size_of(op: Operator) -> int | None:
         return next(filter(None, map(batch_size_of, gate.decomposition())), None)
     shape: Sequence[int] = qml.math.shape(gate.matrix()) if gate.has_matrix else ()
     return int(shape[0]) if len(shape) == 3 else None
+
+
+def samples_in(tape: QuantumScript) -> int:
+    """The circuits in a tape. Where PennyLane has cut a batch up, some gates still report it."""
+    batched = (op for op in tape.operations if op.batch_size and any(map(qml.math.ndim, op.data)))
+    return next((int(op.batch_size) for op in batched), 1)
 
 
 def hides_batch(op: Operator) -> bool:

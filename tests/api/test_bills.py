@@ -1,0 +1,221 @@
+"""The device gets the bill that was planned: under its transforms, and in nested derivatives."""
+
+import warnings
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from generator.watching import executions_sent, watch
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from support import FRAMEWORKS, jacobian, jacobian_of, nested_hessian, qnode, reference, tensor
+
+import pennylane_epsr as pe
+
+POINT = [0.4, 0.9]
+
+
+def bill(calls):
+    executions = executions_sent([tape for call in calls for tape in call])
+    return len(executions), sum(executions)
+
+
+def reported(report):
+    forward = report.forward
+    return report.num_executions + forward.num_executions, report.total_shots + forward.total_shots
+
+
+def extrapolated(device):
+    scales, noise = [1, 2, 3], qml.noise
+    return noise.mitigate_with_zne(device, scales, noise.fold_global, noise.richardson_extrapolate)
+
+
+DEVICES = {
+    "folded": lambda: extrapolated(qml.device("default.qubit", seed=1)),
+    "split": lambda: qml.transforms.split_non_commuting(qml.device("default.qubit", seed=1)),
+    "by term": lambda: qml.transforms.split_non_commuting(
+        qml.device("default.qubit", seed=1), grouping_strategy=None
+    ),
+}
+
+
+def rotation(t):
+    qml.RX(t, 0)
+    return qml.expval(Z(0))
+
+
+def uneven(x):
+    """One basis has many heavy terms, and the other has one light term."""
+    qml.RY(x[0], 0)
+    qml.CRX(x[1], [0, 1])
+    qml.CNOT([1, 2])
+    return qml.expval(Z(0) + Z(1) + Z(2) + Z(0) @ Z(1) + Z(1) @ Z(2) + 0.2 * X(0) @ Y(1))
+
+
+def test_a_budget_holds_under_noise_folding():
+    node = qnode(rotation, DEVICES["folded"](), shots=100, budget=1000)
+    calls, report = watch(node.device), pe.explain(node)(0.4)
+    assert jacobian("autograd", node, 0.4) == pytest.approx(-np.sin(0.4))
+    assert (report.total_shots, report.forward.total_shots) == (999, 300)
+    assert (report.baseline.num_executions, report.baseline.total_shots) == (6, 600)
+    assert bill(calls) == reported(report)
+
+
+WAYS = {
+    **{name: lambda node, name=name: jacobian(name, node, POINT) for name in FRAMEWORKS[:3]},
+    "jit": lambda node: jax.jit(jax.value_and_grad(node))(jax.numpy.array(POINT))[1],
+    "by_argument": lambda node: jacobian("autograd", pe.by_argument(node), POINT),
+    "transform": lambda node: [node(POINT), pe.epsr(node)(qml.numpy.array(POINT))][1],
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("device", DEVICES)
+def test_every_entry_keeps_its_budget_under_transforms(device, way):
+    node = qnode(uneven, DEVICES[device](), shots=100, budget=6000)
+    calls, report = watch(node.device), pe.explain(node)(qml.numpy.array(POINT))
+    assert_allclose(WAYS[way](node), reference(uneven, POINT))
+    assert 5500 < report.total_shots <= 6000
+    assert bill(calls) == reported(report)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_without_a_budget_the_bill_is_at_most_parameter_shifts(device):
+    bills = []
+    for method in ("epsr", "parameter-shift"):
+        node = qml.QNode(uneven, DEVICES[device](), diff_method=method, shots=100)
+        calls = watch(node.device)
+        assert_allclose(jacobian("autograd", node, POINT), reference(uneven, POINT))
+        bills.append(bill(calls))
+    assert np.less_equal(*bills).all()
+
+
+def test_a_budget_that_the_transforms_make_too_small_spends_the_least_and_warns_once():
+    node = qnode(rotation, DEVICES["folded"](), shots=100, budget=2)
+    calls = watch(node.device)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(2):
+            jacobian("autograd", node, 0.4)
+    assert sum("turn each shot into up to 3" in str(entry.message) for entry in caught) == 1
+    assert bill(calls[-1:]) == (3, 3)
+
+
+def test_a_drawn_budget_holds_for_every_draw_and_is_unbiased():
+    node = qnode(uneven, DEVICES["by term"](), shots=100, budget=20)
+    calls, draws = watch(node.device), []
+    for _ in range(150):
+        draws.append(jacobian("autograd", node, POINT))
+        assert bill(calls[-1:])[1] <= 20
+    errors = abs(np.mean(draws, axis=0) - reference(uneven, POINT))
+    assert (errors < 4 * np.std(draws, axis=0) / np.sqrt(150)).all()
+
+
+def controlled(t):
+    qml.Hadamard(0)
+    qml.CRX(t, [0, 1])
+    return qml.expval(Z(1))
+
+
+def two_angles(x):
+    qml.RY(x[0], 0)
+    qml.CRX(x[1], [0, 1])
+    return qml.expval(Z(1) @ X(0))
+
+
+def uneven_gaps(t):
+    qml.Hadamard(0)
+    qml.OrbitalRotation(t, range(4))
+    return qml.expval(Z(2))
+
+
+@pytest.mark.parametrize("shots", [None, 1000])
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+@pytest.mark.parametrize(
+    ("circuit", "x", "order"),
+    [(controlled, 0.4, 2), (controlled, 0.4, 3), (two_angles, POINT, 2), (uneven_gaps, 0.4, 2)],
+    ids=["second", "third", "two angles", "four frequencies"],
+)
+@pytest.mark.slow_for("jax|third-torch")
+def test_a_nested_derivative_costs_no_more_than_parameter_shifts(
+    circuit, x, order, framework, shots
+):
+    bills, values = [], []
+    for method, count in [("epsr", shots), ("parameter-shift", shots), ("backprop", None)]:
+        device = qml.device("default.qubit")
+        calls = watch(device) if method != "backprop" else []
+        derivative = qml.QNode(circuit, device, diff_method=method, shots=count, max_diff=order)
+        for _ in range(order - 1):
+            derivative = jacobian_of(framework, derivative)
+        values.append(jacobian(framework, derivative, x))
+        bills.append(bill(calls))
+    assert_allclose(values[0], values[2], atol=1e-7)
+    assert np.less_equal(*bills[:2]).all()
+
+
+def test_a_nested_derivative_of_a_wide_circuit_keeps_its_savings():
+    def circuit(x):
+        qml.AngleEmbedding(x, range(6), "Y")
+        return qml.expval(qml.sum(*map(Z, range(6))))
+
+    node, x = qnode(circuit, shots=100, max_diff=2), np.linspace(0.2, 1, 6)
+    calls = watch(node.device)
+    assert_allclose(nested_hessian("autograd", node, x), np.diag(-np.cos(x)), atol=1e-10)
+    assert bill(calls)[0] <= 7  # parameter-shift takes 79
+
+
+def residual(node, framework, order=1):
+    """A loss with a function and its derivatives up to this order in the first parameter."""
+
+    def loss(x):
+        total, derivative = node(x), node
+        if framework == "torch":
+            value = total
+            for _ in range(order):
+                value = torch.autograd.grad(value, x, create_graph=True)[0][0]
+                total = total + value
+            return total**2
+        for _ in range(order):
+            derivative = lambda y, inner=derivative: jacobian_of(framework, inner)(y)[0]  # noqa: E731
+            total = total + derivative(x)
+        return total**2
+
+    return loss
+
+
+@pytest.mark.parametrize("cache", ["auto", False])
+@pytest.mark.parametrize("budget", [5, 3000])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_torch_loss_with_derivatives_spends_one_budget_for_each_order(order, budget, cache):
+    node = qnode(two_angles, shots=100, max_diff=order + 1, budget=budget).update(cache=cache)
+    calls, x = watch(node.device), tensor("torch", POINT)
+    residual(node, "torch", order)(x).backward()
+    assert budget * order < bill(calls[1:])[1] <= budget * (order + 1)
+    if budget > 5:  # nothing is drawn
+        exact = residual(qml.QNode(two_angles, qml.device("default.qubit")), "torch", order)
+        assert_allclose(x.grad, jacobian("torch", exact, POINT))
+
+
+@pytest.mark.parametrize("cache", ["auto", False])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_hessian_spends_two_budgets(framework, cache):
+    node = qnode(two_angles, shots=100, max_diff=2, budget=3000).update(cache=cache)
+    calls = watch(node.device)
+    hessian = nested_hessian(framework, lambda x: node(x) ** 2, POINT)
+    exact = qml.QNode(two_angles, qml.device("default.qubit"))
+    assert_allclose(hessian, nested_hessian("torch", lambda x: exact(x) ** 2, POINT), atol=1e-9)
+    assert 3000 < bill(calls)[1] - 200 <= 6000
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 3000}])
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_explain_prices_a_loss_that_takes_derivatives(framework, options):
+    node = qnode(two_angles, shots=100, max_diff=2, **options)
+    calls, loss = watch(node.device), residual(node, framework)
+    report = pe.explain(loss)(tensor(framework, POINT))
+    assert not calls and report.saving is None
+    assert "takes derivatives itself" in " ".join(str(report).split())
+    jacobian(framework, loss, POINT)
+    assert bill(calls) == reported(report)
+    assert report.num_jobs + report.forward.num_jobs == len(calls)
