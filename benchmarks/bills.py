@@ -18,19 +18,18 @@ from providers import braket, ibm
 warnings.simplefilter("ignore")
 SHOTS = 1000
 
+sherbrooke = partial(ibm, backend=FakeSherbrooke(), simulates=False, is_real=True)
+IBM_TERMS = (64, 10**7), 2, 0.00035, "{:,.1f} s"  # IBM's Estimator twirls in blocks of 64 shots
+
 # IonQ is priced as on Braket, where it has no program sets, so each circuit is a task.
-# The stand-in, its range of shots, the price of a job and of a shot, and their unit.
+# On `epsr.ibm`, parameter-shift is one job too.
+# Each entry holds the stand-in, its range of shots, the price of a job and of a shot, and their unit.
 PROVIDERS = {
     "Rigetti": (braket, (10, 50_000), 0.30, 0.000425, "${:,.2f}"),
     "IQM Garnet": (braket, (1, 20_000), 0.30, 0.00145, "${:,.2f}"),
     "IonQ Forte": (partial(braket, executables=None), (100, 5000), 0.30, 0.08, "${:,.0f}"),
-    "IBM": (
-        partial(ibm, backend=FakeSherbrooke(), simulates=False, is_real=True),
-        (64, 10**7),  # its Estimator twirls in blocks of 64
-        2,
-        0.00035,
-        "{:,.0f} s",
-    ),
+    "IBM, `qiskit.remote`": (partial(sherbrooke, name="qiskit.remote"), *IBM_TERMS),
+    "IBM, `epsr.ibm`": (partial(sherbrooke, name="epsr.ibm"), *IBM_TERMS),
 }
 
 

@@ -36,6 +36,7 @@ class Session:
 
     def get_device(self, arn):
         stated = json.loads(self.simulator.properties.json())
+        stated["action"]["braket.ir.openqasm.program"]["supportedPragmas"].append("verbatim")
         stated["service"] |= {"shotsRange": self.ledger.shot_range}
         limits = {"maximumExecutables": self.executables, "maximumTotalShots": self.total_shots}
         stated["action"][PROGRAM_SET] |= limits
@@ -44,7 +45,7 @@ class Session:
         stated["braketSchemaHeader"]["name"] = "braket.device_schema.ionq.ionq_device_capabilities"
         stated["paradigm"] = {
             "qubitCount": 128,
-            "nativeGateSet": [],
+            "nativeGateSet": ["GPi", "GPi2", "MS", "PRx"],
             "connectivity": {"fullyConnected": True, "connectivityGraph": {}},
         }
         debias = f"{Debias.__module__}.{Debias.__name__}"
@@ -59,6 +60,7 @@ class Session:
 
     def create_quantum_task(self, action, shots, deviceParameters="{}", **_):
         program = BraketSchemaBase.parse_raw_schema(action)
+        self.ledger.payloads.append(action)
         kind = program.braketSchemaHeader.name
         circuits = program.num_executables if kind == PROGRAM_SET else 1
         if json.loads(deviceParameters).get("errorMitigation") and shots < DEBIASED_FROM:

@@ -21,37 +21,50 @@ from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalSer
 RAN_TOO_LONG = 1305
 
 
-def billed(program, inputs, is_machine):
-    """The shots of a job, by `calculate_twirling_shots` of qiskit-ibm-runtime 0.52.1."""
-    (pub,), twirling = inputs["pubs"], inputs["options"].get("twirling", {})
-    shots = pub.shots if program == "sampler" else math.ceil(1 / pub.precision**2)
+def billed(program, inputs, is_machine, obeys_shots=False):
+    """The rows of a job and the shots of each.
+
+    The shots are those of `calculate_twirling_shots` in qiskit-ibm-runtime 0.52.1. With
+    `obeys_shots`, they are what the `TwirlingOptions` of 0.45.1 say where both sizes are given.
+    """
+    pubs, twirling = inputs["pubs"], inputs["options"].get("twirling", {})
+    rows = sum(pub.parameter_values.size for pub in pubs)
+    (shots,) = {
+        pub.shots if program == "sampler" else math.ceil(1 / pub.precision**2) for pub in pubs
+    }
     level = inputs.get("resilience_level", 1) if is_machine and program == "estimator" else 0
     if not (twirling.get("enable_measure", level >= 1) or twirling.get("enable_gates", level == 2)):
-        return shots
+        return rows, shots
     each = twirling.get("shots_per_randomization", "auto")
     count = twirling.get("num_randomizations", "auto")
+    if obeys_shots and "auto" not in (each, count):
+        return rows, shots
     if each == "auto":
         each = max(64, math.ceil(shots / 32)) if count == "auto" else math.ceil(shots / count)
-    return each * (math.ceil(shots / each) if count == "auto" else count)
+    return rows, each * (math.ceil(shots / each) if count == "auto" else count)
 
 
 def blank_result(program, inputs):
     """Every mean and every outcome is 0, so only the bill is of use."""
-    (pub,) = inputs["pubs"]
-    if program == "sampler":
-        (register,) = pub.circuit.cregs
-        bits = BitArray.from_samples([0] * pub.shots, register.size)
-        return PrimitiveResult([SamplerPubResult(DataBin(**{register.name: bits}))], {"version": 2})
-    zeros = np.zeros(pub.shape)
-    data = DataBin(evs=zeros, stds=zeros, shape=pub.shape)
-    return PrimitiveResult([PubResult(data, {"target_precision": pub.precision})], {"version": 2})
+
+    def of_pub(pub):
+        if program == "sampler":
+            (register,) = pub.circuit.cregs
+            zeros = np.zeros((*pub.shape, pub.shots, math.ceil(register.size / 8)), np.uint8)
+            bits = BitArray(zeros, register.size)
+            return SamplerPubResult(DataBin(**{register.name: bits}, shape=pub.shape))
+        zeros = np.zeros(pub.shape)
+        data = DataBin(evs=zeros, stds=zeros, shape=pub.shape)
+        return PubResult(data, {"target_precision": pub.precision})
+
+    return PrimitiveResult(list(map(of_pub, inputs["pubs"])), {"version": 2})
 
 
 class Client:
     """A job that stays queued is cancelled by the service, as it has run too long."""
 
-    def __init__(self, ledger, fake):
-        self.ledger, self.fake, self.jobs = ledger, fake, {}
+    def __init__(self, ledger, fake, obeys_shots):
+        self.ledger, self.fake, self.obeys_shots, self.jobs = ledger, fake, obeys_shots, {}
 
     def backend_properties(self, name, **_):
         return json.loads(json.dumps(self.fake.properties().to_dict(), default=str))
@@ -61,7 +74,8 @@ class Client:
         return {"backend_name": name, "backend_version": "1.0.0", **status}
 
     def program_run(self, program_id, params, backend_name, **_):
-        fate = self.ledger.take(1, billed(program_id, params, is_machine=True))
+        fate = self.ledger.take(*billed(program_id, params, True, self.obeys_shots))
+        self.ledger.payloads.append(params)
         name = f"job-{len(self.jobs)}"
         self.jobs[name] = fate, blank_result(program_id, params)
         return {"id": name, "backend": backend_name}
@@ -92,20 +106,29 @@ class Service(QiskitRuntimeService):
 
 @contextmanager
 def ibm(
-    wires, shot_range=(1, np.inf), backend=None, simulates=True, is_real=False, fates=(), **options
+    wires,
+    shot_range=(1, np.inf),
+    backend=None,
+    simulates=True,
+    is_real=False,
+    fates=(),
+    name="qiskit.remote",
+    obeys_shots=False,
+    **options,
 ):
     """With `is_real`, the backend is a machine of the same layout, which gives blank results."""
     ledger, run_locally = Ledger(shot_range, dict(fates)), QiskitRuntimeLocalService._run
     backend = backend or FakeGuadalupeV2()
     if is_real:
-        client = Client(ledger, backend)
+        client = Client(ledger, backend, obeys_shots)
         backend = IBMBackend(backend.configuration(), Service(client), client)
 
     def noted(service, program_id, inputs, **settings):
-        ledger.take(1, billed(program_id, inputs, is_machine=False))
+        ledger.take(*billed(program_id, inputs, is_machine=False))
+        ledger.payloads.append(inputs)
         if simulates:
             return run_locally(service, program_id, inputs, **settings)
         return mock.Mock(result=lambda: blank_result(program_id, inputs))
 
     with mock.patch.object(QiskitRuntimeLocalService, "_run", noted):
-        yield qml.device("qiskit.remote", wires=wires, backend=backend, **options), ledger
+        yield qml.device(name, wires=wires, backend=backend, **options), ledger

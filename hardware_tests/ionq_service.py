@@ -7,7 +7,8 @@ from unittest import mock
 
 import numpy as np
 import pennylane as qml
-from ledger import CANCELLED, COMPLETED, Ledger
+from ledger import CANCELLED, COMPLETED, Ledger, Refused
+from scipy.linalg import expm
 
 # The plugin polls for ever. After so many polls of one job, its user is taken to give up.
 PATIENCE = 20
@@ -24,8 +25,25 @@ IONQ_GATES = {
 }  # fmt: skip
 
 
+def native_matrix(gate):
+    """IonQ's native gates turn about axes in the XY plane. All their angles are in turns."""
+
+    def axis(phase):
+        return np.array([[0, np.exp(-2j * np.pi * phase)], [np.exp(2j * np.pi * phase), 0]])
+
+    if gate["gate"] == "gpi":
+        return axis(gate["phase"])
+    if gate["gate"] == "gpi2":
+        return expm(-1j * np.pi / 4 * axis(gate["phase"]))
+    if not 0 <= gate["angle"] <= 0.25:
+        raise Refused(f"The angle {gate['angle']} of MS is outside [0, 0.25]")
+    return expm(-1j * np.pi * gate["angle"] * np.kron(*map(axis, gate["phases"])))
+
+
 def from_ionq(gate):
     wires = gate.get("targets") or [gate[key] for key in ("control", "target") if key in gate]
+    if gate["gate"] in ("gpi", "gpi2", "ms"):
+        return qml.QubitUnitary(native_matrix(gate), wires)
     if gate["gate"] != "pauliexp":
         return IONQ_GATES[gate["gate"]](
             *([gate["rotation"]] if "rotation" in gate else []), wires=wires

@@ -11,4 +11,4 @@ def test_the_benchmark_of_bills_runs(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["bills.py", "--quick"])
     runpy.run_path(str(FOLDER / "bills.py"), run_name="__main__")
     ratios = list(map(float, re.findall(r"\(([\d.]+) x\)", capsys.readouterr().out)))
-    assert len(ratios) == 4 and min(ratios) >= 1
+    assert len(ratios) == 5 and min(ratios) >= 1

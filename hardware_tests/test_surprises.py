@@ -76,17 +76,26 @@ def test_aqt_takes_a_job_for_each_circuit_within_a_given_range():
 SIZES = {"num_randomizations": 32, "shots_per_randomization": 128}
 
 
-@pytest.mark.parametrize("settings", [{"is_real": True}, {}])
-@pytest.mark.parametrize("shots", [1000, 4096, 10_000])
+@pytest.mark.parametrize(
+    "settings", [{"is_real": True}, {"is_real": True, "obeys_shots": True}, {}]
+)
+@pytest.mark.parametrize("shots", [100, 4096, 10_000])
 @pytest.mark.parametrize("budget", [None, 20_000, 300_000])
-def test_ibm_with_both_sizes_has_fixed_shots(settings, shots, budget):
+def test_ibm_with_both_sizes_is_asked_for_the_users_shots(settings, shots, budget):
     twirling = SIZES if settings else {"enable_gates": True, **SIZES}
     with ibm(4, simulates=False, twirling=twirling, **settings) as (device, ledger):
         qnode = node(hydrogen, device, shots, budget=budget, seed=0)
         pe.epsr(qnode)(point(3))
-    assert set(ledger.counts) == {4096}
-    assert budget - 4096 < sum(ledger.counts) <= budget if budget else len(ledger.jobs) <= 60
-    assert_explained(qnode, point(3), ledger)
+    report, counted = pe.explain(qnode)(point(3)), max(4096, shots)
+    asked = {round(1 / pub.precision**2) for job in ledger.payloads for pub in job["pubs"]}
+    assert asked == {shots}
+    assert set(ledger.counts) <= ({shots, shots + 1} if settings.get("obeys_shots") else {4096})
+    assert report.num_jobs == len(ledger.jobs) and report.max_shots - counted in (0, 1)
+    assert sum(ledger.counts) <= report.total_shots <= (budget or report.baseline.total_shots)
+    assert report.total_shots > (budget or 0) - report.max_shots
+    assert (
+        budget or report.saving < 10
+    )  # the shots that may not run are not taken to lower the noise
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ SAMPLES = {
 }
 # Those of autograd's boxes, of the providers' plugins, and of named tuples.
 NOT_PENNYLANES = """
-    _node _trace _value _device _kwargs _max_retries _noise_info _noise_model _run_kwargs _asdict
-    _replace
+    _node _trace _value _device _kwargs _noise_info _noise_model _run_kwargs _circuit _task
+    _transpile_args _asdict _replace
 """
 
 

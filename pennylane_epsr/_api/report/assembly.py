@@ -2,6 +2,7 @@
 
 import math
 
+from pennylane_epsr._bridge.devices.providers import has_many_jobs
 from pennylane_epsr._bridge.tapes.dry_run import DryRun
 
 from .advice import advice
@@ -39,7 +40,7 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         hint = advice(sampled, sampled_baseline, sampled_bill)
         baseline = with_noise(baseline_bill(gradients))
     submissions = dry_run.meter.submissions
-    counts = [shots.total_shots for s in submissions for shots in s.derivative if shots]
+    counts = [sum(entry.shots) for sent in submissions for entry in sent.derivative if entry.shots]
     return Report(
         rows=tuple(rows_of(gradients, coefficients, names)),
         num_circuits=sum(len(p.packing.tapes) for call in dry_run.plans for p in call.plans),
@@ -58,6 +59,9 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
             advice=hint,
             is_forward_noisier=planned is not None and of_forward > (planned.noise or 0),
             samples=next((gradient.drawn for gradient in gradients if gradient.drawn), None),
+            has_many_jobs=any(
+                has_many_jobs(sent.device, len(sent.derivative)) for sent in submissions
+            ),
             skips_samples=_skips_samples(dry_run) and not any(g.drawn for g in gradients),
         ),
     )

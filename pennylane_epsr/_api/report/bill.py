@@ -4,13 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pennylane.measurements import Shots
-
 from pennylane_epsr._bridge.gates.reading.cnots import cnots
 from pennylane_epsr._bridge.jobs.batches import count_jobs
 from pennylane_epsr._bridge.jobs.building import gates_of
 from pennylane_epsr._bridge.tapes.meter import Meter, executions_under_transforms, total_shots
 from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
+from pennylane_epsr._planner.records import BilledExecution
 
 from .gradients import Gradient
 
@@ -27,11 +26,11 @@ class Bill(NamedTuple):
 def metered_bills(meter: Meter) -> tuple[Bill, Bill]:
     """The bill of the shifted circuits, and what the forward passes add to it."""
     submissions = meter.submissions
-    derivative = [shots for submission in submissions for shots in submission.derivative]
-    forward = [shots for submission in submissions for shots in submission.forward]
-    has_shots = any(derivative) or any(forward)
+    derivative = [execution for submission in submissions for execution in submission.derivative]
+    forward = [execution for submission in submissions for execution in submission.forward]
+    has_shots = any(execution.shots for execution in (*derivative, *forward))
 
-    def bill(executions: Sequence[Shots], jobs: int) -> Bill:
+    def bill(executions: Sequence[BilledExecution], jobs: int) -> Bill:
         return Bill(len(executions), jobs, total_shots(executions) if has_shots else None, None)
 
     return (
@@ -44,7 +43,9 @@ def planned_bill(gradients: Sequence[Gradient]) -> Bill:
     """What some plans would cost, if no cache merges any of their circuits."""
     executions, noises = [], []
     for gradient in gradients:
-        executions.append([shots for plan in gradient.planned.plans for shots in _sent(plan)])
+        executions.append(
+            [execution for plan in gradient.planned.plans for execution in _sent(plan)]
+        )
         noises += [gradient.weight * _noise(p, p.plan.cost.epsr.noise) for p in _sampled(gradient)]
     return _bill(gradients, executions, noises)
 
@@ -53,7 +54,9 @@ def baseline_bill(gradients: Sequence[Gradient]) -> Bill:
     """Parameter-shift's bill, for all samples and in qubit-wise commuting groups of terms."""
     executions, noises = [], []
     for gradient in gradients:
-        some = [shots for plan in gradient.planned.plans for shots in _sent_by_baseline(plan)]
+        some = [
+            execution for plan in gradient.planned.plans for execution in _sent_by_baseline(plan)
+        ]
         count = round(len(some) / gradient.share)
         executions.append((some * math.ceil(1 / gradient.share))[:count])
         scale = math.sqrt(gradient.weight)
@@ -88,16 +91,16 @@ def _growths(plan: TapePlan) -> Iterator[float]:
         yield max(count + form.readout_cnots, 1) / max(plain, 1)
 
 
-def _sent(plan: TapePlan) -> list[Shots]:
+def _sent(plan: TapePlan) -> list[BilledExecution]:
     if plan.call.target.transforms is None:
         return plan.executions
     by_tape = executions_under_transforms(plan.built().tapes, plan.call.target)
-    return [shots for executions in by_tape for shots in executions]
+    return [execution for executions in by_tape for execution in executions]
 
 
-def _sent_by_baseline(plan: TapePlan) -> list[Shots]:
+def _sent_by_baseline(plan: TapePlan) -> list[BilledExecution]:
     if plan.call.target.transforms is None:
-        return plan.for_each_sample(plan.plan.cost.baseline.executions)
+        return plan.plan.cost.baseline.executions * (plan.circuit.batch or 1)
     (executions,) = executions_under_transforms([plan.tape], plan.call.target)
     return executions * plan.plan.cost.baseline_circuits
 
@@ -111,11 +114,13 @@ def _noise(plan: TapePlan, of_one_sample: float) -> float:
 
 
 def _bill(
-    gradients: Sequence[Gradient], by_call: Sequence[Sequence[Shots]], noises: Sequence[float]
+    gradients: Sequence[Gradient],
+    by_call: Sequence[Sequence[BilledExecution]],
+    noises: Sequence[float],
 ) -> Bill:
     devices = (gradient.planned.call.target.device for gradient in gradients)
     jobs = sum(map(count_jobs, by_call, devices))
-    executions = [shots for of_call in by_call for shots in of_call]
+    executions = [execution for of_call in by_call for execution in of_call]
     if not noises:
         return Bill(len(executions), jobs, None, None)
     return Bill(len(executions), jobs, total_shots(executions), math.hypot(*noises))

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pennylane_epsr._bridge.devices.providers import ONE_JOB_HINT
+
 from .advice import Advice
 from .bill import Bill
 from .plot import draw
@@ -29,6 +31,7 @@ class Remarks(NamedTuple):
         objection: why parameter-shift cannot be compared.
         is_forward_noisier: whether most of the noise is that of trainable coefficients.
         samples: how many `subsample` draws, and of how many.
+        has_many_jobs: whether `epsr.ibm` would send far fewer jobs than this device.
         skips_samples: whether the loss gave some samples no cotangent.
     """
 
@@ -36,6 +39,7 @@ class Remarks(NamedTuple):
     advice: Advice | None
     is_forward_noisier: bool
     samples: tuple[int, int] | None
+    has_many_jobs: bool
     skips_samples: bool
 
 
@@ -149,6 +153,8 @@ class Report:
                 f"subsample differentiates {samples[0]:,} of {samples[1]:,} samples. The draw adds "
                 "noise that depends on the loss, and is not counted here."
             )
+        if self._remarks.has_many_jobs:
+            hints.append(ONE_JOB_HINT)
         if self._remarks.skips_samples:
             hints.append(
                 "On the placeholder results of this dry run, the loss did not depend on some "

@@ -4,9 +4,9 @@
 
     Device(most_counts=4, per_job=None, threshold=500, exponentials={"Evolution"}, ...)
 
-which says: a job holds any number of circuits, but all at one shot count, so use few counts.
-A `target` adds how a derivative runs there, and a `mark` on a tape's shots says that it is ours.
-`attributes` reads a plugin without ever raising, and `tasks` sends a job to Braket once.
-`copies` gives the device's transforms tapes that they may change.
-`legacy` keeps apart the measurements that a device of the old interface would mix up.
+which says: a job holds any number of circuits, but all at one shot count, so use few counts. A
+`target` adds how a derivative runs there, and a `mark` on a tape's shots says that it is ours.
+`attributes` reads a plugin without ever raising, and `tasks` guards Braket's retries. `copies`
+gives the device's transforms tapes that they may change. `legacy` keeps apart the measurements that
+a device of the old interface would mix up.
 """

@@ -29,6 +29,13 @@ DEBIASED_FROM = 500
 TWIRLED = ShotRounding(block=64, most_blocks=32)
 TWIRLED_PARTS = ("gates", "measure")
 
+# From so many jobs for one gradient on, `qiskit.remote` gets the hint below.
+MANY_JOBS = 10
+ONE_JOB_HINT = (
+    "`qiskit.remote` submits a job for each circuit of this gradient, and IBM bills about 2 s for "
+    'each job. qml.device("epsr.ibm", ...) takes the same arguments and submits a single job.'
+)
+
 
 def read(device: qml.devices.Device) -> Device:
     """The record of a device. What cannot be read of it is unknown."""
@@ -58,6 +65,11 @@ def read(device: qml.devices.Device) -> Device:
         return _with_provider(record, plugin)
     except (AttributeError, TypeError, ValueError):  # a version whose settings have another form
         return record
+
+
+def has_many_jobs(device: Device, executions: int) -> bool:
+    """Whether so many executions are a reason to point to `epsr.ibm`."""
+    return device.has_one_job_twin and executions >= MANY_JOBS
 
 
 def has_unknown_transforms(device: qml.devices.Device) -> bool:
@@ -161,7 +173,7 @@ def _on_ionq(record: Device, plugin: Any) -> Device:
 
 
 def _on_ibm(record: Device, plugin: Any) -> Device:
-    """Each execution is a job: of the Estimator for Pauli words, and else of the Sampler."""
+    """The Estimator measures Pauli words, and the Sampler everything else."""
     options, backend = attribute(plugin, "_kwargs"), attribute(plugin, "backend")
     is_chosen = any(attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
     samples = means = _twirled(options) if is_chosen else ShotRounding()
@@ -170,15 +182,13 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
             means = _twirled(options)
         elif is_a(backend, "FakeBackendV2"):
             means = _twirled(options)._replace(is_local_copy=True)
-    return replace(
-        record,
-        most_counts=None,
-        per_job=1,
-        takes_vectors=False,
-        joins_outcomes=False,
-        mean_rounding=means._replace(by_precision=True),
-        sample_rounding=samples,
+    record = replace(
+        record, most_counts=None, takes_vectors=False, joins_outcomes=False, sample_rounding=samples
     )
+    if is_a(plugin, "OneJobDevice"):
+        return replace(record, repeats_rows=True, mean_rounding=means)
+    means = means._replace(by_precision=True)
+    return replace(record, per_job=1, has_one_job_twin=True, mean_rounding=means)
 
 
 def _estimator_twirls(options: Any) -> bool:
@@ -192,7 +202,7 @@ def _estimator_twirls(options: Any) -> bool:
 
 
 def _twirled(options: Any) -> ShotRounding:
-    """Given both sizes, every job runs their product, whatever it asks for."""
+    """How the sizes that the user has given for twirling round the shots."""
     names = "shots_per_randomization", "num_randomizations"
     stated = [attribute(options, "twirling", name) for name in names]
     sizes = [int(size) for size in stated if isinstance(size, Integral)]

@@ -1,14 +1,38 @@
-"""Braket's tasks: each is submitted once, and one that gives no results says why.
+"""Braket's tasks: only one that has failed is submitted again, and one without results says why.
 
-The SDK answers None both for a cancelled task and for one that is still in the queue when the wait
-ends. The plugin trips over that, or has the SDK submit the task again, up to `max_retries` times.
+The SDK answers None for a task that has failed, for a cancelled one, and for one that is still in
+the queue when the wait ends. In a batch it submits all three again, up to `max_retries` times.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import pennylane as qml
+
 from .attributes import attribute, is_a
+
+# The plugin keeps its latest circuit and task here, for the user to look at.
+LATEST = ("_circuit", "_task")
+
+
+class WatchedBatch:
+    """An `AwsQuantumTaskBatch` that retries only while all its missing tasks have failed."""
+
+    def __init__(self, batch: Any) -> None:
+        self.batch = batch
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.batch, name)
+
+    def results(self, fail_unsuccessful: bool = False, max_retries: int = 0) -> Any:
+        for _ in range(max_retries):
+            pairs = zip(self.batch.tasks, self.batch.results(max_retries=0), strict=True)
+            states = {task.state(use_cached_value=True) for task, result in pairs if not result}
+            if states != {"FAILED"}:
+                break
+            self.batch.retry_unsuccessful_tasks()
+        return self.batch.results(fail_unsuccessful=fail_unsuccessful, max_retries=0)
 
 
 class WatchedAwsDevice:
@@ -16,38 +40,52 @@ class WatchedAwsDevice:
 
     def __init__(self, device: Any) -> None:
         self.device = device
-        self.tasks: list[Any] = []
+        self.single_tasks: list[Any] = []
+        self.batches: list[WatchedBatch] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.device, name)
 
-    def run(self, *args: Any, **kwargs: Any) -> Any:
-        task = self.device.run(*args, **kwargs)
-        self.tasks.append(task)
-        return task
+    @property
+    def latest_tasks(self) -> list[Any]:
+        """A batch replaces each task that it has retried."""
+        return [*self.single_tasks, *(task for batch in self.batches for task in batch.tasks)]
 
-    def run_batch(self, *args: Any, **kwargs: Any) -> Any:
-        batch = self.device.run_batch(*args, **kwargs)
-        self.tasks += attribute(batch, "tasks") or []
-        return batch
+    def run(self, *args: Any, **kwargs: Any) -> Any:
+        self.single_tasks.append(self.device.run(*args, **kwargs))
+        return self.single_tasks[-1]
+
+    def run_batch(self, *args: Any, **kwargs: Any) -> WatchedBatch:
+        self.batches.append(WatchedBatch(self.device.run_batch(*args, **kwargs)))
+        return self.batches[-1]
 
 
 @contextmanager
-def submitted_once(device: Any) -> Iterator[None]:
-    """For one call of a device. Any other than Braket's is left alone."""
-    if not is_a(device, "BraketAwsQubitDevice") or isinstance(device._device, WatchedAwsDevice):
-        yield
+def guarded(device: Any) -> Iterator[Any]:
+    """The device to make one call of. For Braket that is a copy, as other threads may use it."""
+    is_legacy = isinstance(device, qml.devices.LegacyDeviceFacade)
+    plugin = device.target_device if is_legacy else device
+    if not is_a(plugin, "BraketAwsQubitDevice"):
+        yield device
         return
-    watched, retries = WatchedAwsDevice(device._device), attribute(device, "_max_retries")
-    device._device, device._max_retries = watched, 0
+    watched = WatchedAwsDevice(plugin._device)
+    twin = _around(plugin, watched)
     try:
-        yield
+        yield _around(device, twin) if is_legacy else twin
     except (AttributeError, RuntimeError, TypeError) as error:
-        if causes := _causes(watched.tasks):
-            raise RuntimeError(" ".join([*causes, "Nothing was submitted again."])) from error
+        if causes := _causes(watched.latest_tasks):
+            rule = "Only a failed task of a batch is submitted again, up to `max_retries` times."
+            raise RuntimeError(" ".join([*causes, rule])) from error
         raise
     finally:
-        device._device, device._max_retries = watched.device, retries
+        vars(plugin).update({name: vars(twin)[name] for name in LATEST if name in vars(twin)})
+
+
+def _around(holder: Any, inner: Any) -> Any:
+    """A shallow copy of the plugin or of its facade. Each holds what it wraps as `_device`."""
+    twin = object.__new__(type(holder))
+    vars(twin).update(vars(holder), _device=inner)
+    return twin
 
 
 def _causes(tasks: Sequence[Any]) -> list[str]:

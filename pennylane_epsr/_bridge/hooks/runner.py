@@ -7,14 +7,15 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
-from pennylane.measurements import Shots
+
+from pennylane_epsr._planner.records import BilledExecution
 
 from ..devices.attributes import attribute
 from ..devices.copies import disposable
 from ..devices.legacy import probabilities_apart
 from ..devices.mark import MarkedShots, is_derivative
 from ..devices.providers import amplitudes_under_transforms, read
-from ..devices.tasks import submitted_once
+from ..devices.tasks import guarded
 from ..frameworks.trees import Batch, Result, Tapes
 from ..jobs.batches import batches
 from ..jobs.late_stacks import joined
@@ -94,7 +95,7 @@ class Runner(ProgramStandIn):
         """A transform may drop a tape's mark, so each role passes the transforms on its own."""
         record = read(self.device)
 
-        def executions(are_derivatives: bool) -> list[Shots]:
+        def executions(are_derivatives: bool) -> list[BilledExecution]:
             chosen = [tape for tape in tapes if is_derivative(tape.shots) == are_derivatives]
             sent = self._transformed(chosen)[0] if chosen else ()
             paid, cached = self._lookups(sent, keeps_paid=are_derivatives)
@@ -121,5 +122,5 @@ class Runner(ProgramStandIn):
     def _call(self, tapes: Tapes) -> Sequence[Result]:
         if attribute(self.device, "tracker", "active"):  # it simplifies measurements in place
             tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
-        with submitted_once(self.device):
-            return tuple(self.device.execute(tuple(tapes), execution_config=self.config))
+        with guarded(self.device) as device:
+            return tuple(device.execute(tuple(tapes), execution_config=self.config))

@@ -6,7 +6,13 @@ from collections.abc import Iterable, Sequence
 
 from pennylane.measurements import Shots
 
-from pennylane_epsr._planner.records import Device
+from pennylane_epsr._planner.records import BilledExecution, Device, ShotRounding
+
+# IBM allows a job of its Sampler this many shots.
+MOST_SAMPLER_SHOTS = 10_000_000
+
+# Shot counts with no common divisor of the first size are rounded up to rows of the second size.
+SMALLEST_ROW, ROUNDED_ROW = 32, 64
 
 
 def batches(shots: Sequence[Shots], device: Device) -> list[list[int]]:
@@ -34,9 +40,49 @@ def extremes_first(counts: Iterable[Shots]) -> list[Shots]:
     return [smallest, *reversed(others)]
 
 
-def count_jobs(shots: Sequence[Shots], device: Device) -> int:
+def count_jobs(executions: Sequence[BilledExecution], device: Device) -> int:
     """The jobs or tasks that a provider would bill for these executions."""
-    return sum(jobs_in_call(len(call), device) for call in batches(shots, device))
+    if device.repeats_rows:
+        return sum(_jobs_of_primitive(executions, device, sampled) for sampled in (False, True))
+    shots_of = {billed: Shots(billed or None) for billed in {entry.shots for entry in executions}}
+    calls = batches([shots_of[execution.shots] for execution in executions], device)
+    return sum(jobs_in_call(len(call), device) for call in calls)
+
+
+def rows_of_job(counts: Sequence[int], rounding: ShotRounding) -> tuple[int, list[int]]:
+    """The shots of each row of a job, and the number of rows for each of these shot counts."""
+    if len(set(counts)) == 1:
+        return counts[0], [1] * len(counts)
+    counts = list(map(rounding.billed, counts))
+    size = math.gcd(*counts)
+    if size < min(SMALLEST_ROW, *counts) or rounding.billed(size) != size:
+        size = rounding.billed(ROUNDED_ROW)
+    return size, [math.ceil(count / size) for count in counts]
+
+
+def in_rows(executions: Sequence[BilledExecution], device: Device) -> list[BilledExecution]:
+    """The same executions as they are billed in one call, if the device rounds them to rows."""
+    billed = list(executions)
+    for is_sampled in (False, True) if device.repeats_rows else ():
+        places = [
+            k for k, entry in enumerate(billed) if entry.shots and entry.is_sampled == is_sampled
+        ]
+        rounding = device.sample_rounding if is_sampled else device.mean_rounding
+        if places:
+            size, rows = rows_of_job([sum(billed[place].shots) for place in places], rounding)
+            for place, count in zip(places, rows, strict=True):
+                billed[place] = BilledExecution((size * count,), is_sampled)
+    return billed
+
+
+def _jobs_of_primitive(
+    executions: Sequence[BilledExecution], device: Device, is_sampled: bool
+) -> int:
+    counts = [sum(entry.shots) or 1 for entry in executions if entry.is_sampled == is_sampled]
+    if not (counts and is_sampled):
+        return int(bool(counts))
+    size, rows = rows_of_job(counts, device.sample_rounding)
+    return math.ceil(sum(rows) / max(MOST_SAMPLER_SHOTS // size, 1))
 
 
 def jobs_in_call(size: int, device: Device) -> int:

@@ -11,6 +11,7 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._planner.records import Device
 
 from ..call import Call
+from ..devices.providers import ONE_JOB_HINT, has_many_jobs
 from ..frameworks.guards import derivative_guard
 from ..frameworks.trees import Batch, Result, concatenated, squeezed, unsqueezed
 from ..frameworks.values import Tensor, concrete, ended_trace, is_abstract, is_traced, like, widened
@@ -76,6 +77,9 @@ def batches_of(
     if dry_run is None:
         if target.device.is_noisy and any(plan.plan.reverse_pass for plan in plans):
             target.warn_once(REVERSE_UNDER_NOISE)
+        circuits = sum(len(plan.packing.tapes) * (plan.circuit.batch or 1) for plan in plans)
+        if has_many_jobs(target.device, circuits):
+            target.warn_once(ONE_JOB_HINT)
     elif plans:
         dry_run.note_plan(planned)
         if planned.is_billed_as_planned:

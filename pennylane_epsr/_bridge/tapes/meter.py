@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
-from pennylane_epsr._planner.records import Device
+from pennylane_epsr._planner.records import BilledExecution, Device
 
 from ..devices.target import Target
 from ..frameworks.trees import Tapes
@@ -21,7 +20,7 @@ from ..frameworks.values import is_abstract, is_traced, plain
 from ..gates.copying.batching import samples_in
 from ..gates.copying.rebinding import rebound
 from ..gates.reading.observables import TermCatalogue
-from ..jobs.batches import count_jobs
+from ..jobs.batches import count_jobs, in_rows
 from .labels import sealed
 
 # Under `jax.jit`, a gate is priced at this angle.
@@ -29,11 +28,11 @@ GENERIC_ANGLE = 0.7366
 
 
 class Submission(NamedTuple):
-    """The billed shots of each execution that goes to a device at one time, by its role."""
+    """The executions that go to a device at one time, by their role."""
 
     device: Device
-    forward: Sequence[Shots]
-    derivative: Sequence[Shots]
+    forward: Sequence[BilledExecution]
+    derivative: Sequence[BilledExecution]
 
     @property
     def derivative_jobs(self) -> int:
@@ -53,7 +52,12 @@ class Meter:
     _held: dict[int, list[Submission]] = field(default_factory=dict)
 
     def count(self, submission: Submission) -> None:
-        self._held.get(get_ident(), self.submissions).append(submission)
+        if (held := self._held.get(get_ident())) is not None:
+            held.append(submission)
+            return
+        device, forward, derivative = submission
+        billed = in_rows([*forward, *derivative], device)
+        self.submissions.append(Submission(device, billed[: len(forward)], billed[len(forward) :]))
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
@@ -72,34 +76,35 @@ class Meter:
             self.count(Submission(parts[0].device, forward, derivative))
 
 
-def executions_of(tapes: Tapes, device: Device) -> list[Shots]:
-    """The billed shots of each execution that a device makes of some tapes."""
+def executions_of(tapes: Tapes, device: Device) -> list[BilledExecution]:
+    """The executions that a device makes of some tapes."""
     return [shots for tape in tapes for shots in _executions(tape, device)]
 
 
-def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[Shots]]:
+def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[BilledExecution]]:
     """The same for each tape that has yet to pass the device's transforms. Nothing is run.
 
     Tapes that differ only in their angles are taken to cost the same.
     """
-    known: dict[Hashable, list[Shots]] = {}
+    known: dict[Hashable, list[BilledExecution]] = {}
 
-    def of_tape(tape: QuantumScript) -> list[Shots]:
+    def of_tape(tape: QuantumScript) -> list[BilledExecution]:
         measured = tuple(map(id, tape.measurements))
         key = measured, len(tape.operations), tuple(tape.shots), tape.batch_size
         if key not in known:
-            sent = [tape] if target.transforms is None else target.transforms([_untraced(tape)])
+            assert target.transforms is not None
+            sent = target.transforms([_untraced(tape)])
             known[key] = executions_of(sent, target.device)
         return known[key]
 
     return list(map(of_tape, tapes))
 
 
-def total_shots(executions: Sequence[Shots]) -> int:
-    return sum(shots.total_shots or 0 for shots in executions)
+def total_shots(executions: Sequence[BilledExecution]) -> int:
+    return sum(sum(execution.shots) for execution in executions)
 
 
-def _executions(tape: QuantumScript, device: Device) -> list[Shots]:
+def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     catalogue = TermCatalogue()
     with qml.QueuingManager.stop_recording():
         for mp in sealed(QuantumScript([], tape.measurements)).measurements:
@@ -108,7 +113,9 @@ def _executions(tape: QuantumScript, device: Device) -> list[Shots]:
             else:
                 catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
     executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
-    return [Shots(billed or None) for billed in executions] * samples_in(tape)
+    if device.repeats_rows:  # its own transforms have made each tape one execution
+        executions = executions[:1]
+    return executions * samples_in(tape)
 
 
 def _untraced(tape: QuantumScript) -> QuantumScript:

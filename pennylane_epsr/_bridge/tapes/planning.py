@@ -45,6 +45,8 @@ class CallPlan:
     def is_billed_as_planned(self) -> bool:
         """Whether the bill is known without the tapes, as nothing on their way can change it."""
         target = self.call.target
+        if not (target.device.is_simulator or all(tape.shots for tape in self.tapes)):
+            return False  # such tapes measure whole sums, which each device splits in its own way
         return not (self.is_traced or target.is_nested or target.has_cache or target.transforms)
 
 
@@ -91,8 +93,8 @@ def _loses_to_cache(plan: TapePlan) -> bool:
     at the tape's shots. Parameter-shift needs at least 2ᵏ circuits for each k of the angles.
     """
     cost, shots = plan.plan.cost, plan.tape.shots.total_shots
-    executions = cost.epsr.executions
-    size = max(len(executions), sum(map(sum, executions)) / shots if shots else 0)
+    executions = plan.executions
+    size = max(len(executions), total_shots(executions) / (shots or 1)) / (plan.circuit.batch or 1)
     groups = len(cost.baseline.executions) / max(cost.baseline_circuits, 1)
     ours = theirs = 0.0
     for order in range(1, max(plan.call.target.max_diff or 2, 2) + 1):

@@ -19,6 +19,7 @@ from ..call import Call
 from ..circuit import Circuit
 from ..devices.mark import is_derivative
 from ..frameworks.values import Tensor, is_abstract, is_traced, scalar
+from ..gates.reading.natives import is_native
 from ..gates.reading.record import Detail, read_gates
 from ..gates.reading.usable import require_finite, require_real
 from .averages import ReadMeasurements, read_measurements
@@ -81,6 +82,8 @@ def _read(
     multiplied = {index for monomial in angles if len(monomial) > 1 for index in monomial}
     # A circuit that is itself part of a derivative may have grown already.
     max_growth = 1 if is_derivative(tape.shots) else call.options.max_growth
+    if max_growth > 1 and any(map(is_native, circuit.ops)):
+        max_growth = 1  # a circuit of native gates may run verbatim, and then takes no other gate
     detail = _detail(max_growth, entries, call)
     order = max(map(len, entries), default=0)
     gates = read_gates(circuit.ops, moving, order, circuit.batch is not None, detail)

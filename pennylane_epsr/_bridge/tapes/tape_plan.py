@@ -1,16 +1,14 @@
 """The plan of one tape, and the shifted tapes that carry it out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import NoStacks, Packing, Plan
-from pennylane_epsr._planner.records import Problem
+from pennylane_epsr._planner.records import BilledExecution, Problem
 
 from ..call import Call
 from ..circuit import Circuit
@@ -63,17 +61,13 @@ class TapePlan:
         return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
 
     @property
-    def executions(self) -> list[Shots]:
-        """The billed shots of each execution, if no transform and no cache changes the tapes."""
-        if self.tape.shots:
-            return self.for_each_sample(self.plan.cost.epsr.executions)
-        count = self.packing.exact_executions(self.call.target.device.joins_outcomes)
-        return self.for_each_sample([()] * count)
-
-    def for_each_sample(self, executions: Sequence[tuple[int, ...]]) -> list[Shots]:
-        """Some executions of one sample, for all samples of the batch."""
-        shots_of = {billed: Shots(billed or None) for billed in set(executions)}
-        return [shots_of[billed] for billed in executions] * (self.circuit.batch or 1)
+    def executions(self) -> list[BilledExecution]:
+        """The executions for all samples, if no transform and no cache changes the tapes."""
+        of_sample = self.plan.cost.epsr.executions
+        if not self.tape.shots:
+            count = self.packing.exact_executions(self.call.target.device.joins_outcomes)
+            of_sample = [BilledExecution(())] * count
+        return of_sample * (self.circuit.batch or 1)
 
     def built(self) -> ShiftedTapes:
         """New tapes for the device."""

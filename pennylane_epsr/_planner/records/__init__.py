@@ -6,7 +6,7 @@ key under which its answers are kept. The other rooms fill these records in, and
 here.
 """
 
-from .device import Device, ShotRounding
+from .device import BilledExecution, Device, ShotRounding
 from .gates import (
     BITS,
     UNKNOWN,
@@ -54,6 +54,7 @@ __all__ = [
     "AngleRules",
     "BareFrequency",
     "Batching",
+    "BilledExecution",
     "ChannelRule",
     "Device",
     "Direction",

@@ -14,7 +14,9 @@ class ShotRounding(NamedTuple):
         by_precision: whether it is asked for the precision 1/√shots, and rounds that back up.
         block: it runs whole blocks of this many shots.
         most_blocks: past so many blocks, they grow instead.
-        is_fixed: whether every job runs exactly one block.
+        is_fixed: whether the user has set both sizes of a twirl. Some versions of the service then
+            run one block whatever a job asks for, and others run what it asks for. So the larger
+            of the two is counted.
         is_local_copy: whether this is a local copy of such a machine, which runs no blocks. A
             budget is still planned in them, as it will be on the machine.
     """
@@ -27,20 +29,36 @@ class ShotRounding(NamedTuple):
 
     def billed(self, asked: int) -> int:
         """The shots that run."""
-        if self.is_fixed and not self.is_local_copy:
-            return self.block
         shots = math.ceil(1 / math.sqrt(1 / asked) ** 2) if self.by_precision else asked
+        if self.is_fixed and not self.is_local_copy:
+            return max(shots, self.block)
         block = 1 if self.is_local_copy else max(self.block, math.ceil(shots / self.most_blocks))
         return block * math.ceil(shots / block)
 
     def asked(self, billed: int) -> int:
         """The most shots to ask for, if no more than `billed` may run."""
-        # Some versions fail a job that asks for more than its fixed shots.
-        rounding = self._replace(is_fixed=False)
-        return next((n for n in range(billed, 0, -1) if rounding.billed(n) <= billed), billed)
+        return next((n for n in range(billed, 0, -1) if self.billed(n) <= billed), billed)
+
+    def blocks(self, asked: int) -> int:
+        """About how many circuits the provider makes of one execution, by twirling it."""
+        if self.block == 1 or self.is_local_copy:
+            return 1
+        return int(min(math.ceil(self.billed(asked) / min(self.block, 64)), self.most_blocks))
 
 
 AS_ASKED = ShotRounding()
+
+
+class BilledExecution(NamedTuple):
+    """One circuit in one basis, as a provider bills it.
+
+    Attributes:
+        shots: its billed shots, for each portion of a shot vector. There are none without shots.
+        is_sampled: whether it measures something other than Pauli words.
+    """
+
+    shots: tuple[int, ...]
+    is_sampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,9 @@ class Device:
         most_counts: how many shot counts a derivative may use. None is any number.
         per_job: the most circuits in a job. None is any number.
         shots_per_job: the most shots in a job. None is any number.
+        repeats_rows: whether a job has one shot count, and an execution with more shots is
+            repeated in it. Means of Pauli words and other measurements then take a job each.
+        has_one_job_twin: whether `epsr.ibm` could run its circuits in far fewer jobs.
         takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
         exponentials: the names of the exponential gates that it runs as they are.
         runs_matrices: whether it runs the matrix of a gate that it does not know by name.
@@ -81,6 +102,8 @@ class Device:
     most_counts: int | None = None
     per_job: int | None = None
     shots_per_job: int | None = None
+    repeats_rows: bool = False
+    has_one_job_twin: bool = False
     takes_vectors: bool = True
     exponentials: frozenset[str] = frozenset()
     runs_matrices: bool = True

@@ -15,6 +15,9 @@ from ..records.device import Device, ShotRounding
 from .model import VarianceModel
 from .shots import Allocation, Rng, ShotLimits, by_default, within
 
+# The shots that one row of a job may have, and those that it has if no such count fits.
+ROW_SHOTS, USUAL_ROW = range(50, 129), 64
+
 
 class ShotOptions(NamedTuple):
     """The user's options on shots. `help(pennylane_epsr.epsr)` explains them."""
@@ -48,8 +51,9 @@ class ShotPolicy(NamedTuple):
         least, most = max(given[0], stated[0]), min(given[1], stated[1])
         if least > most:
             raise ValueError(
-                f"`shot_range` is {given}, but the device takes only {stated[0]} to {stated[1]} "
-                "shots in the way that it takes the tape's own. Leave `shot_range` out."
+                f"`shot_range` is {given}, but on this device each circuit of this gradient must "
+                f"have {stated[0]} to {stated[1]} shots. Choose a range that overlaps with that "
+                "one, or leave `shot_range` out."
             )
         return least, most
 
@@ -64,16 +68,40 @@ class ShotPolicy(NamedTuple):
         options = ShotOptions(allocation=self.options.allocation)
         return ShotPolicy((shots,), self.batch, Device(), options, self.counts)
 
+    def has_fixed_shots(self, roundings: Collection[ShotRounding]) -> bool:
+        """Whether every execution must ask for the tape's own shots. A heavy one is repeated."""
+        return any(rounding.is_fixed for rounding in self._in_force(roundings))
+
     def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
         """The limits on the shots that are billed, if they are rounded in these ways."""
-        has_budget = self.options.budget or self.options.total_shots
-        in_force = [rounding for rounding in roundings if has_budget or not rounding.is_local_copy]
-        block = math.lcm(*(rounding.block for rounding in in_force))
-        is_fixed = any(rounding.is_fixed for rounding in in_force)
-        least, most = (1, 1) if is_fixed else self.shot_range
+        is_uniform = self.options.allocation == "uniform"
+        if self.has_fixed_shots(roundings):
+            machines = (rounding._replace(is_local_copy=False) for rounding in roundings)
+            each = max(machine.billed(max(self.shots)) for machine in machines)
+            return ShotLimits(each, each, self.counts, is_uniform, each)
+        block = math.lcm(*(rounding.block for rounding in self._in_force(roundings)))
+        if self.device.repeats_rows and block == 1:
+            block = self._row_shots
+        least, most = self.shot_range
         least = block * math.ceil(max(rounding.billed(least) for rounding in roundings) / block)
         most = max(least, most if math.isinf(most) else most // block * block)
-        return ShotLimits(least, most, self.counts, self.options.allocation == "uniform", block)
+        return ShotLimits(least, most, self.counts, is_uniform, block)
+
+    @property
+    def _has_budget(self) -> bool:
+        return bool(self.options.budget or self.options.total_shots)
+
+    def _in_force(self, roundings: Collection[ShotRounding]) -> list[ShotRounding]:
+        return [
+            rounding for rounding in roundings if self._has_budget or not rounding.is_local_copy
+        ]
+
+    @property
+    def _row_shots(self) -> int:
+        """A divisor of the tape's shots, so that an execution can have exactly those."""
+        shots = math.gcd(*self.shots)
+        divisor = next((size for size in ROW_SHOTS if shots % size == 0), None)
+        return divisor or (min(shots, USUAL_ROW) if self._has_budget else shots)
 
     def check(
         self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1

@@ -156,7 +156,14 @@ def _executions(
         yield from (Execution(setting, (0,), ()) for setting in range(len(layout.settings)))
         return
     least, most = policy.shot_range
-    asked = cache(lambda rounding, count: int(min(max(rounding.asked(count), least), most)))
+    is_fixed = policy.has_fixed_shots(set(roundings))
+
+    @cache
+    def asked(rounding: ShotRounding, portion: int, count: int) -> int:
+        if is_fixed:
+            return policy.shots[portion]
+        return int(min(max(rounding.asked(count), least), most))
+
     counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
     repeats = np.array([allocation.repeats for allocation in allocations]).T.tolist()
     every_portion = tuple(range(len(allocations)))
@@ -167,11 +174,16 @@ def _executions(
             continue
         rounding = roundings[layout.settings[setting].basis]
         runs: list[tuple[int, ...]]
-        if max(times) > 1 or most < math.inf or rounding != AS_ASKED:
+        if (
+            max(times) > 1
+            or most < math.inf
+            or rounding != AS_ASKED
+            or not policy.device.takes_vectors
+        ):
             runs = [(portion,) for portion in every_portion for _ in range(times[portion])]
         else:
             served = tuple(portion for portion in every_portion if times[portion])
             runs = [served] if served else []
         for repeat, portions in enumerate(runs):
-            shots = tuple([asked(rounding, planned[portion]) for portion in portions])
+            shots = tuple([asked(rounding, portion, planned[portion]) for portion in portions])
             yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))

@@ -6,22 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bitsets import lowest, members, set_of, union
+from ..bitsets import lowest
 from ..calculus.demand import Reversal
-from ..records.device import AS_ASKED, Device
+from ..records.device import AS_ASKED, BilledExecution, Device
 from ..records.measurements import PAULI, Term
 from ..schedule.bases import find_bases
-from ..schedule.schedule import Schedule
+from ..schedule.schedule import Schedule, roundings_of
 from ..scheduling import Scheduled
-
-# The billed shots of an execution, for each portion. There are none without shots.
-BilledShots = tuple[int, ...]
 
 
 class MethodCost(NamedTuple):
     """The executions for one sample, and the root of the summed model variance."""
 
-    executions: list[BilledShots]
+    executions: list[BilledExecution]
     noise: float
 
 
@@ -36,6 +33,7 @@ class PlanCost(NamedTuple):
     """What a plan costs.
 
     Attributes:
+        epsr: the plan's own. Without shots it counts circuits, as their bases depend on the stacks.
         baseline: parameter-shift's cost, with its terms in qubit-wise commuting groups.
         baseline_circuits: the number of its circuits, each of which runs in all those groups.
         moved_angles: the number of angles that it shifts.
@@ -56,7 +54,7 @@ def cost_of_plan(plan: Scheduled) -> PlanCost:
     one_circuit = executions_to_measure(plan.expansion.demand.terms, policy.shots, policy.device)
     variance = noise.baseline_total * np.mean([1 / shots for shots in policy.shots] or [1])
     return PlanCost(
-        epsr=MethodCost(list(_executions(plan)), noise.unit * math.sqrt(plan.schedule.variance)),
+        epsr=MethodCost(list(_executions(plan)), noise.unit * math.sqrt(_variance(plan))),
         baseline=MethodCost(
             one_circuit * noise.baseline_circuits, noise.unit * math.sqrt(variance)
         ),
@@ -69,30 +67,47 @@ def cost_of_plan(plan: Scheduled) -> PlanCost:
 
 def executions_to_measure(
     terms: tuple[Term, ...], shots: tuple[int, ...], device: Device
-) -> list[BilledShots]:
+) -> list[BilledExecution]:
     """What PennyLane makes of one circuit that measures these terms."""
+
+    def execution(is_sampled: bool) -> BilledExecution:
+        rounding = device.sample_rounding if is_sampled else device.mean_rounding
+        is_rounded = shots and rounding != AS_ASKED
+        return BilledExecution((rounding.billed(sum(shots)),) if is_rounded else shots, is_sampled)
+
+    return list(map(execution, _are_sampled(terms, device)))
+
+
+def _are_sampled(terms: tuple[Term, ...], device: Device) -> list[bool]:
+    """For each group that PennyLane measures these terms in, whether it holds no Pauli words."""
     grouping = find_bases(terms, device.joins_outcomes)
     samples = sum(terms[lowest(basis.owns)].kind != PAULI for basis in grouping.bases)
-    roundings = [device.sample_rounding] * samples
-    roundings += [device.mean_rounding] * (grouping.groups - samples)
-    return [
-        (rounding.billed(sum(shots)),) if shots and rounding != AS_ASKED else shots
-        for rounding in roundings
+    return [True] * samples + [False] * (grouping.groups - samples)
+
+
+def _variance(plan: Scheduled) -> float:
+    """Under fixed shots, the noise is that of the shots which are asked for. More may not run."""
+    policy = plan.policy
+    roundings = set(roundings_of(plan.schedule.layout, policy.device))
+    if not (policy.shots and policy.has_fixed_shots(roundings)):
+        return plan.schedule.variance
+    return plan.schedule.variance * policy.limits(roundings).least / min(policy.shots)
+
+
+def _executions(plan: Scheduled) -> Iterator[BilledExecution]:
+    layout, device = plan.schedule.layout, plan.policy.device
+    terms = layout.demand.terms
+    by_basis = [
+        [terms[lowest(basis.owns)].kind != PAULI]
+        if basis.multiplicity == 1
+        else _are_sampled(terms, device)
+        for basis in (layout.bases if terms else ())
     ]
-
-
-def _executions(plan: Scheduled) -> Iterator[BilledShots]:
-    layout = plan.schedule.layout
-    of_columns = [set_of(column.terms) for column in layout.cells.columns]
     for execution in plan.schedule.executions:
-        times = layout.multiplicity
-        if not execution.shots:  # a simulator needs no bases, but they are what an execution is
-            places = layout.cells.places[layout.cells_in(execution.setting)].tolist()
-            indices = members(union(of_columns[place] for place in places))
-            terms = tuple(layout.demand.terms[index] for index in indices)
-            times = find_bases(terms, plan.policy.device.joins_outcomes).groups
         is_rounded = execution.billed != sum(execution.shots)
-        yield from [(execution.billed,) if is_rounded else execution.shots] * times
+        shots = (execution.billed,) if is_rounded else execution.shots
+        for is_sampled in by_basis[layout.settings[execution.setting].basis]:
+            yield BilledExecution(shots, is_sampled)
 
 
 def _forms(schedule: Schedule) -> list[CircuitForm]:

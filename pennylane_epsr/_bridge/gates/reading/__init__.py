@@ -1,8 +1,9 @@
 """What a gate or a measurement is. Nothing here changes a circuit.
 
 `record` turns each gate into the planner's record, once. `letters`, `locality`, `generators`,
-`grad_recipes`, `channels`, `broadcasting`, `cnots` and `parts` fill its fields. `agreement` checks
-what a user's gate says about itself. `observables` reads what is measured, and `usable` refuses the
+`grad_recipes`, `channels`, `broadcasting`, `cnots` and `parts` fill its fields. `natives` knows the
+plugins' hardware gates, and `instructions` takes the angles out of a gate. `agreement` checks what
+a user's gate says about itself. `observables` reads what is measured, and `usable` refuses the
 numbers that no derivative can use. `hashing` and `shortcomings` know where PennyLane's cache and
 parameter-shift go wrong.
 """

@@ -27,6 +27,7 @@ from ..wrappers import (
     power,
 )
 from .agreement import Fit, generator_fit
+from .natives import is_native, native_frequencies
 
 
 class Trust(Enum):
@@ -139,6 +140,8 @@ def declared_frequencies(op: Operator) -> Any:
     """The frequencies that a gate states for itself, where PennyLane does not derive them."""
     op = next(layer for layer in layers(op) if not isinstance(layer, (Adjoint, Conditional)))
     is_set = "parameter_frequencies" in vars(op)
+    if is_native(op) and not is_set:
+        return native_frequencies(op)
     getter = attrgetter("parameter_frequencies") if is_set else frequency_getter(type(op))
     if getter is None or is_switched_off(op, "parameter_frequencies"):
         return None

@@ -10,6 +10,7 @@ from pennylane_epsr._rules.checks import recipe_rows
 from ...frameworks.values import concrete
 from ..copying.rebinding import rebound
 from ..wrappers import is_switched_off
+from .natives import native_recipe
 
 
 def has_recipe(op: Operator) -> bool:
@@ -29,6 +30,8 @@ def is_channel(op: Operator) -> bool:
 
 def recipe_of(op: Operator, slot: int) -> Recipe | None:
     """The rows of the gate's `grad_recipe` for one parameter, or None."""
+    if (recipe := native_recipe(unconditional(op), slot)) is not None:
+        return recipe
     recipes = getattr(unconditional(op), "grad_recipe", None)
     if not recipes or recipes[slot] is None or is_switched_off(unconditional(op), "grad_recipe"):
         return None

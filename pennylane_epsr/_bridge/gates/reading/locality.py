@@ -20,6 +20,7 @@ from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
 from ..wrappers import core, is_built_in, is_plain, layers, work_wires_of
 from .generators import Trust, generator_trust
+from .natives import is_native
 
 # On more wires than this, a decomposition is quicker to look through than a matrix.
 MATRIX_WIRES = 4
@@ -86,7 +87,7 @@ def closed_over(op: Operator) -> list[Tensor]:
 def _is_of_known_kind(gate: Operator) -> bool:
     if is_plain(gate) or isinstance(gate, (Evolution, Exponential, MidMeasure, StatePrepBase)):
         return True
-    return known(gate) is not NOTHING and not known(gate).holds_gates
+    return is_native(gate) or (known(gate) is not NOTHING and not known(gate).holds_gates)
 
 
 def _has_matrix(gate: Operator) -> bool:

@@ -7,6 +7,7 @@ from pennylane.ops import Evolution, Exp
 
 from ..operators.slots import all_data
 from ..wrappers import core
+from .natives import is_native
 
 
 def shortcoming(op: Operator) -> str | None:
@@ -22,7 +23,7 @@ def shortcoming(op: Operator) -> str | None:
         return "fails on the trainable batch in"
     if getattr(gate, "grad_method", None) == "F":
         return "takes finite differences for"
-    return None
+    return "fails on" if is_native(gate) else None
 
 
 def is_squared_rightly(obs: Operator | None) -> bool:

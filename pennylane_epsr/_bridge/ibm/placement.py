@@ -1,0 +1,166 @@
+"""Transpiling each structure once, and all structures of a call onto the same physical qubits.
+
+The two sides of a difference must meet the same noise, or that noise enters the derivative.
+"""
+
+from collections import Counter, deque
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import rustworkx
+from cachetools import LRUCache
+from qiskit import transpile
+from qiskit.circuit import QuantumCircuit
+from qiskit.transpiler import Target
+
+from .structures import Edge, Structure, qiskit_circuit
+
+# How many placements a device remembers, and how many transpiled structures for each.
+KEPT_PLACEMENTS, KEPT_TEMPLATES = 16, 1024
+
+# With any of these settings, the user describes the hardware to the transpiler in our place.
+HARDWARE_SETTINGS = ("basis_gates", "coupling_map", "target")
+
+# Estimates of the control system's instructions for each qubit of a gate, and for starting a shot.
+ONE_QUBIT_COST, TWO_QUBIT_COST, READOUT_COST, START_COST = 2, 5, 17, 70
+
+
+class Template(NamedTuple):
+    """A transpiled structure.
+
+    Attributes:
+        columns: the place among the structure's angles of each of the circuit's parameters.
+        load: the control system's instructions for the busiest qubit, in one run of the circuit.
+    """
+
+    circuit: QuantumCircuit
+    columns: list[int]
+    load: int
+
+
+@dataclass
+class Placement:
+    """Where the wires lie on the backend.
+
+    Attributes:
+        edges: the pairs of wires that it was chosen for.
+        layout: the physical qubit of each wire at the start, or None if all qubits are alike.
+        qubits: those qubits, and any others that routing passes through.
+    """
+
+    edges: frozenset[Edge]
+    layout: list[int] | None
+    qubits: frozenset[int]
+    templates: LRUCache[Structure, Template] = field(
+        default_factory=lambda: LRUCache(KEPT_TEMPLATES)
+    )
+
+
+@dataclass
+class Transpiler:
+    """The user's transpiler settings for one backend, and what it has transpiled so far."""
+
+    backend: Any
+    settings: Mapping[str, Any]
+    width: int
+    placements: deque[Placement] = field(default_factory=lambda: deque(maxlen=KEPT_PLACEMENTS))
+
+    def templates(self, structures: Collection[Structure]) -> dict[Structure, Template]:
+        """The template of each structure of one call."""
+        placement, templates = self._placement(structures), {}
+        for structure in structures:
+            if structure not in placement.templates:
+                circuit = self._transpiled(qiskit_circuit(structure, self.width), placement)
+                placement.templates[structure] = _template(circuit)
+            templates[structure] = placement.templates[structure]
+        return templates
+
+    def _placement(self, structures: Collection[Structure]) -> Placement:
+        """A gradient's circuits may add gates to the forward pass's, and keep its qubits."""
+        edges = frozenset(edge for structure in structures for edge in structure.edges)
+        for placement in self.placements:
+            is_extension = bool(placement.edges) and placement.edges <= edges
+            if edges <= placement.edges or (is_extension and self._connects(placement, edges)):
+                return placement
+        largest = max(structures, key=lambda structure: len(structure.edges))
+        circuit = qiskit_circuit(largest, self.width)
+        transpiled = self._transpiled(circuit, None)
+        placement = _placement_of(transpiled, edges)
+        if self._connects(placement, edges):
+            placement.templates[largest] = _template(transpiled)
+        else:  # the other structures join wires that the largest leaves apart
+            for edge in sorted(edges):
+                circuit.barrier()
+                circuit.cz(*edge)
+            placement = _placement_of(self._transpiled(circuit, None), edges)
+        self.placements.append(placement)
+        return placement
+
+    def _connects(self, placement: Placement, edges: Collection[Edge]) -> bool:
+        """Whether each of these pairs of wires can be joined within the placement's qubits."""
+        coupling = self.backend.target.build_coupling_map()
+        if coupling is None or placement.layout is None:
+            return True
+        graph = rustworkx.PyGraph()
+        graph.add_nodes_from(range(self.backend.num_qubits))
+        graph.add_edges_from_no_data([e for e in coupling if placement.qubits.issuperset(e)])
+        parts = rustworkx.connected_components(graph)
+        part_of = {qubit: number for number, part in enumerate(parts) for qubit in part}
+        return all(part_of[placement.layout[a]] == part_of[placement.layout[b]] for a, b in edges)
+
+    def _transpiled(self, circuit: QuantumCircuit, placement: Placement | None) -> QuantumCircuit:
+        settings, target = dict(self.settings), self.backend.target
+        if placement is not None and placement.layout is not None:
+            settings["initial_layout"] = placement.layout
+        is_described = any(settings.get(name) is not None for name in HARDWARE_SETTINGS)
+        if not is_described and target.build_coupling_map() is not None:
+            qubits = range(target.num_qubits) if placement is None else placement.qubits
+            settings["target"] = _restricted(target, frozenset(qubits))
+        return transpile(circuit, backend=self.backend, **settings)
+
+
+def _restricted(target: Target, qubits: frozenset[int]) -> Target:
+    """The target with two-qubit gates only among these qubits.
+
+    It also lacks a native RZZ, which takes only angles from 0 to π/2, and so cannot be shifted.
+    """
+    timings = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
+    restricted = Target(
+        num_qubits=target.num_qubits,
+        qubit_properties=target.qubit_properties,
+        **{name: getattr(target, name) for name in timings},
+    )
+    for name, by_qubits in target.items():
+        operation = target.operation_from_name(name)
+        kept = {
+            on: properties
+            for on, properties in by_qubits.items()
+            if on is None or len(on) < 2 or qubits.issuperset(on)
+        }
+        if isinstance(operation, type):  # control flow, which takes any qubits
+            restricted.add_instruction(operation, name=name)
+        elif kept and name != "rzz":
+            restricted.add_instruction(operation, kept, name=name)
+    return restricted
+
+
+def _placement_of(circuit: QuantumCircuit, edges: frozenset[Edge]) -> Placement:
+    if circuit.layout is None:
+        return Placement(edges, None, frozenset(range(circuit.num_qubits)))
+    layout = circuit.layout.initial_index_layout(filter_ancillas=True)
+    joined = (qubit for qubits in _gate_qubits(circuit) if len(qubits) > 1 for qubit in qubits)
+    return Placement(edges, layout, frozenset([*layout, *joined]))
+
+
+def _template(circuit: QuantumCircuit) -> Template:
+    loads = Counter[int]()
+    for qubits in _gate_qubits(circuit):
+        loads.update(dict.fromkeys(qubits, TWO_QUBIT_COST if len(qubits) > 1 else ONE_QUBIT_COST))
+    load = max(loads.values(), default=0) + READOUT_COST + START_COST
+    return Template(circuit, [parameter.index for parameter in circuit.parameters], load)
+
+
+def _gate_qubits(circuit: QuantumCircuit) -> Sequence[list[int]]:
+    gates = (gate for gate in circuit.data if gate.name != "barrier")
+    return [[circuit.find_bit(qubit).index for qubit in gate.qubits] for gate in gates]
