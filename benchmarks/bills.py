@@ -23,7 +23,7 @@ IBM_TERMS = (64, 10**7), 2, 0.00035, "{:,.1f} s"  # IBM's Estimator twirls in bl
 
 # IonQ is priced as on Braket, where it has no program sets, so each circuit is a task.
 # On `epsr.ibm`, parameter-shift is one job too.
-# Each entry holds the stand-in, its range of shots, the price of a job and of a shot, and their unit.
+# Each entry holds the stand-in, its range of shots, the prices of a job and a shot, and their unit.
 PROVIDERS = {
     "Rigetti": (braket, (10, 50_000), 0.30, 0.000425, "${:,.2f}"),
     "IQM Garnet": (braket, (1, 20_000), 0.30, 0.00145, "${:,.2f}"),

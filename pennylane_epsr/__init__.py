@@ -7,6 +7,7 @@ from ._api.by_argument import by_argument
 from ._api.effective import effective_frequencies
 from ._api.explain import explain
 from ._api.frequencies import frequencies
+from ._api.input_derivatives import input_derivatives
 from ._api.report.report import Report
 from ._api.report.rows import Row
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
@@ -30,6 +31,7 @@ __all__ = [
     "epsr_hessian",
     "explain",
     "frequencies",
+    "input_derivatives",
     "shift_rule",
 ]
 

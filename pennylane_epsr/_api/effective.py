@@ -16,7 +16,7 @@ from pennylane_epsr._bridge.tapes.prepare import prepare
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along
 from pennylane_epsr._bridge.versions import pipeline
-from pennylane_epsr._planner import possible_frequencies
+from pennylane_epsr._planner import possible_spectrum
 from pennylane_epsr._planner.records import Direction, Move, Variable
 from pennylane_epsr._rules.checks import Floats, distinct_positive
 
@@ -108,7 +108,8 @@ def _occurring(traces: list[QNodeTrace], index: int, rng: np.random.Generator) -
         for tape, rows in zip(trace.tapes, trace.rows, strict=True):
             variable = Variable(along(tape.trainable_params, concrete(trace.jacobian)[rows, index]))
             read = read_tape(tape, [variable], [(0,)], EXACTLY)
-            direction, candidates = possible_frequencies(read.problem)
+            direction, spectrum = possible_spectrum(read.problem)
+            candidates = None if spectrum is None else spectrum.frequencies
             if candidates is None or len(candidates) > MAX_CANDIDATES:
                 return None
             if candidates:

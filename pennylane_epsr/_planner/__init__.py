@@ -4,7 +4,7 @@ In go `records`. `calculus` expands a problem into weighted sums of shifted circ
 of `cones`, `spectra` and `stencils`. `scheduling` then makes a `schedule` of those, and `growth`
 tries `reverse` mode and commuting bases on the way. `paulis`, `bitsets` and `caching` serve them
 all. `budgets` shares the shots of several plans, `packing` puts a plan's executions into tapes, and
-`summary` counts them for a report.
+`summary` counts them for a report. `nodes` chooses where derivatives in the inputs are read.
 
 Out comes a `plan`, which states its own cost and combines its own results. The other rooms import
 only the names below, and the records that `records` names.
@@ -13,9 +13,10 @@ This room imports NumPy, SciPy and `pennylane.pauli`. It sees no tape, no gate o
 framework.
 """
 
-from .calculus.chain import not_linear, possible_frequencies
+from .calculus.chain import not_linear, possible_spectrum
 from .calculus.sizes import CoefficientSizes
 from .cones.sweep import cones_of
+from .nodes import choose_nodes
 from .packing.stacking import ByGates, BySize, NoStacks, Stacking
 from .packing.tapes import CircuitChanges, Columns, PackedTape, Packing
 from .paulis.sums import DENSE_QUBITS, OperatorSum
@@ -49,10 +50,11 @@ __all__ = [
     "Wire",
     "Word",
     "WordMeansUse",
+    "choose_nodes",
     "cones_of",
     "executions_to_measure",
     "frequencies_of",
     "not_linear",
-    "possible_frequencies",
+    "possible_spectrum",
     "qubit_wise_groups",
 ]

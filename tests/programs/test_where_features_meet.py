@@ -250,7 +250,8 @@ def test_explain_cuts_up_a_trainable_batch_for_a_nested_derivative(framework):
         return qml.expval(Z(0))
 
     report = pe.explain(qnode(circuit, max_diff=2))(tensor(framework, [0.1, 0.2, 0.3]))
-    assert (report.num_circuits, report.num_executions) == (3, 6)
+    # JAX does not tell whether it will differentiate again, so it gets parameter-shift's tapes.
+    assert (report.num_circuits, report.num_executions) == (6 if framework == "jax" else 3, 6)
 
 
 @pytest.mark.needs("batches of phases")

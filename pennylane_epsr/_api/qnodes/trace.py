@@ -100,7 +100,7 @@ class QNodeTrace:
             calls.append(build(point))
             return _parameters(calls[0].tapes, point)
 
-        with _eagerly(x):
+        with eagerly(is_abstract(x)):
             values, slopes = jacobian(recorded, x) if len(x) else _constant(recorded(x))
         built = calls[0]
         ends = np.cumsum([0, *(len(tape.trainable_params) for tape in built.tapes)]).tolist()
@@ -195,10 +195,10 @@ def _constant(values: Tensor) -> tuple[Tensor, Tensor]:
     return values, np.zeros((len(values), 0))
 
 
-def _eagerly(x: Tensor) -> ExitStack:
-    """Under `jax.jit`, compute at once what does not depend on `x`, such as a constant slope."""
+def eagerly(is_compiled: bool) -> ExitStack:
+    """Under `jax.jit`, compute at once whatever needs no traced value, as a constant slope."""
     stack = ExitStack()
-    if is_abstract(x):
+    if is_compiled:
         import jax
 
         stack.enter_context(jax.ensure_compile_time_eval())

@@ -45,7 +45,7 @@ def dry_gradient(model: Model, inputs: Inputs, options: dict[str, Any]) -> tuple
             output = _backward_in_inputs(model, inputs, dry_run)
         else:
             output = _backward_in_torch(model, inputs, dry_run)
-    if not dry_run.meter.submissions:
+    if not (dry_run.meter.submissions or dry_run.plans):
         raise ValueError(f"`explain` found no call of a QNode in {reprlib.repr(model)}.")
     return dry_run, any(map(is_torch, tensors_in(output)))
 

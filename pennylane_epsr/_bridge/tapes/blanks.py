@@ -11,6 +11,7 @@ from ..devices.attributes import attribute
 from ..devices.providers import read
 from ..frameworks.trees import Result, squeezed, tree_map
 from ..frameworks.values import Tensor
+from ..gates.copying.batching import hidden_batch
 from ..jobs.columns import WordMeans
 from ..jobs.results import Shape, result_shape, sample_axes
 from .averages import AVERAGES
@@ -25,14 +26,13 @@ def blank_results(
     levels = read(device).levels
     device_wires, rng = attribute(device, "wires"), np.random.default_rng(0)
 
-    def blank(tape: QuantumScript, mp: MeasurementProcess, shots: int | None) -> Result:
-        wires = len(device_wires or tape.wires)
+    def blank(mp: MeasurementProcess, shots: int | None, wires: int, batch: int | None) -> Result:
         if isinstance(mp, qml.measurements.CountsMP):
             return {"0" * (len(mp.wires) or wires): shots}
         if not isinstance(mp, (*AVERAGES, WordMeans)):
-            shape = *sample_axes(tape.batch_size), *mp.shape(shots, wires)
+            shape = *sample_axes(batch), *mp.shape(shots, wires)
             return np.ones(shape, mp.numeric_type)
-        shape = result_shape(mp, tape.batch_size, wires, levels)
+        shape = result_shape(mp, batch, wires, levels)
         if fill is not None:
             return fill(shape)
         values = rng.uniform(0.4, 0.6, shape)
@@ -40,8 +40,9 @@ def blank_results(
 
     def of_tape(tape: QuantumScript) -> Result:
         portions = list(tape.shots) or [None]
+        wires, batch = len(device_wires or tape.wires), tape.batch_size or hidden_batch(tape)
         return squeezed(
-            [squeezed([blank(tape, mp, n) for mp in tape.measurements]) for n in portions]
+            [squeezed([blank(mp, n, wires, batch) for mp in tape.measurements]) for n in portions]
         )
 
     return tuple(map(of_tape, tapes))

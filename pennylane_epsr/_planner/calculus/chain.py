@@ -10,6 +10,7 @@ from ..cones.sweep import find_cones
 from ..records.gates import AngleSlopes, Direction
 from ..records.measurements import Monomial
 from ..records.problem import AUTOMATIC, Entry, Problem, RuleChoices, Variable
+from ..spectra.spectrum import Spectrum
 from ..stencils.chooser import StencilChooser
 from ..stencils.parameter_shift import ParameterShiftRules
 from ..stencils.reach import TermReach
@@ -140,9 +141,8 @@ def not_linear(order: int) -> ValueError:
     )
 
 
-def possible_frequencies(problem: Problem) -> tuple[Direction, tuple[float, ...] | None]:
-    """The direction of a problem's first variable, and its frequencies if they can be listed."""
+def possible_spectrum(problem: Problem, variable: int = 0) -> tuple[Direction, Spectrum | None]:
+    """The direction of one of a problem's variables, and its spectrum if all its gates have one."""
     chain = Chain.of(problem)
-    direction = chain.direction((0,))
-    spectrum = chain.chooser.spectrum(direction)
-    return direction, None if spectrum is None else spectrum.frequencies
+    direction = chain.direction((variable,))
+    return direction, chain.chooser.spectrum(direction)

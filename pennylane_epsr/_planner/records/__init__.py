@@ -3,7 +3,7 @@
 A `problem` holds the `gates`, the `measurements` and the derivatives that are wanted. A `device`
 says what may be sent and how it is billed. The planner reads nothing else, so its input is also the
 key under which its answers are kept. The other rooms fill these records in, and import them from
-here.
+here. `input_nodes` has the question and the answers for derivatives in a circuit's inputs.
 """
 
 from .device import BilledExecution, Device, ShotRounding
@@ -24,6 +24,7 @@ from .gates import (
     Move,
     Recipe,
 )
+from .input_nodes import InputAxis, InputOrders, LocalNodes, NodeProblem, SharedNodes
 from .measurements import (
     OUTCOMES,
     Formula,
@@ -35,6 +36,7 @@ from .measurements import (
     Term,
 )
 from .problem import (
+    TOL_WITH_SHOTS,
     BareFrequency,
     Entry,
     ParameterSlopes,
@@ -49,6 +51,7 @@ from .problem import (
 __all__ = [
     "BITS",
     "OUTCOMES",
+    "TOL_WITH_SHOTS",
     "UNKNOWN",
     "Angle",
     "AngleRules",
@@ -66,9 +69,13 @@ __all__ = [
     "GateKind",
     "GatePart",
     "Generators",
+    "InputAxis",
+    "InputOrders",
     "Letters",
+    "LocalNodes",
     "Monomial",
     "Move",
+    "NodeProblem",
     "Observable",
     "ObservablePart",
     "ParameterSlopes",
@@ -77,6 +84,7 @@ __all__ = [
     "Recipe",
     "RuleChoices",
     "RuleSettings",
+    "SharedNodes",
     "ShotRounding",
     "StatedFrequencies",
     "Support",

@@ -35,7 +35,15 @@ def batch_size_of(op: Operator) -> int | None:
 def samples_in(tape: QuantumScript) -> int:
     """The circuits in a tape. Where PennyLane has cut a batch up, some gates still report it."""
     batched = (op for op in tape.operations if op.batch_size and any(map(qml.math.ndim, op.data)))
-    return next((int(op.batch_size) for op in batched), 1)
+    return next((int(op.batch_size) for op in batched), hidden_batch(tape) or 1)
+
+
+def hidden_batch(tape: QuantumScript) -> int | None:
+    """The size of a batch that a tape's results will have, although the tape reports none."""
+    if tape.batch_size is not None:
+        return None
+    arrays = (op for op in tape.operations if any(getattr(x, "ndim", 0) for x in op.data))
+    return next(filter(None, map(batch_size_of, arrays)), None)
 
 
 def hides_batch(op: Operator) -> bool:

@@ -1,0 +1,397 @@
+"""`input_derivatives`, against backpropagation and closed forms."""
+
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from support import tensor, to_numpy
+
+import pennylane_epsr as pe
+from pennylane_epsr._planner import choose_nodes
+from pennylane_epsr._planner.records import InputAxis, NodeProblem, SharedNodes
+
+WEIGHTS = np.array([0.3, -0.8, 1.1, 0.0])
+POINTS = np.linspace(-0.7, 2.0, 12)
+PAIRS = np.random.default_rng(0).uniform(-1, 2, (7, 2))
+FRAMEWORKS = ["autograd", "torch", "jax", "jit"]
+
+
+def node(circuit, device="default.qubit", **settings):
+    settings = {"diff_method": "epsr"} | settings
+    return qml.QNode(circuit, qml.device(device, wires=4, seed=1), **settings)
+
+
+def layered(encode, measure=lambda: qml.expval(Z(0) @ X(1) + 0.5 * Y(0))):
+    def circuit(x, w):
+        qml.RY(w[0], 0)
+        qml.RX(w[1], 1)
+        qml.RZ(w[3], 1)
+        encode(x, w)
+        qml.CNOT([0, 1])
+        qml.RY(w[2], 1)
+        qml.RX(0.4, 0)
+        return measure()
+
+    return circuit
+
+
+def twice(x, w):
+    qml.RX(x, 0)
+    qml.CRY(2 * x + w[3], [0, 1])
+
+
+def two_inputs(x, w):
+    qml.RX(x[0] - x[1], 0)
+    qml.IsingXY(0.7 * x[1] + w[0], [0, 1])
+    qml.RY(2 * x[0], 1)
+
+
+ENCODINGS = {
+    "slopes and offsets": twice,
+    "no common period": lambda x, w: [qml.RX(x, 0), qml.RY(2**0.5 * x, 1), qml.RZ(np.e * x, 0)],
+    "close frequencies": lambda x, w: [qml.RX(x, 0), qml.RY((1 + 1e-7) * x, 1)],
+    "sparse frequencies": lambda x, w: [qml.RX(x, 0), qml.RY(10 * x, 1)],
+    "a generator": lambda x, w: qml.evolve(X(0) @ X(1) + 0.6 * Z(0) + 0.3 * Y(1), x),
+    "a product formula": lambda x, w: qml.TrotterProduct(X(0) @ X(1) + 0.6 * Z(0), x, 2),
+    "a coefficient": lambda x, w: qml.exp(qml.dot([x, 0.9], [X(0), Z(0)]), -0.8j),
+    "a template": lambda x, w: qml.AngleEmbedding(qml.math.stack([x, 2 * x], axis=-1), [0, 1]),
+    "several angles": lambda x, w: qml.Rot(x, w[0], -x, 0),
+    "an unused input": lambda x, w: None,
+}
+
+
+def by_backpropagation(circuit, point, weights, counts):
+    """The derivative at one point, as a tensor that torch can differentiate in the weights."""
+    x = torch.tensor(point, dtype=torch.float64, requires_grad=True)
+    value = node(circuit, diff_method="backprop")(x, weights)
+    for axis, count in enumerate(np.atleast_1d(counts)):
+        for _ in range(count):
+            slope = torch.autograd.grad(value + 0 * (x**5).sum(), x, create_graph=True)[0]
+            value = slope.reshape(-1)[axis]
+    return value
+
+
+def expected(circuit, points, orders):
+    """All derivatives, and the gradient of the sum of their squares."""
+    weights = torch.tensor(WEIGHTS, requires_grad=True)
+    values = torch.stack(
+        [torch.stack([by_backpropagation(circuit, p, weights, n) for p in points]) for n in orders]
+    )
+    loss = (values**2).sum() + 0 * weights.sum()
+    return to_numpy(values), to_numpy(torch.autograd.grad(loss, weights)[0])
+
+
+def measured(u, points, framework="autograd", traces_points=False):
+    def loss(weights, x):
+        results = u(x, weights)
+        return sum(qml.math.sum(result**2) for result in results), results
+
+    weights = tensor(framework, WEIGHTS)
+    if framework == "autograd":
+        return to_numpy(u(points, weights)), qml.grad(lambda w: loss(w, points)[0])(weights)
+    if framework == "torch":
+        total, results = loss(weights, torch.tensor(points))
+        return to_numpy(torch.stack(results)), to_numpy(torch.autograd.grad(total, weights)[0])
+    function = jax.grad(loss, has_aux=True)
+    if framework == "jit":
+        function = jax.jit(function) if traces_points else partial(_with_constants, function)
+    gradient, results = function(weights, points)
+    return np.array(results), np.array(gradient)
+
+
+def _with_constants(function, weights, points):
+    return jax.jit(lambda w: function(w, points))(weights)
+
+
+def assert_right(circuit, points, orders, *how, **settings):
+    u = pe.input_derivatives(node(circuit, **settings), orders)
+    for value, wanted in zip(
+        measured(u, points, *how), expected(circuit, points, orders), strict=True
+    ):
+        assert_allclose(value, wanted, atol=1e-7 * max(1, np.abs(wanted).max()))
+
+
+def executions(qnode, function):
+    with qml.Tracker(qnode.device) as tracker:
+        function()
+    return tracker.totals["executions"]
+
+
+@pytest.mark.parametrize("points", [POINTS[::2], [-3e3, 0.4, 1e4]], ids=["near", "far apart"])
+@pytest.mark.parametrize("name", ENCODINGS)
+def test_up_to_order_four(name, points):
+    points = np.array(points) / (300 if name == "a coefficient" and len(points) == 3 else 1)
+    assert_right(layered(ENCODINGS[name]), points, (0, 1, 2, 3, 4))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("name", ["slopes and offsets", "close frequencies"])
+def test_each_framework(name, framework):
+    assert_right(layered(ENCODINGS[name]), POINTS[:5], (0, 2), framework)
+
+
+@pytest.mark.parametrize("name", ["slopes and offsets", "close frequencies"])
+def test_points_that_have_no_values_yet(name):
+    assert_right(layered(ENCODINGS[name]), np.array([0.3, 5e3]), (1, 2), "jit", True)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+def test_two_inputs(framework, count):
+    orders = [(0, 0), (2, 0), (0, 2), (1, 1), (3, 1), (2, 2)]
+    assert_right(layered(two_inputs), PAIRS[:count], orders, framework)
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.mixed"])
+def test_other_devices(device):
+    assert_right(layered(twice), POINTS[:4], (0, 1, 2), device=device)
+
+
+def test_every_way_to_index_the_inputs():
+    def results(split, x):
+        circuit = layered(lambda x, w: two_inputs(split(x), w))
+        return np.array(pe.input_derivatives(node(circuit), [(1, 0), (1, 1)])(x, WEIGHTS))
+
+    for pairs in (PAIRS, PAIRS[:2]):
+        plain = results(lambda x: x, pairs)
+        for split in (
+            lambda x: x.T,
+            lambda x: [x[..., 0], x[..., 1]],
+            lambda x: [x[:, 0], x[:, 1]],
+        ):
+            assert_allclose(results(split, pairs), plain, atol=1e-12)
+    assert_allclose(results(lambda x: x, PAIRS[1]), plain[:, 1], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("x", "shots"),
+    # PennyLane drops the axis of a batch of one under a shot vector, and keeps it otherwise.
+    [(0.4, None), ([0.4], None), (POINTS, None), (0.4, (4000, 5000)), (POINTS, (4000, 5000))],
+)
+def test_results_are_shaped_as_the_qnodes_own(x, shots):
+    qnode = node(layered(twice, lambda: [qml.probs([0, 1]), qml.expval(X(1))]), shots=shots)
+    own = qnode(np.array(x), WEIGHTS)
+    value, slope = pe.input_derivatives(qnode, (0, 1))(x, WEIGHTS)
+    assert jax.tree.structure(value) == jax.tree.structure(slope) == jax.tree.structure(own)
+    for ours, other, theirs in zip(*map(jax.tree.leaves, (value, slope, own)), strict=True):
+        assert np.shape(ours) == np.shape(other) == np.shape(theirs)
+        assert_allclose(ours, theirs, atol=0.07 if shots else 1e-12)
+
+
+def test_input_as_people_type_it():
+    circuit = layered(twice)
+    u = pe.input_derivatives(node(circuit), 2)
+    (wanted,) = u(np.array([0.0, 1.0]), WEIGHTS)
+    swapped = pe.input_derivatives(node(lambda w, x: circuit(x, w)), np.array([2]), argnum=1)
+    unmarked = pe.input_derivatives(node(circuit, diff_method="parameter-shift"), [2.0])
+    for (result,) in [
+        u([0, 1], WEIGHTS),
+        u(x=(0.0, 1), w=WEIGHTS),
+        u(qml.numpy.arange(2), WEIGHTS),
+        u(torch.arange(2), WEIGHTS),
+        u(np.arange(2.0), torch.tensor(WEIGHTS, dtype=torch.float32, requires_grad=True)),
+        swapped(WEIGHTS, np.arange(2)),
+        unmarked(jax.numpy.arange(2.0), WEIGHTS),
+    ]:
+        assert_allclose(to_numpy(result), wanted, atol=2e-5)
+
+
+def test_single_precision():
+    circuit = layered(lambda x, w: [qml.RX(0.1 * k * x + w[0], k % 2) for k in range(1, 5)])
+    u = pe.input_derivatives(node(circuit), (0, 1, 2))
+    results = u(torch.tensor(POINTS).float(), torch.tensor(WEIGHTS).float().requires_grad_())
+    assert_allclose(
+        to_numpy(torch.stack(results)), expected(circuit, POINTS, (0, 1, 2))[0], atol=3e-5
+    )
+
+
+@pytest.mark.parametrize("count", [1, 20, 500])
+def test_the_cost_does_not_grow_with_the_points(count):
+    qnode = node(layered(lambda x, w: [qml.RX(x, 0), qml.RY(x, 1)]), shots=100)
+    u = pe.input_derivatives(qnode)
+    gradient = qml.grad(lambda w: sum(map(qml.math.sum, u(np.linspace(0, 30, count), w))))
+    assert executions(qnode, lambda: gradient(qml.numpy.array(WEIGHTS))) <= 5 * (1 + 2 * 4) * 2
+
+
+def test_many_inputs_take_nodes_around_each_point():
+    def circuit(x):
+        for index in range(12):
+            qml.RY(x[index], index % 4)
+        return qml.expval(qml.prod(*map(Z, range(4))))
+
+    qnode, points = node(circuit), np.random.default_rng(0).uniform(0, 1, (3, 12))
+    u = pe.input_derivatives(qnode, 2 * np.eye(12, dtype=int))
+    assert executions(qnode, lambda: u(points)) == 3 * 13
+    assert_allclose(u(points), [-qnode(points.T)] * 12, atol=1e-12)
+    with pytest.raises(ValueError, match=r"12,288 nodes around the 3 points.* 531,441 nodes"):
+        pe.input_derivatives(qnode, [(1,) * 12])(points)
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 20_000}, {"max_growth": 3}, {"max_shift": 2}])
+@pytest.mark.parametrize("name", ["slopes and offsets", "a generator"])
+def test_explain_prices_the_whole_loss(name, options):
+    circuit = layered(ENCODINGS[name], lambda: qml.expval(Z(1)))
+    qnode = node(circuit, shots=500, gradient_kwargs=options)
+    u = pe.input_derivatives(qnode, (0, 1))
+
+    def loss(weights):
+        value, slope = u(POINTS, weights)
+        return qml.math.mean((slope + value) ** 2)
+
+    weights = qml.numpy.array(WEIGHTS)
+    with qml.Tracker(qnode.device) as tracker, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        report = pe.explain(loss)(weights)
+        assert not tracker.totals
+        qml.grad(loss)(weights)
+    assert report.num_executions + report.forward.num_executions == tracker.totals["executions"]
+    assert report.total_shots + report.forward.total_shots == tracker.totals["shots"]
+    assert report.total_shots <= options.get("budget", np.inf)
+
+
+def slope_in_the_input(u, framework):
+    x = tensor(framework, POINTS)
+    if framework == "torch":
+        return torch.autograd.grad(u(x, WEIGHTS)[0].sum(), x)[0]
+    gradient = (qml.grad if framework == "autograd" else jax.grad)(lambda x: u(x, WEIGHTS)[0].sum())
+    return (jax.jit(gradient) if framework == "jit" else gradient)(x)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_input_again_is_right_or_refused(framework):
+    u = pe.input_derivatives(node(layered(twice)), (1, 2))
+    assert_allclose(to_numpy(slope_in_the_input(u, framework)), u(POINTS, WEIGHTS)[1], atol=1e-10)
+    u = pe.input_derivatives(node(layered(ENCODINGS["close frequencies"])), (1, 2))
+    with pytest.raises(ValueError, match="in the input again"):
+        slope_in_the_input(u, framework)
+
+
+def test_a_slope_in_the_input_can_be_trained():
+    circuit, weights = layered(twice), torch.tensor(WEIGHTS, requires_grad=True)
+    x = torch.tensor(POINTS, requires_grad=True)
+    (value,) = pe.input_derivatives(node(circuit), [0])(x, weights)
+    (slope,) = torch.autograd.grad(value.sum(), x, create_graph=True)
+    (slope**2).sum().backward()
+    assert_allclose(weights.grad, expected(circuit, POINTS, [1])[1], atol=1e-10)
+
+
+NOT_LINEAR = {
+    "arccos": lambda x, w: qml.PhaseShift(qml.math.arccos(x / 3), 0),
+    "a cube": lambda x, w: qml.PhaseShift(x**3, 0),
+    "a kink": lambda x, w: qml.PhaseShift(qml.math.abs(x) + w[0], 0),
+    "a jump": lambda x, w: qml.PhaseShift(x % 1 + w[0], 0),
+    "a trainable slope": lambda x, w: qml.PhaseShift(w[3] * x, 0),
+}
+
+
+@pytest.mark.parametrize("how", [[name] for name in FRAMEWORKS] + [["jit", True]], ids=str)
+@pytest.mark.parametrize("name", NOT_LINEAR)
+def test_a_non_linear_input_is_refused_with_its_gate(name, how):
+    u = pe.input_derivatives(node(layered(NOT_LINEAR[name])))
+    with pytest.raises(ValueError, match=r"PhaseShift on wires \[0\].*chain rule"):
+        measured(u, POINTS, *how)
+
+
+def postselected(x, w):
+    twice(x, w)
+    qml.measure(0, postselect=1)
+
+
+@pytest.mark.parametrize(
+    ("circuit", "words"),
+    [
+        (layered(lambda x, w: qml.RX(x, 0) if x < 1 else qml.RY(x, 0)), "non-linearly"),
+        (layered(lambda x, w: qml.RX(x - x.mean(), 0)), "RX on wires"),
+        (layered(lambda x, w: [qml.RX(x, 1), qml.RY(x.detach(), 0)]), "RY on wires"),
+        (layered(lambda x, w: qml.evolve(qml.dot(w[:2], [X(0), Z(0)]), x)), "trainable slope"),
+        (layered(lambda x, w: qml.evolve(qml.dot([x, 1.0], [X(0), Z(0)]), x)), "non-linearly"),
+        (layered(lambda x, w: qml.RX(x + torch.ones(12), 0)), "another argument"),
+        (layered(lambda x, w: qml.BitFlip(0.3 + 0.01 * x, 0)), "BitFlip"),
+        (layered(twice, lambda: qml.var(Z(0))), "qml.var"),
+        (layered(twice, qml.state), "not an average"),
+        (layered(postselected), "postselection"),
+        (lambda x, w: qml.expval(qml.s_prod(x, Z(0))), "enters the measurement"),
+    ],
+)
+def test_other_refusals(circuit, words):
+    with pytest.raises(ValueError, match=words):
+        measured(pe.input_derivatives(node(circuit)), POINTS, "torch")
+
+
+def test_a_slope_that_the_function_closes_over():
+    scale = torch.tensor(0.7, requires_grad=True)
+    u = pe.input_derivatives(node(layered(lambda x, w: [qml.RX(x, 1), qml.RZ(scale * x, 0)])))
+    with pytest.raises(ValueError, match=r"RZ on wires \[0\] with a trainable slope"):
+        u(torch.tensor(POINTS), torch.tensor(WEIGHTS))
+
+
+def test_an_offset_that_the_function_closes_over_under_jit():
+    def slopes(bend, offset):
+        circuit = layered(lambda x, w: [qml.RX(bend(x) + offset, 0), qml.RY(x, 1)])
+        return pe.input_derivatives(node(circuit), [1])(POINTS, WEIGHTS)[0]
+
+    straight = partial(slopes, lambda x: 2 * x)
+    assert_allclose(jax.jit(straight)(0.3), straight(0.3), atol=1e-12)
+    with pytest.raises(ValueError, match=r"RX on wires \[0\]"):
+        jax.jit(partial(slopes, qml.math.abs))(0.3)
+
+
+def test_transforms_on_the_qnode():
+    circuit = layered(twice)
+    wanted = expected(circuit, POINTS[:3], (0, 2))[0]
+    for transform in (qml.transforms.split_non_commuting, qml.transforms.merge_rotations):
+        u = pe.input_derivatives(transform(node(circuit)), (0, 2))
+        assert_allclose(u(POINTS[:3], WEIGHTS), wanted, atol=1e-10)
+    squared = qml.transform(lambda tape: ([tape], lambda results: results[0] ** 2))
+    with pytest.raises(ValueError, match="non-linearly"):
+        pe.input_derivatives(squared(node(circuit)))(POINTS, WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    ("orders", "x", "words"),
+    [
+        ((), 0.1, "`orders`"),
+        ((0, (1, 0)), 0.1, "`orders`"),
+        ((-1,), 0.1, "`orders`"),
+        ((0.5,), 0.1, "`orders`"),
+        ((1,), np.ones((3, 2)), r"shape \(3, 2\)"),
+        ([(1, 0)], np.ones(3), r"\(2,\) or \(B, 2\)"),
+        ((1,), np.ones(0), "B > 0"),
+        ((1,), [0.1, np.nan], "finite"),
+        ((1,), 0.1j, "real number"),
+        ((1,), "0.1", "real number"),
+    ],
+)
+def test_bad_input(orders, x, words):
+    with pytest.raises(ValueError, match=words):
+        pe.input_derivatives(node(layered(twice)), orders)(x, WEIGHTS)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.sampled_from([0.5, 1, 1 + 1e-8, 1.001, 2**0.5, 2, 3, 7.3]), min_size=1, unique=True
+    ),
+    st.sampled_from([0.0, 1.0, 30.0, 1e5]),
+    st.integers(0, 4),
+)
+def test_nodes_are_right_for_each_wave(frequencies, width, order):
+    points, rates = np.linspace(2, 2 + width, 50), np.array([0, *frequencies])
+    axis = InputAxis(max(frequencies), tuple(sorted(frequencies)), (2, 2 + width), None)
+    plan = choose_nodes(NodeProblem((axis,), ((order,),), 50, 1e-10, False, False))
+    if isinstance(plan, SharedNodes):
+        ((centre, scale, fit),) = plan.axes
+        weights = fit.weights((points - centre) * scale, order) * scale**order
+        result = weights @ np.exp(1j * plan.grid() * rates)
+    else:
+        result = plan.weights[0] @ np.exp(1j * (points[:, None, None] + plan.shifts) * rates)
+    wanted = (1j * rates) ** order * np.exp(1j * np.outer(points, rates))
+    assert_allclose(result, wanted, atol=2e-9 * max(frequencies) ** order)
