@@ -7,14 +7,15 @@ from itertools import product
 
 import numpy as np
 import pennylane as qml
+import torch
 from common import seconds, sized, table
 
 import pennylane_epsr as pe
 
 warnings.simplefilter("ignore")
-WIRES, LAYERS, SHOTS, ROUNDS = sized(4, 2), sized(2, 1), 1000, sized(400, 3)
+WIRES, LAYERS, SHOTS, ROUNDS = sized(4, 2), sized(2, 1), 1000, sized(200, 3)
 POINTS = np.linspace(0, 1, sized(20, 2))
-WEIGHTS = qml.numpy.array(np.random.default_rng(0).uniform(0, 2 * np.pi, (LAYERS, WIRES, 3)))
+WEIGHTS = np.random.default_rng(0).uniform(0, 2 * np.pi, (LAYERS, WIRES, 3))
 
 # The weights of u, u′ and u″ in the residual of a damped oscillator.
 EQUATION = 4.0, 1.0, 1.0
@@ -39,21 +40,20 @@ def residual(derivatives):
     return sum(weight * value for weight, value in zip(EQUATION, derivatives, strict=True))
 
 
-def shared_gradient(qnode):
+def shared_gradient(qnode, points=POINTS):
     u = pe.input_derivatives(qnode, (0, 1, 2))
-    return qml.grad(lambda weights: qml.math.mean(residual(u(POINTS, weights)) ** 2))
+    weights = torch.tensor(WEIGHTS, requires_grad=True)
+    loss = (residual(u(torch.tensor(points), weights)) ** 2).sum() / len(POINTS)
+    return torch.autograd.grad(loss, weights)[0].numpy()
 
 
 def nested_gradient(qnode, point):
-    """One point's share of the gradient."""
-    slope = qml.grad(qnode, argnums=0)
-    functions = qnode, slope, qml.grad(slope, argnums=0)
-
-    def share(weights):
-        x = qml.numpy.array(point)
-        return residual([function(x, weights) for function in functions]) ** 2 / len(POINTS)
-
-    return qml.grad(share)(WEIGHTS)
+    """One point's share of the gradient. PennyLane's cache runs each distinct circuit once."""
+    x, weights = (torch.tensor(value, requires_grad=True) for value in (point, WEIGHTS))
+    derivatives = [qnode(x, weights)]
+    for _ in range(2):
+        derivatives += torch.autograd.grad(derivatives[-1], x, create_graph=True)
+    return torch.autograd.grad(residual(derivatives) ** 2 / len(POINTS), weights)[0].numpy()
 
 
 def nested_stencil():
@@ -81,7 +81,7 @@ def nested_moments():
         values = exact(angles.reshape(-1, WIRES).T, weights).reshape(len(POINTS), -1)
         return values @ coefficients, (1 - values**2) / SHOTS @ coefficients**2
 
-    weights, means, error = WEIGHTS.numpy(), [], 0.0
+    weights, means, error = WEIGHTS, [], 0.0
     value, variance = moments(weights)
     for step in np.pi / 2 * np.eye(weights.size).reshape(-1, *weights.shape):
         (up, up_variance), (down, down_variance) = moments(weights + step), moments(weights - step)
@@ -100,24 +100,25 @@ def measured(qnode, run):
 
 
 def rows():
-    exact = shared_gradient(node("epsr", None))(WEIGHTS)
-    mean, error = nested_moments()
+    analytic, point = node("epsr", None), POINTS[1]
+    exact, (mean, error) = shared_gradient(analytic), nested_moments()
+    nested = nested_gradient(node("parameter-shift", None, max_diff=3), point)
+    np.testing.assert_allclose(nested, shared_gradient(analytic, [point]), atol=1e-9)
     np.testing.assert_allclose(mean, exact, atol=1e-9)
-    # One cache serves all three orders, so that no circuit runs twice. Points share no circuit.
-    stock = node("parameter-shift", max_diff=3, cache={})
-    executions, shots = len(POINTS) * measured(stock, lambda: nested_gradient(stock, POINTS[1]))
-    untracked = node("parameter-shift", max_diff=3, cache={})
-    stock_time = len(POINTS) * seconds(lambda: nested_gradient(untracked, POINTS[1]), 1)
+    # The points share no circuit, so one point's bill and time are multiplied by their number.
+    stock = node("parameter-shift", max_diff=3)
+    executions, shots = len(POINTS) * measured(stock, lambda: nested_gradient(stock, point))
+    stock_time = len(POINTS) * seconds(lambda: nested_gradient(stock, point), 1)
     stock_cost = shots * error
-    yield "Nested parameter-shift", f"{executions:,.0f}", f"{stock_cost:,.0f}", 1, 1
+    yield "Nested parameter-shift", f"{executions:,}", f"{stock_cost:,.0f}", 1, 1
     for name, options in [("`input_derivatives`", {}), ("With `max_growth=2`", {"max_growth": 2})]:
         qnode = node("epsr", gradient_kwargs=options)
-        run = partial(shared_gradient(qnode), WEIGHTS)
+        run = partial(shared_gradient, qnode)
         executions, shots = measured(qnode, run)
         costs = shots * np.array([np.sum((run() - exact) ** 2) for _ in range(ROUNDS)])
         cost = f"{costs.mean():,.0f} ± {costs.std() / np.sqrt(ROUNDS):,.0f}"
         saving, speed = stock_cost / costs.mean(), stock_time / seconds(run)
-        yield name, f"{executions:,.0f}", cost, f"{saving:.3g}", f"{speed:,.0f}"
+        yield name, f"{executions:,}", cost, f"{saving:.3g}", f"{speed:,.0f}"
 
 
 table(["Method", "Executions", "Shots × squared error", "Times smaller", "Times faster"], rows())

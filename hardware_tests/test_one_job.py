@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane_qiskit import qiskit_session
-from providers import ibm
+from providers import braket, ibm, ionq
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2, FakeTorino
@@ -289,3 +289,24 @@ qml.device("epsr.ibm", wires=2, backend=None)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout == "imported\n"
     assert "ImportError" in done.stderr and "pip install pennylane-qiskit" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "provider", [partial(one_job, backend=ideal()), braket, ionq], ids=["ibm", "braket", "ionq"]
+)
+def test_derivatives_in_the_inputs(provider):
+    def circuit(x, weight):
+        qml.RY(x, 0)
+        qml.RY(x + weight, 1)
+        return qml.expval(Z(0) @ Z(1))
+
+    def loss(weight):
+        return pe.input_derivatives(qnode, [2])(points, weight)[0].mean()
+
+    points, weight = np.linspace(0, 1, 20), qml.numpy.array(0.4)
+    with provider(2) as (device, ledger):
+        qnode = qml.QNode(circuit, device, shots=4000, diff_method="epsr")
+        report = pe.explain(loss)(weight)
+        assert qml.grad(loss)(weight) == pytest.approx(2 * np.sin(2 * points + 0.4).mean(), abs=0.1)
+    assert_submitted(report, ledger)
+    assert report.forward.num_executions == 5 and report.num_executions == 10

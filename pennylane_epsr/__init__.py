@@ -17,7 +17,7 @@ from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "Report",

@@ -38,9 +38,9 @@ SECOND_DERIVATIVE = (
 def by_argument(qnode: qml.QNode, frequencies: Any = None) -> qml.QNode:
     """A QNode with the same outputs, whose gradient shifts its arguments and not its gates.
 
-    All the gates that a scalar drives move together, along its column of the classical Jacobian.
-    That takes at most 32 circuits for each scalar, and is exact through non-linear processing.
-    Where shifting the gates one by one is cheaper, that is done.
+    All the gates that depend on one scalar argument are shifted together, each by its own slope.
+    That takes at most 32 circuits for each scalar, and it is right even if the angles depend on the
+    argument non-linearly. The gates are shifted one by one wherever that is cheaper.
 
     Args:
         qnode: the QNode. If it already uses "epsr", its `gradient_kwargs` are kept.

@@ -158,8 +158,10 @@ class Derivative:
                 getattr(call.options, n) for n in PER_PARAMETER
             ):
                 raise ValueError(
-                    "`frequencies` and `shifts` for a QNode's arguments do not go with options for "
-                    "its gates' Hessian. Under jax.jit, they need linear classical processing."
+                    "`frequencies` and `shifts` refer to the QNode's arguments here, but this "
+                    "derivative must shift single gates. That happens with the Hessian's own "
+                    "shifts, and under jax.jit if an angle is not linear in the arguments. Leave "
+                    "`frequencies` and `shifts` out."
                 )
             planned, arranges = through_gates(trace, call, entries)
         else:
@@ -184,7 +186,8 @@ def _require_linear(built: BuiltTapes, device: qml.devices.Device) -> None:
     if built.has_trainable_weights:
         raise ValueError(
             "A transform on this QNode moves trainable coefficients into its postprocessing, or "
-            f"combines its results with trainable weights or in an untestable way. {way_out}"
+            f"combines its results with trainable weights, or raised an error "
+            f"when epsr tested whether it is linear. {way_out}"
         )
     if not is_linear((built.originals, built.combine), device):
         raise ValueError(f"A transform on this QNode combines its results non-linearly. {way_out}")

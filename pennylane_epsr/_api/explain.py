@@ -33,8 +33,8 @@ def explain(
 
     Args:
         qnode: a QNode, or a model that calls some: a `TorchLayer`, a torch module or a loss
-            function. A model is run once on results that no circuit gave, and stays as it was.
-            Where a QNode uses "epsr", its `gradient_kwargs` count too.
+            function. A model is run forwards and backwards once, on placeholder results, and is
+            left as it was. If a QNode uses "epsr", its `gradient_kwargs` count too.
         order: 2 reports `epsr_hessian` of a QNode.
         argnum: for a QNode, as for `epsr`.
         **options: as for `epsr`.

@@ -66,9 +66,9 @@ def _hessian_transform(function: Callable[..., Batch]) -> HessianTransform:
 def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
     """The gradient, by the extended parameter shift rule.
 
-    Each parameter gets the rule f′(x) = Σ cᵢ f(x + sᵢ) of least variance for its gate. Terms that
-    it cannot reach are left out, shifts that reach different terms share a circuit, and the shots
-    go to the shifts and the measurement bases that count most.
+    Each parameter gets the rule f′(x) = Σ cᵢ f(x + sᵢ) of least variance for its gate. Terms of
+    the observable that a parameter cannot affect are left out. Shifts that affect different terms
+    share a circuit. The shots go to the shifts and the measurement bases that count most.
 
     Args:
         tape: a tape or a QNode.
@@ -77,26 +77,29 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
 
     Keyword Args:
         budget: all the shots that the device runs for the derivative of one QNode call, or of a
-            bare tape. By default, executions get the tape's shots on average, or more to match
-            parameter-shift's noise.
+            bare tape. By default, an execution gets the tape's shots on average. It gets more where
+            that is needed to match parameter-shift's noise. A nested derivative spends one budget
+            for each order.
         total_shots: like `budget`, but counted once for each measurement group and batch entry.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.
         max_growth: how many times the circuit's two-qubit gates an execution may have. At 1 no gate
             is added. About 1.1 allows commuting bases, and 2 reverse mode, where they pay.
-        subsample: with `diff_method="epsr"`, differentiate only so many samples of a batch, drawn
-            by the size of the loss's cotangent. The gradient stays unbiased.
-        cones: how far a gate is taken to reach. "commuting": not through gates that it commutes
-            with. "wires": through every gate on its wires. "off": nothing is shared or left out.
-            By default "commuting", and "wires" on a device that is seen to add noise.
+        subsample: with `diff_method="epsr"`, differentiate only this many samples of a batch.
+            Samples that affect the loss more are drawn more often. The gradient stays unbiased.
+        cones: how far a gate's effect is assumed to spread. With "commuting", it does not spread
+            through gates that it commutes with. With "wires", it spreads through every gate on its
+            wires. With "off", no circuit is shared and no term is left out. The default is
+            "commuting", or "wires" on a device that is seen to add noise.
         frequencies: for each parameter, the frequencies with which results depend on it, or None
             to read them from its gate. They are trusted.
         shifts: for each parameter, one positive shift for each frequency, or None for the best.
-        tol: the error allowed past 16 frequencies: 1e-10, or 1e-5 with shots. 0 is exact.
+        tol: the error allowed for a parameter with more than 16 frequencies. The default is 1e-10,
+            or 1e-5 with shots. With 0, every rule is exact.
         max_shift: the furthest that a gate's parameter may move.
         seed: an integer or a NumPy generator, for `subsample` and for the draws of a small budget.
         broadcast: None stacks circuits into broadcast tapes on simulators where that is faster.
-            False never does. True stacks those that shift the same gates, on any device.
+            False never stacks. True stacks the circuits that shift the same gates, on any device.
         f0: the result of the unshifted circuit, if you have it.
         gradient_recipes: for each parameter, rows of (coefficient, multiplier, shift), or None.
         fallback_fn: accepted, and never called. There is no finite-difference fallback.

@@ -27,6 +27,7 @@ REFUSALS = {
     "has a trainable matrix": "A trainable `QubitUnitary`",
     "other gates at these values": "A decomposition that has other gates",
     "combines its results non-linearly": "a transform that combines results non-linearly",
+    "The input enters": "an input that enters a gate non-linearly",
     "trainable weights": "or with trainable weights",
 }
 # Parameter-shift does not ask these questions, so it can be right by luck.
@@ -34,6 +35,7 @@ PRECAUTIONS = (
     "other gates at these values",
     "combines its results non-linearly",
     "trainable weights",
+    "The input enters",
 )
 
 # The limits under which `explain` may count more than the device gets, in the reference's words.

@@ -171,7 +171,20 @@ def _draw(rng):
         mcm_method="tree-traversal" if _needs_tree(dice, device, text) else "deferred",
     )
     program = _with_surroundings(dice, _with_scales(dice, program), text)
-    return _with_device_settings(dice, program)
+    return _with_inputs(dice, _with_device_settings(dice, program), text)
+
+
+def _with_inputs(dice, program, text):
+    """The data as the input of `input_derivatives`, where that function takes the program."""
+    is_plain = (program.entry, program.order, program.postprocessing) == ("diff_method", 1, "r")
+    has_angles = program.batch and "Embedding(data," not in text and program.framework != "vmap"
+    if not (is_plain and has_angles) or "var(" in "".join(program.measurements):
+        return program
+    if not dice.chance(0.35):
+        return program
+    # A draw of the nodes would be unbiased, but not exact.
+    options = tuple(option for option in program.options if option[0] != "subsample")
+    return replace(program, entry="inputs", trains_data=False, options=options)
 
 
 def _needs_tree(dice, device, text):

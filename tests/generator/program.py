@@ -27,7 +27,8 @@ class Program:
     Attributes:
         batch: the samples in `data`. With None it is a single sample, with no axis for them.
         entry: "diff_method", "by_argument", "jvp" for forward mode, or "transform" for `epsr` or
-            `epsr_hessian` of a QNode.
+            `epsr_hessian` of a QNode. With "inputs", the loss also holds the results' slope in the
+            first feature of `data`, from `input_derivatives`.
         second_call: what changes before the call that is checked: "x", or the constant "scale". Or
             "interrupt": the first call is cut short.
         point: the values of `x`. With None they are random.

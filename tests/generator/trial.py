@@ -1,5 +1,6 @@
 """A program's loss at one point, and its derivative by a method or by differences."""
 
+import operator
 from contextlib import nullcontext, suppress
 
 import jax
@@ -81,6 +82,16 @@ class Trial:
     def simulated(self, distance=0.0):
         """The loss at a distance along the direction, from one sample at a time."""
         x, data = self.x + distance * self.along_x, self.data + distance * self.along_data
+        return self._with_slope(lambda data: self._simulated(x, data), data)
+
+    def _with_slope(self, loss, data):
+        """The loss, and under the entry "inputs" also its slope in the first feature."""
+        if self.program.entry != "inputs":
+            return loss(data)
+        losses = [loss(data + STEP * offset * np.eye(FEATURES)[0]) for offset in range(-3, 4)]
+        return losses[3] + sum(map(operator.mul, losses, DIFFERENCES[1].tolist()))
+
+    def _simulated(self, x, data):
         make_tape = qml.tape.make_qscript(self.names["circuit"])
         samples = [simulate(make_tape(x, sample)) for sample in np.atleast_2d(data)]
         postprocess = self.names["postprocess"]
@@ -127,7 +138,10 @@ class Trial:
     def forward(self, qnode, x, data, scale=1.0):
         if self.program.framework == "vmap":
             return self.loss(jax.vmap(lambda sample: qnode(x, sample, scale=scale))(data))
-        return self.loss(qnode(x, data, scale=scale))
+        if self.program.entry == "inputs" and qnode.diff_method == "epsr":
+            derivatives = pe.input_derivatives(qnode, [(0, 0, 0, 0), (1, 0, 0, 0)], argnum=1)
+            return sum(map(self.loss, derivatives(x, data, scale=scale)))
+        return self._with_slope(lambda data: self.loss(qnode(x, data, scale=scale)), data)
 
     def compiled(self, function):
         """A function of `x` and `data`. Under `jit`, data that is not trained is a constant."""

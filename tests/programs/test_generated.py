@@ -3,6 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 from features import FEATURES
 from generator import checking
@@ -14,8 +15,13 @@ from generator.shrinking import shrink
 
 import pennylane_epsr as pe
 
-# About one program in nine is one that PennyLane cannot run. Many more would hide faults.
-MOST_SET_ASIDE = 0.25
+# The seeds below RECORDED whose programs PennyLane cannot run, by its version. Any other seed that
+# is set aside there fails the test, because a fault of ours could hide behind it.
+RECORDED, VERSION = 200, qml.__version__
+SET_ASIDE_SEEDS = {"0.45.1": {-1}}
+
+# Elsewhere only their share is checked. It is about 2%, and so is that of the excused reports.
+MOST_SET_ASIDE, MOST_EXCUSED = 0.08, 0.05
 
 
 def shrunk(program, outcome):
@@ -34,10 +40,14 @@ def test_programs(seeds, record_property):
             f"\n\n{program.script()}\n{outcome.cause}\n{outcome.details}",
             pytrace=False,
         )
-    set_aside = [draw(seed) for seed in seeds if outcomes[seed].kind == SET_ASIDE]
+    set_aside = {seed for seed in seeds if outcomes[seed].kind == SET_ASIDE}
+    if VERSION in SET_ASIDE_SEEDS and seeds.stop <= RECORDED:
+        assert set_aside == SET_ASIDE_SEEDS[VERSION].intersection(seeds)
     if not FEATURES["lightning's gates"]():
-        set_aside = [program for program in set_aside if program.device != "lightning.qubit"]
+        set_aside = {seed for seed in set_aside if draw(seed).device != "lightning.qubit"}
     assert len(set_aside) <= max(MOST_SET_ASIDE * len(seeds), 3)
+    excused = [seed for seed in seeds if outcomes[seed].kind == RIGHT and outcomes[seed].cause]
+    assert len(excused) <= max(MOST_EXCUSED * len(seeds), 1)
 
 
 def test_inspection_finds_the_gates():
@@ -50,9 +60,11 @@ def test_a_seed_gives_one_program():
     assert draw(5) == draw(5) != draw(6)
 
 
-def test_each_refusal_is_in_the_reference():
-    page = (Path(pe.__file__).parents[1] / "docs/reference.md").read_text("utf-8")
-    assert all(row in page for row in REFUSALS.values())
+def test_each_refusal_and_each_excuse_is_in_the_manual():
+    docs = Path(pe.__file__).parents[1] / "docs"
+    limits, report = ((docs / name).read_text("utf-8") for name in ("limits.md", "explain.md"))
+    assert [row for row in REFUSALS.values() if row not in limits] == []
+    assert checking.ZERO_COTANGENT in report and checking.COMPILED_DEVICE in report
 
 
 def test_a_wrong_number_is_found_shrunk_and_can_be_pasted(monkeypatch, capsys):

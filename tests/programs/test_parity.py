@@ -29,7 +29,7 @@ import pennylane_epsr as pe
 TABLE = CASES | STOCK_CASES
 del TABLE["expval-sparse"]  # it takes no shots
 
-# The exceptions in docs/reference.md: the bases in which the unshifted circuit runs as well.
+# The exceptions in docs/limits.md: the bases in which the unshifted circuit runs as well.
 UNSHIFTED_TOO = {("expval-coefficients", "jit"): 2}
 
 # `param_shift(qnode)` leaves the coefficients' derivatives out, and their noise with them.

@@ -20,6 +20,7 @@ FINDINGS = {
         and 5 * d["histories"]["epsr"][-1, 0] < d["histories"]["parameter-shift"][-1, 0]
     ),
     "hamiltonian_learning": lambda d: np.abs(d["guess"] - d["TRUTH"]).max() < 0.2,
+    "oscillator": lambda d: np.abs(d["solution"] - d["exact"]).max() < 0.12,
     "paper_circuit": lambda d: (
         np.median(d["errors"]) < 1e-9 and all(1 <= ratio <= bound for ratio, bound in d["bounds"])
     ),

@@ -17,10 +17,13 @@ from .table import HEADINGS, WIDTH, aligned, as_html, legend, lines
 # A saving within this factor of 1 is none.
 NO_GAIN = 1.05
 
+MODEL_VARIANCE = "That figure is from the model variance. The true saving can be lower or higher."
+
 BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
 BILL_LEGEND = [
     "execution: one circuit in one basis. job: one submission to the device.",
-    "noise: the expected length of the error, if each Pauli term has variance 1.",
+    "noise: the expected length of the error, under the model variance, which "
+    "gives each Pauli term the variance 1.",
 ]
 
 
@@ -50,15 +53,15 @@ class Report:
     Attributes:
         rows: one for each parameter.
         num_circuits: the tapes sent to the device.
-        num_executions: the circuits that it runs, once for each basis and batch entry.
+        num_executions: the circuits that the device runs, once for each basis and sample.
         total_shots: the shots of all executions, or None without shots.
-        num_jobs: the jobs or tasks that they go in.
+        num_jobs: the jobs or tasks that hold those executions.
         min_shots: the fewest shots of an execution, or None.
-        max_shots: the most.
-        saving: parameter-shift's shots over ours at equal model variance. None if parameter-shift
-            fails on the circuit.
-        growth: the most two-qubit gates of an execution, over those of the circuit.
-        noise: the root of the rows' summed model variance, or None without shots.
+        max_shots: the most shots of an execution, or None.
+        saving: how many times more shots parameter-shift needs for the same model variance, which
+            gives each Pauli term the variance 1. It is None if parameter-shift fails here.
+        growth: how many times the circuit's two-qubit gates the longest execution has.
+        noise: the expected length of the gradient's error under the model variance, or None.
         baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots` and `noise`. It is
             None where `saving` is.
         forward: the `num_executions`, `num_jobs` and `total_shots` that the forward pass adds.
@@ -114,7 +117,7 @@ class Report:
         )
 
     def plot(self) -> Any:
-        """A matplotlib figure of each rule's coefficients and shots, and of who shares circuits."""
+        """A matplotlib figure of each rule's coefficients and shots, and of the shared circuits."""
         return draw(self.rows)
 
     def _verdict(self) -> str:
@@ -134,6 +137,8 @@ class Report:
 
     def _hint(self) -> list[str]:
         hints = []
+        if self.saving and self.num_executions and not 1 / NO_GAIN <= self.saving <= NO_GAIN:
+            hints.append(MODEL_VARIANCE)
         if is_reversed := any(row.rule == "reverse" for row in self.rows):
             hints.append("This plan uses reverse mode, which is not exact under noise.")
         if (advice := self._remarks.advice) is not None:
@@ -194,8 +199,8 @@ class Report:
         shots = sum(count for row in self.rows for count in row.shots or ())
         if (shifts, shots) != (self.num_executions, self.total_shots or 0):
             notes.append(
-                "Rows do not add up to the totals: shifts share executions, and a shift runs in "
-                "each basis and batch entry. An unshifted circuit may be in no row."
+                "Rows do not add up to the totals, because shifts can share an execution, and a "
+                "shift runs once for each basis and sample. An unshifted circuit may be in no row."
             )
         return notes
 

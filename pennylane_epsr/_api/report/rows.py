@@ -15,14 +15,14 @@ class Row:
     Attributes:
         parameter: its name, with that of the argument which drives it.
         rule: how it is differentiated, such as "exact", "band" or "reverse".
-        frequencies: those with which the results depend on it, or None if they are too many.
-        bandwidth: the largest of them.
+        frequencies: the frequencies of the results in it, or None if they are too many to list.
+        bandwidth: the largest frequency.
         shifts: for each shifted circuit, the largest move of a gate's parameter.
-        coefficients: the weight of each.
-        shots: the shots of each, or None without shots.
+        coefficients: the weight of each shifted circuit.
+        shots: the shots of each shifted circuit, or None without shots.
         error: the rule's relative bias.
-        variance_ratio: its variance over the least that one term with this bandwidth can have.
-        noise: the root of its derivative's model variance, or None without shots.
+        variance_ratio: the rule's variance, divided by the least possible for this bandwidth.
+        noise: the derivative's standard error under the model variance, or None without shots.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr")

@@ -12,10 +12,10 @@ MAX_LINES = 9
 HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "longest", "bias", "cost"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
 COLUMN_LEGEND = [
-    "n: how many parameters share the line. shifts, shots: for all n together.",
-    "frequencies: the result is a sum of waves in the parameter, with these.",
+    "n: how many parameters share the line. Shifts and shots are their totals.",
+    "frequencies: those of the waves that make up the result, in this parameter.",
     "longest: the longest shift, in radians. bias: the rule's own relative error.",
-    "cost: the shots that the rule needs, over the fewest that any rule could.",
+    "cost: how many times more shots the rule needs than the best possible rule.",
 ]
 RULE_LEGEND = {
     "exact": "the rule has no bias at these frequencies.",

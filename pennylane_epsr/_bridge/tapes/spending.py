@@ -30,8 +30,8 @@ def plans_within(budget: int | None, reads: Sequence[ReadTape], call: Call) -> l
         shares = _shares(budget, reads, plans)
         if sum(shares) > budget:
             call.target.warn_once(
-                f"`budget` is {budget}, and is for all {len(reads)} tapes of this call together. "
-                f"The least that gives an unbiased result is {sum(shares)} shots, so that is spent."
+                f"`budget` is {budget}, which all {len(reads)} tapes of this call must share. The "
+                f"least that gives an unbiased result is {sum(shares)} shots, so epsr spends that."
             )
         triples = zip(reads, plans, shares, strict=True)
         plans = [_plan(read, call, share) if share else plan for read, plan, share in triples]

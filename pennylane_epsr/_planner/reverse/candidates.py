@@ -52,7 +52,11 @@ def reverse_layouts(
 
 
 def _readings(demand: Demand, directions: Directions, table: CutTable) -> dict[int, WordWeights]:
-    """The outputs that can be read. One that cannot needs shifts, which then serve its fellows."""
+    """The outputs that can be read in reverse.
+
+    If one output of a derivative cannot be read in reverse, that derivative needs shifted circuits.
+    Its other outputs are then read from those circuits too.
+    """
     is_pauli = [
         all(demand.terms[k].kind == PAULI for k in observable.terms)
         for observable in demand.observables

@@ -34,7 +34,7 @@ class Cells(NamedTuple):
     """The cells of a demand, sorted by variant and then by column.
 
     Attributes:
-        grain: how the columns were made.
+        column_kind: how finely the observables were cut into columns.
         columns: the columns.
         variants: the index of each cell's variant.
         places: the index of each cell's column.

@@ -202,7 +202,7 @@ def _by_portion(allocation: Allocation, shots: tuple[int, ...]) -> list[Allocati
 def _require(name: str, given: int, needed: int) -> None:
     if given < needed:
         raise ValueError(
-            f"With {name} at {given}, there is no unbiased result. It needs at least {needed}: the "
-            "least shots of one circuit, for each entry of a batch or a shot vector, and twice "
-            "that for a variance."
+            f"With {name} at {given}, there is no unbiased result. It needs at least {needed} "
+            "shots. Each sample of a batch and each entry of a shot vector needs one circuit with "
+            "the least shots that the device takes, and a variance needs two."
         )

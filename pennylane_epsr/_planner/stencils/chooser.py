@@ -245,9 +245,9 @@ class StencilChooser:
             )
         has_other_rule = gate.kind.is_channel or gate.kind.angles[angle.slot].recipe
         way_out = (
-            "Its decomposition is not used if the parameter is a plain number, or if it has other "
-            "gates at these values than nearby, or angles that jump. Pass the parameter as a "
-            "trainable tensor, keep the gates whose angle is zero"
+            "The gate's decomposition cannot be used either. The parameter may be a plain number, "
+            "or the decomposition may have other gates at these values than nearby, or angles that "
+            "jump. Pass the parameter as a trainable tensor, keep the gates whose angle is zero"
             if gate.kind.has_decomposition and not has_other_rule
             else "Give the gate a generator or `parameter_frequencies`, pass `frequencies`"
         )

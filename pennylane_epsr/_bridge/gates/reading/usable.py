@@ -46,7 +46,8 @@ def require_real(tape: QuantumScript) -> None:
             word = max(sizes, key=sizes.__getitem__)
             raise ValueError(
                 f"The coefficient of {word} in an observable is {concrete(obs.pauli_rep[word])}, "
-                "so that is not Hermitian. Measure its real and its imaginary part apart."
+                "so the observable is not Hermitian. Measure its real and its imaginary part "
+                "separately."
             )
 
 
