@@ -154,6 +154,25 @@ def test_a_nested_derivative_costs_no_more_than_parameter_shifts(
     assert np.less_equal(*bills[:2]).all()
 
 
+@pytest.mark.parametrize("shots", [None, 100])
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+def test_a_loss_that_needs_the_first_order_twice_pays_for_it_once(framework, shots):
+    def circuit(x):
+        qml.Rot(0.0, x[0], 0.6, 0)
+        qml.RY(x[1], 0)
+        return qml.expval(Z(0))
+
+    bills, values = [], []
+    for method, count in [("epsr", shots), ("parameter-shift", shots), ("backprop", None)]:
+        device = qml.device("default.qubit")
+        calls = watch(device) if method != "backprop" else []
+        node = qml.QNode(circuit, device, diff_method=method, shots=count, max_diff=2)
+        values.append(nested_hessian(framework, lambda x, f=node: x[0] * f(x), [0.4, 0.9]))
+        bills.append(bill(calls))
+    assert_allclose(values[0], values[2], atol=1e-9)
+    assert np.less_equal(*bills[:2]).all()
+
+
 def test_a_nested_derivative_of_a_wide_circuit_keeps_its_savings():
     def circuit(x):
         qml.AngleEmbedding(x, range(6), "Y")

@@ -77,8 +77,8 @@ def test_500_parameters_fit_80_columns():
     lines = str(pe.explain(qnode(circuit, shots=10**9))(np.ones(500))).splitlines()
     assert max(map(len, lines)) <= 80
     assert len(lines) <= 30
-    assert lines[4].split()[:4] == ["epsr", "4,000", "1", "4,000,000,000,000"]
-    assert lines[10].split()[:4] == ["500", "x[0]", "..", "[499]"]
+    assert lines[5].split()[:4] == ["epsr", "4,000", "1", "4,000,000,000,000"]
+    assert lines[11].split()[:4] == ["500", "x[0]", "..", "[499]"]
 
 
 def test_500_distinct_rules_fit_one_screen():
@@ -91,7 +91,7 @@ def test_500_distinct_rules_fit_one_screen():
     lines = str(report).splitlines()
     assert len(lines) <= 30 and max(map(len, lines)) <= 80
     assert report.rows[201].parameter == "weights[2, 0, 1]: Evolution(1)"
-    assert "492 more rules" in str(report) and "shifts share executions" in str(report)
+    assert "492 more rules" in str(report) and "Shifts can share an execution" in str(report)
     legend = str(report).split("execution:")[1]
     assert all(heading in legend for heading in lines[8].split())
 

@@ -22,8 +22,7 @@ MODEL_VARIANCE = "That figure is from the model variance. The true saving can be
 BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
 BILL_LEGEND = [
     "execution: one circuit in one basis. job: one submission to the device.",
-    "noise: the expected length of the error, under the model variance, which "
-    "gives each Pauli term the variance 1.",
+    "noise: the error's expected length. The model variance is 1 for each Pauli term.",
 ]
 
 
@@ -199,8 +198,8 @@ class Report:
         shots = sum(count for row in self.rows for count in row.shots or ())
         if (shifts, shots) != (self.num_executions, self.total_shots or 0):
             notes.append(
-                "Rows do not add up to the totals, because shifts can share an execution, and a "
-                "shift runs once for each basis and sample. An unshifted circuit may be in no row."
+                "Rows do not add up to the totals. Shifts can share an execution, a shift runs in "
+                "each basis and sample, and an unshifted circuit may be in no row."
             )
         return notes
 

@@ -42,7 +42,7 @@ class Runner(ProgramStandIn):
 
     Attributes:
         dry_run: if there is one, its meter takes the place of the device.
-        paid: the results that this call has paid for, if each order has only one budget.
+        paid: the results that this call has paid for, if it may ask for an order again.
     """
 
     device: qml.devices.Device

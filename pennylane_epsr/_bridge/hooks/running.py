@@ -70,9 +70,13 @@ def run(
     shapes = DeviceShapes() if is_followed else None
     may_stack = call.options.broadcast is None
     runner = Runner(device, with_call(config, call), program, dry_run, shapes, may_stack)
-    if is_followed and call.target.may_nest and call.options.budget and not is_compiled:
-        # Autograd and torch may ask for one order several times. Each time gets the same tapes.
-        call, runner = with_fixed_seed(call).on(is_nested=True), replace(runner, paid={})
+    if is_followed and call.target.may_nest and not is_compiled:
+        # Autograd and torch may ask for one order several times. PennyLane's cache misses such a
+        # repeat if only one of the two is traced, so the call remembers what it has paid for.
+        if call.options.budget or call.target.has_cache:
+            runner = replace(runner, paid={})
+        if call.options.budget:  # each repeat must get the same tapes
+            call = with_fixed_seed(call).on(is_nested=True)
     if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
         results = _run_followed(tapes, call, runner)
     else:
@@ -88,7 +92,7 @@ def _run_followed(tapes: Tapes, call: Call, runner: Runner) -> Sequence[Result]:
 
     def products_over(execute: Execute, first: Call, keeps_traced: bool = False) -> Products:
         weigh: Weigh = all_or_none if is_autograd else non_zero
-        if runner.paid is not None:
+        if runner.paid is not None and call.options.budget:
             weigh = in_full
         elif count is not None:
             weigh = SampleDraw(call, count)
