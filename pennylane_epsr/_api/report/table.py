@@ -12,7 +12,7 @@ MAX_LINES = 9
 HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "longest", "bias", "cost"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
 COLUMN_LEGEND = [
-    "n: how many parameters share the line. Shifts and shots are their totals.",
+    "n: how many parameters share the line. shifts, shots: the totals of all n.",
     "frequencies: those of the waves that make up the result, in this parameter.",
     "longest: the longest shift, in radians. bias: the rule's own relative error.",
     "cost: how many times more shots the rule needs than the best possible rule.",
