@@ -395,3 +395,39 @@ def test_nodes_are_right_for_each_wave(frequencies, width, order):
         result = plan.weights[0] @ np.exp(1j * (points[:, None, None] + plan.shifts) * rates)
     wanted = (1j * rates) ** order * np.exp(1j * np.outer(points, rates))
     assert_allclose(result, wanted, atol=2e-9 * max(frequencies) ** order)
+
+
+def test_vmap_over_the_weights():
+    u = pe.input_derivatives(node(layered(twice)), [1])
+    batch = np.array([WEIGHTS, WEIGHTS + 0.2])
+    mapped = jax.vmap(lambda weights: u(POINTS, weights)[0])(batch)
+    assert_allclose(mapped, [u(POINTS, weights)[0] for weights in batch], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda qnode: lambda x: pe.input_derivatives(qnode, [1])(x)[0],
+        lambda qnode: qml.grad(pe.by_argument(qnode)),
+        lambda qnode: pe.epsr_derivative(qnode, 1),
+        pe.epsr,
+        qml.grad,
+    ],
+)
+def test_a_template_that_is_given_a_list_of_angles(derivative):
+    def circuit(x):
+        qml.AngleEmbedding([x, 2 * x, 0.0], range(3), "Y")
+        qml.RX(x, 3)
+        return qml.expval(qml.prod(*map(Z, range(4))))
+
+    wanted = -np.sin(0.8) * np.cos(0.8) - 2 * np.cos(0.4) ** 2 * np.sin(0.8)
+    assert derivative(node(circuit))(qml.numpy.array(0.4)) == pytest.approx(wanted)
+
+
+def test_a_list_of_angles_alone_is_shifted_under_shots():
+    def circuit(x):
+        qml.BasicEntanglerLayers([[x, 0.0]], range(2))
+        return qml.expval(Z(0))
+
+    slope = qml.grad(node(circuit, shots=10_000))(qml.numpy.array(0.4))
+    assert slope == pytest.approx(-np.sin(0.4), abs=0.03)

@@ -171,7 +171,16 @@ def _draw(rng):
         mcm_method="tree-traversal" if _needs_tree(dice, device, text) else "deferred",
     )
     program = _with_surroundings(dice, _with_scales(dice, program), text)
-    return _with_inputs(dice, _with_device_settings(dice, program), text)
+    return _with_lists(_with_inputs(dice, _with_device_settings(dice, program), text))
+
+
+def _with_lists(program):
+    """A template's angles as a list of scalars, which PennyLane takes only under autograd."""
+    if program.framework != "autograd":
+        return program
+    indexed, listed = "AngleEmbedding(x[np.array([0, 2])]", "AngleEmbedding([x[0], x[2]]"
+    lines = (line._replace(gate=line.gate.replace(indexed, listed)) for line in program.lines)
+    return replace(program, lines=tuple(lines))
 
 
 def _with_inputs(dice, program, text):

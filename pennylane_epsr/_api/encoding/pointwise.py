@@ -9,9 +9,9 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
+from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_mapped
 from pennylane_epsr._bridge.gates.copying.batching import selected
-from pennylane_epsr._bridge.gates.copying.rebinding import rebound
+from pennylane_epsr._bridge.gates.copying.rebinding import rebound, with_arrays_stacked
 from pennylane_epsr._bridge.gates.reading.broadcasting import batching_of
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
 from pennylane_epsr._bridge.versions import pipeline
@@ -72,7 +72,7 @@ class Pointwise:
 
     def tape_with(self, value: Tensor) -> QuantumScript:
         build = qml.workflow.construct_tape(self.qnode, level=0)
-        return build(*self.args_with(value), **self.kwargs)
+        return with_arrays_stacked(build(*self.args_with(value), **self.kwargs))
 
     def tape_at(self, point: Floats) -> QuantumScript:
         """The circuit at one point, before any transform."""
@@ -103,6 +103,7 @@ def _can_share_a_tape(tape: QuantumScript, moved: MovedSlots) -> bool:
     return (
         bool(moved)
         and tape.batch_size is None
+        and not any(map(is_mapped, tape.get_parameters(trainable_only=False)))
         and all(batching.acts_on_stack for batching in batchings)
         and all(batchings[position].on_any_device for position in moved)
         and all(_is_plain_angle(tape.operations[position], moved[position]) for position in moved)

@@ -22,7 +22,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_traced,
     widened,
 )
-from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape
+from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape, with_arrays_stacked
 from pennylane_epsr._bridge.gates.wrappers import describe
 from pennylane_epsr._bridge.tapes.forward import in_pieces
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
@@ -157,7 +157,7 @@ def _build(
     x: Tensor,
 ) -> BuiltTapes:
     args, kwargs = inputs.call(x)
-    raw = qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs)
+    raw = with_arrays_stacked(qml.workflow.construct_tape(qnode, level=0)(*args, **kwargs))
     transformed, combine = transforms((raw,))
     is_weighted = len(transforms) > 0 and has_trainable_weights(
         (transformed, combine), qnode.device

@@ -58,6 +58,13 @@ def is_abstract(value: Tensor) -> bool:
     return is_traced(value) and qml.math.is_abstract(value)
 
 
+def is_mapped(value: Tensor) -> bool:
+    """Whether `jax.vmap` maps over this value. PennyLane takes no batch of parameters beside it."""
+    while hasattr(value, "primal"):
+        value = value.primal
+    return hasattr(value, "batch_dim")
+
+
 def is_numpy(value: Tensor) -> bool:
     """Whether this is a plain number or NumPy array, of no framework."""
     return type(value) is np.ndarray or isinstance(value, (float, int, complex, np.generic))

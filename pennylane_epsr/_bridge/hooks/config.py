@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 
 from ..call import CALL, Call
 from ..frameworks.values import is_abstract
+from ..gates.copying.rebinding import with_arrays_stacked
 from ..gates.rewriting.forms import hidden_coefficients
 from .opening import RunSettings, open_call
 from .points import NAME, method_name
@@ -62,10 +63,16 @@ def with_call(config: ExecutionConfig, call: Call) -> ExecutionConfig:
 
 
 def _interface(interface: Interface, tapes: Sequence[QuantumScript]) -> Interface:
-    """PennyLane overlooks the coefficients inside `qml.evolve`, and `jax.vmap` without `jit`."""
+    """The framework, where PennyLane overlooks it.
+
+    That happens for the coefficients inside `qml.evolve`, for a list of autograd's scalars, and for
+    `jax.vmap` without `jit`.
+    """
     if interface not in (Interface.NUMPY, Interface.JAX):
         return interface
     hidden = [value for tape in tapes for value in hidden_coefficients(tape)]
+    if interface == Interface.NUMPY and any(with_arrays_stacked(t) is not t for t in tapes):
+        return Interface.AUTOGRAD
     if interface == Interface.NUMPY and hidden:
         interface = Interface(get_interface(*hidden))
     values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))

@@ -9,6 +9,7 @@ from pennylane.tape import QuantumScript
 
 from ..devices.target import Target
 from ..frameworks.values import is_numpy, is_trainable, is_variable
+from ..gates.copying.rebinding import with_arrays_stacked
 from ..gates.rewriting.forms import hidden_coefficients
 from ..gates.rewriting.shiftable import Preparer, UsedWires, WithTrainable
 from .labels import sealed, unsealed
@@ -32,6 +33,7 @@ def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -
 
 def marked_by_framework(tape: QuantumScript) -> QuantumScript:
     """The tape, with the framework's view of what is trainable: transforms tend to lose it."""
+    tape = with_arrays_stacked(tape)
     values = tape.get_parameters(trainable_only=False)
     trainable = [index for index, x in enumerate(values) if is_variable(x)]
     if trainable == list(tape.trainable_params):

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
@@ -80,3 +82,29 @@ def as_sent(op: Operator) -> Operator:
     if len(gate.steps[0].exponent.monomials) > 1 and any(map(is_traced, gate.data)):
         return op
     return rewrapped(op, lambda step: step.decomposition()[0])
+
+
+def with_arrays_stacked(tape: QuantumScript) -> QuantumScript:
+    """The tape, with each list of autograd's scalars as one array that autograd follows.
+
+    PennyLane turns such a list into a NumPy array of objects, which does not look trainable.
+    """
+
+    def stacked(value: Tensor) -> Tensor:
+        if not _holds_boxes(value):
+            return value
+        return qml.numpy.reshape(qml.numpy.stack([1.0 * x for x in value.flat]), value.shape)
+
+    if not any(_holds_boxes(value) for op in tape.operations for value in op.data):
+        return tape
+    with qml.QueuingManager.stop_recording():
+        gates = [
+            rebound(op, list(map(stacked, op.data))) if any(map(_holds_boxes, op.data)) else op
+            for op in tape.operations
+        ]
+    return tape.copy(operations=gates)
+
+
+def _holds_boxes(value: Tensor) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
+    return is_array and any(map(isbox, value.flat))
