@@ -34,3 +34,6 @@ PRIVATE_NAMES = {
     },
     "pennylane.ops.qubit.special_unitary": {"TmpPauliRot": "is a rotation that vanishes at zero"},
 }
+
+# Only newer versions of PennyLane have these.
+NEWER_NAMES = {"_data": "holds a gate's parameters where `data` is read-only"}

@@ -66,6 +66,13 @@ def copied_with(op: Operator, data: Sequence[Any]) -> Operator | None:
     return twin
 
 
+def users_gate_with(gate: Operator, data: Sequence[Any]) -> Operator:
+    """A copy of a user's gate with other parameters, even where 0.46 makes those read-only."""
+    twin = copy.copy(gate)
+    vars(twin)["_data" if "_data" in vars(twin) else "data"] = tuple(data)
+    return twin
+
+
 def recheck_batch_size(op: Operator) -> None:
     """Make a new gate report the batch that it holds.
 

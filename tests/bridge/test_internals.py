@@ -9,7 +9,7 @@ import pytest
 
 import pennylane_epsr as pe
 from pennylane_epsr._bridge.hooks import points
-from pennylane_epsr._bridge.internals import PRIVATE_NAMES
+from pennylane_epsr._bridge.internals import NEWER_NAMES, PRIVATE_NAMES
 
 LISTED = [(owner, name) for owner, names in PRIVATE_NAMES.items() for name in names]
 SAMPLES = {
@@ -40,7 +40,8 @@ def test_the_source_uses_no_other():
     defined = re.findall(r'def (_\w+)|\b(_\w+): \w|self\.(_\w+) =|= "(_\w+)"\n', source)
     ours = {name for names in defined for name in names}
     ours.add("_api")
-    assert used - ours - set(NOT_PENNYLANES.split()) <= {name for _, name in LISTED}
+    listed = {name for _, name in LISTED} | set(NEWER_NAMES)
+    assert used - ours - set(NOT_PENNYLANES.split()) <= listed
 
 
 def test_each_hook_is_listed():

@@ -16,11 +16,11 @@ from pennylane.ops.functions import bind_new_parameters
 from scipy.sparse import issparse
 
 from ...frameworks.values import Tensor, concrete, is_abstract
-from ...versions import SECOND_GENERATION, copied_with, recheck_batch_size
+from ...versions import SECOND_GENERATION, recheck_batch_size, users_gate_with
 from ..wrappers import WRAPPERS, core, is_built_in, with_base
 
 # These are a gate's parameters, and what PennyLane works out from them.
-NOT_SETTINGS = frozenset(["data", "_batch_size", "_ndim_params", "_num_params"])
+NOT_SETTINGS = frozenset(["data", "_data", "_batch_size", "_ndim_params", "_num_params"])
 
 # Objects inside a setting are compared down to this depth.
 DEPTH = 5
@@ -69,7 +69,7 @@ def needs_copying(gate: Operator) -> bool:
 
 def copy_of(gate: Operator, data: Sequence[Tensor]) -> Operator:
     """A copy of a user's gate with other parameters, also in attributes that repeat them."""
-    twin: Any = copied_with(gate, data)
+    twin = users_gate_with(gate, data)
     new_values = dict(zip(map(id, gate.data), data, strict=True))
     for name, value in settings_of(gate).items():
         if id(value) in new_values and not isinstance(value, int):
