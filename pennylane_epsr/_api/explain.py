@@ -1,20 +1,20 @@
 """What a gradient will cost: the real call, over devices that run nothing."""
 
 from collections.abc import Callable
-from copy import copy
 from functools import partial
 from typing import Any, Unpack
 
 import pennylane as qml
 
 from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.hooks.points import is_epsr, require_hooks, require_no_capture
+from pennylane_epsr._bridge.hooks.points import require_hooks, require_no_capture
 from pennylane_epsr._rules.checks import integer
 
 from .by_argument import ByArgument
 from .derivative_qnode import Derivative
 from .keywords import OptionKeywords
 from .qnodes.inputs import Inputs
+from .qnodes.routed import with_epsr
 from .report.assembly import report_of
 from .report.dry_gradient import dry_gradient, dry_hessian
 from .report.naming import Names
@@ -97,10 +97,8 @@ def _of_model(model: Any, options: dict[str, Any], argnums: Any, args: Any, kwar
 def _of_qnode(qnode: Any, options: dict[str, Any], argnums: Any, args: Any, kwargs: Any) -> Report:
     is_by_argument = isinstance(getattr(qnode, "route", None), ByArgument)
     inputs = Inputs.trainable(args, kwargs, argnums, keywords=is_by_argument)
-    qnode = copy(qnode)
+    qnode = with_epsr(qnode)
     qnode.interface = "auto"
-    if not is_epsr(qnode.diff_method):
-        qnode.diff_method, qnode.gradient_kwargs = "epsr", {}
     dry_run, _ = dry_gradient(qnode, inputs, options)
     calls = [forward.call for forward in dry_run.forward_passes]
     if calls and not calls[0].is_prepared:

@@ -21,7 +21,6 @@ from pennylane_epsr._bridge.frameworks.values import (
     widened,
 )
 from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
-from pennylane_epsr._bridge.hooks.points import is_epsr
 from pennylane_epsr._planner import choose_nodes
 from pennylane_epsr._planner.records import (
     TOL_WITH_SHOTS,
@@ -37,7 +36,7 @@ from .encoding.axes import input_axes, traced
 from .encoding.input_points import Points, followable, pointwise_of
 from .encoding.pointwise import MovedSlots, Pointwise
 from .encoding.slopes import Slopes
-from .qnodes.routed import require_qnode
+from .qnodes.routed import require_qnode, with_epsr
 from .qnodes.trace import eagerly
 
 DIFFERENTIATED_AGAIN = (
@@ -90,8 +89,9 @@ def input_derivatives(
         require_qnode(qnode, "input_derivatives")
         args, kwargs = _by_position(qnode, args, kwargs, position)
         points = Points.of(args[position], shape)
-        with eagerly(_meets_jax()):
-            pointwise = pointwise_of(_with_epsr(qnode), args, kwargs, position, points)
+        without_route = with_epsr(qml.QNode.__copy__(qnode))
+        with eagerly(_is_under_jit()):
+            pointwise = pointwise_of(without_route, args, kwargs, position, points)
             plan, moved = _planned(pointwise, points, wanted)
         if isinstance(plan, SharedNodes):
             return _from_shared(plan, pointwise.results_at(plan.grid(), moved), points, wanted)
@@ -125,17 +125,10 @@ def _by_position(qnode: qml.QNode, args: Any, kwargs: Any, position: int) -> tup
     return args, kwargs
 
 
-def _meets_jax() -> bool:
+def _is_under_jit() -> bool:
     """Whether `jax.jit` is tracing. It then holds back even computations on constants."""
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(jax.numpy.add(0, 0), jax.core.Tracer)
-
-
-def _with_epsr(qnode: qml.QNode) -> qml.QNode:
-    copy = qml.QNode.__copy__(qnode)
-    if not is_epsr(qnode.diff_method):
-        copy.diff_method, copy.gradient_kwargs = "epsr", {}
-    return copy
 
 
 def _planned(

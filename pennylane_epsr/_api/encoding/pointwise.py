@@ -111,7 +111,7 @@ def _can_share_a_tape(tape: QuantumScript, moved: MovedSlots) -> bool:
 
 
 def _is_plain_angle(op: Any, slots: set[int]) -> bool:
-    """Whether the input moves only parameters of a gate that has no generator of the user's."""
+    """Whether the input moves only the gate's parameters, and the gate is not an exponential."""
     return max(slots) < len(op.data) and not hasattr(op, "scalar")
 
 

@@ -1,13 +1,14 @@
 """A QNode that builds its tapes with its arguments in hand, which no tape transform has."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.hooks.points import require_no_capture
+from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -30,9 +31,17 @@ class RoutedQNode(qml.QNode):
 
 def routed(qnode: qml.QNode, route: Route) -> RoutedQNode:
     """A copy of `qnode` whose calls go to `route`, with a plain copy as the first argument."""
-    copy = qml.QNode.__copy__(qnode)
-    copy.__class__, copy.route = RoutedQNode, route
-    return copy
+    twin = qml.QNode.__copy__(qnode)
+    twin.__class__, twin.route = RoutedQNode, route
+    return twin
+
+
+def with_epsr(qnode: qml.QNode) -> qml.QNode:
+    """A copy that uses "epsr". Its `gradient_kwargs` stay only if they were meant for "epsr"."""
+    twin = copy(qnode)
+    if not is_epsr(qnode.diff_method):
+        twin.diff_method, twin.gradient_kwargs = "epsr", {}
+    return twin
 
 
 def require_qnode(qnode: Any, caller: str) -> None:

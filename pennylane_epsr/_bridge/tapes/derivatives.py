@@ -27,8 +27,8 @@ from .tape_plan import TapePlan
 
 REVERSE_UNDER_NOISE = (
     "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "
-    "extra gates, whose noise biases the result: on noisy simulators it was 22 to 29% away from "
-    "the gradient of the noisy circuit. Set max_growth=1 to avoid reverse mode."
+    "extra gates, whose noise moves the result away from the gradient of the noisy "
+    "circuit. Set max_growth=1 to avoid reverse mode."
 )
 BEYOND_MAX_DIFF = (
     "This derivative is of a higher order than the QNode's `max_diff`, so PennyLane would leave "
