@@ -107,11 +107,12 @@ def iterated(rule: ShiftRule, frequencies: tuple[float, ...]) -> ShiftRule:
 
 def warn_if_costly(rule: ShiftRule, bandwidth: float, cause: str) -> None:
     """Tell the user when the option `cause` has pushed a rule far above the variance limit."""
-    excess = rule.variance() / bandwidth ** (2 * rule.order)
+    variance = rule.variance("weighted")  # the limit is that of weighted shots
+    excess = variance / bandwidth ** (2 * rule.order)
     if excess > COSTLY:
         warnings.warn(
             f"With this `{cause}` the rule is ill-conditioned: its variance is "
-            f"{rule.variance():.4g}, which is {excess:.4g} times the limit, and it needs that many "
+            f"{variance:.4g}, which is {excess:.4g} times the limit, and it needs that many "
             f"times the shots. Leave `{cause}` out to get the optimal shifts.",
             stacklevel=4,
         )

@@ -2,20 +2,15 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 
 from .apportion import apportion
 from .checks import Floats, allocation_name, listing, real_array, shot_count
 from .picture import HEIGHT, best_shares, draw_rule, new_figure
-
-# The rules that have warned of their allocation.
-_warned: WeakSet["ShiftRule"] = WeakSet()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +61,7 @@ class ShiftRule:
         """N·Var/σ² for N shots in all, where σ² is the variance of a single shot.
 
         Args:
-            allocation: "weighted" or "uniform". The default is "weighted" for every rule, so a
-                rule for uniform shots warns once if this is left out.
+            allocation: "weighted" or "uniform". The default is the rule's own `allocation`.
         """
         return variance(self.coefficients, self._asked(allocation))
 
@@ -79,7 +73,7 @@ class ShiftRule:
         Args:
             total_shots: the budget, at least one shot for each circuit.
             allocation: "weighted" for the split of least variance, "uniform" for equal shares.
-                The default is as for `variance`.
+                The default is the rule's own `allocation`.
             sigmas: each circuit's single-shot standard deviation, for shots ∝ |cᵢ|·σᵢ.
 
         Returns:
@@ -116,16 +110,7 @@ class ShiftRule:
         return figure
 
     def _asked(self, allocation: str | None) -> str:
-        if allocation is not None:
-            return allocation_name(allocation)
-        if self.allocation != "weighted" and self not in _warned:
-            _warned.add(self)
-            warnings.warn(
-                "This rule was made for uniform shots, but with no `allocation` the answer is for "
-                "weighted ones. Pass allocation='uniform' or allocation='weighted'.",
-                stacklevel=3,
-            )
-        return "weighted"
+        return self.allocation if allocation is None else allocation_name(allocation)
 
 
 def variance(coefficients: Floats, allocation: str) -> float:

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from dataclasses import fields
 
 import jax
@@ -373,15 +372,10 @@ def test_a_subclass_that_voids_its_frequencies(framework):
         pe.epsr(qml.tape.make_qscript(circuit)(0.4))
 
 
-def test_a_bare_frequency_that_leaves_one_out():
+def test_a_bare_frequency_is_taken_where_the_gate_has_no_other():
+    assert len(pe.epsr(tape_of(rotation, 0.3), frequencies=[1])[0]) == 2
     tape = tape_of(circuit_measuring("one"), [0.3, 0.6])
-    with pytest.warns(UserWarning, match=r"CRX.*only \(.*but it has \(0.5, 1\)") as caught:
-        assert len(pe.epsr(tape, frequencies=[0.5, 1])[0]) == 4
-    assert len(caught) == 2
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        pe.epsr(tape, frequencies=[[1], [1]])
-        pe.epsr(tape_of(rotation, 0.3), frequencies=[1])
+    assert len(pe.epsr(tape, frequencies=[[1], [1]])[0]) == 4
 
 
 @pytest.mark.parametrize(

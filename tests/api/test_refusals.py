@@ -6,7 +6,7 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Z
-from support import FRAMEWORKS, jacobian, nested_hessian, qnode, tape_of
+from support import FRAMEWORKS, jacobian, nested_hessian, qnode, reference, tape_of
 
 import pennylane_epsr as pe
 
@@ -242,3 +242,18 @@ def test_the_gradient_of_a_captured_qnode():
 
 def test_a_budget_without_shots_stops_only_the_gradient():
     assert qnode(circuit_of(), total_shots=100)(0.4) == pytest.approx(np.cos(0.4))
+
+
+def test_a_bare_frequency_is_refused_where_the_gate_has_others():
+    def circuit(x):
+        qml.Hadamard(0)
+        qml.CRX(x[0], [0, 1])
+        qml.CRY(x[1], [0, 1])
+        return qml.expval(qml.X(0) + qml.Z(1))
+
+    x = [0.4, 0.9]
+    both_ways = r"CRX .* bare number 0.5.* write \[\[0.5, 1\], \.\.\.\].* write \[\[0.5\], \.\.\.\]"
+    with pytest.raises(ValueError, match=both_ways):
+        jacobian("autograd", qnode(circuit, frequencies=[0.5, 1]), x)
+    gradient = jacobian("autograd", qnode(circuit, frequencies=[[0.5, 1], [0.5, 1]]), x)
+    assert_allclose(gradient, reference(circuit, x), atol=1e-9)

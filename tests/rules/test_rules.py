@@ -1,4 +1,3 @@
-import copy
 import itertools
 import pickle
 
@@ -250,17 +249,14 @@ def test_a_symmetric_set_that_is_too_small_is_refused():
         pe.shift_rule([1, 2, 3], shifts=[0.4, -0.4])
 
 
-@pytest.mark.parametrize("ask", [lambda r, *a: r.variance(*a), lambda r, *a: r.allocate(100, *a)])
-def test_a_uniform_rule_warns_once_if_asked_with_no_allocation(ask, recwarn):
-    rule = copy.copy(pe.shift_rule([1, 2], allocation="uniform"))  # one that has not warned yet
-    assert "allocation='uniform'" in repr(rule)
-    weighted = ask(rule, "weighted")
-    assert ask(rule, "uniform") != weighted
-    ask(pe.shift_rule([1, 2]))
-    assert not recwarn
-    assert [ask(rule), ask(rule)] == [weighted, weighted]
-    (warning,) = recwarn
-    assert "made for uniform shots" in str(warning.message)
+@pytest.mark.filterwarnings("error")
+def test_a_rule_answers_for_its_own_allocation():
+    rule = pe.shift_rule([1, 2], allocation="uniform")
+    assert rule.variance() == pytest.approx(4 * (rule.coefficients**2).sum())
+    assert rule.variance() == pytest.approx(5.61, abs=0.005)
+    assert rule.variance("weighted") == pytest.approx(4.32, abs=0.005)
+    assert rule.allocate(400) == (100,) * 4 != rule.allocate(400, "weighted")
+    assert pe.shift_rule([1, 2]).variance() == pytest.approx(4)
 
 
 @pytest.mark.parametrize("allocation", ["weighted", "uniform"])

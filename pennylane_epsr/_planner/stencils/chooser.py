@@ -1,7 +1,6 @@
 """For each derivative along a direction, the cheapest way to get it."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -56,7 +55,7 @@ class StencilChooser:
         if not direction:
             return Stencil()
         if isinstance(choices.frequencies, BareFrequency):
-            self._warn_if_short(direction, choices.frequencies)
+            self._require_one_frequency(direction, choices.frequencies)
         has_nodes = choices.shifts is not None or (order == 2 and choices.diagonal_shifts)
         if len(direction) == 1 and choices.frequencies is None and not has_nodes:
             ((angle, slope),) = direction.items()
@@ -222,18 +221,20 @@ class StencilChooser:
             return channel_stencil(gate, angle, reads, order)
         return self._whole({angle: 1.0}, order)
 
-    def _warn_if_short(self, direction: Direction, given: BareFrequency) -> None:
-        """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for one."""
+    def _require_one_frequency(self, direction: Direction, given: BareFrequency) -> None:
+        """`frequencies=[0.5, 1]` gives each of two parameters one, and is often meant for both."""
         spectrum = self.spectrum(direction)
         actual = () if spectrum is None else spectrum.frequencies
-        if actual is None or not np.isclose(actual, given or 0.0).all():
-            warnings.warn(
-                f"`frequencies` gives {self.reach.gates[min(direction).gate]} only "
-                f"{listing(given)}, but it has {listing(actual) if actual else 'many more'}, so "
-                "its derivative may be wrong. Each entry is for one parameter: write "
-                "[(0.5, 1), ...] to give it several.",
-                stacklevel=2,
-            )
+        if actual is not None and np.isclose(actual, given or 0.0).all():
+            return
+        gate, (number,) = self.reach.gates[min(direction).gate], given or (0.0,)
+        several = ", ".join(f"{value:.10g}" for value in actual) if actual else "0.5, 1"
+        raise ValueError(
+            f"`frequencies` gives {gate} the bare number {number:g}, but that parameter has the "
+            f"frequencies {listing(actual) if actual else 'of a whole band'}. Each entry is for "
+            f"one parameter. To give a parameter several frequencies, write [[{several}], ...]. "
+            f"If you know that only {number:g} occurs, write [[{number:g}], ...]."
+        )
 
     def _no_rule(self, angle: Angle, which: str) -> ValueError:
         gate = self.reach.gates[angle.gate]
