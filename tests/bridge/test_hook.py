@@ -10,6 +10,7 @@ import pytest
 from support import FRAMEWORKS, jacobian
 
 import pennylane_epsr as pe
+from pennylane_epsr._bridge.hooks import running
 
 PROGRAM = """
 import pennylane as qml
@@ -107,15 +108,11 @@ for method in ("epsr", pe.epsr):
 @pytest.mark.parametrize("method", ["parameter-shift", "backprop", None])
 def test_other_methods_pass_untouched(method):
     """PennyLane's own `run` gets the very objects that it would get without the package."""
-    hook, device, seen = (
-        sys.modules["pennylane.workflow.execution"].run,
-        qml.device("default.qubit"),
-        [],
-    )
+    device, seen = qml.device("default.qubit"), []
     program = object()
     config = qml.devices.ExecutionConfig(gradient_method=method)
     tapes = [SimpleNamespace(shots=qml.measurements.Shots(10))]  # it has no gates to scan
-    hook.func(lambda *given: seen.extend(given), tapes, device, config, program)
+    running.run(lambda *given: seen.extend(given), tapes, device, config, program)
     assert list(map(id, seen)) == list(map(id, [tapes, device, config, program]))
 
 

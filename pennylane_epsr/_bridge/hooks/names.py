@@ -10,7 +10,17 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 
 from .config import configured
-from .points import CONFIG_HOOK, NAME, NAME_HOOKS, RUN_HOOK, is_epsr, method_name, require_hooks
+from .dot import dot_keeping_ones
+from .points import (
+    CONFIG_HOOK,
+    DOT_HOOKS,
+    NAME,
+    NAME_HOOKS,
+    RUN_HOOK,
+    is_epsr,
+    method_name,
+    require_hooks,
+)
 from .running import run
 
 
@@ -18,6 +28,8 @@ def register(transform: Any) -> None:
     """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
     CONFIG_HOOK.wrap(partial(configured, transform))
     RUN_HOOK.wrap(run)
+    for hook in DOT_HOOKS:
+        hook.wrap(dot_keeping_ones)
     for hook in NAME_HOOKS:
         hook.wrap(partial(_named, transform))
     if not all(hook.is_set for hook in NAME_HOOKS):  # PennyLane would say that the name is unknown

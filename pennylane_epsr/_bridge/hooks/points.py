@@ -1,12 +1,13 @@
 """The functions of PennyLane's that are wrapped.
 
 PennyLane has no registry of `diff_method` names, and tells a gradient transform nothing of the
-device. Each wrapper hands the calls of other methods on as they are.
+device. Each wrapper hands the calls of other methods on as they are. The one exception is the
+wrapper of `qml.dot`, which is called before any method is known.
 """
 
 import sys
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, NamedTuple
 
 import pennylane as qml
@@ -29,10 +30,18 @@ class Hook(NamedTuple):
     def wrap(self, around: Callable[..., Any]) -> None:
         """Send the function's calls to `around(original, *args, **kwargs)`, if it exists."""
         # After a second import, wrap PennyLane's function and not the first import's wrapper.
-        if (original := getattr(self.find(), "without_epsr", self.find())) is not None:
-            wrapper = wraps(original)(partial(around, original))
-            wrapper.without_epsr = original  # type: ignore[attr-defined]
-            setattr(sys.modules[self.module], self.function, wrapper)
+        original = getattr(self.find(), "without_epsr", self.find())
+        if original is None:
+            return
+
+        @wraps(original)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            return around(original, *args, **kwargs)
+
+        # Pickle looks a function up under these two names.
+        wrapper.__module__, wrapper.__qualname__ = self.module, self.function
+        wrapper.without_epsr = original  # type: ignore[attr-defined]
+        setattr(sys.modules[self.module], self.function, wrapper)
 
 
 # The two places that judge a `diff_method`.
@@ -46,6 +55,8 @@ CONFIG_HOOK = Hook("pennylane.workflow.execution", "_resolve_execution_config")
 RUN_HOOK = Hook("pennylane.workflow.execution", "run")
 # Where `jax.jit` multiplies Jacobians with tangents. That module needs JAX, so it is hooked late.
 JVP_HOOK = Hook("pennylane.workflow.interfaces.jax_jit", "_compute_jvps")
+# Where a coefficient of exactly 1 is dropped. `TrotterProduct` calls the second of these.
+DOT_HOOKS = (Hook("pennylane", "dot"), Hook("pennylane.ops.functions", "dot"))
 
 
 def method_name(diff_method: Any) -> str | None:
