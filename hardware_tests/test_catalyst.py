@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -66,3 +69,11 @@ def test_the_hessian():
 def test_catalysts_own_gradient_refuses_the_method_by_name():
     with pytest.raises(Exception, match="epsr"):
         qml.qjit(qml.grad(node(None).update(diff_method="epsr")))(POINT)
+
+
+def test_the_manual_quotes_catalysts_error_beside_the_way_out():
+    with pytest.raises(ValueError) as caught:
+        jax.grad(qml.qjit(node(None).update(diff_method="epsr")))(POINT)
+    limits = (Path(__file__).parents[1] / "docs/limits.md").read_text("utf-8")
+    (row,) = (line for line in limits.splitlines() if str(caught.value) in line)
+    assert "qml.qjit(pe.epsr(qnode))" in row

@@ -8,7 +8,7 @@ import pytest
 from braket.error_mitigation import Debias
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
-from providers import Refused, braket, ibm, ionq
+from providers import Refused, aqt, braket, ibm, ionq, iqm
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -152,7 +152,7 @@ def test_a_small_budget_is_drawn_within_the_range():
 def test_an_unknown_range_refuses_early_and_can_be_given(provider, shots, paid):
     t = qml.numpy.array(0.4)
     with provider(4, (100, 5000)) as (device, ledger):
-        with pytest.raises(Refused):
+        with pytest.raises(Refused, match="shot_range"):
             pe.epsr(node(excitation, device, shots))(t)
         assert len(ledger.jobs) == paid and max(ledger.counts, default=0) < shots
         ledger.jobs.clear()
@@ -343,6 +343,74 @@ def test_noisy_simulators_get_the_cones_of_wires(name, options, is_noisy):
 
     report = pe.explain(node(circuit, qml.device(name, wires=1, **options)))(point(2))
     assert report.num_executions == (4 if is_noisy else 2)
+
+
+def commuting_layers(x):
+    for wire in range(4):
+        qml.RY(x[wire], wire)
+    for wire in range(3):
+        qml.IsingZZ(x[4 + wire], [wire, wire + 1])
+    return qml.expval(Z(0) + 0.4 * Z(3) + 0.7 * X(1))
+
+
+@pytest.mark.parametrize("provider", [braket, ionq, iqm, partial(ibm, is_real=True)])
+def test_a_processor_gets_the_cones_of_wires(provider):
+    with provider(4) as (device, _):
+        report = pe.explain(node(commuting_layers, device))(point(7))
+        bolder = pe.explain(node(commuting_layers, device, cones="commuting"))(point(7))
+    assert (report.cones, bolder.cones) == ("wires", "commuting")
+    assert f"needs {bolder.saving / report.saving:.3g} times fewer" in " ".join(str(report).split())
+    assert "in place of" not in str(bolder)
+
+
+def test_the_plugins_simulators_without_noise_get_commuting_cones():
+    with aqt(4) as (remote, _):
+        devices = [
+            remote,
+            qml.device("braket.local.qubit", wires=4),
+            qml.device("qiskit.aer", wires=4),
+            qml.device("ionq.simulator", wires=4, api_key="none"),
+        ]
+        reports = [pe.explain(node(commuting_layers, device))(point(7)) for device in devices]
+    assert {report.cones for report in reports} == {"commuting"}
+
+
+@pytest.mark.parametrize("name", ["qiskit.remote", "epsr.ibm"])
+@pytest.mark.parametrize(("shots", "budget"), [(1024, None), (1000, 20_000), (1000, None)])
+def test_a_fake_backend_gets_the_plan_of_its_processor(name, shots, budget):
+    reports = []
+    for is_real in (True, False):
+        with ibm(4, name=name, is_real=is_real) as (device, _):
+            reports.append(
+                pe.explain(node(commuting_layers, device, shots, budget=budget))(point(7))
+            )
+    real, fake = reports
+    assert (real.num_executions, real.num_jobs) == (fake.num_executions, fake.num_jobs)
+    assert [row.shifts for row in real.rows] == [row.shifts for row in fake.rows]
+    # Only the processor rounds 1000 shots up to 1024, under every gradient method.
+    is_rounded = shots % 64 and not budget
+    assert fake.total_shots == pytest.approx(real.total_shots, rel=0.025 if is_rounded else 1e-3)
+
+
+@pytest.mark.parametrize("provider", [braket, iqm, partial(ibm, is_real=True, name="epsr.ibm")])
+def test_a_processor_refuses_a_dense_evolution_before_any_job(provider):
+    def circuit(t):
+        qml.evolve(qml.sum(*(Z(k) @ Z(k + 1) for k in range(3)), *map(X, range(4))), t)
+        return qml.expval(Z(0))
+
+    with provider(4) as (device, ledger), pytest.raises(ValueError, match="TrotterProduct"):
+        qml.grad(node(circuit, device))(qml.numpy.array(0.3))
+    assert not ledger.jobs
+
+
+def test_ionqs_evolution_gets_a_rule_that_holds_for_a_product_formula():
+    def circuit(t):
+        qml.evolve(Z(0) @ Z(1) + 0.7 * X(0) + 0.4 * X(1), t)
+        return qml.expval(Z(0))
+
+    with ionq(2) as (device, _):
+        (row,) = pe.explain(node(circuit, device))(0.3).rows
+    assert (row.rule, row.bandwidth) == ("band", pytest.approx(4.2))
 
 
 def deep(weights):

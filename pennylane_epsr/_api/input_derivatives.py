@@ -151,7 +151,7 @@ def _planned(
         intervals = zip(known.min(axis=0).tolist(), known.max(axis=0).tolist(), strict=True)
         axes = [axis._replace(interval=ends) for axis, ends in zip(axes, intervals, strict=True)]
     is_single = "32" in str(following.model.dtype)
-    tol = call.rule_settings(bool(qnode.shots)).band_tol
+    tol = call.rule_settings(qnode.shots).band_tol
     problem = NodeProblem(
         axes=tuple(axes),
         orders=orders,

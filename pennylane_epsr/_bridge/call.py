@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from pennylane.measurements import Shots
 
 from pennylane_epsr._planner.records import RuleSettings
 from pennylane_epsr._rules.checks import integer
@@ -89,18 +90,37 @@ class Call:
         if self.options.subsample:
             self.target.warn_once(f"`subsample` saves nothing here, as {reason}.")
 
-    def rule_settings(self, with_shots: bool) -> RuleSettings:
-        """The options that rules depend on, with the default of `cones` on the device."""
-        options, device = self.options, self.target.device
-        cones = options.cones or ("wires" if device.adds_gates else "commuting")
-        is_indivisible = device.reads_measurements or self.target.is_plain
+    def cones(self, shots: Shots) -> str:
+        """The setting of the option `cones` that holds for a tape with these shots."""
+        if self._is_indivisible:
+            return "off"
+        if self.options.cones is not None:
+            return self.options.cones
+        # Whoever asks for single shots estimates each entry's variance. `ShotAdaptiveOptimizer`
+        # then divides by that variance, so no entry may be an exact zero that has none.
+        if shots.has_partitioned_shots and shots.total_shots == shots.num_copies:
+            return "off"
+        return "commuting" if self.target.device.is_ideal else "wires"
+
+    def postselection_cones(self, shots: Shots) -> str | None:
+        """The same for deciding which postselections to move. With None, all of them are moved."""
+        can_stay = self.target.postselects and self.target.joining is None
+        return self.cones(shots) if can_stay else None
+
+    @property
+    def _is_indivisible(self) -> bool:
+        return self.target.device.reads_measurements or self.target.is_plain
+
+    def rule_settings(self, shots: Shots) -> RuleSettings:
+        """The options that the rules for a tape with these shots depend on."""
+        options = self.options
         return RuleSettings(
-            cones="off" if is_indivisible else cones,
+            cones=self.cones(shots),
             allocation=options.allocation,
             tol=options.tol,
             max_shift=options.max_shift,
-            with_shots=with_shots,
-            is_indivisible=is_indivisible,
+            with_shots=bool(shots),
+            is_indivisible=self._is_indivisible,
             has_usual_shifts=self.target.is_plain,
         )
 

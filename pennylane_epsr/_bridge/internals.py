@@ -31,6 +31,10 @@ PRIVATE_NAMES = {
         "_max_workers": "says that a stack would keep one worker busy",
         "_rng": "seeds a draw",
         "_prng_seed": "does so for a key of JAX's",
+        "_prng_key": "is taken out of the copy that samples with NumPy",
+    },
+    "pennylane_lightning.LightningMeasurements": {
+        "_measure_with_samples_diagonalizing_gates": "samples one basis, and gets a new seed",
     },
     "pennylane.ops.qubit.special_unitary": {"TmpPauliRot": "is a rotation that vanishes at zero"},
 }

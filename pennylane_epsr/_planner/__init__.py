@@ -17,7 +17,7 @@ from .calculus.chain import not_linear, possible_spectrum
 from .calculus.sizes import CoefficientSizes
 from .cones.sweep import cones_of
 from .nodes import choose_nodes
-from .packing.stacking import ByGates, BySize, NoStacks, Stacking
+from .packing.stacking import ByGates, BySize, NoStacks, StackableGate, Stacking
 from .packing.tapes import CircuitChanges, Columns, PackedTape, Packing
 from .paulis.sums import DENSE_QUBITS, OperatorSum
 from .paulis.tableau import Clifford, Wire, Word
@@ -46,6 +46,7 @@ __all__ = [
     "ShotOptions",
     "ShotPolicy",
     "Spending",
+    "StackableGate",
     "Stacking",
     "Wire",
     "Word",

@@ -89,7 +89,7 @@ def test_500_distinct_rules_fit_one_screen():
 
     report = pe.explain(qnode(circuit, shots=100))(np.ones((5, 10, 10)))
     lines = str(report).splitlines()
-    assert len(lines) <= 30 and max(map(len, lines)) <= 80
+    assert len(lines) <= 31 and max(map(len, lines)) <= 80
     assert report.rows[201].parameter == "weights[2, 0, 1]: Evolution(1)"
     assert "492 more rules" in str(report) and "Shifts can share an execution" in str(report)
     legend = str(report).split("execution:")[1]

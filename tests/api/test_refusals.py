@@ -257,3 +257,47 @@ def test_a_bare_frequency_is_refused_where_the_gate_has_others():
         jacobian("autograd", qnode(circuit, frequencies=[0.5, 1]), x)
     gradient = jacobian("autograd", qnode(circuit, frequencies=[[0.5, 1], [0.5, 1]]), x)
     assert_allclose(gradient, reference(circuit, x), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda f: jax.jit(jax.grad(jax.grad(f))),
+        lambda f: jax.grad(jax.grad(jax.jit(f))),
+        lambda f: jax.jit(jax.hessian(f)),
+    ],
+)
+def test_an_order_beyond_max_diff_under_jit_names_max_diff(derivative):
+    def circuit(t):
+        qml.RX(t, 0)
+        return qml.expval(Z(0))
+
+    with pytest.raises(ValueError, match="Raise `max_diff`"):
+        derivative(qnode(circuit))(0.4)
+    assert derivative(qnode(circuit, max_diff=2))(0.4) == pytest.approx(-np.cos(0.4))
+
+
+class OwnMessage(Exception):
+    def __str__(self):
+        return "Too many shots."
+
+
+@pytest.mark.parametrize("kind", [RuntimeError, OwnMessage])
+@pytest.mark.parametrize("way", [qml.grad, pe.epsr])
+def test_a_refused_shot_count_names_shot_range(way, kind):
+    class Limited(qml.devices.DefaultQubit):
+        def execute(self, circuits, execution_config=None):
+            if any(tape.shots.total_shots > 1000 for tape in circuits):
+                raise kind("Too many shots.")
+            return super().execute(circuits, execution_config)
+
+    def circuit(t):
+        qml.Hadamard(0)
+        qml.CRX(t, [0, 1])
+        return qml.expval(Z(1))
+
+    t = qml.numpy.array(0.4)
+    with pytest.raises(kind, match=r"(?s)Too many shots.*1707 shots.*is 1000.*shot_range="):
+        way(qnode(circuit, Limited(seed=1), 1000))(t)
+    gradient = way(qnode(circuit, Limited(seed=1), 1000, shot_range=(1, 1000)))(t)
+    assert gradient == pytest.approx(-np.sin(0.4) / 2, abs=0.05)

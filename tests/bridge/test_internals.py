@@ -17,6 +17,9 @@ SAMPLES = {
     "pennylane.measurements.MeasurementProcess": lambda: qml.expval(qml.Z(0)),
     "pennylane.RX": lambda: qml.RX(0.1, 0),
     "pennylane.devices.DefaultQubit": lambda: qml.device("default.qubit"),
+    "pennylane_lightning.LightningMeasurements": lambda: (
+        qml.device("lightning.qubit").LightningMeasurements
+    ),
 }
 # Those of autograd's boxes, of the providers' plugins, and of named tuples.
 NOT_PENNYLANES = """

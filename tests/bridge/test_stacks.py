@@ -16,6 +16,7 @@ from standins import samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, to_numpy
 
 import pennylane_epsr as pe
+from pennylane_epsr._bridge.tapes.blanks import blank_results
 
 WEIGHTS = np.random.default_rng(0).uniform(0, 6, (2, 3, 3))
 MEASURED = {
@@ -326,3 +327,50 @@ def test_tree_traversal_gets_no_stack(broadcast):
     x, expected = qml.numpy.array(0.4), np.sin(0.4) / 2 * np.array([-1, 0, 1, 0])
     np.testing.assert_allclose(qml.jacobian(node)(x), expected, atol=1e-12)
     np.testing.assert_allclose(pe.epsr(node)(x), expected, atol=1e-12)
+
+
+WIDE_GATES = {
+    "MultiRZ": lambda t: qml.MultiRZ(t, range(9)),
+    "PauliRot": lambda t: qml.PauliRot(t, "XYZ" * 3, range(9)),
+    "evolve": lambda t: qml.evolve(ising(9), t),
+    "a word in evolve": lambda t: qml.evolve(qml.prod(*map(Z, range(9))) + Z(0), t),
+    "data": lambda t: [qml.MultiRZ(np.ones(2), range(9)), qml.RX(t, 0)],
+}
+
+
+@pytest.mark.parametrize("way", ["stacks", "late stacks", "broadcast"])
+@pytest.mark.parametrize("name", WIDE_GATES)
+def test_no_gates_matrices_exceed_the_bound_on_a_stack(name, way):
+    """One matrix on nine wires takes the whole 4 MB."""
+
+    def circuit(x):
+        qml.BasicEntanglerLayers(x[None, :9], range(9), qml.RY)
+        WIDE_GATES[name](x[9])
+        return qml.expval(qml.prod(*map(qml.X, range(9))))
+
+    device = qml.device("default.qubit")
+    device = qml.noise.insert(device, qml.RX, 0.1, "end") if way == "late stacks" else device
+    node = qnode(circuit, device, broadcast=way == "broadcast" or None)
+    sent, device.execute = [], lambda tapes, **_: sent.extend(tapes) or blank_results(tapes, device)
+    pe.epsr(node)(qml.numpy.ones(10))
+    batches = {op.batch_size for tape in sent for op in tape.operations if len(op.wires) == 9}
+    assert batches == {2 if name == "data" else None}
+    if (way, name) == ("stacks", "MultiRZ"):  # the rotations keep their stack
+        assert sorted(tape.batch_size or 1 for tape in sent) == [1, 1, 18]
+
+
+def test_a_wide_gate_takes_no_more_memory_than_under_parameter_shift():
+    def circuit(x):
+        qml.AngleEmbedding(x[:10], range(10), "Y")
+        qml.MultiRZ(x[10], range(10))
+        return qml.expval(qml.X(0))
+
+    def peak(method):
+        node = qml.QNode(circuit, qml.device("default.qubit"), diff_method=method)
+        tracemalloc.start()
+        qml.grad(node)(qml.numpy.ones(11))
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak("epsr") < peak("parameter-shift") + 4e6

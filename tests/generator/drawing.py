@@ -18,13 +18,14 @@ ODD_LABELS = [
     (("a", 1), 1, frozenset([2]), 0.5, b"q"),
 ]
 
-# People start training at angles that are zero, equal or opposite, where random ones never are.
+# People start training at values that are zero, one, equal or opposite. Random ones never are.
 POINTS = [
     (0.0, 0.0, 0.0),
     (0.4, 0.3, 0.3),
     (0.4, 0.3, -0.3),
     (0.0, 0.7, 0.0),
     (0.5, 0.5, 0.5),
+    (1.0, 0.5, 1.0),
     (math.pi, 0.0, -math.pi / 2),
 ]
 
@@ -246,6 +247,11 @@ def _with_surroundings(dice, program, text):
 
 def _with_device_settings(dice, program):
     """A transform on the device, or a key of JAX's as its seed."""
+    is_simulator = program.device in ("default.qubit", "default.mixed", "lightning.qubit")
+    if is_simulator and not program.labels and dice.chance(0.1):
+        # Longer circuits are not exact under noise.
+        options = tuple(option for option in program.options if option[0] != "max_growth")
+        return replace(program, crosstalk=tuple(dice.wires(2)), options=options)
     if program.device != "default.qubit" or program.mcm_method != "deferred":
         return program
     if program.framework in ("jax", "jit") and dice.chance(0.15):

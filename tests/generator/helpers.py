@@ -12,9 +12,12 @@ from scipy.stats import unitary_group
 
 __all__ = [
     "OLD_STYLES",
+    "AnglesInDict",
     "BeyondItsWires",
+    "Calibrated",
     "DroppingZeros",
     "Mislabelled",
+    "Scale",
     "Steep",
     "Turn",
     "TurnByMatrix",
@@ -43,6 +46,7 @@ __all__ = [
     "scribbling",
     "unit",
     "unitary",
+    "with_crosstalk",
 ]
 
 jax_key = jax.random.PRNGKey
@@ -238,6 +242,13 @@ def scribbling(tape):
 
 
 @qml.transform
+def with_crosstalk(tape, wires):
+    """A gate that joins two wires, which the circuit itself may never join."""
+    gates = [*tape.operations, qml.IsingXY(0.8, wires)]
+    return [tape.copy(operations=gates)], lambda results: results[0]
+
+
+@qml.transform
 def postprocessed(tape, function):
     def applied(result):
         is_nested = isinstance(getval(result), tuple)
@@ -277,3 +288,41 @@ class LegacyStandIn(qml.devices.QubitDevice):
 
 def legacy_device(wires):
     return qml.devices.LegacyDeviceFacade(LegacyStandIn(list(wires)))
+
+
+class AnglesInDict(qml.operation.Operation):
+    """It reads its axis and its angle from a dictionary."""
+
+    num_wires = 1
+    parameter_frequencies = ((1,),)
+
+    def __init__(self, t, wires, axis="X"):
+        self.angles = {axis: t}
+        super().__init__(t, wires=wires)
+
+    def decomposition(self):
+        return [qml.PauliRot(angle, axis, self.wires) for axis, angle in self.angles.items()]
+
+
+class Scale:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def of(self, t):
+        return self.factor * t
+
+
+class Calibrated(qml.operation.Operation):
+    """Its setting is a function that turns its parameter into the angle of an RX."""
+
+    num_wires, grad_method = 1, "A"
+
+    def __init__(self, t, wires, angle=Scale(1.0).of):  # noqa: B008
+        self.angle = angle
+        super().__init__(t, wires=wires)
+
+    def decomposition(self):
+        return [qml.RX(self.angle(self.data[0]), self.wires)]
+
+    def generator(self):
+        return -0.5 * self.angle(1.0) * qml.X(self.wires)

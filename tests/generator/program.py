@@ -40,6 +40,7 @@ class Program:
         transform: a call that transforms `qnode`, and leaves its results as they are.
         has_noise_model: whether a transform on the device adds channels, which change nothing.
         device_transform: a call that transforms `device`. All but one keep its results.
+        crosstalk: two wires that a transform on the device joins by a gate at the circuit's end.
         has_jax_key: whether the device is seeded with a key of JAX's.
         postprocessing: what another transform makes of each result `r`.
     """
@@ -69,6 +70,7 @@ class Program:
     transform: str = "qnode"
     has_noise_model: bool = False
     device_transform: str = "device"
+    crosstalk: tuple | None = None
     has_jax_key: bool = False
     postprocessing: str = "r"
 
@@ -83,6 +85,8 @@ class Program:
             device = f"legacy_device({wires})"
         if self.has_noise_model:
             device = f"qml.noise.insert({device}, qml.PhaseDamping, 0.0, position='end')"
+        if self.crosstalk:
+            device = f"with_crosstalk({device}, {list(self.crosstalk)})"
         measurements = ", ".join(self.measurements)
         if self.magnitude != 1:
             measurements = measurements.replace("qml.expval(", f"magnified({self.magnitude}, ")

@@ -33,6 +33,7 @@ LAYERS = [
 ]
 EXPONENTIALS = [
     (2, "qml.evolve({h}, {a})"),
+    (1, "qml.evolve(qml.dot(x[:2], [qml.X({0}), qml.Z({0})]), 0.7)"),
     (2, "qml.evolve(qml.X({0}) @ qml.Y({1}), {a})"),
     (1, "qml.evolve(qml.Hermitian(hermitian(1, 2), {w}), {a})"),
     (2, "qml.exp({h}, -1j * ({a}))"),
@@ -99,6 +100,8 @@ USERS = [
     (1, "DroppingZeros({a}, {b}, {w})"),
     (2, "BeyondItsWires({0}, {1})"),
     (1, "Turn({a}, {w}, word='Y')"),
+    (1, "AnglesInDict({a}, {w}, axis='Y')"),
+    (1, "Calibrated({a}, {w}, Scale(2.0).of)"),
     (1, "Mislabelled({a}, {w}, 0.5, 'X')"),
     (1, "Mislabelled({a}, {w}, -1.5, 'Z')"),
     *((1, f"OLD_STYLES[{style!r}]({{a}}, {{w}})") for style in ("list", "property", "array")),

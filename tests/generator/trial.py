@@ -11,6 +11,7 @@ from support import jacobian_of, tensor, to_numpy
 
 import pennylane_epsr as pe
 
+from .helpers import with_crosstalk
 from .program import FEATURES, PARAMETERS
 from .simulation import simulate
 from .watching import Interrupt, watch
@@ -93,7 +94,10 @@ class Trial:
 
     def _simulated(self, x, data):
         make_tape = qml.tape.make_qscript(self.names["circuit"])
-        samples = [simulate(make_tape(x, sample)) for sample in np.atleast_2d(data)]
+        tapes = [make_tape(x, sample) for sample in np.atleast_2d(data)]
+        if self.program.crosstalk:
+            tapes, _ = with_crosstalk(tapes, list(self.program.crosstalk))
+        samples = list(map(simulate, tapes))
         postprocess = self.names["postprocess"]
         values = [postprocess(np.array(column)) for column in zip(*samples, strict=True)]
         result = values if len(values) > 1 else values[0]

@@ -115,8 +115,16 @@ def most_cnots(tapes):
     return max((_cnots(_first_sample(tape)) for tape in frames.values()), default=0)
 
 
+def _with_values(op):
+    """A device inside a compiled function got tracers, which cannot be used afterwards."""
+    if not any(map(qml.math.is_abstract, op.data)):
+        return op
+    data = [np.full(x.shape, 0.7) if qml.math.is_abstract(x) else x for x in op.data]
+    return qml.ops.functions.bind_new_parameters(op, data)
+
+
 def _first_sample(tape):
-    gates = [op for op in tape.operations if len(op.wires) > 1]
+    gates = [_with_values(op) for op in tape.operations if len(op.wires) > 1]
     numbers = {wire: k for k, wire in enumerate(tape.wires)}  # decompositions misread a tuple
     if not all(isinstance(wire, (int, str)) for wire in numbers):
         gates = [op.map_wires(numbers) for op in gates]

@@ -68,7 +68,7 @@ ASKS_A_GATE = re.compile(
 def test_one_folder_asks_gates_what_they_are():
     asking = {path for path in SOURCES if ASKS_A_GATE.search(path.read_text("utf-8"))}
     outside = {path.name for path in asking if PACKAGE / "_bridge/gates" not in path.parents}
-    assert len(asking) > 20 and outside == {"versions.py", "internals.py"}
+    assert len(asking) > 20 and outside == {"versions.py", "internals.py", "points.py"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

@@ -1,13 +1,14 @@
-"""What a larger `max_growth` would save."""
+"""What a larger `max_growth`, or `cones="commuting"`, would save."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from .bill import Bill, all_plans, growth, planned_bill, saving
 from .gradients import Gradient
 
-# A larger limit is advised if it saves this many times more.
+# Another setting is named if it saves this many times more.
 WORTH_A_LINE = 1.5
 
 # Of the limits that suit commuting bases and reverse mode, the first is advised that comes so near
@@ -24,16 +25,29 @@ class Advice(NamedTuple):
     uses_reverse_mode: bool
 
 
+class ConesAdvice(NamedTuple):
+    """What `cones="commuting"` gives: its saving over the present plan, and its executions."""
+
+    further_saving: float
+    executions: int
+
+
+def cones_advice(gradients: Sequence[Gradient], now: Bill) -> ConesAdvice | None:
+    """The advice for some gradients with shots, which cost `now`."""
+    if all(plan.problem.settings.cones == "commuting" for plan in all_plans(gradients)):
+        return None
+    bill = planned_bill([gradient.with_options(cones="commuting") for gradient in gradients])
+    if not bill.num_executions or _gain(gradients, now, bill) < WORTH_A_LINE:
+        return None
+    return ConesAdvice(saving(now, bill), bill.num_executions)
+
+
 def advice(gradients: Sequence[Gradient], baseline: Bill, now: Bill) -> Advice | None:
     """The advice for some gradients with shots, which cost `now`."""
     if not now.num_executions:
         return None
     call = gradients[0].planned.call
-
-    def gain(bill: Bill) -> float:
-        """Where each execution is a paid job, fewer of them count as fewer shots do."""
-        jobs = now.num_jobs / max(bill.num_jobs, 1) if call.target.device.per_job == 1 else 1.0
-        return max(saving(now, bill), jobs)
+    gain = partial(_gain, gradients, now)
 
     def under(limit: float) -> Sequence[Gradient]:
         return [gradient.with_options(max_growth=limit) for gradient in gradients]
@@ -49,3 +63,10 @@ def advice(gradients: Sequence[Gradient], baseline: Bill, now: Bill) -> Advice |
             is_reversed = any(plan.plan.reverse_pass for plan in all_plans(grown))
             return Advice(limit, saving(baseline, bill), bill.num_executions, is_reversed)
     return None
+
+
+def _gain(gradients: Sequence[Gradient], now: Bill, bill: Bill) -> float:
+    """Where each execution is a paid job, fewer of them count as fewer shots do."""
+    is_one_job_each = gradients[0].planned.call.target.device.per_job == 1
+    jobs = now.num_jobs / max(bill.num_jobs, 1) if is_one_job_each else 1.0
+    return max(saving(now, bill), jobs)

@@ -3,9 +3,10 @@
 import math
 
 from pennylane_epsr._bridge.devices.providers import has_many_jobs
+from pennylane_epsr._bridge.options import CONES
 from pennylane_epsr._bridge.tapes.dry_run import DryRun
 
-from .advice import advice
+from .advice import advice, cones_advice
 from .bill import Bill, all_plans, baseline_bill, growth, metered_bills, planned_bill, saving
 from .gradients import coefficients_of, gradients_of, is_nested
 from .naming import Names
@@ -32,10 +33,16 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
     if not is_modelled or (epsr.num_executions and not gradients):
         objection, is_modelled = "is not priced for a loss that takes derivatives itself", False
     planned = planned_bill(gradients) if is_modelled else None
-    savings, hint, baseline = None, None, None
-    if objection is None:
+    savings, hint, cones_hint, baseline = None, None, None, None
+    plans = [plan for planned_call in dry_run.plans for plan in planned_call.plans]
+    settings = {plan.problem.settings.cones for plan in plans}
+    may_advise_cones = is_modelled and bool(settings - {"commuting"})
+    if objection is None or may_advise_cones:
         sampled = [gradient.with_shots() for gradient in gradients]
-        sampled_baseline, sampled_bill = baseline_bill(sampled), planned_bill(sampled)
+        sampled_bill = planned_bill(sampled)
+        cones_hint = cones_advice(sampled, sampled_bill)
+    if objection is None:
+        sampled_baseline = baseline_bill(sampled)
         savings = saving(sampled_baseline, sampled_bill)
         hint = advice(sampled, sampled_baseline, sampled_bill)
         baseline = with_noise(baseline_bill(gradients))
@@ -43,7 +50,7 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
     counts = [sum(entry.shots) for sent in submissions for entry in sent.derivative if entry.shots]
     return Report(
         rows=tuple(rows_of(gradients, coefficients, names)),
-        num_circuits=sum(len(p.packing.tapes) for call in dry_run.plans for p in call.plans),
+        num_circuits=sum(len(plan.packing.tapes) for plan in plans),
         num_executions=epsr.num_executions,
         total_shots=epsr.total_shots,
         num_jobs=epsr.num_jobs,
@@ -51,12 +58,15 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         max_shots=max(counts, default=None),
         saving=savings,
         growth=growth(gradients),
+        cones=max(settings, key=CONES.index, default=None),
         noise=planned and with_noise(planned).noise,
         baseline=baseline,
         forward=forward,
         _remarks=Remarks(
             objection=objection,
             advice=hint,
+            cones_advice=cones_hint,
+            joins_wires=any(plan.problem.added_reach for plan in plans),
             is_forward_noisier=planned is not None and of_forward > (planned.noise or 0),
             samples=next((gradient.drawn for gradient in gradients if gradient.drawn), None),
             has_many_jobs=any(

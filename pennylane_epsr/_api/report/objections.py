@@ -16,6 +16,8 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) ->
     """Each completes "Parameter-shift ...". `originals` are the user's tapes behind the plans."""
     if any(plan.circuit.kept for plan in plans):
         yield "gives a wrong number under postselection"
+    if any(plan.read.joined.links_gates for plan in plans):
+        yield "leaves out a gate that only the device's transforms connect to a measurement"
     for tape in originals:
         if any(
             isinstance(mp, VarianceMP) and not is_squared_rightly(mp.obs)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pennylane_epsr._bridge.devices.providers import ONE_JOB_HINT
 
-from .advice import Advice
+from .advice import Advice, ConesAdvice
 from .bill import Bill
 from .plot import draw
 from .rows import Row
@@ -24,6 +24,11 @@ BILL_LEGEND = [
     "execution: one circuit in one basis. job: one submission to the device.",
     "noise: the error's expected length. The model variance is 1 for each Pauli term.",
 ]
+CONES_LEGEND = {
+    "commuting": "a gate's effect does not spread through gates that commute.",
+    "wires": "a gate's effect spreads through every gate on its wires.",
+    "off": "each circuit holds one shift, and measures every term.",
+}
 
 
 class Remarks(NamedTuple):
@@ -31,6 +36,7 @@ class Remarks(NamedTuple):
 
     Attributes:
         objection: why parameter-shift cannot be compared.
+        joins_wires: whether the transforms on the device have widened the cones.
         is_forward_noisier: whether most of the noise is that of trainable coefficients.
         samples: how many `subsample` draws, and of how many.
         has_many_jobs: whether `epsr.ibm` would send far fewer jobs than this device.
@@ -39,6 +45,8 @@ class Remarks(NamedTuple):
 
     objection: str | None
     advice: Advice | None
+    cones_advice: ConesAdvice | None
+    joins_wires: bool
     is_forward_noisier: bool
     samples: tuple[int, int] | None
     has_many_jobs: bool
@@ -60,6 +68,8 @@ class Report:
         saving: how many times more shots parameter-shift needs for the same model variance, which
             gives each Pauli term the variance 1. It is None if parameter-shift fails here.
         growth: how many times the circuit's two-qubit gates the longest execution has.
+        cones: the setting of the option `cones` that was used, or the most careful of several. It
+            is None if no gate is differentiated.
         noise: the expected length of the gradient's error under the model variance, or None.
         baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots` and `noise`. It is
             None where `saving` is.
@@ -84,6 +94,7 @@ class Report:
     max_shots: int | None
     saving: float | None
     growth: float
+    cones: str | None
     noise: float | None
     baseline: Bill | None
     forward: Bill
@@ -147,6 +158,18 @@ class Report:
             )
             if advice.uses_reverse_mode and not is_reversed:
                 hints.append("That uses reverse mode, which is not exact under noise.")
+        if (cones_advice := self._remarks.cones_advice) is not None:
+            hints.append(
+                f'With cones="commuting" in place of "{self.cones}", epsr needs '
+                f"{_short(cones_advice.further_saving)} times fewer shots than now, in "
+                f"{_counted(cones_advice.executions, 'execution')}. That setting is not exact "
+                "under errors inside a gate, such as a rotation about a wrong axis."
+            )
+        if self._remarks.joins_wires:
+            hints.append(
+                "The transforms on the device connect gates to more terms than your circuit does. "
+                "So the cones are those of the transformed circuit, and fewer circuits are shared."
+            )
         if self._remarks.is_forward_noisier:
             hints.append(
                 "Most of the noise is in the trainable coefficients, which are read from the "
@@ -189,6 +212,8 @@ class Report:
 
     def _notes(self) -> list[str]:
         notes = [*BILL_LEGEND, *legend(self.rows)]
+        if self.cones is not None:
+            notes.insert(0, f'cones="{self.cones}": {CONES_LEGEND[self.cones]}')
         if self.max_shots is not None:
             start = "" if self.min_shots == self.max_shots else f"{self.min_shots:,} to "
             notes.insert(0, f"Each execution takes {start}{_counted(self.max_shots, 'shot')}.")

@@ -6,7 +6,8 @@
 
 which says: a job holds any number of circuits, but all at one shot count, so use few counts. A
 `target` adds how a derivative runs there, and a `mark` on a tape's shots says that it is ours.
-`attributes` reads a plugin without ever raising, and `tasks` guards Braket's retries. `copies`
-gives the device's transforms tapes that they may change. `legacy` keeps apart the measurements that
+`attributes` reads a plugin without ever raising, and `tasks` guards Braket's retries. `pipelines`
+shows what the transforms on a device make of a tape. `samplers` gives simulators
+independent shots. `legacy` keeps apart the measurements that
 a device of the old interface would mix up.
 """

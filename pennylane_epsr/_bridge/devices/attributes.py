@@ -21,6 +21,11 @@ def is_a(value: Any, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(value).__mro__)
 
 
+def is_pennylanes(kind: type) -> bool:
+    """Whether PennyLane or Lightning defines this class."""
+    return kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
+
+
 def transformed_layers(device: Any) -> Iterator[Any]:
     """The device as each of its transforms left it, outermost first."""
     while is_a(device, "TransformedDevice"):
@@ -33,3 +38,10 @@ def plugin_of(device: Any) -> Any:
     for layer in transformed_layers(device):
         device = layer.original_device
     return device.target_device if isinstance(device, qml.devices.LegacyDeviceFacade) else device
+
+
+def shallow_copy(holder: Any, **changes: Any) -> Any:
+    """A copy of a device with these attributes changed. No code of the plugin's runs for it."""
+    twin = object.__new__(type(holder))
+    vars(twin).update(vars(holder), **changes)
+    return twin

@@ -12,11 +12,13 @@ class Mark(NamedTuple):
         stream: tapes of different streams never share samples, even if their circuits are equal.
         order: the order of the derivative that the tape is part of. A forward pass has the order 0.
         is_plain: whether the tape comes from a plan with parameter-shift's own circuits.
+        users_shots: the total shots of the user's tape that it is a derivative of.
     """
 
     stream: tuple[int, ...] = ()
     order: int = 0
     is_plain: bool = False
+    users_shots: int | None = None
 
 
 UNMARKED = Mark()
@@ -42,7 +44,8 @@ def mark_of(shots: Shots) -> Mark:
 def derivative_mark(shots: Shots, is_plain: bool) -> Mark:
     """The mark of the tapes that differentiate a tape with these shots. They keep its stream."""
     parent = mark_of(shots)
-    return Mark(parent.stream, parent.order + 1, is_plain)
+    users_shots = parent.users_shots or shots.total_shots
+    return Mark(parent.stream, parent.order + 1, is_plain, users_shots)
 
 
 def is_derivative(shots: Shots) -> bool:

@@ -1,7 +1,7 @@
 """The record of a PennyLane device, read from its plugin. Nothing is sent to a provider."""
 
+import inspect
 import math
-import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._planner.records import Device, ShotRounding
+from pennylane_epsr._planner.records import Device, Machine, ShotRounding
 
-from .attributes import attribute, is_a, plugin_of, transformed_layers
+from .attributes import attribute, is_a, is_pennylanes, plugin_of, transformed_layers
+from .pipelines import HARMLESS_TRANSFORMS, NOISE_TRANSFORMS, has_unknown_transforms, transforms_on
+from .samplers import key_seed
 
 # On a device that batches only equal shots, each count is a job. Four lose 5% or less on molecules.
 FEW_COUNTS = 4
@@ -20,7 +22,11 @@ FEW_COUNTS = 4
 # PennyLane's own, with the `amplitudes_per_wire` of each. Lightning takes a stack apart.
 SIMULATORS = {"DefaultQubit": 2, "DefaultMixed": 4, "LightningQubit": 0}
 
-NOISE_TRANSFORMS = (qml.add_noise, qml.noise.insert)
+# The simulators of other plugins, by the class of the device or of its Qiskit backend.
+PLUGIN_SIMULATORS = ("AQTSimulatorDevice", "BraketLocalQubitDevice")
+QISKIT_SIMULATORS = ("AerBackend", "BasicSimulator")
+
+EXPONENTIAL_NAMES = ("Evolution", "Exp")
 
 # IonQ debiases circuits from this many shots on, unless it is told not to.
 DEBIASED_FROM = 500
@@ -44,21 +50,26 @@ def read(device: qml.devices.Device) -> Device:
     arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
     is_simulator = _is_simulator(device)
     reads_measurements = any(attribute(argument, "meas_map") for argument in arguments)
-    adds_only_noise = all(map(_adds_noise, layers))
+    adds_only_noise = not has_unknown_transforms(device)
+    adds_noise = any(transform in NOISE_TRANSFORMS for transform in transforms_on(device))
+    is_harmless = all(transform in HARMLESS_TRANSFORMS for transform in transforms_on(device))
     has_noise_model = _has_noise_model(plugin)
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
+        machine=_machine_of(plugin),
         wires=tuple(attribute(device, "wires") or ()),
         levels=3 if "qutrit" in str(attribute(device, "name")) else 2,
         most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
-        exponentials=frozenset(name for name in ("Evolution", "Exp") if _runs(device, name)),
+        exponentials=frozenset(name for name in EXPONENTIAL_NAMES if _runs(device, name)),
+        has_exact_evolutions=_has_exact_evolutions(device),
         runs_matrices=isinstance(device, qml.devices.DefaultQubit),
         joins_outcomes=not _is_simulator(plugin),
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         takes_word_means=_is_simulator(plugin) and adds_only_noise and not reads_measurements,
         adds_gates=bool(layers) or has_noise_model,
-        is_noisy=has_noise_model or _is_processor(plugin) or any(map(_adds_noise, layers)),
+        is_ideal=_is_ideal(plugin) and is_harmless,
+        is_noisy=has_noise_model or _is_processor(plugin) or adds_noise,
         reads_measurements=reads_measurements,
     )
     try:
@@ -70,11 +81,6 @@ def read(device: qml.devices.Device) -> Device:
 def has_many_jobs(device: Device, executions: int) -> bool:
     """Whether so many executions are a reason to point to `epsr.ibm`."""
     return device.has_one_job_twin and executions >= MANY_JOBS
-
-
-def has_unknown_transforms(device: qml.devices.Device) -> bool:
-    """Whether a transform on the device may do more than add channels to each tape."""
-    return not all(map(_adds_noise, transformed_layers(device)))
 
 
 def amplitudes_under_transforms(device: qml.devices.Device) -> int:
@@ -103,12 +109,8 @@ def postselects(device: qml.devices.Device, mcm_method: str | None, with_shots: 
 def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
     """What a simulator draws its shots from, so that a seeded one repeats a whole run."""
     plugin = plugin_of(device)
-    key = attribute(plugin, "_prng_seed")
-    if qml.math.get_interface(key) == "jax" and not qml.math.is_abstract(key):
-        import jax
-
-        with jax.ensure_compile_time_eval():  # jax.jit would trace even a known key
-            return zlib.crc32(np.asarray(jax.random.key_data(key)).tobytes())
+    if (seed := key_seed(plugin)) is not None:
+        return seed
     rng = attribute(plugin, "_rng")
     return rng if isinstance(rng, np.random.Generator) else None
 
@@ -116,15 +118,11 @@ def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
 def _takes_any_counts(plugin: Any) -> bool:
     """Whether PennyLane's own code runs the circuits. Any other may send a job for each count."""
     runner = next((kind for kind in type(plugin).__mro__ if "execute" in vars(kind)), object)
-    return isinstance(plugin, qml.devices.Device) and _is_pennylanes(runner)
+    return isinstance(plugin, qml.devices.Device) and is_pennylanes(runner)
 
 
 def _is_simulator(device: Any) -> bool:
-    return type(device).__name__ in SIMULATORS and _is_pennylanes(type(device))
-
-
-def _is_pennylanes(kind: type) -> bool:
-    return kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
+    return type(device).__name__ in SIMULATORS and is_pennylanes(type(device))
 
 
 def _on_braket(record: Device, plugin: Any) -> Device:
@@ -209,15 +207,54 @@ def _twirled(options: Any) -> ShotRounding:
     return ShotRounding(block=math.prod(sizes), is_fixed=len(sizes) == 2) if sizes else TWIRLED
 
 
-def _adds_noise(layer: Any) -> bool:
-    return attribute(layer, "transform") in NOISE_TRANSFORMS
+def _machine_of(plugin: Any) -> Machine:
+    backend = attribute(plugin, "backend")
+    # Aer stands for a processor if it has that processor's couplings and noise.
+    has_layout = attribute(backend, "coupling_map") is not None
+    if _is_processor(plugin) or (has_layout and _has_noise_model(plugin)):
+        return Machine.PROCESSOR
+    is_derived = any(is_pennylanes(kind) and _runs_circuits(kind) for kind in type(plugin).__mro__)
+    return Machine.SIMULATOR if is_derived or _is_known_simulator(plugin) else Machine.UNKNOWN
+
+
+def _runs_circuits(kind: type) -> bool:
+    """Whether a class is a whole device, and no base class for plugins."""
+    return issubclass(kind, qml.devices.Device) and not inspect.isabstract(kind)
+
+
+def _is_known_simulator(plugin: Any) -> bool:
+    """A subclass of one of PennyLane's simulators is not known, because it may do anything."""
+    return (
+        is_pennylanes(type(plugin))
+        or any(is_a(plugin, name) for name in PLUGIN_SIMULATORS)
+        or any(is_a(attribute(plugin, "backend"), name) for name in QISKIT_SIMULATORS)
+        or attribute(plugin, "_device", "type") == "SIMULATOR"
+        or (is_a(plugin, "IonQDevice") and attribute(plugin, "target") == "simulator")
+    )
+
+
+def _is_ideal(plugin: Any) -> bool:
+    readout_errors = attribute(plugin, "readout_err") or attribute(plugin, "readout_errors")
+    return _is_known_simulator(plugin) and not (readout_errors or _has_noise_model(plugin))
+
+
+def _has_exact_evolutions(device: qml.devices.Device) -> bool:
+    """Whether the device is known to run the matrix of an evolution, or to take none whole."""
+    if is_pennylanes(type(plugin_of(device))):
+        harmless = (*NOISE_TRANSFORMS, *HARMLESS_TRANSFORMS)
+        if all(transform in harmless for transform in transforms_on(device)):
+            return True
+    if any(_runs(device, name) for name in EXPONENTIAL_NAMES):
+        return False
+    return bool(_stated_gates(device))
 
 
 def _is_processor(plugin: Any) -> bool:
     """Whether the plugin says that its circuits run on a quantum processor."""
     is_ionq = is_a(plugin, "IonQDevice") and str(attribute(plugin, "target")).startswith("qpu")
     is_braket = attribute(plugin, "_device", "type") == "QPU"
-    return is_ionq or is_braket or is_a(attribute(plugin, "backend"), "IBMBackend")
+    is_ibm = is_a(attribute(plugin, "backend"), "IBMBackend")
+    return is_ionq or is_braket or is_ibm or is_a(plugin, "IQMDevice")
 
 
 def _has_noise_model(plugin: Any) -> bool:
@@ -240,5 +277,9 @@ def _has_noise_model(plugin: Any) -> bool:
 def _runs(device: Any, name: str) -> bool:
     if isinstance(device, qml.devices.DefaultQubit):
         return True  # it takes whatever has a matrix
+    return name in _stated_gates(device)
+
+
+def _stated_gates(device: Any) -> Collection[str]:
     stated = attribute(device, "capabilities", "operations") or attribute(device, "operations")
-    return isinstance(stated, Collection) and name in stated
+    return stated if isinstance(stated, Collection) else ()

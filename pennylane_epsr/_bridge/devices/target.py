@@ -1,7 +1,7 @@
 """Where and how a derivative runs."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 
 from pennylane_epsr._planner.records import Device
 
-from ..frameworks.trees import Tapes
+from .pipelines import JoiningPipelines, Pipeline
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Target:
     Attributes:
         device: the device.
         transforms: what the device's transforms make of some tapes, if they may multiply them.
+        joining: the same, if they may join other wires than the user's gates do.
         max_diff: the highest order that a framework may ask for, or None if that is not known.
         is_nested: whether the derivative is part of a derivative of a higher order.
         has_cache: whether PennyLane's cache merges equal circuits.
@@ -33,7 +34,8 @@ class Target:
     """
 
     device: Device = field(default_factory=Device)
-    transforms: Callable[[Tapes], Tapes] | None = None
+    transforms: Pipeline | None = None
+    joining: JoiningPipelines | None = None
     max_diff: int | None = None
     is_nested: bool = False
     has_cache: bool = False

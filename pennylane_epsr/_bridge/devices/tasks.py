@@ -10,7 +10,7 @@ from typing import Any
 
 import pennylane as qml
 
-from .attributes import attribute, is_a
+from .attributes import attribute, is_a, shallow_copy
 
 # The plugin keeps its latest circuit and task here, for the user to look at.
 LATEST = ("_circuit", "_task")
@@ -69,9 +69,9 @@ def guarded(device: Any) -> Iterator[Any]:
         yield device
         return
     watched = WatchedAwsDevice(plugin._device)
-    twin = _around(plugin, watched)
+    twin = shallow_copy(plugin, _device=watched)
     try:
-        yield _around(device, twin) if is_legacy else twin
+        yield shallow_copy(device, _device=twin) if is_legacy else twin
     except (AttributeError, RuntimeError, TypeError) as error:
         if causes := _causes(watched.latest_tasks):
             rule = "Only a failed task of a batch is submitted again, up to `max_retries` times."
@@ -79,13 +79,6 @@ def guarded(device: Any) -> Iterator[Any]:
         raise
     finally:
         vars(plugin).update({name: vars(twin)[name] for name in LATEST if name in vars(twin)})
-
-
-def _around(holder: Any, inner: Any) -> Any:
-    """A shallow copy of the plugin or of its facade. Each holds what it wraps as `_device`."""
-    twin = object.__new__(type(holder))
-    vars(twin).update(vars(holder), _device=inner)
-    return twin
 
 
 def _causes(tasks: Sequence[Any]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,6 +57,11 @@ def is_variable(value: Tensor) -> bool:
 def is_abstract(value: Tensor) -> bool:
     """Whether this value is unknown until a compiled function runs."""
     return is_traced(value) and qml.math.is_abstract(value)
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """A context in which `jax.jit` traces only what depends on its arguments."""
+    return sys.modules["jax"].ensure_compile_time_eval() if "jax" in sys.modules else nullcontext()
 
 
 def is_mapped(value: Tensor) -> bool:

@@ -3,16 +3,14 @@
 from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import pennylane as qml
-from pennylane.devices import ExecutionConfig, MCMConfig
 
 from ..call import Call
-from ..devices.copies import disposable
-from ..devices.providers import has_unknown_transforms, postselects, read, seed_of
+from ..devices.pipelines import has_unknown_transforms, joining_pipelines, pipeline_of
+from ..devices.providers import postselects, read, seed_of
 from ..devices.target import Target
 from ..frameworks.trees import Tapes
 from .points import require_hooks
@@ -53,7 +51,8 @@ def open_call(
     may_multiply = has_unknown_transforms(device) or record.reads_measurements
     target = Target(
         device=record,
-        transforms=partial(_transformed, device, method) if may_multiply else None,
+        transforms=pipeline_of(device, method) if may_multiply else None,
+        joining=joining_pipelines(device, method, record.is_ideal),
         max_diff=settings.max_diff,
         pieces=asked.target.pieces,
         postselects=settings.has_forward_pass or postselects(device, method, settings.with_shots),
@@ -68,11 +67,3 @@ def open_call(
     call = call if call.is_prepared else call.overridden(dry_run.options)
     call = call.with_options(seed=deepcopy(call.options.seed))
     return call.on(seed=deepcopy(target.seed), warned=dry_run.warned)
-
-
-def _transformed(device: qml.devices.Device, mcm_method: str | None, tapes: Tapes) -> Tapes:
-    config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=mcm_method))
-    program = device.preprocess_transforms(device.setup_execution_config(config, tapes[0]))
-    with qml.QueuingManager.stop_recording():
-        transformed: Tapes = program(disposable(tapes, device))[0]
-    return transformed

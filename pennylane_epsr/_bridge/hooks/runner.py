@@ -11,13 +11,14 @@ from pennylane.devices import ExecutionConfig
 from pennylane_epsr._planner.records import BilledExecution
 
 from ..devices.attributes import attribute
-from ..devices.copies import disposable
 from ..devices.legacy import probabilities_apart
 from ..devices.mark import MarkedShots, is_derivative
+from ..devices.pipelines import disposable
 from ..devices.providers import amplitudes_under_transforms, read
+from ..devices.samplers import sampler_for
 from ..devices.tasks import guarded
 from ..frameworks.trees import Batch, Result, Tapes
-from ..jobs.batches import batches
+from ..jobs.batches import batches, name_shot_range
 from ..jobs.late_stacks import joined
 from ..tapes.blanks import blank_results
 from ..tapes.dry_run import Cache, DryRun
@@ -122,5 +123,22 @@ class Runner(ProgramStandIn):
     def _call(self, tapes: Tapes) -> Sequence[Result]:
         if attribute(self.device, "tracker", "active"):  # it simplifies measurements in place
             tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
-        with guarded(self.device) as device:
-            return tuple(device.execute(tuple(tapes), execution_config=self.config))
+        shifted = [tape for tape in tapes if is_derivative(tape.shots)]
+        if (sampler := sampler_for(shifted, self.device, self.config)) is None:
+            return _executed(tapes, self.device, self.config)
+        forward = [tape for tape in tapes if not is_derivative(tape.shots)]
+        of_forward = iter(_executed(forward, self.device, self.config) if forward else ())
+        of_shifted = iter(_executed(shifted, sampler.device, sampler.config))
+        return [next(of_shifted if is_derivative(tape.shots) else of_forward) for tape in tapes]
+
+
+def _executed(
+    tapes: Tapes, device: qml.devices.Device, config: ExecutionConfig
+) -> Sequence[Result]:
+    try:
+        with guarded(device) as watched:
+            return tuple(watched.execute(tuple(tapes), execution_config=config))
+    except Exception as error:  # each provider refuses a shot count with an error of its own
+        if not read(device).is_simulator:
+            name_shot_range(error, [tape.shots for tape in tapes])
+        raise

@@ -16,12 +16,13 @@ from pennylane_epsr._planner import ShotPolicy
 
 from ..call import CALL, Call
 from ..devices.mark import MarkedShots, mark_of
-from ..frameworks.trees import Result, Tapes
-from ..frameworks.values import is_traced
+from ..frameworks.guards import derivative_guard
+from ..frameworks.trees import Result, Tapes, tree_map
+from ..frameworks.values import Tensor, is_traced, is_variable
 from ..gates.known import is_postselection
 from ..gates.reading.usable import require_finite, require_real
 from ..gates.rewriting.postselection import deferred
-from ..tapes.derivatives import differentiate_all
+from ..tapes.derivatives import BEYOND_MAX_DIFF, differentiate_all
 from ..tapes.dry_run import DryRun
 from ..tapes.forward import forward_pass, has_trainable_batch
 from ..tapes.labels import sealed, sealed_label
@@ -78,7 +79,9 @@ def run(
         if call.options.budget:  # each repeat must get the same tapes
             call = with_fixed_seed(call).on(is_nested=True)
     if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
+        guard = _max_diff_guard(tapes, config)
         results = _run_followed(tapes, call, runner)
+        results = results if guard is None else tree_map(partial(_guarded, guard), results)
     else:
         results = original(tapes, device, runner.config, runner)
     return join(results if shapes is None or is_compiled else shapes.restored(results))
@@ -121,6 +124,25 @@ def _run_followed(tapes: Tapes, call: Call, runner: Runner) -> Sequence[Result]:
     return _through_boundary(tapes, forward, products, config, device)
 
 
+def _max_diff_guard(tapes: Tapes, config: ExecutionConfig) -> Tensor | None:
+    """Under `jax.jit`, a zero that refuses an order above `max_diff`.
+
+    JAX must meet it before PennyLane's callback, whose own error names no way out.
+    """
+    if config.interface != Interface.JAX_JIT:
+        return None
+    values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
+    if not (variables := list(filter(is_variable, values))):
+        return None
+    return derivative_guard(variables, config.derivative_order, BEYOND_MAX_DIFF)
+
+
+def _guarded(guard: Tensor, result: Tensor) -> Tensor:
+    """JAX would drop a guard that no result depends on."""
+    is_float = "float" in str(getattr(result, "dtype", ""))
+    return result + guard.astype(result.dtype) if is_float else result
+
+
 def _evaluate(
     execute: Execute, call: Call, dry_run: DryRun | None, tapes: Tapes, moving: Tapes
 ) -> tuple[Result, Result]:
@@ -160,7 +182,7 @@ def _check(tape: QuantumScript, call: Call) -> None:
     if any(map(is_postselection, tape.operations)):
         values = tape.get_parameters(trainable_only=False)
         free = {index for index, value in enumerate(values) if is_traced(value)}
-        cones = call.rule_settings(bool(tape.shots)).cones
+        cones = call.postselection_cones(tape.shots)
         with qml.QueuingManager.stop_recording():
             deferred(sealed(tape), free, cones, list(map(sealed_label, device.wires)))
     if tape.shots:

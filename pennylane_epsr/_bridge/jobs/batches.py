@@ -8,6 +8,8 @@ from pennylane.measurements import Shots
 
 from pennylane_epsr._planner.records import BilledExecution, Device, ShotRounding
 
+from ..devices.mark import is_derivative, mark_of
+
 # IBM allows a job of its Sampler this many shots.
 MOST_SAMPLER_SHOTS = 10_000_000
 
@@ -38,6 +40,26 @@ def extremes_first(counts: Iterable[Shots]) -> list[Shots]:
     """
     smallest, *others = sorted(counts, key=lambda count: count.total_shots or 0)
     return [smallest, *reversed(others)]
+
+
+def name_shot_range(error: Exception, shots: Sequence[Shots]) -> None:
+    """Add the way out to a device's error, if the call had other shot counts than the user's."""
+    shifted = [count for count in shots if count and is_derivative(count)]
+    changed = [count for count in shifted if count.total_shots != mark_of(count).users_shots]
+    if not changed:
+        return
+    totals = [count.total_shots for count in changed]
+    asked = f"{min(totals)} to {max(totals)}" if len(set(totals)) > 1 else totals[0]
+    hint = (
+        f"In this call, epsr asked for {asked} shots for a circuit, where your own count is "
+        f"{mark_of(changed[0]).users_shots}. If the device does not allow that, give its limits as "
+        "the option shot_range=(least, most)."
+    )
+    # The error keeps its type. JAX drops notes, so the hint goes into the message where it can.
+    if len(error.args) == 1 and isinstance(error.args[0], str):
+        error.args = (f"{error.args[0]}\n{hint}",)
+    if hint not in str(error):
+        error.add_note(hint)
 
 
 def count_jobs(executions: Sequence[BilledExecution], device: Device) -> int:

@@ -44,7 +44,7 @@ def joined(tapes: Tapes, amplitudes_per_wire: int) -> Batch:
     stacks = [
         _stack(tapes, places, keys)
         for group in groups.values()
-        for places in _by_size(tapes, group, amplitudes_per_wire)
+        for places in _by_size(tapes, group, keys, amplitudes_per_wire)
     ]
 
     def split(results: Sequence[Result]) -> Result:
@@ -76,12 +76,16 @@ def _output_key(mp: MeasurementProcess) -> Hashable | None:
     return key, mp.wires.labels
 
 
-def _by_size(tapes: Tapes, group: list[int], amplitudes_per_wire: int) -> Iterator[list[int]]:
+def _by_size(
+    tapes: Tapes, group: list[int], keys: dict[int, GateKey | None], amplitudes_per_wire: int
+) -> Iterator[list[int]]:
     """The stacks of tapes with one key."""
     first = tapes[group[0]]
     wires = len(first.wires)
-    size = BySize(frozenset(), amplitudes_per_wire**wires, wires, first.batch_size or 1)
-    most = size.most(len(group), first.shots.total_shots or 0)
+    widths = (key.matrix_wires for op in first.operations if (key := keys[id(op)]))
+    size = max(amplitudes_per_wire**wires, 4 ** max(widths, default=0))
+    stacking = BySize(frozenset(), size, wires, first.batch_size or 1)
+    most = stacking.most(len(group), first.shots.total_shots or 0, size)
     for start in range(0, len(group), most):
         yield group[start : start + most]
 

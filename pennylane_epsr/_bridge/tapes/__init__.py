@@ -2,6 +2,7 @@
 
 `prepare` and `forward` act before even the forward pass. For a derivative, `variables` says what it
 is taken in, `averages` reads its measurements, and `problems` makes the planner's record of it all.
+`joined_wires` adds the terms that gates reach only through the transforms on a device.
 `planning` chooses the plans of a call, and `spending` shares a budget among them. Each `tape_plan`
 builds its shifted tapes, and `derivatives` returns those with the function that sums their results.
 

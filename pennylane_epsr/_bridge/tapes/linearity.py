@@ -12,7 +12,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.attributes import transformed_layers
-from ..devices.copies import disposable
+from ..devices.pipelines import disposable
 from ..frameworks.trees import Batch, Result, tree_map
 from ..frameworks.values import concrete, is_traced
 from .averages import AVERAGES

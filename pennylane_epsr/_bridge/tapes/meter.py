@@ -93,7 +93,7 @@ def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[Bille
         key = measured, len(tape.operations), tuple(tape.shots), tape.batch_size
         if key not in known:
             assert target.transforms is not None
-            sent = target.transforms([_untraced(tape)])
+            sent = target.transforms([_untraced_tape(tape)])
             known[key] = executions_of(sent, target.device)
         return known[key]
 
@@ -118,12 +118,14 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     return executions * samples_in(tape)
 
 
-def _untraced(tape: QuantumScript) -> QuantumScript:
-    def untraced(op: Operator) -> Operator:
-        if not any(map(is_traced, op.data)):
-            return op
-        data = [np.full(x.shape, GENERIC_ANGLE) if is_abstract(x) else x for x in op.data]
-        return rebound(op, list(map(plain, data)))
+def untraced(op: Operator) -> Operator:
+    """The gate with plain numbers. A number that `jax.jit` hides becomes a generic angle."""
+    if not any(map(is_traced, op.data)):
+        return op
+    data = [np.full(x.shape, GENERIC_ANGLE) if is_abstract(x) else x for x in op.data]
+    return rebound(op, list(map(plain, data)))
 
+
+def _untraced_tape(tape: QuantumScript) -> QuantumScript:
     with qml.QueuingManager.stop_recording():
         return QuantumScript(map(untraced, tape.operations), tape.measurements, tape.shots)

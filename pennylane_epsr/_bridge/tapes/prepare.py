@@ -49,6 +49,7 @@ def _prepared(
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
     preparer = Preparer(
         replace(target, max_diff=None) if keep_numbering else target,
+        with_shots=bool(tape.shots),
         has_tensors=any(map(is_trainable, tensors)),
         has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),
         freeze=not keep_numbering and any(map(isbox, tensors)),

@@ -23,6 +23,7 @@ from ..gates.reading.natives import is_native
 from ..gates.reading.record import Detail, read_gates
 from ..gates.reading.usable import require_finite, require_real
 from .averages import ReadMeasurements, read_measurements
+from .joined_wires import CircuitProbe, JoinedWires
 from .labels import sealed, sealed_label
 from .variables import with_hessian_shifts
 
@@ -36,6 +37,7 @@ class ReadTape(NamedTuple):
     Attributes:
         parts: the operators of each gate's parts, where reverse mode may be used.
         max_growth: the option, as far as it holds for this tape.
+        joined: what the transforms on the device add to its cones.
     """
 
     tape: QuantumScript
@@ -44,6 +46,7 @@ class ReadTape(NamedTuple):
     measurements: ReadMeasurements
     parts: Sequence[Sequence[Operator]]
     max_growth: float
+    joined: JoinedWires
 
 
 def read_tape(
@@ -73,9 +76,8 @@ def _read(
     require_finite(tape)
     inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
     require_real(inner)
-    settings = call.rule_settings(with_shots=bool(tape.shots))
-    cones = settings.cones if call.target.postselects else None
-    circuit = Circuit.of(inner, moved, cones, device_wires)
+    settings = call.rule_settings(tape.shots)
+    circuit = Circuit.of(inner, moved, call.postselection_cones(tape.shots), device_wires)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
     moving = {angle.gate for slopes in angles.values() for angle in slopes}
@@ -86,10 +88,22 @@ def _read(
         max_growth = 1  # a circuit of native gates may run verbatim, and then takes no other gate
     detail = _detail(max_growth, entries, call)
     order = max(map(len, entries), default=0)
-    gates = read_gates(circuit.ops, moving, order, circuit.batch is not None, detail)
+    has_batch, is_exact = circuit.batch is not None, call.target.device.has_exact_evolutions
+    gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact)
     # Samples are shares of 1, whatever the gates do.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)
+    joined = JoinedWires()
+    has_cones = all(gate.kind.is_local for gate in gates.records)
+    if call.target.joining and moving and has_cones and not measurements.formulas.has_open_shape:
+        shifted = sorted({angle for slopes in angles.values() for angle in slopes})
+        labels = *tape.wires, *call.target.device.wires
+        probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
+        joined = probe.joined_wires(gates.records, call.target.joining)
+    if joined.reach and settings.cones == "commuting":
+        settings = settings._replace(cones="wires")
+    if joined.reach and not joined.is_by_folding:
+        max_growth = 1  # the longer circuits would be built from the cones of the user's gates
     problem = Problem(
         gates=gates.records,
         angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),
@@ -97,11 +111,12 @@ def _read(
         variables=tuple(variables),
         entries=tuple(entries),
         settings=settings,
+        added_reach=joined.reach,
         curvatures=tuple(curvatures.items()),
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
     )
-    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth)
+    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined)
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:

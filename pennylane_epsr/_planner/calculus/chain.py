@@ -55,6 +55,7 @@ class Chain:
         formulas, settings = problem.formulas, problem.settings
         supports = None if formulas.has_open_shape else formulas.supports
         cones = find_cones(problem.gates, supports, settings.cones)
+        cones = cones.widened(problem.added_reach, settings.cones)
         parameter_jets = ParameterJets.of(problem)
         values = {value.parameter: value for value in problem.values}
         units: dict[Monomial, Direction] = {}

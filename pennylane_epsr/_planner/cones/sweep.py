@@ -29,6 +29,14 @@ class Cones(NamedTuple):
     is_linked: tuple[bool, ...]
     is_global: bool = False
 
+    def widened(self, added: Sequence[tuple[int, Terms]], setting: str) -> "Cones":
+        """These cones, if the gates at some positions reach further terms too."""
+        reach, is_linked = list(self.reach), list(self.is_linked)
+        for position, terms in added:
+            reach[position] |= EVERYTHING if setting == "off" else terms
+            is_linked[position] = True
+        return self._replace(reach=tuple(reach), is_linked=tuple(is_linked))
+
 
 def find_cones(gates: tuple[Gate, ...], terms: tuple[Support, ...] | None, setting: str) -> Cones:
     """The cones under one setting of the option `cones`. Without `terms`, they hold every gate."""

@@ -9,7 +9,8 @@ from pennylane_epsr._rules.checks import Integers
 
 from ..records.gates import Move
 
-# A stack's states take at most this many bytes, and so do its samples, unless it holds one circuit.
+# Unless a stack holds one circuit, its states take at most the first number of bytes, and so do the
+# matrices of any one of its gates. Its samples take at most the second number.
 # Larger states leave the processor's cache, and are slower in a stack than alone.
 STATE_BYTES, SAMPLE_BYTES = 2**22, 2**25
 
@@ -37,68 +38,108 @@ class NoStacks(NamedTuple):
     """Each circuit has a tape of its own."""
 
 
-class ByGates(NamedTuple):
-    """Circuits that shift the same gates share a tape, if these are among `gates`."""
+class StackableGate(NamedTuple):
+    """The position of a gate that a stack may shift, and the numbers in the gate's matrix."""
 
-    gates: frozenset[int]
+    position: int
+    matrix_size: int
+
+
+class ByGates(NamedTuple):
+    """Circuits that shift the same gates share a tape, if these are among `gates`.
+
+    `amplitudes` holds the numbers in one state, or 0 if those are not known.
+    """
+
+    gates: frozenset[StackableGate]
+    amplitudes: int = 0
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
         """The places of the circuits in each tape. They have the same bases and these shots."""
-        stacks: dict[Hashable, list[int]] = defaultdict(list)
+        sizes = _array_sizes(circuits, self.gates, self.amplitudes)
+        alike: dict[Hashable, list[int]] = defaultdict(list)
         for place, circuit in enumerate(circuits):
             key = tuple(move.angle for move in circuit.moves), circuit.columns.tobytes()
-            is_stacked = circuit.moves and _can_stack(circuit.moves, self.gates)
-            stacks[key if is_stacked else place].append(place)
-        return list(stacks.values())
+            alike[key if circuit.moves and place in sizes else place].append(place)
+        stacks = []
+        for places in alike.values():
+            most = max(_fitting(sizes.get(places[0], 0)), 1)
+            stacks += [places[start : start + most] for start in range(0, len(places), most)]
+        return stacks
 
 
 class BySize(NamedTuple):
     """As many circuits as fit share a tape, if they shift only `gates`.
 
     Attributes:
-        amplitudes: the numbers in one state.
+        amplitudes: the numbers in one state, or in the matrix of a gate with the user's batch if
+            that has more.
         wires: the bits in one shot.
         batch: the size of the user's batch, which each circuit runs whole.
     """
 
-    gates: frozenset[int]
+    gates: frozenset[StackableGate]
     amplitudes: int
     wires: int
     batch: int
 
     def stacks(self, circuits: Sequence[Stackable], shots: int) -> list[list[int]]:
-        most = self.most(len(circuits), shots)
-        fits = [_can_stack(circuit.moves, self.gates) for circuit in circuits]
-        # The gates before a stack's first shift run once, so those that start alike go together.
-        order = sorted(
-            (place for place, does_fit in enumerate(fits) if does_fit),
-            key=lambda place: min((m.angle.gate for m in circuits[place].moves), default=math.inf),
-        )
+        sizes = _array_sizes(circuits, self.gates, self.amplitudes)
+        # Circuits that shift a wide gate go in smaller stacks, and leave the others as they are.
+        most_of = {size: self.most(len(circuits), shots, size) for size in set(sizes.values())}
+        by_most: dict[int, list[int]] = defaultdict(list)
+        for place, size in sizes.items():
+            by_most[most_of[size]].append(place)
+        stacks = [[place] for place in range(len(circuits)) if place not in sizes]
         widest = max(FEW_COLUMNS, 2 * max(len(circuit.columns) for circuit in circuits))
-        stacks, measured = (
-            [[place] for place, does_fit in enumerate(fits) if not does_fit],
-            set[int](),
-        )
-        for count, place in enumerate(order):
-            measured.update(circuits[place].columns.tolist())
-            if not count or len(stacks[-1]) == most or len(measured) > widest:
-                stacks.append([])
-                measured = set(circuits[place].columns.tolist())
-            stacks[-1].append(place)
+        for most, places in by_most.items():
+            stacks += _filled(circuits, places, most, widest)
         return stacks
 
-    def most(self, count: int, shots: int) -> int:
-        """The circuits in one stack, if so many in all are cut evenly."""
+    def most(self, count: int, shots: int, size: int) -> int:
+        """The circuits in one stack, if `count` circuits with arrays of `size` are cut evenly."""
         if self.wires * shots > MOST_BITS:
             return 1
-        by_state = STATE_BYTES // (16 * self.amplitudes)
         by_samples = SAMPLE_BYTES // (8 * max(self.wires * shots, 1))
-        most = min(by_state, by_samples, MOST_ENTRIES) // self.batch
+        most = min(_fitting(size), by_samples) // self.batch
         return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 Stacking = NoStacks | ByGates | BySize
 
 
-def _can_stack(moves: Sequence[Move], gates: frozenset[int]) -> bool:
-    return all(move.scale == 1 and move.angle.gate in gates for move in moves)
+def _array_sizes(
+    circuits: Sequence[Stackable], gates: frozenset[StackableGate], amplitudes: int
+) -> dict[int, int]:
+    """The numbers in the largest array of each circuit that can be stacked, by its place."""
+    matrix_sizes, sizes = dict(gates), {}
+    for place, circuit in enumerate(circuits):
+        if all(move.scale == 1 and move.angle.gate in matrix_sizes for move in circuit.moves):
+            of_gates = (matrix_sizes[move.angle.gate] for move in circuit.moves)
+            sizes[place] = max([amplitudes, *of_gates])
+    return sizes
+
+
+def _fitting(size: int) -> int:
+    """How many arrays of so many complex numbers a stack may hold."""
+    return min(STATE_BYTES // (16 * max(size, 1)), MOST_ENTRIES)
+
+
+def _filled(
+    circuits: Sequence[Stackable], places: list[int], most: int, widest: int
+) -> list[list[int]]:
+    """Stacks of up to `most` of these circuits, each of which measures up to `widest` columns."""
+
+    def first_shift(place: int) -> float:
+        return min((move.angle.gate for move in circuits[place].moves), default=math.inf)
+
+    stacks: list[list[int]] = []
+    measured: set[int] = set()
+    # The gates before a stack's first shift run once, so those that start alike go together.
+    for place in sorted(places, key=first_shift):
+        measured.update(circuits[place].columns.tolist())
+        if not stacks or len(stacks[-1]) == most or len(measured) > widest:
+            stacks.append([])
+            measured = set(circuits[place].columns.tolist())
+        stacks[-1].append(place)
+    return stacks

@@ -6,7 +6,7 @@ key under which its answers are kept. The other rooms fill these records in, and
 here. `input_nodes` has the question and the answers for derivatives in a circuit's inputs.
 """
 
-from .device import BilledExecution, Device, ShotRounding
+from .device import BilledExecution, Device, Machine, ShotRounding
 from .gates import (
     BITS,
     UNKNOWN,
@@ -73,6 +73,7 @@ __all__ = [
     "InputOrders",
     "Letters",
     "LocalNodes",
+    "Machine",
     "Monomial",
     "Move",
     "NodeProblem",

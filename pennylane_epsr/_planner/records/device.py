@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 from ..paulis.tableau import Wire
@@ -61,11 +62,20 @@ class BilledExecution(NamedTuple):
     is_sampled: bool = False
 
 
+class Machine(Enum):
+    """What runs a device's circuits."""
+
+    SIMULATOR = auto()
+    PROCESSOR = auto()  # or a fake backend, which stands for one
+    UNKNOWN = auto()
+
+
 @dataclass(frozen=True)
 class Device:
     """A device. The defaults stand for a bare tape, which could go to any.
 
     Attributes:
+        machine: what runs its circuits.
         wires: its wires. It has no fixed ones if this is empty.
         levels: the states of each wire.
         shot_range: the least and the most shots of a circuit, if the device states them.
@@ -80,6 +90,7 @@ class Device:
         has_one_job_twin: whether `epsr.ibm` could run its circuits in far fewer jobs.
         takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
         exponentials: the names of the exponential gates that it runs as they are.
+        has_exact_evolutions: whether it is known to run no product formula in their place.
         runs_matrices: whether it runs the matrix of a gate that it does not know by name.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
@@ -89,10 +100,12 @@ class Device:
         takes_word_means: whether it is such a simulator, bare or under a noise model that leaves
             the measurements alone.
         adds_gates: whether it may add channels or gates of its own to a circuit.
+        is_ideal: whether it is known to add no noise.
         is_noisy: whether it is known to have noise, as a quantum processor or by a noise model.
         reads_measurements: whether its noise depends on how the measurements are written.
     """
 
+    machine: Machine = Machine.SIMULATOR
     wires: tuple[Wire, ...] = ()
     levels: int = 2
     shot_range: tuple[int, float] | None = None
@@ -106,12 +119,14 @@ class Device:
     has_one_job_twin: bool = False
     takes_vectors: bool = True
     exponentials: frozenset[str] = frozenset()
+    has_exact_evolutions: bool = True
     runs_matrices: bool = True
     joins_outcomes: bool = True
     is_simulator: bool = False
     amplitudes_per_wire: int = 0
     takes_word_means: bool = False
     adds_gates: bool = False
+    is_ideal: bool = True
     is_noisy: bool = False
     reads_measurements: bool = False
 

@@ -65,6 +65,8 @@ class Generators:
         is_trusted: whether the gate is known to be this exponential. If it is not, the
             generator gives only the frequencies.
         can_merge: whether it acts as one gate with others that commute with it.
+        formula_bandwidths: the bandwidth of each term, if the device may run a product formula in
+            the place of the exponential. Otherwise it is empty.
     """
 
     terms: tuple[OperatorSum, ...]
@@ -74,6 +76,7 @@ class Generators:
     controls: tuple[tuple[int, int], ...] = ()
     is_trusted: bool = True
     can_merge: bool = True
+    formula_bandwidths: tuple[float, ...] = ()
 
     # A matrix or a control on more wires than this has too many Pauli words to be worth reading.
     MOST_WIRES = 4
@@ -120,12 +123,16 @@ class AngleRules(NamedTuple):
 
 
 class Batching(NamedTuple):
-    """Where a gate takes a batch of parameters, and whether it can act on a batch of states."""
+    """Where a gate takes a batch of parameters, and whether it can act on a batch of states.
+
+    For each sample of its batch, a simulator builds a matrix on up to `matrix_wires` wires.
+    """
 
     on_any_device: bool = False
     on_state_vectors: bool = False
     on_density_matrices: bool = False
     acts_on_stack: bool = True
+    matrix_wires: int = 0
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,8 @@ class Problem(NamedTuple):
     Attributes:
         angles: for each product of tape parameters, the slope of each angle that is a multiple.
         entries: the derivatives that are wanted.
+        added_reach: the position of each gate that a device's transforms connect to further terms,
+            with those terms as bits.
         curvatures: for a second-order entry, the second derivative of the tape's parameters.
         stated: the angles that parameter-shift shifts together, by frequencies of the user's.
         values: those of the parameters that multiply another in an angle, as a time does.
@@ -110,6 +112,7 @@ class Problem(NamedTuple):
     variables: tuple[Variable, ...]
     entries: tuple[Entry, ...]
     settings: RuleSettings = RuleSettings()
+    added_reach: tuple[tuple[int, int], ...] = ()
     curvatures: tuple[tuple[Entry, ParameterSlopes], ...] = ()
     stated: tuple[tuple[Angle, StatedFrequencies], ...] = ()
     values: tuple[ParameterValue, ...] = ()

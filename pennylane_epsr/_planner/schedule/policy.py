@@ -92,9 +92,14 @@ class ShotPolicy(NamedTuple):
         return bool(self.options.budget or self.options.total_shots)
 
     def _in_force(self, roundings: Collection[ShotRounding]) -> list[ShotRounding]:
-        return [
-            rounding for rounding in roundings if self._has_budget or not rounding.is_local_copy
-        ]
+        """A local copy keeps to its machine's blocks, unless that would cost it noise or shots."""
+
+        def holds(rounding: ShotRounding) -> bool:
+            if self._has_budget or not rounding.is_local_copy:
+                return True
+            return all(shots % rounding.block == 0 for shots in self.shots)
+
+        return list(filter(holds, roundings))
 
     @property
     def _row_shots(self) -> int:

@@ -93,6 +93,10 @@ def _gate_spectrum(kind: GateKind, slopes: Mapping[int, float], limit: int) -> S
     if kind.generators is None:
         spectra = (Spectrum.of(slope * declared[slot], limit) for slot, slope in slopes.items())
         return reduce(partial(Spectrum.joined, limit=limit), spectra, CONSTANT)
+    if bandwidths := kind.generators.formula_bandwidths:
+        of_slot, scale = kind.generators.of_slot, kind.generators.scale
+        widths = (abs(scale * slope) * bandwidths[of_slot[slot]] for slot, slope in slopes.items())
+        return Spectrum(sum(widths))
     generator = generator_along(kind.generators, slopes)
     is_controlled = bool(kind.generators.controls)
     spectrum = _gaps(generator.operator, is_controlled, limit if generator.commutes else -1)

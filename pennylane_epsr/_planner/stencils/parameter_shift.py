@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -83,6 +83,10 @@ def _cost(kind: GateKind, slot: int, stated: StatedFrequencies | None, order: in
         return RuleCost(len(recipe) ** order, sum(row[0] ** 2 for row in recipe) ** order)
     if not kind.has_spectrum:
         return RuleCost(2, math.inf, "has no shift rule for")
+    if kind.generators is not None and kind.generators.formula_bandwidths:
+        exact = replace(kind, generators=replace(kind.generators, formula_bandwidths=()))
+        cost = _cost(exact, slot, stated, order)
+        return cost._replace(flaw="is wrong if the device runs a product formula for")
     return _on_spectrum(spectrum_of(kind, slot, SOLVED_UP_TO), order)
 
 

@@ -27,6 +27,10 @@ from .polynomials import evaluated
 # Past this many wires, a simulator should apply commuting Pauli words one by one, as rotations.
 MATRIX_WIRES = 6
 
+# The most wires of an evolution that runs as a dense matrix. A processor needs about a hundred
+# CNOTs for four wires, and a simulator needs over 16 GB for fourteen.
+MOST_DENSE_WIRES, MOST_DENSE_WIRES_ON_HARDWARE = 13, 3
+
 # Eigenvectors are kept up to this size in all, and the latest in any case.
 CACHED_BYTES = 2**26
 
@@ -55,6 +59,7 @@ class Evolution(qml.ops.Evolution):
         return len(self.wires) <= MATRIX_WIRES or not self.is_rotations
 
     def matrix(self, wire_order: Any = None) -> Tensor:
+        require_dense_limit(len(self.wires))
         values, vectors = _eigensystem(self._hamiltonian(), tuple(self.wires))
         time = self._time()
         phases = qml.math.exp(time[..., None] * like(-1j * values, time))
@@ -130,6 +135,18 @@ def runnable(op: Operator, data: Sequence[Tensor]) -> Operator:
 
 for kind in RUNNABLE:
     bind_new_parameters.register(kind, runnable)
+
+
+def require_dense_limit(width: int, is_on_hardware: bool = False) -> None:
+    """Refuse an evolution that would run as a dense matrix on too many wires."""
+    limit = MOST_DENSE_WIRES_ON_HARDWARE if is_on_hardware else MOST_DENSE_WIRES
+    if width > limit:
+        raise ValueError(
+            f"An evolution on {width} wires has terms that do not commute, so it would run as one "
+            f"dense matrix. The limit for that is {limit} wires on "
+            f"{'hardware' if is_on_hardware else 'a simulator'}. Write the evolution as a product "
+            "formula: qml.TrotterProduct(H, -t, n=steps) approximates qml.evolve(H, t)."
+        )
 
 
 def autograd_guard(values: Sequence[Tensor]) -> Tensor:

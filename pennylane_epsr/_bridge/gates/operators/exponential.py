@@ -17,7 +17,7 @@ from pennylane_epsr._planner.records import Monomial
 from ...frameworks.values import Tensor, concrete, is_abstract, is_traced, like
 from ...versions import HashAsAttribute
 from .conversion import operator_of
-from .evolution import Evolution, autograd_guard, rotations
+from .evolution import Evolution, autograd_guard, require_dense_limit, rotations
 
 # PennyLane runs the steps of these as Pauli rotations, and those of all others as evolutions.
 AS_ROTATIONS = ("ApproxTimeEvolution", "CommutingEvolution")
@@ -129,6 +129,7 @@ def _traceable(angles: list[Tensor], generators: list[OperatorSum], wires: Any) 
     """exp(−i Σ angle · generator), in gates through which torch and JAX follow each angle."""
     if OperatorSum.total((1, generator) for generator in generators).is_commuting():
         return [gate for gates in map(rotations, generators, angles) for gate in gates]
+    require_dense_limit(len(wires))
     tensor = next(filter(is_traced, angles), None)
     exponent = sum(
         (angle if is_traced(angle) else like(np.asarray(angle), tensor))[..., None, None]

@@ -33,6 +33,11 @@ def evaluated(op: Operator) -> OperatorSum:
     return polynomial(op, ()).get((), OperatorSum())
 
 
+def written_terms(op: Operator) -> list[OperatorSum]:
+    """The addends of `op` at the present values, before those of one Pauli word are added up."""
+    return [weight * operator for _, weight, operator in _addends(op, (), 0)]
+
+
 def collect(terms: Iterable[Addend]) -> Polynomial:
     """Add up the weighted operators that share a monomial."""
     groups = defaultdict(list)

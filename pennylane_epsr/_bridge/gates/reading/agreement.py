@@ -19,8 +19,8 @@ from pennylane_epsr._planner import OperatorSum
 
 from ...frameworks.values import Tensor, concrete, is_abstract
 from ..copying.batching import decomposition_of, samples_of
+from ..copying.contents import settings_key
 from ..copying.rebinding import rebound
-from ..copying.settings import settings_key
 
 # The matrices of a gate on more wires than this take too long to compare.
 COMPARED_WIRES = 8

@@ -8,7 +8,9 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane_epsr._planner.records import Batching
 
 from ..known import is_postselection, known
+from ..operators.evolution import MATRIX_WIRES
 from ..operators.exponential import Exponential
+from ..operators.polynomials import evaluated
 from ..wrappers import core, is_built_in, is_plain
 
 # Gates that take one state at a time, or whose parameters are no angles to shift.
@@ -29,7 +31,23 @@ def batching_of(op: Operator) -> Batching:
         on_state_vectors=on_simulators,
         on_density_matrices=on_simulators and facts.fails_on != "density matrices",
         acts_on_stack=not isinstance(op, NOT_IN_STACKS),
+        matrix_wires=_matrix_wires(op) if on_simulators or _broadcasts(op) else 0,
     )
+
+
+def _matrix_wires(op: Operator) -> int:
+    """The wires of the widest matrix among the gates that a simulator runs for this one."""
+    if known(op).is_layer:
+        return 2  # the layers that take a batch hold no wider gates
+    if isinstance(op, Exponential):
+        (hamiltonian,) = op.steps[0].exponent.generators
+    elif isinstance(op, qml.ops.Evolution):
+        hamiltonian = evaluated(op.base)
+    else:
+        return len(op.wires)
+    if len(op.wires) <= MATRIX_WIRES or not hamiltonian.is_commuting():
+        return len(op.wires)
+    return max(map(len, hamiltonian.words), default=0)
 
 
 def needs_scalars(op: Operator) -> bool:

@@ -1,4 +1,4 @@
-"""Where PennyLane's hash takes different gates for the same."""
+"""Keys that tell gates apart where PennyLane's hash takes them for the same."""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -7,10 +7,24 @@ from pennylane.operation import Operator
 from pennylane.ops import Controlled
 from scipy.sparse import issparse
 
-from ...frameworks.values import concrete, is_traced
-from ..copying.settings import needs_copying, settings_key
+from ...frameworks.values import Tensor, concrete, is_abstract, is_traced
+from ..copying.contents import settings_key
+from ..copying.settings import needs_copying
 from ..operators.slots import all_data
 from ..wrappers import core, is_plain, layers
+
+
+def value_key(op: Operator) -> Hashable:
+    """A gate's name, wires and exact numbers. PennyLane's hash rounds them, and takes longer."""
+    return op.name, op.wires.labels, tuple(map(_number_key, all_data(op)))
+
+
+def _number_key(value: Tensor) -> Hashable:
+    if isinstance(value, float):
+        return value
+    if is_abstract(value):
+        return None
+    return (value.data if issparse(value) else concrete(value)).tobytes()
 
 
 def overlooked(op: Operator) -> Iterator[Hashable]:

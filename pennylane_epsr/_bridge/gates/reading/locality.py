@@ -13,8 +13,10 @@ from pennylane.ops import Conditional, Evolution, Exp, MidMeasure, Prod, SProd, 
 
 from ...frameworks.values import Tensor, concrete, is_abstract, is_variable
 from ..copying.batching import decomposition_of
+from ..copying.checking import traced_leftovers
+from ..copying.contents import settings_of
 from ..copying.rebinding import rebound
-from ..copying.settings import needs_copying, settings_of
+from ..copying.settings import needs_copying
 from ..known import NOTHING, known
 from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
@@ -46,7 +48,7 @@ def is_local(op: Operator) -> bool:
         return True
     is_narrow = len(gate.wires) <= MATRIX_WIRES or isinstance(gate, qml.QubitUnitary)
     if gate.has_decomposition and not (is_narrow and _has_matrix(gate)):
-        parts = _parts(gate)
+        parts = parts_if_known(gate)
         return parts is not None and _stay_inside(op, parts) and all(map(is_local, parts))
     return _has_matrix(gate) and _keeps_norm(gate)
 
@@ -81,7 +83,7 @@ def closed_over(op: Operator) -> list[Tensor]:
     if not any(map(is_variable, gate.data)):
         held += [x for part in _all_parts(gate) for x in part.data]
     declared = set(map(id, gate.data))
-    return [x for x in held if id(x) not in declared and is_variable(x)]
+    return [x for x in held if id(x) not in declared and is_variable(x)] or traced_leftovers(gate)
 
 
 def _is_of_known_kind(gate: Operator) -> bool:
@@ -98,13 +100,13 @@ def _all_parts(gate: Operator) -> Iterator[Operator]:
     """What a gate opens into at every depth, down to matrices and known kinds."""
     if _is_of_known_kind(gate) or isinstance(gate, Exp) or _has_matrix(gate):
         return
-    for part in (gate.has_decomposition and _parts(gate)) or ():
+    for part in (gate.has_decomposition and parts_if_known(gate)) or ():
         yield part
         yield from _all_parts(core(part))
 
 
-def _parts(gate: Operator) -> list[Operator] | None:
-    """None if they depend on a value that `jax.jit` hides."""
+def parts_if_known(gate: Operator) -> list[Operator] | None:
+    """A gate's decomposition, or None if that depends on a value that `jax.jit` hides."""
     try:
         return decomposition_of(gate)
     except TypeError:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
-from pennylane.operation import Operator
+from pennylane.operation import Operator, StatePrepBase
 
 from pennylane_epsr._planner import Wire
 from pennylane_epsr._planner.records import (
@@ -27,6 +27,7 @@ from .agreement import decomposition_fit
 from .broadcasting import batching_of
 from .channels import channel_rule, strengths_of
 from .cnots import cnots, inverse_cnots
+from .evolutions import formula_bandwidths, may_be_approximated
 from .generators import Trust, declared_frequencies, generator_trust, generators_of, needed_fit
 from .grad_recipes import is_channel, recipe_of, recipe_varies, unconditional
 from .letters import footprints_of
@@ -50,7 +51,12 @@ class ReadGates(NamedTuple):
 
 
 def read_gates(
-    ops: Sequence[Operator], moving: Set[int], order: int, has_batch: bool, detail: Detail
+    ops: Sequence[Operator],
+    moving: Set[int],
+    order: int,
+    has_batch: bool,
+    detail: Detail,
+    has_exact_evolutions: bool,
 ) -> ReadGates:
     """The records of a circuit's gates.
 
@@ -60,6 +66,7 @@ def read_gates(
         order: the highest order of a derivative in them.
         has_batch: whether any of them holds a batch.
         detail: how much to read.
+        has_exact_evolutions: whether the device is known to approximate no evolution.
     """
     records, parts = [], []
     for position, op in enumerate(ops):
@@ -72,8 +79,30 @@ def read_gates(
             parts.append([piece.op for piece in pieces])
             read = [_part(piece, record, highest, has_batch) for piece in pieces]
             record = record._replace(parts=tuple(read))
+        if not has_exact_evolutions and may_be_approximated(op):
+            record = _approximated(op, record)
+        if position == 0 and isinstance(op, StatePrepBase):
+            record = _without_matrix(record)
         records.append(record)
     return ReadGates(tuple(records), parts)
+
+
+def _approximated(op: Operator, record: Gate) -> Gate:
+    """The record of a gate that may run as a product formula, which its inverse would not undo."""
+    kind, generators = record.kind, record.kind.generators
+    if generators is not None:
+        bandwidths = formula_bandwidths(op, generators)
+        generators = replace(
+            generators, is_trusted=False, can_merge=False, formula_bandwidths=bandwidths
+        )
+    parts = tuple(part._replace(inverse_cnots=None) for part in record.parts)
+    return record._replace(kind=replace(kind, generators=generators), parts=parts)
+
+
+def _without_matrix(record: Gate) -> Gate:
+    """A simulator copies a circuit's first state, and decomposes only a later one into gates."""
+    batching = record.kind.batching._replace(matrix_wires=0)
+    return record._replace(kind=replace(record.kind, batching=batching))
 
 
 def _part(part: Part, whole: Gate, order: int | None, has_batch: bool) -> GatePart:

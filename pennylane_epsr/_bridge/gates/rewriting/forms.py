@@ -9,15 +9,16 @@ from pennylane.ops import Evolution, Exp, Pow
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
-from pennylane_epsr._planner.records import Device
+from pennylane_epsr._planner.records import Device, Machine
 
 from ...frameworks.values import Tensor, is_complex, is_torch, is_traced
 from ...versions import undeclared_parameters
 from ..copying.rebinding import inner_gates
-from ..operators.evolution import RUNNABLE
+from ..operators.evolution import RUNNABLE, require_dense_limit
 from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
 from ..operators.slots import EXPONENTIALS, all_data, time_slot
+from ..reading.evolutions import dense_width
 from ..reading.locality import closed_over, is_unitary
 from ..wrappers import core, is_plain, layers
 
@@ -81,6 +82,18 @@ def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> E
     )
 
 
+def require_short_circuit(op: Operator, device: Device, with_shots: bool) -> None:
+    """Refuse a prepared exponential that hardware would have to compile from a large matrix."""
+    if device.machine is Machine.UNKNOWN:
+        # Shots may be paid for, and a device that states no gates may take the evolution whole.
+        is_hardware = with_shots and device.has_exact_evolutions
+    else:
+        is_hardware = device.machine is Machine.PROCESSOR
+    is_taken_whole = "Evolution" in device.exponentials and op is core(op)
+    if is_hardware and not is_taken_whole:
+        require_dense_limit(dense_width(op), is_on_hardware=True)
+
+
 def has_steps(op: Operator, is_moved: bool) -> bool:
     """Whether a prepared gate with free parameters is shifted in its steps, and not as a whole."""
     if isinstance(core(op), (Exponential, *PRODUCT_FORMULAS)):
@@ -135,7 +148,7 @@ def _runs(gate: Operator, device: Device) -> bool:
     if isinstance(gate, RUNNABLE) or _is_of_words(gate):
         return True
     name = "Evolution" if isinstance(gate, qml.TrotterProduct) else gate.name
-    too_wide = device.is_simulator and len(gate.wires) > DENSE_QUBITS
+    too_wide = device.runs_matrices and len(gate.wires) > DENSE_QUBITS
     return name in device.exponentials and not too_wide
 
 

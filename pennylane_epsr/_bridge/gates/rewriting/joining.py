@@ -14,10 +14,14 @@ from ..wrappers import is_built_in
 
 
 class GateKey(NamedTuple):
-    """Gates with equal keys differ at most in their angles, and only if they are `stackable`."""
+    """Gates with equal keys differ at most in their angles, and only if `is_stackable`.
+
+    For each circuit of a stack, such a gate then takes a matrix on `matrix_wires` wires.
+    """
 
     identity: Hashable
     is_stackable: bool
+    matrix_wires: int = 0
 
 
 def gate_key(op: Operator, is_mixed: bool) -> GateKey | None:
@@ -33,7 +37,7 @@ def gate_key(op: Operator, is_mixed: bool) -> GateKey | None:
     batching, signature = by_signature(batching_of)(op), signature_of(op, len(wires))
     takes_batch = batching.on_density_matrices if is_mixed else batching.on_state_vectors
     if signature is not None and takes_batch and op.data:
-        return GateKey((signature, wires), True)
+        return GateKey((signature, wires), True, batching.matrix_wires)
     if op.batch_size or not batching.acts_on_stack:
         return None
     if signature is not None:

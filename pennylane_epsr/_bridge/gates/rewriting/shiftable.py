@@ -29,6 +29,7 @@ from ...frameworks.values import (
 )
 from ...versions import is_broken_phase, undeclared_parameters
 from ..copying.batching import hides_batch
+from ..copying.checking import has_true_copies
 from ..copying.rebinding import loses_controls, rebound
 from ..copying.settings import keeping_settings
 from ..operators.carrier import Arguments
@@ -42,7 +43,15 @@ from ..reading.locality import closed_over, hides_structure
 from ..wrappers import core, describe, is_plain, rewrapped
 from .decompose import parts_of
 from .exponents import is_exponential_in_disguise, rewrite
-from .forms import ExponentialForm, beyond_reach, form_of, hidden_in, is_batch, is_lacking
+from .forms import (
+    ExponentialForm,
+    beyond_reach,
+    form_of,
+    hidden_in,
+    is_batch,
+    is_lacking,
+    require_short_circuit,
+)
 
 FIRST_ORDER_ONLY = (
     "This derivative of SpecialUnitary cannot be differentiated again. Raise the QNode's "
@@ -91,6 +100,7 @@ class Preparer:
     """
 
     target: Target
+    with_shots: bool = False
     has_tensors: bool = False
     has_jax: bool = False
     freeze: bool = False
@@ -110,7 +120,9 @@ class Preparer:
             elif is_plain(op) and (not op.data or has_spectrum(op)):
                 yield self._frozen(op, flags)
             elif isinstance(core(op), EXPONENTIALS):
-                yield self._exponential(op, flags)
+                exponential = self._exponential(op, flags)
+                require_short_circuit(exponential.item, self.target.device, self.with_shots)
+                yield exponential
             else:
                 yield from self._other(op, flags, earlier)
             earlier.append(op)
@@ -149,7 +161,12 @@ class Preparer:
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         stuck = stuck or hides_structure(op)
         stuck = stuck or (self.has_sealed_labels and _is_taken_apart(op, earlier))
-        if stuck and (parts := parts_of(op, earlier.leave_out(op))) is not None:
+        parts = parts_of(op, earlier.leave_out(op)) if stuck else None
+        slots = [slot for slot, x in enumerate(core(op).data) if flags[slot] or is_variable(x)]
+        is_miscopied = parts is None and not has_true_copies(core(op), slots)
+        if is_miscopied and trainable:  # the framework follows the gate itself into its parts
+            parts = parts_of(op, earlier.leave_out(op))
+        if parts is not None:
             _check_still_traced(op, parts)
             is_marked = any(flags) or not op.data or any(map(is_traced, hidden))
             flagged = (
@@ -160,6 +177,8 @@ class Preparer:
             yield from self.gates(flagged, earlier)
         elif any(map(is_traced, hidden)):
             raise _not_a_parameter(op) if closed_over(op) else beyond_reach()
+        elif is_miscopied:
+            raise _no_true_copy(op)
         else:
             yield self._frozen(op, flags)
 
@@ -287,6 +306,15 @@ def _not_a_parameter(op: Operator) -> ValueError:
     return ValueError(
         f"{describe(op)} on wires {op.wires.tolist()} holds a trainable number that is not among "
         "its parameters. Pass it to the constructor of its base class, or give it a decomposition."
+    )
+
+
+def _no_true_copy(op: Operator) -> ValueError:
+    return ValueError(
+        f"{describe(op)} on wires {op.wires.tolist()} cannot be shifted, because a copy of the "
+        "gate with another parameter does not act as the gate would. Make its matrix and its "
+        "decomposition read the parameters from `self.data`, and keep each other argument of its "
+        "constructor in `self.hyperparameters`."
     )
 
 

@@ -7,12 +7,13 @@ decompositions on both sides of the present values.
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ...frameworks.values import Tensor, concrete, is_abstract, is_complex, is_variable
+from ...frameworks.values import Tensor, concrete, is_abstract, is_complex, is_torch, is_variable
 from ...versions import copied_with
 from ..copying.batching import decomposition_of
 from ..copying.rebinding import rebound
@@ -51,24 +52,30 @@ def carries_derivative(op: Operator, parts: Sequence[Operator]) -> bool:
 
 def _decompositions(op: Operator, steps: Sequence[float]) -> list[list[Operator]] | None:
     """The decomposition after each step, in double precision. None if the gate refuses a step."""
-    for nudge in (_added, _added_at_equal_norm, _turned):
+    # A gate that holds a tensor of torch's among its settings takes no NumPy array.
+    kinds = [qml.numpy.array, *[_torch_variable] * any(map(is_torch, op.data))]
+    for kind, nudge in product(kinds, (_added, _added_at_equal_norm, _turned)):
         # A gate may demand a norm of its parameters, and can raise in any way if it lacks it.
         with suppress(Exception), np.errstate(invalid="ignore"):
-            return [decomposition_of(_nudged(op, nudge, step)) for step in steps]
+            return [decomposition_of(_nudged(op, nudge, step, kind)) for step in steps]
     return None
 
 
-def _nudged(op: Operator, nudge: Nudge, step: float) -> Operator:
+def _nudged(op: Operator, nudge: Nudge, step: float, kind: Callable[[Tensor], Tensor]) -> Operator:
     rng, data = np.random.default_rng(0), []
     for value in op.data:
         if is_variable(value):
             array = concrete(value).astype(complex if is_complex(value) else float)
-            value = qml.numpy.array(nudge(array, step * rng.uniform(1, 2, array.shape)))
+            value = kind(nudge(array, step * rng.uniform(1, 2, array.shape)))
         data.append(value)
     try:
         return rebound(op, data)
     except RuntimeError:  # PennyLane copies it deeply, which a traced setting does not allow
         return copied_with(op, data)
+
+
+def _torch_variable(array: Tensor) -> Tensor:
+    return qml.math.asarray(array, like="torch").requires_grad_()
 
 
 def _added(array: Tensor, step: Tensor) -> Tensor:

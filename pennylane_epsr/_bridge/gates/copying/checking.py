@@ -1,0 +1,150 @@
+"""Whether a copy of a user's gate differs from the gate in its parameters alone.
+
+The copies are judged by what a device would get from them: their matrix and their decomposition.
+"""
+
+import inspect
+from collections.abc import Hashable, Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+
+from ...frameworks.values import Tensor, concrete, eagerly, is_abstract, is_traced, plain
+from ...versions import SECOND_GENERATION
+from ..operators.slots import all_data
+from ..wrappers import core, is_built_in
+from .batching import decomposition_of
+from .rebinding import rebound
+from .settings import constructed, copy_of, is_rebuilt_by_constructor, needs_copying
+
+# A value that `jax.jit` hides is taken to be this one. Parameters are moved by about the step.
+STAND_IN, STEP = 0.3683, 0.0173
+
+# Two forms that differ by less than this are equal. It admits single precision.
+EQUAL_TOL = 1e-5
+
+# At these values, a product or a power of a parameter does not show its other factor.
+UNREVEALING = (0.0, 1.0, -1.0)
+
+# The matrix of a wider gate is built only if the gate has no decomposition.
+MATRIX_WIRES = 8
+
+
+class DeviceForm(NamedTuple):
+    """What a device can get from a gate: the parts without their numbers, and those numbers."""
+
+    parts: list[Hashable]
+    numbers: list[Tensor]
+
+
+def traced_leftovers(gate: Operator) -> list[Tensor]:
+    """The traced numbers that a device would still get from a copy with plain parameters."""
+    if is_built_in(gate):
+        return []
+    try:
+        with qml.QueuingManager.stop_recording(), eagerly():
+            copy = rebound(gate, _plain_values(gate)) if any(map(is_traced, gate.data)) else gate
+            return list(filter(is_traced, _form(copy).numbers))
+    except Exception:  # a user's gate can raise in any way, and `has_true_copies` then says so
+        return []
+
+
+def has_true_copies(gate: Operator, slots: Sequence[int]) -> bool:
+    """Whether a copy is shown to be the same gate, in which a change of each slot takes effect."""
+    if is_built_in(gate) or isinstance(gate, SECOND_GENERATION) or any(gate.ndim_params):
+        return True  # PennyLane rebuilds the first two from all arguments, and shifts no array
+    if not (slots := [slot for slot in slots if not isinstance(gate.data[slot], int)]):
+        return True
+    with qml.QueuingManager.stop_recording(), eagerly():
+        present = _plain_values(gate)
+        generic = reduce(_moved, slots, present)
+        is_rebuilt = is_rebuilt_by_constructor(gate)
+        # The constructor has then made the same settings again. But it may have worked one out from
+        # a parameter and from an argument that it no longer gets.
+        is_unrevealing = any(np.isin(present[slot], UNREVEALING).all() for slot in slots)
+        if is_rebuilt and not (is_unrevealing and _has_other_arguments(gate)):
+            return True
+        try:
+            if not _keeps_settings(gate, present):
+                return False
+            if not is_rebuilt and not _shows_each_slot(gate, generic, slots):
+                return False
+            is_copied = is_rebuilt or needs_copying(gate)
+            return not is_copied or _derives_nothing(gate, present, generic)
+        except Exception:  # a user's gate can raise in any way, and is then not trusted
+            return False
+
+
+def _keeps_settings(gate: Operator, present: list[Tensor]) -> bool:
+    """Whether a new gate with the same parameters acts as one that has all of the attributes."""
+    with_attributes = _form(copy_of(gate, present))
+    if any(map(is_traced, with_attributes.numbers)):
+        return False
+    return _are_equal(_form(rebound(gate, present)), with_attributes, EQUAL_TOL)
+
+
+def _shows_each_slot(gate: Operator, generic: list[Tensor], slots: Sequence[int]) -> bool:
+    """Whether the device sees a change in each slot, also in a copy of a copy."""
+    copy = rebound(gate, generic)
+    if not (form := _form(copy)).parts:
+        return True  # only the gate's own plugin can run it, and reads its parameters
+    moved = (rebound(copy, _moved(generic, slot)) for slot in slots)
+    return not any(_are_equal(form, _form(other), 0) for other in moved)
+
+
+def _derives_nothing(gate: Operator, present: list[Tensor], generic: list[Tensor]) -> bool:
+    """Whether copying a new gate of this class does all that its constructor does."""
+    first, second = constructed(gate, present), constructed(gate, generic)
+    if first is None or second is None:
+        return True
+    return _are_equal(_form(copy_of(first, second.data)), _form(second), EQUAL_TOL)
+
+
+def _has_other_arguments(gate: Operator) -> bool:
+    """Whether the constructor takes an argument that PennyLane does not pass to it."""
+    signature = inspect.signature(type(gate).__init__)
+    passed = signature.bind(gate, *gate.data, wires=gate.wires, **gate.hyperparameters).arguments
+    return bool(signature.parameters.keys() - passed.keys() - {"id"})
+
+
+def _plain_values(gate: Operator) -> list[Tensor]:
+    values = [np.full(x.shape, STAND_IN, x.dtype) if is_abstract(x) else x for x in gate.data]
+    return [plain(x) if hasattr(x, "dtype") else x for x in values]
+
+
+def _moved(values: list[Tensor], slot: int) -> list[Tensor]:
+    """The step is towards 0.5, so that a probability stays one."""
+    moved = list(values)
+    step = STEP * (1 + slot / 7)
+    moved[slot] = plain(values[slot] + np.where(np.real(values[slot]) < 0.5, step, -step / 2))
+    return moved
+
+
+def _form(gate: Operator) -> DeviceForm:
+    form = DeviceForm([], [])
+    for part, numbers in _described(gate):
+        form.parts.append(part)
+        form.numbers.extend(numbers)
+    return form
+
+
+def _described(gate: Operator) -> Iterator[tuple[Hashable, Sequence[Tensor]]]:
+    if isinstance(gate, Channel):
+        yield "channel", gate.kraus_matrices()
+    if gate.has_matrix and (len(gate.wires) <= MATRIX_WIRES or not gate.has_decomposition):
+        yield "matrix", [gate.matrix()]
+    for part in decomposition_of(gate) if gate.has_decomposition else ():
+        settings = [x for x in part.hyperparameters.values() if isinstance(x, (str, int))]
+        yield (part.name, part.wires, *settings), all_data(part)
+        if not is_built_in(core(part)):
+            yield from _described(core(part))
+
+
+def _are_equal(first: DeviceForm, second: DeviceForm, tol: float) -> bool:
+    if first.parts != second.parts or len(first.numbers) != len(second.numbers):
+        return False
+    pairs = zip(map(concrete, first.numbers), map(concrete, second.numbers), strict=True)
+    return all(np.allclose(a, b, rtol=tol, atol=tol, equal_nan=True) for a, b in pairs)

@@ -1,0 +1,164 @@
+"""The terms that a gate reaches only because a transform on the device joins other wires.
+
+A noise model can add a gate on two wires, or pass an angle on to a gate on another wire. So the
+cones are read off the tapes that the transforms make. To learn which of those tapes' gates follow
+which of the user's gates, the circuit is transformed a few more times with some angles moved. No
+circuit runs for that.
+"""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, count, islice
+from typing import NamedTuple
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._planner import Wire, cones_of
+from pennylane_epsr._planner.records import UNKNOWN, Angle, Gate, Move, Support
+
+from ..circuit import Circuit
+from ..devices.pipelines import JoiningPipelines, Pipeline
+from ..frameworks.trees import Tapes
+from ..gates.reading.hashing import value_key
+from ..gates.reading.letters import footprints_of
+from ..gates.reading.locality import is_local
+from .labels import sealed, unsealed
+from .meter import untraced
+
+# The angles move by about this much. That is too little to change which noise a model chooses,
+# and enough that no transform takes an angle for zero.
+STEP = 1e-3
+
+# For the position of each gate that is shifted, a set of terms as bits.
+Reach = dict[int, int]
+
+
+class JoinedWires(NamedTuple):
+    """What the transforms on a device add to the cones of a circuit. The defaults are nothing.
+
+    Attributes:
+        reach: the position of each gate that reaches further terms, with all terms that it reaches.
+        is_by_folding: whether that comes only from running the user's own gates several times.
+        links_gates: whether a gate reaches a term although no wire leads from it to a measurement.
+    """
+
+    reach: tuple[tuple[int, int], ...] = ()
+    is_by_folding: bool = False
+    links_gates: bool = False
+
+
+@dataclass(frozen=True)
+class CircuitProbe:
+    """A circuit whose angles can be moved before it passes a device's transforms.
+
+    Attributes:
+        tape: the tape of the circuit, with sealed labels.
+        angles: the angles that are shifted.
+        supports: the measured terms.
+        labels: the user's own labels of the wires.
+    """
+
+    tape: QuantumScript
+    circuit: Circuit
+    angles: Sequence[Angle]
+    supports: Sequence[Support]
+    labels: Sequence[Wire]
+
+    def joined_wires(self, gates: Sequence[Gate], pipelines: JoiningPipelines) -> JoinedWires:
+        """What these transforms add to the cones of the circuit, whose records are `gates`."""
+        plain = replace(self, circuit=replace(self.circuit, ops=[*map(untraced, self.circuit.ops)]))
+        usual = cones_of([gate.footprints() for gate in gates], self.supports, "wires").reach
+        whole = plain._reach(pipelines.whole)
+        unfolded = whole if pipelines.unfolded is None else plain._reach(pipelines.unfolded)
+        # Extrapolation aims at the result without noise. A gate that only folding connects to a
+        # measurement has no effect on that result, so the gate is not paid for.
+        linked = [gate for gate in whole if usual[gate] or unfolded[gate]]
+        reach = {gate: whole[gate] | unfolded[gate] for gate in linked}
+        if not any(terms & ~usual[gate] for gate, terms in reach.items()):
+            return JoinedWires()
+        return JoinedWires(
+            reach=tuple((gate, terms) for gate, terms in reach.items() if terms & ~usual[gate]),
+            is_by_folding=not any(unfolded[gate] & ~usual[gate] for gate in linked),
+            links_gates=not all(usual[gate] for gate in linked),
+        )
+
+    def _reach(self, pipeline: Pipeline) -> Reach:
+        """The terms that each shifted gate reaches after the transforms. In doubt, that is all."""
+        everything = (1 << len(self.supports)) - 1
+        moving = sorted({angle.gate for angle in self.angles})
+        patterns = dict(zip(moving, _patterns(len(moving)), strict=True))
+        trials = sorted(set().union(*patterns.values()))
+        unmoved = self._transformed(pipeline, set())
+        if any(map(self._measures_elsewhere, unmoved)):
+            return dict.fromkeys(moving, everything)
+
+        # A gate that changes when nothing is moved is random noise, and follows no angle.
+        steady = _keys(self._transformed(pipeline, set()))
+        keys_of_trial = {}
+        for trial in trials:
+            moved = {gate for gate, pattern in patterns.items() if trial in pattern}
+            keys_of_trial[trial] = _keys(self._transformed(pipeline, moved))
+
+        reach_by_changes: dict[frozenset[int], int] = {}
+        for key, terms in self._keyed_reach(unmoved):
+            if key in steady:
+                changes = frozenset(t for t, keys in keys_of_trial.items() if key not in keys)
+                reach_by_changes[changes] = reach_by_changes.get(changes, 0) | terms
+
+        reach = {}
+        for gate, pattern in patterns.items():
+            following = [terms for changes, terms in reach_by_changes.items() if pattern <= changes]
+            reach[gate] = 0 if following else everything
+            for terms in following:
+                reach[gate] |= terms & everything
+        return reach
+
+    def _transformed(self, pipeline: Pipeline, moved: set[int]) -> Tapes:
+        """Every angle gets a small step of its own, and those of the `moved` gates a second one."""
+        steps = STEP * np.random.default_rng(0).uniform(1, 2, (len(self.angles), 2))
+        moves = [
+            Move(angle, 1.0, first + second * (angle.gate in moved))
+            for angle, (first, second) in zip(self.angles, steps.tolist(), strict=True)
+        ]
+        tape = QuantumScript(self.circuit.moved(moves), self.tape.measurements, self.tape.shots)
+        return list(map(sealed, pipeline(unsealed([tape], self.labels))))
+
+    def _keyed_reach(self, tapes: Tapes) -> Iterator[tuple[Hashable, int]]:
+        """The key of each gate that has parameters, and the terms that the gate reaches."""
+        supports = list(map(_on_all_its_wires, self.supports))
+        for ops in {tuple(map(id, tape.operations)): tape.operations for tape in tapes}.values():
+            reach: Sequence[int] = [-1] * len(ops)
+            if all(map(is_local, ops)):
+                reach = cones_of([list(footprints_of(op)) for op in ops], supports, "wires").reach
+            pairs = zip(ops, reach, strict=True)
+            yield from ((value_key(op), terms) for op, terms in pairs if op.data)
+
+    def _measures_elsewhere(self, sent: QuantumScript) -> bool:
+        """Whether a transform has moved a measurement to other wires, as routing does."""
+        asked = [mp.wires for mp in self.tape.measurements]
+        measured = [mp.wires for mp in sent.measurements]
+        if list(map(len, asked)) == list(map(len, measured)):
+            return asked != measured
+        observed = (mp.wires for mp in sent.measurements if mp.obs is not None)
+        return not all(any(whole.contains_wires(wires) for whole in asked) for wires in observed)
+
+
+def _patterns(size: int) -> list[frozenset[int]]:
+    """For each of so many gates, the trials in which it moves. No pattern lies within another.
+
+    A transformed gate that follows one gate then changes in exactly that gate's trials.
+    """
+    trials = next(n for n in count(1) if math.comb(n, math.ceil(n / 2)) >= size)
+    return list(map(frozenset, islice(combinations(range(trials), math.ceil(trials / 2)), size)))
+
+
+def _keys(tapes: Iterable[QuantumScript]) -> set[Hashable]:
+    ops = {id(op): op for tape in tapes for op in tape.operations if op.data}
+    return set(map(value_key, ops.values()))
+
+
+def _on_all_its_wires(support: Support) -> Support:
+    """A device may defer a mid-circuit measurement, so its wire counts as measured at the end."""
+    return Support((*support.letters, *((wire, UNKNOWN) for wire in support.outcomes)))

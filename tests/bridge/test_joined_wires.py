@@ -1,0 +1,194 @@
+"""Transforms on a device that join other wires, against backpropagation through the same noise."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from generator.helpers import with_crosstalk
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from support import FRAMEWORKS, call, circuits_run, jacobian, qnode, reference, reference_hessian
+
+import pennylane_epsr as pe
+
+POINT = [0.4, 0.9]
+IS_RX, IS_RY, IS_CZ = (qml.noise.op_eq(kind) for kind in (qml.RX, qml.RY, qml.CZ))
+
+
+def noisy(gates, measurements=None, wires=None):
+    device = qml.device("default.mixed", wires=wires, seed=1)
+    return qml.add_noise(device, qml.NoiseModel(gates, measurements))
+
+
+def joining():
+    return noisy({IS_RX: lambda op, **_: qml.IsingXX(0.1, [0, 1])}, wires=2)
+
+
+def rotations(observable):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RX(x[1], 1)
+        return qml.expval(observable)
+
+    return circuit
+
+
+def stock(circuit, device, x):
+    return jacobian("autograd", qml.QNode(circuit, device, diff_method="parameter-shift"), x)
+
+
+@pytest.mark.parametrize("cones", [None, "commuting", "wires", "off"])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_noise_model_that_joins_two_wires(framework, cones):
+    gradient = jacobian(framework, qnode(rotations(Z(0) + Z(1)), joining(), cones=cones), POINT)
+    assert_allclose(gradient, [-0.460, -0.804], atol=5e-4)
+    assert_allclose(gradient, reference(rotations(Z(0) + Z(1)), POINT, joining()), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"cones": "off"}, {"max_growth": 3}])
+def test_only_the_added_gate_leads_to_the_measurement(options):
+    circuit = rotations(Z(1))
+    expected, node = reference(circuit, POINT, joining()), qnode(circuit, joining(), **options)
+    assert abs(expected[0]) > 0.05
+    assert_allclose(jacobian("autograd", node, POINT), expected, atol=1e-9)
+    assert_allclose(jacobian("torch", pe.by_argument(node), POINT), expected, atol=1e-9)
+    assert_allclose(call("autograd", pe.epsr(node), POINT), expected, atol=1e-9)
+    hessian = reference_hessian(circuit, POINT, joining())
+    assert_allclose(call("autograd", pe.epsr_hessian(node), POINT), hessian, atol=1e-8)
+    report = pe.explain(node)(POINT)
+    assert report.saving is None and "those of the transformed circuit" in str(report)
+
+
+def test_readout_noise_that_joins_two_wires():
+    def device():
+        return noisy({}, {qml.noise.meas_eq(qml.expval): lambda mp, **_: qml.CRX(0.5, [0, 1])})
+
+    expected = reference(rotations(Z(1)), POINT, device())
+    assert abs(expected[0]) > 0.05
+    assert_allclose(jacobian("autograd", qnode(rotations(Z(1)), device()), POINT), expected)
+
+
+def test_an_angle_that_is_passed_to_another_wire():
+    """No rule is exact for this, but the other term must not be dropped or shared."""
+
+    def device():
+        return noisy({IS_RY: lambda op, **_: qml.RX(0.1 * op.data[0], 1)})
+
+    circuit = rotations(Z(0) + Z(1))
+    ours = jacobian("autograd", qnode(circuit, device()), POINT)
+    assert_allclose(ours, stock(circuit, device(), POINT))
+
+
+def test_a_postselection_that_only_the_added_gate_reaches():
+    @qml.transform
+    def early_crosstalk(tape):
+        first, *rest = tape.operations
+        return [tape.copy(operations=[first, qml.CRY(0.9, [0, 1]), *rest])], lambda r: r[0]
+
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(0.8, 1)
+        qml.measure(1, postselect=0)
+        return qml.expval(Z(0))
+
+    device = early_crosstalk(qml.device("default.qubit"))
+    gradient = jacobian("autograd", qnode(circuit, device), POINT)
+    assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-9)
+
+
+def test_routing_under_noise():
+    def circuit(x):
+        for wire in range(3):
+            qml.RY(x[wire], wire)
+        qml.CNOT([0, 2])
+        return qml.expval(Z(0)), qml.expval(Z(1)), qml.expval(Z(2))
+
+    def device():
+        routed = qml.transforms.transpile(qml.device("default.mixed"), [(0, 1), (1, 2)])
+        errors = {qml.noise.op_eq(qml.SWAP): lambda op, **_: qml.IsingXX(0.3, op.wires)}
+        return qml.add_noise(routed, qml.NoiseModel(errors))
+
+    x, node = [0.4, 0.9, 1.3], qnode(circuit, device())
+    gradient = jacobian("autograd", lambda x: qml.math.stack(node(x)), x)
+    assert_allclose(gradient, reference(circuit, x, device()), atol=1e-9)
+
+
+def chain(x):
+    size = x.shape[1]
+    for wire in range(size):
+        qml.RY(x[0, wire], wire)
+    for wire in range(0, size - 1, 2):
+        qml.CZ([wire, wire + 1])
+    for wire in range(size):
+        qml.RX(x[1, wire], wire)
+    return qml.expval(qml.sum(*map(Z, range(size)), X(0), Y(size - 1)))
+
+
+ANGLES = np.random.default_rng(0).uniform(0.3, 2.5, (2, 6))
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.permutations(range(6))), min_size=1, max_size=3))
+def test_crosstalk_after_any_gates(errors):
+    def crosstalk(op, **_):
+        for wire, order in errors:
+            if op.wires[0] == wire:
+                qml.IsingXY(0.4, order[:2])
+
+    model = qml.NoiseModel({IS_RY: crosstalk})
+    device = qml.add_noise(qml.device("default.qubit"), model)
+    expected = jacobian("autograd", qml.QNode(chain, device, diff_method="backprop"), ANGLES)
+    assert_allclose(jacobian("autograd", qnode(chain, device), ANGLES), expected, atol=1e-12)
+
+
+def random_overrotation(op, rng=np.random.default_rng(0), **_):  # noqa: B008
+    qml.RZ(rng.normal(0, 0.01), op.wires)
+
+
+LOCAL_NOISE = {
+    "channels": {IS_RY: lambda op, **_: qml.AmplitudeDamping(0.1, op.wires)},
+    "on a gate's two wires": {IS_CZ: lambda op, **_: qml.IsingXX(0.1, op.wires)},
+    "by the angle": {IS_RY: lambda op, **_: qml.RY(0.05 * op.data[0], op.wires)},
+    "on idle wires": {IS_CZ: lambda op, **_: [qml.PhaseDamping(0.1, w) for w in range(6)]},
+    "random": {IS_RY: random_overrotation},
+}
+
+
+@pytest.mark.parametrize("name", LOCAL_NOISE)
+def test_noise_on_each_gates_own_wires_keeps_the_savings(name):
+    report = pe.explain(qnode(chain, noisy(LOCAL_NOISE[name]), 100))(ANGLES)
+    without_noise = pe.explain(qnode(chain, shots=100, cones="wires"))(ANGLES)
+    assert report.num_executions == without_noise.num_executions < report.baseline.num_executions
+
+
+def test_noise_on_each_gates_own_wires_keeps_the_stacks():
+    device = noisy(LOCAL_NOISE["on a gate's two wires"])
+    with circuits_run(device) as sizes:
+        qml.grad(qnode(chain, device, 100))(qml.numpy.array(ANGLES))
+    assert max(sizes) > 1
+
+
+def test_crosstalk_between_neighbours_still_shares_circuits():
+    device = with_crosstalk(qml.device("default.qubit"), [1, 2])
+    few, many = (pe.explain(qnode(chain, device, 100))(np.ones((2, size))) for size in (8, 40))
+    assert few.num_executions == many.num_executions
+
+
+def test_extrapolation_under_noise_gives_parameter_shifts_number_for_no_more_circuits():
+    def circuit(x):
+        for wire in range(3):
+            qml.RY(x[wire], wire)
+        qml.CNOT([1, 2])
+        qml.CNOT([0, 1])
+        qml.RX(x[3], 1)  # no wire leads from here to a measurement, unless the circuit is folded
+        return qml.expval(Z(0) + Z(2))
+
+    def device():
+        folding = [1, 3], qml.noise.fold_global, qml.noise.richardson_extrapolate
+        mitigated = qml.noise.mitigate_with_zne(qml.device("default.mixed"), *folding)
+        return qml.noise.insert(mitigated, qml.AmplitudeDamping, 0.05)
+
+    x, node = [0.4, 0.9, 1.3, 0.7], qnode(circuit, device())
+    assert_allclose(jacobian("autograd", node, x), stock(circuit, device(), x), atol=1e-12)
+    report = pe.explain(node)(x)
+    assert report.num_executions <= report.baseline.num_executions == 12
