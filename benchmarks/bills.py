@@ -41,15 +41,23 @@ def rotations(x):
     return qml.expval(qml.Z(0) @ qml.Z(1))
 
 
-# Each with its wires, and its `max_growth`.
+COMMUTING = {"cones": "commuting"}
+
+# Each with its wires and its options.
 PROBLEMS = {
-    "20 RY and one CRX": lambda: ((rotations, angles(21)), 2, 1),
-    "`StronglyEntanglingLayers`, 4 × 6, `max_growth=2`": lambda: (entangling(4, sized(6, 1)), 4, 2),
-    "H₂": lambda: (molecule("H₂"), 4, 1),
-    "H₄": lambda: (molecule("H₄"), 8, 1),
-    "H₄, `max_growth=1.1`": lambda: (molecule("H₄"), 8, 1.1),
-    "Ising layers, 100 qubits": lambda: (layers(100), 100, 1),
-    "QAOA, depth 1, 100 nodes": lambda: (qaoa(100, 1, False), 100, 1),
+    "20 RY and one CRX": lambda: ((rotations, angles(21)), 2, {}),
+    "`StronglyEntanglingLayers`, 4 × 6, `max_growth=2`": lambda: (
+        entangling(4, sized(6, 1)),
+        4,
+        {"max_growth": 2},
+    ),
+    "H₂": lambda: (molecule("H₂"), 4, {}),
+    "H₄": lambda: (molecule("H₄"), 8, {}),
+    "H₄, `max_growth=1.1`": lambda: (molecule("H₄"), 8, {"max_growth": 1.1}),
+    "Ising layers, 100 qubits": lambda: (layers(100), 100, {}),
+    'The same, `cones="commuting"`': lambda: (layers(100), 100, COMMUTING),
+    "QAOA, depth 1, 100 nodes": lambda: (qaoa(100, 1, False), 100, {}),
+    'That QAOA, `cones="commuting"`': lambda: (qaoa(100, 1, False), 100, COMMUTING),
 }
 
 
@@ -67,14 +75,12 @@ def matched(node, x, options):
         budget = options["budget"] * max(excess, 1.005)
 
 
-def cell(problem, wires, max_growth, provider):
+def cell(problem, wires, given, provider):
     stand_in, shot_range, per_job, per_shot, unit = provider
     circuit, x = problem
     with stand_in(wires, shot_range) as (device, ledger):
         node = qml.QNode(circuit, device, shots=SHOTS, diff_method="parameter-shift")
-        # Hardware's default cones: the noise model of IBM's stand-in would choose others.
-        given = {"shot_range": shot_range, "max_growth": max_growth, "cones": "commuting"}
-        options, report = matched(node, x, given)
+        options, report = matched(node, x, {"shot_range": shot_range, **given})
         counts = [(bill.num_jobs, bill.total_shots) for bill in (report.baseline, report)]
         if wires <= 4:  # small enough to count what the plugin submits
             for index, gradient in enumerate(

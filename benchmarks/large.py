@@ -34,6 +34,15 @@ def controlled_matrix(wires):
     return circuit, angles(wires)
 
 
+def wide_rotation(wires):
+    def circuit(x):
+        rotations(x[:-1])
+        qml.MultiRZ(x[-1], range(wires))
+        return qml.expval(qml.X(0))
+
+    return circuit, angles(wires + 1)
+
+
 def measuring(wires, measure):
     def circuit(x):
         rotations(x)
@@ -80,6 +89,7 @@ def rows():
     yield row(name, controlled_matrix(small or 6), options={"max_growth": 2})
     yield row("`var` of a `Hermitian` on 9 qubits", variance(small or 9))
     yield row("The same, without shots", variance(small or 9), shots=None)
+    yield row("A trainable `MultiRZ` on 10 qubits", wide_rotation(small or 10))
     name = "12 qubits, 76 terms, 200,000 shots"
     yield row(name, long_sum(small or 12, small or 76), sized(200_000, 100))
 

@@ -1,6 +1,7 @@
 """Wall time of a whole gradient or training step on simulators, after the first call."""
 
 import time
+from unittest import mock
 
 import jax
 import numpy as np
@@ -20,10 +21,10 @@ GROWTH_METHODS = [("parameter-shift", {}), ("epsr", {}), ("epsr", {"max_growth":
 DEVICES = ("default.qubit", "lightning.qubit")
 
 
-def node(circuit, method, shots=1000, device="default.qubit"):
+def node(circuit, method, shots=1000, device="default.qubit", seed=0):
     name, options = method
     shots = None if name == "backprop" else shots
-    device = qml.device(device, seed=0)
+    device = qml.device(device, seed=seed)
     return qml.QNode(circuit, device, diff_method=name, shots=shots, gradient_kwargs=options)
 
 
@@ -92,6 +93,19 @@ def compiled(method):
     return lambda: step(weights, data).block_until_ready()
 
 
+def with_key(method):
+    """The Hamiltonian's coefficients are new at each step, and so are epsr's shot counts."""
+    words, rng = [qml.Z(0), qml.X(0) @ qml.X(1), qml.Y(1), qml.Z(2)], np.random.default_rng(0)
+
+    def circuit(weights, coefficients):
+        qml.BasicEntanglerLayers(weights, range(3), qml.RY)
+        return qml.expval(qml.Hamiltonian(coefficients, words))
+
+    qnode = node(circuit, method, seed=jax.random.PRNGKey(0))
+    weights = jax.numpy.array(angles(sized(2, 1), 3))
+    return lambda: jax.grad(qnode)(weights, rng.uniform(0.2, 1, len(words)))
+
+
 def row(name, step):
     stock, ours, exact = alternating(list(map(step, METHODS)))
     return name, f"{np.median(stock):.2g} s", spread(stock / ours), spread(stock / exact)
@@ -101,19 +115,20 @@ def clocked(problem, device, method):
     """A gradient, and the list that gets the seconds which the simulator takes of each."""
     circuit, x = problem
     qnode, inside = node(circuit, method, device=device), []
-    execute = qnode.device.execute
+    kind = type(qnode.device)
+    execute = kind.execute
 
-    def clocked_execute(tapes, execution_config=None):
+    def clocked_execute(simulator, tapes, execution_config=None):
         start = time.perf_counter()
-        results = execute(tapes, execution_config)
+        results = execute(simulator, tapes, execution_config)
         inside[-1] += time.perf_counter() - start
         return results
 
     def step():
         inside.append(0)
-        qml.grad(qnode)(x)
+        with mock.patch.object(kind, "execute", clocked_execute):
+            qml.grad(qnode)(x)
 
-    qnode.device.execute = clocked_execute
     return step, inside
 
 
@@ -141,6 +156,7 @@ STEPS = {
     "The same, batch of 32, no shots": torch_layer(32, shots=None),
     "Batch of 8 behind a linear layer": torch_layer(8, is_behind=True),
     "`jit` of `grad` over `vmap`, 4 × 3, batch of 4, no shots": compiled,
+    "`jax.grad` on a device with a JAX key, new coefficients at each step": with_key,
     "H₂": gradient(molecule("H₂")),
     "QAOA, depth 2, 10 nodes": gradient(qaoa(*sized((10, 2), (4, 1)), as_loops=True)),
 }

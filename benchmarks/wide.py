@@ -21,6 +21,7 @@ import pennylane_epsr as pe
 
 STOCK = qml.gradients.param_shift
 SMALL, MIDDLE, LARGE, HUGE = sized((12, 60, 100, 1000), (4, 4, 6, 8))
+CONES = ("wires", "commuting")  # the defaults on hardware and on a simulator without noise
 SPSA = {"h": 0.1, "num_directions": 10}
 
 
@@ -38,10 +39,15 @@ def row(name, problem, qubits=None, has_chain=False):
     """With `qubits`, the variances are the true ones."""
     tape = tape_of(problem)
     chains = [in_arguments(method, problem) if has_chain else None for method in (STOCK, pe.epsr)]
-    stock, batch = theirs(tape, chains[0]), pe.epsr(tape)
+    stock, batches = theirs(tape, chains[0]), [pe.epsr(tape, cones=cones) for cones in CONES]
     variances = true_variances(stock, qubits) if qubits else model_variances(stock)
-    saving = cost(stock, variances) / batch_cost(batch, qubits, chains[1])
-    return name, len(stock), len(batch[0]), lower_bound(tape, batch[0]), f"{saving:.4g}"
+    savings = [cost(stock, variances) / batch_cost(batch, qubits, chains[1]) for batch in batches]
+    return name, len(stock), *executions(tape, batches), *(f"{saving:.4g}" for saving in savings)
+
+
+def executions(tape, batches):
+    """Those under each setting of `cones`, and the lower bound under the last setting."""
+    return *(len(tapes) for tapes, _ in batches), lower_bound(tape, batches[-1][0])
 
 
 def in_light_cone(operations, word):
@@ -87,12 +93,12 @@ def spsa_row(name, problem, gradient):
     """At 1000 shots, under the model variance. A random direction adds (P − 1)·|gradient|²."""
     tape = tape_of(problem, 1000)
     stock = theirs(tape)
-    executions = 2 * len(qml.gradients.spsa_grad(tape, **SPSA)[0])
+    circuits = 2 * len(qml.gradients.spsa_grad(tape, **SPSA)[0])
     squares = np.sum(np.square(tape.measurements[0].obs.terms()[0]))
     noise = gradient.size * squares / (2 * SPSA["h"] ** 2 * 1000)
     variance = ((gradient.size - 1) * gradient @ gradient + noise) / SPSA["num_directions"]
-    saving = cost(stock, model_variances(stock)) / (1000 * executions * variance)
-    return name, len(stock), executions, "", f"{saving:.3g}"
+    saving = cost(stock, model_variances(stock)) / (1000 * circuits * variance)
+    return name, len(stock), circuits, "", "", f"{saving:.3g}", ""
 
 
 def on_mps(method, problem, exact, argnum):
@@ -115,8 +121,8 @@ def rows():
     yield row("The same, 60 qubits", layers(MIDDLE))
     yield row("The same, 100 qubits", layers(LARGE))
     tape = tape_of(layers(HUGE))
-    tapes, stock = pe.epsr(tape)[0], 2 * len(STOCK(tape)[0])
-    yield "The same, 1000 qubits", stock, len(tapes), lower_bound(tape, tapes), ""
+    batches, stock = [pe.epsr(tape, cones=cones) for cones in CONES], 2 * len(STOCK(tape)[0])
+    yield "The same, 1000 qubits", stock, *executions(tape, batches), "", ""
     yield spsa_row(
         "`spsa` in place of epsr, 12 qubits", layers(SMALL), exact_gradient(layers(SMALL))
     )
@@ -141,7 +147,15 @@ def rows():
 
 GRADIENT = exact_gradient(layers(LARGE))
 table(
-    ["Circuit and observable", "Executions: parameter-shift", "epsr", "Lower bound", "Saving"],
+    [
+        "Circuit and observable",
+        "Executions: parameter-shift",
+        '`"wires"`',
+        '`"commuting"`',
+        "Its lower bound",
+        'Saving: `"wires"`',
+        '`"commuting"`',
+    ],
     rows(),
 )
 miss = np.abs(by_light_cones(layers(LARGE)) - GRADIENT).max()

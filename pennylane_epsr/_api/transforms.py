@@ -90,7 +90,7 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         cones: how far a gate's effect is assumed to spread. With "commuting", it does not spread
             through gates that it commutes with. With "wires", it spreads through every gate on its
             wires. With "off", no circuit is shared and no term is left out. The default is
-            "commuting", or "wires" on a device that is seen to add noise.
+            "commuting" on a simulator that is known to add no noise, and "wires" on other devices.
         frequencies: for each parameter, the frequencies with which results depend on it, or None
             to read them from its gate. They are trusted.
         shifts: for each parameter, one positive shift for each frequency, or None for the best.

@@ -54,6 +54,8 @@ def read(device: qml.devices.Device) -> Device:
     adds_noise = any(transform in NOISE_TRANSFORMS for transform in transforms_on(device))
     is_harmless = all(transform in HARMLESS_TRANSFORMS for transform in transforms_on(device))
     has_noise_model = _has_noise_model(plugin)
+    # A copy of Lightning samples each basis apart, but a replaced `execute` would bypass the copy.
+    samples_apart = not (is_a(plugin, "LightningQubit") and "execute" in vars(device))
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
         machine=_machine_of(plugin),
@@ -66,7 +68,10 @@ def read(device: qml.devices.Device) -> Device:
         joins_outcomes=not _is_simulator(plugin),
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
-        takes_word_means=_is_simulator(plugin) and adds_only_noise and not reads_measurements,
+        takes_word_means=_is_simulator(plugin)
+        and adds_only_noise
+        and samples_apart
+        and not reads_measurements,
         adds_gates=bool(layers) or has_noise_model,
         is_ideal=_is_ideal(plugin) and is_harmless,
         is_noisy=has_noise_model or _is_processor(plugin) or adds_noise,
