@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.call import Call
+from pennylane_epsr._bridge.devices.pipelines import HARMLESS_TRANSFORMS, transforms_on
 from pennylane_epsr._bridge.frameworks.values import as_input, concrete
 from pennylane_epsr._bridge.gates.reading.grad_recipes import is_noise
 from pennylane_epsr._bridge.jobs.columns import ColumnMeasurer
@@ -53,7 +54,8 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Occurring]]:
     Returns:
         A function of the QNode's arguments. It returns a list for `by_argument`, with a tuple of
         frequencies for each scalar in flattened order. An entry is None, for automatic, if the
-        scalar enters non-linearly or has more than 256 possible frequencies.
+        scalar enters non-linearly or has more than 256 possible frequencies. All entries are
+        None if a transform on the device may add noise.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -70,6 +72,8 @@ def effective_frequencies(qnode: qml.QNode) -> Callable[..., list[Occurring]]:
         require_qnode(qnode, "effective_frequencies")
         inputs = variables_of(args, kwargs)
         inputs = inputs if inputs.leaves else Inputs.trainable(args, kwargs)
+        if not set(transforms_on(qnode.device)) <= set(HARMLESS_TRANSFORMS):
+            return [None] * len(inputs.x)  # noise can bring back a frequency that cancels
         rng = np.random.default_rng(0)
         traces = list(_random_traces(qnode, inputs, rng))
         if traces[0].built.has_trainable_weights:

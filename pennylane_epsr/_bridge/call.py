@@ -92,15 +92,12 @@ class Call:
 
     def cones(self, shots: Shots) -> str:
         """The setting of the option `cones` that holds for a tape with these shots."""
-        if self._is_indivisible:
-            return "off"
-        if self.options.cones is not None:
-            return self.options.cones
         # Whoever asks for single shots estimates each entry's variance. `ShotAdaptiveOptimizer`
         # then divides by that variance, so no entry may be an exact zero that has none.
-        if shots.has_partitioned_shots and shots.total_shots == shots.num_copies:
+        has_single_shots = shots.has_partitioned_shots and shots.total_shots == shots.num_copies
+        if self._is_indivisible or has_single_shots:
             return "off"
-        return "commuting" if self.target.device.is_ideal else "wires"
+        return self.options.cones or ("commuting" if self.target.device.is_ideal else "wires")
 
     def postselection_cones(self, shots: Shots) -> str | None:
         """The same for deciding which postselections to move. With None, all of them are moved."""

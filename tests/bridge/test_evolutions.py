@@ -178,3 +178,12 @@ def test_the_product_formula_that_the_error_names_approximates_the_evolution():
 def test_a_simulator_refuses_a_matrix_that_cannot_fit(device, name):
     with pytest.raises(ValueError, match=r"16 wires .* 13 wires on a simulator.*TrotterProduct"):
         jacobian("autograd", qnode(dense(name, 16), device), 0.3)
+
+
+def test_controls_count_among_the_wires_of_a_dense_evolution():
+    def circuit(t):
+        qml.ctrl(qml.evolve(ising(3), t), 3)
+        return qml.expval(Z(0))
+
+    with pytest.raises(ValueError, match="evolution on 4 wires"):
+        pe.explain(qnode(circuit, HARDWARE["fake"](), 100))(0.3)

@@ -1,5 +1,8 @@
 """Transforms on a device that join other wires, against backpropagation through the same noise."""
 
+from functools import partial
+from itertools import cycle
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -192,3 +195,41 @@ def test_extrapolation_under_noise_gives_parameter_shifts_number_for_no_more_cir
     assert_allclose(jacobian("autograd", node, x), stock(circuit, device(), x), atol=1e-12)
     report = pe.explain(node)(x)
     assert report.num_executions <= report.baseline.num_executions == 12
+
+
+def test_a_transform_inside_the_pipeline_of_compile():
+    crosstalk = partial(with_crosstalk, wires=[0, 1])
+    device = qml.compile(qml.device("default.qubit"), pipeline=[crosstalk], num_passes=1)
+    expected = reference(rotations(Z(1)), POINT, device)
+    assert abs(expected[0]) > 0.01
+    assert_allclose(jacobian("autograd", qnode(rotations(Z(1)), device), POINT), expected)
+    plain = qml.compile(qml.device("default.qubit"))
+    assert pe.explain(qnode(rotations(Z(1)), plain))(POINT).cones == "commuting"
+
+
+def test_crosstalk_that_comes_and_goes():
+    turns = cycle([False, True, True])
+    device = noisy({IS_RX: lambda op, **_: next(turns) and qml.IsingXX(1.0, [0, 1])})
+    for _ in range(3):
+        assert pe.explain(qnode(rotations(Z(0) + Z(1)), device))(POINT).num_executions == 4
+
+
+def test_effective_frequencies_leave_a_noisy_device_to_the_automatic_rule():
+    node = qnode(rotations(Z(1)), joining())
+    assert pe.effective_frequencies(node)(qml.numpy.array(POINT)) == [None, None]
+
+
+def test_a_variance_needs_the_readout_noise_of_the_mean():
+    def circuit(t):
+        qml.RX(t, 0)
+        return qml.var(Z(0))
+
+    def device(condition):
+        return noisy({}, {condition: qml.noise.partial_wires(qml.BitFlip, 0.2)})
+
+    is_variance, is_mean = qml.noise.meas_eq(qml.var), qml.noise.meas_eq(qml.expval)
+    gradient = jacobian("autograd", qnode(circuit, device(is_variance | is_mean)), 0.3)
+    assert gradient == pytest.approx(0.6**2 * np.sin(0.6))
+    for condition in (is_variance, is_mean):
+        with pytest.raises(ValueError, match="the same readout noise"):
+            jacobian("autograd", qnode(circuit, device(condition)), 0.3)

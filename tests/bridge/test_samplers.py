@@ -90,3 +90,12 @@ def test_jax_samples_at_the_users_own_shot_count_only(name, monkeypatch):
     if "key" in name:  # a key fixes every result, with or without a gradient
         assert value == pytest.approx(node(x, coefficients))
         assert_allclose(jax.grad(node)(x, coefficients), gradient)
+
+
+def test_the_bases_of_a_forward_pass_on_lightning_are_independent_too():
+    def circuit():
+        qml.Identity(0)
+        return qml.expval(X(0)), qml.expval(qml.Y(0))
+
+    node = qnode(circuit, device_of("lightning.qubit", 1), 100)
+    assert abs(np.corrcoef(np.transpose([node() for _ in range(200)]))[0, 1]) < 0.25

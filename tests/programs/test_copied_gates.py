@@ -3,6 +3,7 @@
 from collections import deque
 from functools import partial
 from operator import mul
+from threading import Lock
 from types import SimpleNamespace
 
 import jax
@@ -204,3 +205,70 @@ def test_a_rebinding_that_the_author_has_registered_is_checked_too():
     node = qnode(measured(lambda t: Forgetful(t, 0, Scale(2.0).of)))
     with pytest.raises(ValueError, match=r"Forgetful on wires \[0\] cannot be shifted"):
         jacobian("autograd", node, 0.5)
+
+
+def tilted(has_default):
+    """The user may pass the parameter's own object as the setting too."""
+
+    class Tilted(qml.operation.Operation):
+        num_wires = 1
+        parameter_frequencies = ((1,),)
+
+        def __init__(self, t, wires, tilts):
+            self.tilts = tilts
+            super().__init__(t, wires=wires)
+
+        def decomposition(self):
+            return [qml.RX(self.data[0], self.wires), qml.RY(self.tilts[0], self.wires)]
+
+    Tilted.__init__.__defaults__ = ((0.0,),) if has_default else None
+    return lambda t: Tilted(t, 0, [t])
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("has_default", [True, False])
+def test_a_setting_that_is_given_the_parameter_too(has_default, framework):
+    node = qnode(measured(tilted(has_default)))
+    assert jacobian(framework, node, 0.5) == pytest.approx(-np.sin(1.0))
+
+
+def test_a_constant_setting_that_is_the_same_object_as_the_parameter():
+    assert on_bare_tape(tilted(True), 0.5) == pytest.approx(-np.sin(1.0) / 2)
+    with pytest.raises(ValueError, match=r"Tilted on wires \[0\] cannot be shifted"):
+        on_bare_tape(tilted(False), 0.5)
+
+
+def test_a_hyperparameter_that_hands_the_old_angle_back():
+    class Stale(qml.operation.Operation):
+        parameter_frequencies = ((1,),)
+
+        def __init__(self, t, wires, angles=None):
+            super().__init__(t, wires=wires)
+            self.hyperparameters["angles"] = angles or {"Y": t}
+
+        @staticmethod
+        def compute_decomposition(t, wires, angles):
+            return [qml.RY(angles["Y"], wires)]
+
+    node = qnode(measured(lambda t: Stale(t, 0)))
+    assert jacobian("autograd", node, 0.5) == pytest.approx(-np.sin(0.5))
+    with pytest.raises(ValueError, match=r"Stale on wires \[0\] cannot be shifted"):
+        on_bare_tape(lambda t: Stale(t, 0), 0.5)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("is_on", [True, False])
+def test_a_switch_and_an_object_that_cannot_be_copied(is_on, framework):
+    class Switched(qml.operation.Operation):
+        num_wires = 1
+        parameter_frequencies = ((1,),)
+
+        def __init__(self, t, wires, is_on=True):
+            self.is_on, self.notes = is_on, {"lock": Lock(), "angle": t}
+            super().__init__(t, wires=wires)
+
+        def matrix(self, wire_order=None):
+            return qml.RX.compute_matrix(self.data[0] * self.is_on)
+
+    node = qnode(measured(lambda t: Switched(t, 0, is_on)))
+    assert jacobian(framework, node, 0.5) == pytest.approx(-np.sin(0.5) * is_on)

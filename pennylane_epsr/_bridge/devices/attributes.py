@@ -26,6 +26,12 @@ def is_pennylanes(kind: type) -> bool:
     return kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
 
 
+def executes_as_pennylanes(plugin: Any) -> bool:
+    """Whether PennyLane's own code runs a device's circuits."""
+    runner = next((kind for kind in type(plugin).__mro__ if "execute" in vars(kind)), object)
+    return isinstance(plugin, qml.devices.Device) and is_pennylanes(runner)
+
+
 def transformed_layers(device: Any) -> Iterator[Any]:
     """The device as each of its transforms left it, outermost first."""
     while is_a(device, "TransformedDevice"):

@@ -1,5 +1,6 @@
 """What the transforms on a device make of a tape, and which of them are known to be harmless."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig, MCMConfig
 
 from ..frameworks.trees import Tapes
-from .attributes import attribute, transformed_layers
+from .attributes import transformed_layers
 
 NOISE_TRANSFORMS = (qml.add_noise, qml.noise.insert)
 
@@ -74,8 +75,16 @@ def joining_pipelines(
 
 
 def transforms_on(device: qml.devices.Device) -> list[Any]:
-    """The transforms that the user has put on a device, outermost first."""
-    return [attribute(layer, "transform") for layer in transformed_layers(device)]
+    """The transforms that the user has put on a device, and those that they are told to apply."""
+    transforms = []
+    for layer in transformed_layers(device):
+        transforms.append(layer.transform)
+        if layer.transform in (qml.transforms.compile, qml.noise.mitigate_with_zne):
+            signature = inspect.signature(layer.transform.tape_transform)
+            given = signature.bind(None, *layer.targs, **layer.tkwargs).arguments
+            inner = [given["folding"]] if "folding" in given else given.get("pipeline") or ()
+            transforms += [getattr(step, "func", step) for step in inner]
+    return transforms
 
 
 def has_unknown_transforms(device: qml.devices.Device) -> bool:

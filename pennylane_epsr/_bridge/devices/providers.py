@@ -12,7 +12,14 @@ import pennylane as qml
 
 from pennylane_epsr._planner.records import Device, Machine, ShotRounding
 
-from .attributes import attribute, is_a, is_pennylanes, plugin_of, transformed_layers
+from .attributes import (
+    attribute,
+    executes_as_pennylanes,
+    is_a,
+    is_pennylanes,
+    plugin_of,
+    transformed_layers,
+)
 from .pipelines import HARMLESS_TRANSFORMS, NOISE_TRANSFORMS, has_unknown_transforms, transforms_on
 from .samplers import key_seed
 
@@ -61,7 +68,7 @@ def read(device: qml.devices.Device) -> Device:
         machine=_machine_of(plugin),
         wires=tuple(attribute(device, "wires") or ()),
         levels=3 if "qutrit" in str(attribute(device, "name")) else 2,
-        most_counts=None if _takes_any_counts(plugin) else FEW_COUNTS,
+        most_counts=None if executes_as_pennylanes(plugin) else FEW_COUNTS,
         exponentials=frozenset(name for name in EXPONENTIAL_NAMES if _runs(device, name)),
         has_exact_evolutions=_has_exact_evolutions(device),
         runs_matrices=isinstance(device, qml.devices.DefaultQubit),
@@ -118,12 +125,6 @@ def seed_of(device: qml.devices.Device) -> int | np.random.Generator | None:
         return seed
     rng = attribute(plugin, "_rng")
     return rng if isinstance(rng, np.random.Generator) else None
-
-
-def _takes_any_counts(plugin: Any) -> bool:
-    """Whether PennyLane's own code runs the circuits. Any other may send a job for each count."""
-    runner = next((kind for kind in type(plugin).__mro__ if "execute" in vars(kind)), object)
-    return isinstance(plugin, qml.devices.Device) and is_pennylanes(runner)
 
 
 def _is_simulator(device: Any) -> bool:

@@ -23,7 +23,7 @@ from pennylane.math import Interface
 
 from ..frameworks.trees import Tapes
 from ..frameworks.values import eagerly, is_traced
-from .attributes import attribute, is_a, is_pennylanes, plugin_of, shallow_copy
+from .attributes import attribute, executes_as_pennylanes, is_a, plugin_of, shallow_copy
 
 JAX_INTERFACES = (Interface.JAX, Interface.JAX_JIT)
 
@@ -35,16 +35,20 @@ class Sampler(NamedTuple):
     config: ExecutionConfig
 
 
-def sampler_for(
+def with_independent_bases(device: qml.devices.Device) -> qml.devices.Device:
+    """A copy of Lightning that gives each basis its own seed. Other devices do so already."""
+    if not (is_a(device, "LightningQubit") and executes_as_pennylanes(plugin_of(device))):
+        return device
+    measurements = _seeded_for_each_basis(device.LightningMeasurements)
+    return shallow_copy(device, LightningMeasurements=measurements)
+
+
+def numpy_sampler(
     shifted: Tapes, device: qml.devices.Device, config: ExecutionConfig
 ) -> Sampler | None:
-    """What runs some shifted tapes in the place of this device. None if it runs them itself."""
-    if not is_pennylanes(type(plugin_of(device))) or not any(tape.shots for tape in shifted):
+    """What samples some shifted tapes with NumPy, if this device would do that with JAX."""
+    if not executes_as_pennylanes(plugin_of(device)) or not any(tape.shots for tape in shifted):
         return None
-    if is_a(device, "LightningQubit"):
-        measurements = _seeded_for_each_basis(device.LightningMeasurements)
-        return Sampler(shallow_copy(device, LightningMeasurements=measurements), config)
-
     has_key = attribute(device, "_prng_key") is not None
     is_in_jax = isinstance(device, DefaultMixed) and config.interface in JAX_INTERFACES
     if not (has_key or is_in_jax) or _are_traced(shifted):
@@ -79,9 +83,12 @@ def _seeded_for_each_basis(base: Any) -> Any:
     class SeededForEachBasis(base):
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             super().__init__(*args, **kwargs)
-            self.arguments = args, kwargs
+            self.arguments, self.has_sampled = (args, kwargs), False
 
         def _measure_with_samples_diagonalizing_gates(self, *group: Any) -> Any:
+            if not self.has_sampled:  # so a tape of one basis gets Lightning's own numbers
+                self.has_sampled = True
+                return super()._measure_with_samples_diagonalizing_gates(*group)
             args, kwargs = self.arguments
             return base(*args, **kwargs)._measure_with_samples_diagonalizing_gates(*group)
 

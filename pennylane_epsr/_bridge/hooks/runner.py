@@ -15,7 +15,7 @@ from ..devices.legacy import probabilities_apart
 from ..devices.mark import MarkedShots, is_derivative
 from ..devices.pipelines import disposable
 from ..devices.providers import amplitudes_under_transforms, read
-from ..devices.samplers import sampler_for
+from ..devices.samplers import numpy_sampler, with_independent_bases
 from ..devices.tasks import guarded
 from ..frameworks.trees import Batch, Result, Tapes
 from ..jobs.batches import batches, name_shot_range
@@ -124,7 +124,7 @@ class Runner(ProgramStandIn):
         if attribute(self.device, "tracker", "active"):  # it simplifies measurements in place
             tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
         shifted = [tape for tape in tapes if is_derivative(tape.shots)]
-        if (sampler := sampler_for(shifted, self.device, self.config)) is None:
+        if (sampler := numpy_sampler(shifted, self.device, self.config)) is None:
             return _executed(tapes, self.device, self.config)
         forward = [tape for tape in tapes if not is_derivative(tape.shots)]
         of_forward = iter(_executed(forward, self.device, self.config) if forward else ())
@@ -135,8 +135,9 @@ class Runner(ProgramStandIn):
 def _executed(
     tapes: Tapes, device: qml.devices.Device, config: ExecutionConfig
 ) -> Sequence[Result]:
+    sampling = with_independent_bases(device) if any(tape.shots for tape in tapes) else device
     try:
-        with guarded(device) as watched:
+        with guarded(sampling) as watched:
             return tuple(watched.execute(tuple(tapes), execution_config=config))
     except Exception as error:  # each provider refuses a shot count with an error of its own
         if not read(device).is_simulator:

@@ -95,11 +95,16 @@ class CircuitProbe:
             return dict.fromkeys(moving, everything)
 
         # A gate that changes when nothing is moved is random noise, and follows no angle.
-        steady = _keys(self._transformed(pipeline, set()))
-        keys_of_trial = {}
+        again = self._transformed(pipeline, set())
+        tapes_of_trial = {}
         for trial in trials:
             moved = {gate for gate, pattern in patterns.items() if trial in pattern}
-            keys_of_trial[trial] = _keys(self._transformed(pipeline, moved))
+            tapes_of_trial[trial] = self._transformed(pipeline, moved)
+        joins = _joins(unmoved)
+        if any(_joins(tapes) != joins for tapes in (again, *tapes_of_trial.values())):
+            return dict.fromkeys(moving, everything)
+        steady = _keys(again)
+        keys_of_trial = {trial: _keys(tapes) for trial, tapes in tapes_of_trial.items()}
 
         reach_by_changes: dict[frozenset[int], int] = {}
         for key, terms in self._keyed_reach(unmoved):
@@ -152,6 +157,11 @@ def _patterns(size: int) -> list[frozenset[int]]:
     """
     trials = next(n for n in count(1) if math.comb(n, math.ceil(n / 2)) >= size)
     return list(map(frozenset, islice(combinations(range(trials), math.ceil(trials / 2)), size)))
+
+
+def _joins(tapes: Tapes) -> list[tuple[Wire, ...]]:
+    """The wires of each gate that has several. A transform may choose those gates at random."""
+    return [wires for tape in tapes for op in tape.operations if len(wires := op.wires.labels) > 1]
 
 
 def _keys(tapes: Iterable[QuantumScript]) -> set[Hashable]:

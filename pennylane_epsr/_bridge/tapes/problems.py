@@ -25,6 +25,7 @@ from ..gates.reading.usable import require_finite, require_real
 from .averages import ReadMeasurements, read_measurements
 from .joined_wires import CircuitProbe, JoinedWires
 from .labels import sealed, sealed_label
+from .linearity import require_same_readout
 from .variables import with_hessian_shifts
 
 # For a second-order entry, the second derivative of each tape parameter that has one.
@@ -74,6 +75,8 @@ def _read(
     all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
     moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
     require_finite(tape)
+    if call.target.device.reads_measurements and call.target.transforms:
+        require_same_readout(tape, call.target.transforms)
     inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
     require_real(inner)
     settings = call.rule_settings(tape.shots)

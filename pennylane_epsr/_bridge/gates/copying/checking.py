@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator
 
 from ...frameworks.values import Tensor, concrete, eagerly, is_abstract, is_traced, plain
-from ...versions import SECOND_GENERATION
+from ...versions import SECOND_GENERATION, users_gate_with
 from ..operators.slots import all_data
 from ..wrappers import core, is_built_in
 from .batching import decomposition_of
@@ -61,21 +61,50 @@ def has_true_copies(gate: Operator, slots: Sequence[int]) -> bool:
     with qml.QueuingManager.stop_recording(), eagerly():
         present = _plain_values(gate)
         generic = reduce(_moved, slots, present)
-        is_rebuilt = is_rebuilt_by_constructor(gate)
-        # The constructor has then made the same settings again. But it may have worked one out from
-        # a parameter and from an argument that it no longer gets.
-        is_unrevealing = any(np.isin(present[slot], UNREVEALING).all() for slot in slots)
-        if is_rebuilt and not (is_unrevealing and _has_other_arguments(gate)):
-            return True
         try:
-            if not _keeps_settings(gate, present):
-                return False
-            if not is_rebuilt and not _shows_each_slot(gate, generic, slots):
-                return False
-            is_copied = is_rebuilt or needs_copying(gate)
-            return not is_copied or _derives_nothing(gate, present, generic)
+            if is_rebuilt_by_constructor(gate):
+                return _is_rebuilt_truly(gate, present, generic, slots)
+            return _is_copied_truly(gate, present, generic, slots)
         except Exception:  # a user's gate can raise in any way, and is then not trusted
             return False
+
+
+def _is_rebuilt_truly(
+    gate: Operator, present: list[Tensor], generic: list[Tensor], slots: Sequence[int]
+) -> bool:
+    """For a gate whose constructor has made the same settings again."""
+    # A hyperparameter may hand the old value back. A traced one would be among the leftovers.
+    may_be_stale = bool(gate.hyperparameters) and not any(map(is_traced, gate.data))
+    if may_be_stale and not _shows_each_slot(gate, generic, slots):
+        return False
+    # A setting may come from a parameter and from an argument that the constructor no longer gets.
+    is_unrevealing = any(np.isin(present[slot], UNREVEALING).all() for slot in slots)
+    if is_unrevealing and _has_other_arguments(gate):
+        return _keeps_settings(gate, present) and _derives_nothing(gate, present, generic)
+    return True
+
+
+def _is_copied_truly(
+    gate: Operator, present: list[Tensor], generic: list[Tensor], slots: Sequence[int]
+) -> bool:
+    """For a gate that is copied, or that its author has told PennyLane how to rebind."""
+    if not _keeps_settings(gate, present):
+        return False
+    if not needs_copying(gate):
+        return _shows_each_slot(gate, generic, slots)
+    if (by_default := constructed(gate, present)) is None:
+        return _shows_each_slot(gate, generic, slots) and _reads_one_place(gate, present, generic)
+    # A setting may switch a parameter off. The same class with its defaults then shows the slot.
+    is_shown = any(_shows_each_slot(each, generic, slots) for each in (gate, by_default))
+    return is_shown and _derives_nothing(gate, present, generic)
+
+
+def _reads_one_place(gate: Operator, present: list[Tensor], generic: list[Tensor]) -> bool:
+    """Whether the gate reads its parameters or the settings that repeat them, but not both."""
+    copy = copy_of(gate, present)
+    only_parameters = _form(users_gate_with(copy, generic))
+    both = _form(copy_of(copy, generic))
+    return _are_equal(only_parameters, both, 0) or _are_equal(only_parameters, _form(copy), 0)
 
 
 def _keeps_settings(gate: Operator, present: list[Tensor]) -> bool:

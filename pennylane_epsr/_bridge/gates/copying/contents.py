@@ -1,6 +1,6 @@
 """Everything that a setting of a user's gate holds, read the way that `pickle` reads an object."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Number
@@ -53,12 +53,36 @@ def settings_of(gate: Operator) -> dict[str, Any]:
     }
 
 
-def settings_key(gate: Operator, holders: tuple[int, ...] = ()) -> Hashable:
+def settings_key(gate: Operator) -> Hashable:
     """A value that two gates share only if they differ in nothing but their parameters."""
+    return fingerprint(sorted(_compared_settings(gate).items()), (id(gate),))
+
+
+def have_equal_settings(first: Operator, second: Operator) -> bool:
+    """Whether two gates have the same `settings_key`. A large setting is seldom read whole."""
+    one, other = (sorted(_compared_settings(gate).items()) for gate in (first, second))
+    return _are_equal(one, other, holders=((id(first), id(second)),))
+
+
+def _compared_settings(gate: Operator) -> dict[str, Any]:
     settings = {name: value for name, value in settings_of(gate).items() if value is not None}
     # PennyLane makes the empty dictionary of hyperparameters when it is first asked for it.
-    settings["_hyperparameters"] = gate.hyperparameters
-    return fingerprint(sorted(settings.items()), (*holders, id(gate)))
+    return settings | {"_hyperparameters": gate.hyperparameters}
+
+
+def _are_equal(first: Any, second: Any, holders: tuple[tuple[int, int], ...]) -> bool:
+    pair = id(first), id(second)
+    if first is second or pair in holders:
+        return True
+    if isinstance(first, ATOMS) or isinstance(second, ATOMS):
+        return isinstance(first, ATOMS) and isinstance(second, ATOMS) and bool(first == second)
+    if len(holders) > DEPTH or getattr(first, "shape", None) != getattr(second, "shape", None):
+        return False
+    one, other = _opened(first), _opened(second)
+    if one.key != other.key or len(one.members) != len(other.members):
+        return False
+    members = zip(one.members, other.members, strict=True)
+    return all(_are_equal(a, b, (*holders, pair)) for a, b in members)
 
 
 def fingerprint(value: Any, holders: tuple[int, ...] = ()) -> Hashable:
@@ -76,12 +100,22 @@ def fingerprint(value: Any, holders: tuple[int, ...] = ()) -> Hashable:
     return key, tuple([fingerprint(member, (*holders, id(value))) for member in members])
 
 
-def held_objects(value: Any, holders: tuple[int, ...] = ()) -> Iterator[Any]:
-    """A value, and all that it holds at any depth."""
-    yield value
-    if not (isinstance(value, ATOMS) or id(value) in holders or len(holders) > DEPTH):
+class HeldObject(NamedTuple):
+    """An object inside a setting, and the `id` of each object that it lies in."""
+
+    value: Any
+    holders: tuple[int, ...]
+
+
+def held_objects(
+    value: Any, closed: Container[int], holders: tuple[int, ...] = ()
+) -> Iterator[HeldObject]:
+    """A value, and all that it holds at any depth, except inside the objects with a `closed` id."""
+    yield HeldObject(value, holders)
+    is_leaf = isinstance(value, ATOMS) or hasattr(value, "dtype") or id(value) in closed
+    if not (is_leaf or id(value) in holders or len(holders) > DEPTH):
         for member in _opened(value).members:
-            yield from held_objects(member, (*holders, id(value)))
+            yield from held_objects(member, closed, (*holders, id(value)))
 
 
 def _opened(value: Any) -> OpenedValue:

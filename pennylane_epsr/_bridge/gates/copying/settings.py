@@ -5,7 +5,7 @@ and its hyperparameters. Any other argument of the constructor then falls back t
 a gate must be copied instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -17,7 +17,7 @@ from pennylane.ops.functions import bind_new_parameters
 from ...frameworks.values import Tensor
 from ...versions import SECOND_GENERATION, recheck_batch_size, users_gate_with
 from ..wrappers import WRAPPERS, core, is_built_in, with_base
-from .contents import fingerprint, held_objects, settings_key, settings_of
+from .contents import fingerprint, have_equal_settings, held_objects, settings_of
 
 
 class KeepsSettings:
@@ -41,7 +41,7 @@ def is_rebuilt_by_constructor(gate: Operator) -> bool:
     if _has_own_rebinding(gate) or (again := constructed(gate, gate.data)) is None:
         return False
     has_same_data = fingerprint(again.data) == fingerprint(gate.data)
-    return has_same_data and settings_key(again) == settings_key(gate)
+    return has_same_data and have_equal_settings(again, gate)
 
 
 def constructed(gate: Operator, data: Sequence[Tensor]) -> Operator | None:
@@ -54,19 +54,43 @@ def constructed(gate: Operator, data: Sequence[Tensor]) -> Operator | None:
 
 
 def copy_of(gate: Operator, data: Sequence[Tensor]) -> Operator:
-    """A copy of a user's gate with other parameters, also wherever its settings repeat them."""
+    """A copy of a user's gate with other parameters, also in the settings that repeat them."""
     twin = users_gate_with(gate, data)
     pairs = zip(gate.data, data, strict=True)
     replacements = {id(old): new for old, new in pairs if not isinstance(old, int)}
     replacements[id(gate)] = twin
-    for name, value in settings_of(gate).items():
-        held = list(held_objects(value, holders=(id(gate),)))
-        if any(id(item) in replacements for item in held):
-            # The other arrays are shared, because a framework may not allow a copy of them.
-            arrays = {id(item): item for item in held if hasattr(item, "dtype")}
-            vars(twin)[name] = deepcopy(value, arrays | replacements)
+    for name in _repeating_settings(gate, data):
+        held = list(held_objects(vars(gate)[name], closed=[id(gate)]))
+        changed = {key for item in held if id(item.value) in replacements for key in item.holders}
+        shared = {id(item.value): item.value for item in held if id(item.value) not in changed}
+        vars(twin)[name] = deepcopy(vars(gate)[name], shared | replacements)
     recheck_batch_size(twin)
     return twin
+
+
+def _repeating_settings(gate: Operator, data: Sequence[Tensor]) -> list[str]:
+    """The names of the settings that hold a parameter because the constructor put it there.
+
+    A setting can also hold the same object by chance, if the user has passed that object twice.
+    """
+    settings = settings_of(gate)
+    if (again := constructed(gate, data)) is None:
+        counts = {name: _repeats(gate, value, ()) for name, value in settings.items()}
+        is_clear = sum(counts.values()) <= len(data)
+        return [name for name, count in counts.items() if count and is_clear]
+    passed = set(map(id, gate.hyperparameters.values()))
+    counts = {name: _repeats(again, value, passed) for name, value in settings_of(again).items()}
+    return [
+        name
+        for name, count in counts.items()
+        if count and 0 < _repeats(gate, settings.get(name), passed) <= count
+    ]
+
+
+def _repeats(gate: Operator, setting: Any, closed: Collection[int]) -> int:
+    """How often a setting holds one of the gate's parameters, or the gate itself."""
+    wanted = {id(gate), *(id(value) for value in gate.data if not isinstance(value, int))}
+    return sum(id(item.value) in wanted for item in held_objects(setting, {id(gate), *closed}))
 
 
 def _has_own_rebinding(gate: Operator) -> bool:

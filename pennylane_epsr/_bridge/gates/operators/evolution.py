@@ -142,8 +142,8 @@ def require_dense_limit(width: int, is_on_hardware: bool = False) -> None:
     limit = MOST_DENSE_WIRES_ON_HARDWARE if is_on_hardware else MOST_DENSE_WIRES
     if width > limit:
         raise ValueError(
-            f"An evolution on {width} wires has terms that do not commute, so it would run as one "
-            f"dense matrix. The limit for that is {limit} wires on "
+            f"An evolution on {width} wires would run as one dense matrix, because its terms are "
+            f"not Pauli words that all commute. The limit for that is {limit} wires on "
             f"{'hardware' if is_on_hardware else 'a simulator'}. Write the evolution as a product "
             "formula: qml.TrotterProduct(H, -t, n=steps) approximates qml.evolve(H, t)."
         )

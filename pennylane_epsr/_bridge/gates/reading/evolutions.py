@@ -30,9 +30,13 @@ class EvolutionStep(NamedTuple):
 
 
 def dense_width(op: Operator) -> int:
-    """The wires of the largest dense matrix that an exponential needs, or 0 if it needs none."""
+    """The wires of the largest dense matrix that an exponential needs, or 0 if it needs none.
+
+    Controls count too, except on a matrix of one wire, which has a short circuit under any control.
+    """
     steps = _steps(core(op))
-    return max((step.width for step in steps if not _commute(step.terms)), default=0)
+    width = max((step.width for step in steps if not _commute(step.terms)), default=0)
+    return width + len(op.wires) - len(core(op).wires) if width > 1 else width
 
 
 def may_be_approximated(op: Operator) -> bool:
