@@ -233,3 +233,14 @@ def test_a_variance_needs_the_readout_noise_of_the_mean():
     for condition in (is_variance, is_mean):
         with pytest.raises(ValueError, match="the same readout noise"):
             jacobian("autograd", qnode(circuit, device(condition)), 0.3)
+
+
+def test_noise_that_follows_the_rotation_into_a_basis():
+    def circuit(t):
+        qml.RX(t, 1)
+        return qml.expval(X(0) + Z(1))
+
+    turning = qml.transforms.diagonalize_measurements(qml.device("default.mixed", seed=1))
+    device = qml.add_noise(turning, qml.NoiseModel({IS_RY: lambda op, **_: qml.BitFlip(0.2, 1)}))
+    gradient = jacobian("autograd", qnode(circuit, device, 200_000), 0.4)
+    assert gradient == pytest.approx(-0.6 * np.sin(0.4), abs=0.01)

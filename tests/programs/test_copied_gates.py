@@ -13,7 +13,7 @@ import pytest
 from generator.helpers import AnglesInDict, Calibrated, Scale
 from numpy.testing import assert_allclose
 from pennylane import Z
-from support import FRAMEWORKS, evaluate, jacobian, nested_hessian, qnode
+from support import FRAMEWORKS, evaluate, jacobian, nested_hessian, qnode, reference
 
 import pennylane_epsr as pe
 
@@ -272,3 +272,40 @@ def test_a_switch_and_an_object_that_cannot_be_copied(is_on, framework):
 
     node = qnode(measured(lambda t: Switched(t, 0, is_on)))
     assert jacobian(framework, node, 0.5) == pytest.approx(-np.sin(0.5) * is_on)
+
+
+def subclass(base, change):
+    """A subclass whose constructor changes its angles and its wires."""
+
+    class Changing(base):
+        def __init__(self, *angles, wires, id=None):
+            angles, wires = change(angles, wires)
+            super().__init__(*angles, wires=wires)
+
+    return Changing
+
+
+CHANGES = {
+    "degrees": (qml.RY, lambda angles, wires: ([angles[0] * np.pi / 180], wires), [0.0]),
+    "clip": (qml.RX, lambda angles, wires: ([qml.math.clip(angles[0], -1.0, 1.0)], wires), [0.5]),
+    "modulo": (qml.CRX, lambda angles, wires: ([angles[0] % (2 * np.pi)], wires), [0.5]),
+    "reversed angles": (qml.Rot, lambda angles, wires: (angles[::-1], wires), [0.5] * 3),
+    "reversed wires": (qml.CRX, lambda angles, wires: (angles, list(wires)[::-1]), [0.5]),
+}
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_constructor_that_leaves_only_the_present_values_as_they_are(name, framework):
+    base, change, point = CHANGES[name]
+    gate = subclass(base, change)
+
+    def circuit(x):
+        qml.RY(0.9, 0)
+        qml.RY(0.4, 1)
+        gate(*x, wires=range(base.num_wires))
+        return qml.expval(qml.X(0) + 0.5 * qml.Y(0) + 0.7 * Z(0))
+
+    assert_allclose(
+        jacobian(framework, qnode(circuit), point), reference(circuit, point), atol=1e-9
+    )

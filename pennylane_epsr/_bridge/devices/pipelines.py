@@ -50,10 +50,12 @@ class JoiningPipelines(NamedTuple):
     Attributes:
         whole: all of the transforms.
         unfolded: the transforms without those that fold the circuit, or None if none does.
+        noiseless: only those of the transforms that are known to add no noise.
     """
 
     whole: Pipeline
     unfolded: Pipeline | None
+    noiseless: Pipeline
 
 
 def pipeline_of(device: qml.devices.Device, mcm_method: str | None) -> Pipeline:
@@ -71,20 +73,16 @@ def joining_pipelines(
     unfolded = None
     if any(transform in FOLDING_TRANSFORMS for transform in transforms):
         unfolded = partial(_transformed, device, mcm_method, FOLDING_TRANSFORMS)
-    return JoiningPipelines(pipeline_of(device, mcm_method), unfolded)
+    others = tuple(
+        layer.transform for layer in transformed_layers(device) if not _is_harmless(layer)
+    )
+    noiseless = partial(_transformed, device, mcm_method, others)
+    return JoiningPipelines(pipeline_of(device, mcm_method), unfolded, noiseless)
 
 
 def transforms_on(device: qml.devices.Device) -> list[Any]:
     """The transforms that the user has put on a device, and those that they are told to apply."""
-    transforms = []
-    for layer in transformed_layers(device):
-        transforms.append(layer.transform)
-        if layer.transform in (qml.transforms.compile, qml.noise.mitigate_with_zne):
-            signature = inspect.signature(layer.transform.tape_transform)
-            given = signature.bind(None, *layer.targs, **layer.tkwargs).arguments
-            inner = [given["folding"]] if "folding" in given else given.get("pipeline") or ()
-            transforms += [getattr(step, "func", step) for step in inner]
-    return transforms
+    return [transform for layer in transformed_layers(device) for transform in _applied_by(layer)]
 
 
 def has_unknown_transforms(device: qml.devices.Device) -> bool:
@@ -101,6 +99,19 @@ def disposable(tapes: Tapes, device: qml.devices.Device) -> Tapes:
     copies_gates = has_unknown_transforms(device)
     with qml.QueuingManager.stop_recording():
         return [tape.copy(copy_operations=copies_gates) for tape in tapes]
+
+
+def _applied_by(layer: Any) -> list[Any]:
+    if layer.transform not in (qml.transforms.compile, qml.noise.mitigate_with_zne):
+        return [layer.transform]
+    signature = inspect.signature(layer.transform.tape_transform)
+    given = signature.bind(None, *layer.targs, **layer.tkwargs).arguments
+    inner = [given["folding"]] if "folding" in given else given.get("pipeline") or ()
+    return [layer.transform, *(getattr(step, "func", step) for step in inner)]
+
+
+def _is_harmless(layer: Any) -> bool:
+    return all(transform in HARMLESS_TRANSFORMS for transform in _applied_by(layer))
 
 
 def _transformed(

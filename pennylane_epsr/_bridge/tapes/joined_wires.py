@@ -13,15 +13,17 @@ from itertools import combinations, count, islice
 from typing import NamedTuple
 
 import numpy as np
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._planner import Wire, cones_of
+from pennylane_epsr._planner import Clifford, Wire, cones_of
 from pennylane_epsr._planner.records import UNKNOWN, Angle, Gate, Move, Support
 
 from ..circuit import Circuit
 from ..devices.pipelines import JoiningPipelines, Pipeline
 from ..frameworks.trees import Tapes
-from ..gates.reading.hashing import value_key
+from ..gates.operators.conversion import clifford_operator
+from ..gates.reading.hashing import placement_key, value_key
 from ..gates.reading.letters import footprints_of
 from ..gates.reading.locality import is_local
 from .labels import sealed, unsealed
@@ -70,6 +72,8 @@ class CircuitProbe:
         """What these transforms add to the cones of the circuit, whose records are `gates`."""
         plain = replace(self, circuit=replace(self.circuit, ops=[*map(untraced, self.circuit.ops)]))
         usual = cones_of([gate.footprints() for gate in gates], self.supports, "wires").reach
+        if all(usual[angle.gate] == (1 << len(self.supports)) - 1 for angle in self.angles):
+            return JoinedWires()
         whole = plain._reach(pipelines.whole)
         unfolded = whole if pipelines.unfolded is None else plain._reach(pipelines.unfolded)
         # Extrapolation aims at the result without noise. A gate that only folding connects to a
@@ -83,6 +87,18 @@ class CircuitProbe:
             is_by_folding=not any(unfolded[gate] & ~usual[gate] for gate in linked),
             links_gates=not all(usual[gate] for gate in linked),
         )
+
+    def has_noise_by_basis(self, pipelines: JoiningPipelines) -> bool:
+        """Whether noise follows the gates that turn into a basis. No term may then be left out."""
+        simple = [clifford_operator(Clifford("Z", (wire,))) for wire in self.tape.wires]
+
+        def gates(pipeline: Pipeline, measurements: Sequence[MeasurementProcess]) -> set[Hashable]:
+            tapes = unsealed([QuantumScript(simple, measurements, self.tape.shots)], self.labels)
+            return {placement_key(op) for tape in pipeline(tapes) for op in tape.operations}
+
+        noisy, measured = pipelines.unfolded or pipelines.whole, self.tape.measurements
+        by_basis = gates(noisy, measured) - gates(noisy, ())
+        return bool(by_basis and by_basis - gates(pipelines.noiseless, measured))
 
     def _reach(self, pipeline: Pipeline) -> Reach:
         """The terms that each shifted gate reaches after the transforms. In doubt, that is all."""

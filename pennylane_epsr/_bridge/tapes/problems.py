@@ -103,6 +103,8 @@ def _read(
         labels = *tape.wires, *call.target.device.wires
         probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
         joined = probe.joined_wires(gates.records, call.target.joining)
+        if not settings.is_indivisible and probe.has_noise_by_basis(call.target.joining):
+            settings = settings._replace(cones="off", is_indivisible=True)
     if joined.reach and settings.cones == "commuting":
         settings = settings._replace(cones="wires")
     if joined.reach and not joined.is_by_folding:

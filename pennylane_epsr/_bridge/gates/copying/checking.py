@@ -15,10 +15,10 @@ from pennylane.operation import Channel, Operator
 from ...frameworks.values import Tensor, concrete, eagerly, is_abstract, is_traced, plain
 from ...versions import SECOND_GENERATION, users_gate_with
 from ..operators.slots import all_data
-from ..wrappers import core, is_built_in
+from ..wrappers import core, is_built_in, layers
 from .batching import decomposition_of
 from .rebinding import rebound
-from .settings import constructed, copy_of, is_rebuilt_by_constructor, needs_copying
+from .settings import constructed, copy_of, is_rebuilt_by_constructor, needs_copying, takes_values
 
 # A value that `jax.jit` hides is taken to be this one. Parameters are moved by about the step.
 STAND_IN, STEP = 0.3683, 0.0173
@@ -52,6 +52,15 @@ def traced_leftovers(gate: Operator) -> list[Tensor]:
         return []
 
 
+def changes_on_rebinding(op: Operator) -> bool:
+    """Whether this is a user's subclass of a gate such as CRX, whose constructor changes its input.
+
+    PennyLane always rebinds such a gate through its constructor.
+    """
+    subclasses = [layer for layer in layers(op) if not is_built_in(layer) and layer is not core(op)]
+    return not all(takes_values(layer, _rebound_if_possible) for layer in subclasses)
+
+
 def has_true_copies(gate: Operator, slots: Sequence[int]) -> bool:
     """Whether a copy is shown to be the same gate, in which a change of each slot takes effect."""
     if is_built_in(gate) or isinstance(gate, SECOND_GENERATION) or any(gate.ndim_params):
@@ -67,6 +76,14 @@ def has_true_copies(gate: Operator, slots: Sequence[int]) -> bool:
             return _is_copied_truly(gate, present, generic, slots)
         except Exception:  # a user's gate can raise in any way, and is then not trusted
             return False
+
+
+def _rebound_if_possible(gate: Operator, data: Sequence[Tensor]) -> Operator | None:
+    try:
+        with qml.QueuingManager.stop_recording():
+            return rebound(gate, data)
+    except Exception:  # a user's constructor can raise in any way
+        return None
 
 
 def _is_rebuilt_truly(
@@ -91,7 +108,7 @@ def _is_copied_truly(
     if not _keeps_settings(gate, present):
         return False
     if not needs_copying(gate):
-        return _shows_each_slot(gate, generic, slots)
+        return takes_values(gate, rebound) and _shows_each_slot(gate, generic, slots)
     if (by_default := constructed(gate, present)) is None:
         return _shows_each_slot(gate, generic, slots) and _reads_one_place(gate, present, generic)
     # A setting may switch a parameter off. The same class with its defaults then shows the slot.

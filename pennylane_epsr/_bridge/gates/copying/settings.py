@@ -5,7 +5,7 @@ and its hyperparameters. Any other argument of the constructor then falls back t
 a gate must be copied instead.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -18,6 +18,9 @@ from ...frameworks.values import Tensor
 from ...versions import SECOND_GENERATION, recheck_batch_size, users_gate_with
 from ..wrappers import WRAPPERS, core, is_built_in, with_base
 from .contents import fingerprint, have_equal_settings, held_objects, settings_of
+
+# This lies beyond any range that a constructor is likely to keep an angle in.
+FAR_ANGLE = 101.3
 
 
 class KeepsSettings:
@@ -41,7 +44,29 @@ def is_rebuilt_by_constructor(gate: Operator) -> bool:
     if _has_own_rebinding(gate) or (again := constructed(gate, gate.data)) is None:
         return False
     has_same_data = fingerprint(again.data) == fingerprint(gate.data)
-    return has_same_data and have_equal_settings(again, gate)
+    return has_same_data and have_equal_settings(again, gate) and takes_values(gate, constructed)
+
+
+def takes_values(
+    gate: Operator, rebind: Callable[[Operator, Sequence[Tensor]], Operator | None]
+) -> bool:
+    """Whether `rebind` gives a gate the very angles that it is asked for, on the same wires.
+
+    A constructor that scales, clips or reorders its angles can leave the present ones as they are.
+    """
+    for sign in (1, -1):
+        data = [
+            value if isinstance(value, int) or rank else sign * (FAR_ANGLE + slot)
+            for slot, (value, rank) in enumerate(zip(gate.data, gate.ndim_params, strict=False))
+        ]
+        new = rebind(gate, data)
+        if (
+            new is None
+            or new.wires != gate.wires
+            or fingerprint(list(new.data)) != fingerprint(data)
+        ):
+            return False
+    return True
 
 
 def constructed(gate: Operator, data: Sequence[Tensor]) -> Operator | None:

@@ -19,6 +19,11 @@ def value_key(op: Operator) -> Hashable:
     return op.name, op.wires.labels, tuple(map(_number_key, all_data(op)))
 
 
+def placement_key(op: Operator) -> Hashable:
+    """A gate's name and wires."""
+    return op.name, op.wires.labels
+
+
 def _number_key(value: Tensor) -> Hashable:
     if isinstance(value, float):
         return value

@@ -29,7 +29,7 @@ from ...frameworks.values import (
 )
 from ...versions import is_broken_phase, undeclared_parameters
 from ..copying.batching import hides_batch
-from ..copying.checking import has_true_copies
+from ..copying.checking import changes_on_rebinding, has_true_copies
 from ..copying.rebinding import loses_controls, rebound
 from ..copying.settings import keeping_settings
 from ..operators.carrier import Arguments
@@ -163,8 +163,9 @@ class Preparer:
         stuck = stuck or (self.has_sealed_labels and _is_taken_apart(op, earlier))
         parts = parts_of(op, earlier.leave_out(op)) if stuck else None
         slots = [slot for slot, x in enumerate(core(op).data) if flags[slot] or is_variable(x)]
-        is_miscopied = parts is None and not has_true_copies(core(op), slots)
-        if is_miscopied and trainable:  # the framework follows the gate itself into its parts
+        is_changed = (bool(slots) or self._is_rebound(op.data)) and changes_on_rebinding(op)
+        is_miscopied = parts is None and (is_changed or not has_true_copies(core(op), slots))
+        if is_miscopied and (trainable or not slots):  # a framework follows the gate into its parts
             parts = parts_of(op, earlier.leave_out(op))
         if parts is not None:
             _check_still_traced(op, parts)
