@@ -100,6 +100,21 @@ def test_a_postselection_that_only_the_added_gate_reaches():
     assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-9)
 
 
+@pytest.mark.parametrize("is_used_again", [False, True])
+def test_a_gate_that_is_added_after_a_postselection_is_refused(is_used_again):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(0.8, 1)
+        qml.measure(1, postselect=0)
+        if is_used_again:
+            qml.Hadamard(1)
+        return qml.expval(Z(0) @ Z(1))
+
+    device = qml.noise.insert(qml.device("default.qubit"), qml.RX, 0.3, position="end")
+    with pytest.raises(ValueError, match="reads a postselected outcome at the end"):
+        jacobian("autograd", qnode(circuit, device), POINT)
+
+
 def test_routing_under_noise():
     def circuit(x):
         for wire in range(3):

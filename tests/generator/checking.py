@@ -29,6 +29,7 @@ REFUSALS = {
     "combines its results non-linearly": "a transform that combines results non-linearly",
     "The input enters": "an input that enters a gate non-linearly",
     "trainable weights": "or with trainable weights",
+    "reads a postselected outcome": "adds a gate on a wire after its postselection",
 }
 # Parameter-shift does not ask these questions, so it can be right by luck.
 PRECAUTIONS = (
@@ -36,6 +37,7 @@ PRECAUTIONS = (
     "combines its results non-linearly",
     "trainable weights",
     "The input enters",
+    "reads a postselected outcome",
 )
 
 # The limits under which `explain` may count more than the device gets, in the reference's words.

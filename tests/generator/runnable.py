@@ -45,7 +45,8 @@ def obstacle(program):
             program.mcm_method == "tree-traversal" and program.batch
         ),
         "these transforms cannot take a batch": (
-            program.batch and re.search("compile|fusion|merge_rotations|fold", transforms)
+            (program.batch or dict(program.options).get("broadcast"))
+            and re.search("compile|fusion|merge_rotations|fold", transforms)
         ),
         "extrapolation needs unitary gates and results of one shape": folds_on_device
         and (is_dynamic or (has_probabilities and len(program.measurements) > 1)),

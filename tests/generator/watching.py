@@ -101,7 +101,7 @@ def _bases(tape, joins_outcomes):
         elif mp.obs.pauli_rep is None:
             others += 1
         else:
-            words += mp.obs.pauli_rep
+            words.extend(mp.obs.pauli_rep)
     numbers = {wire: number for number, wire in enumerate(tape.wires)}
     words = [word for word in dict.fromkeys(words + outcomes * joins_outcomes) if word]
     operators = [word.map_wires(numbers).operation() for word in words]

@@ -98,13 +98,16 @@ def _read(
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)
     joined = JoinedWires()
     has_cones = all(gate.kind.is_local for gate in gates.records)
-    if call.target.joining and moving and has_cones and not measurements.formulas.has_open_shape:
+    if (pipelines := call.target.joining) and moving:
         shifted = sorted({angle for slopes in angles.values() for angle in slopes})
         labels = *tape.wires, *call.target.device.wires
         probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
-        joined = probe.joined_wires(gates.records, call.target.joining)
-        if not settings.is_indivisible and probe.has_noise_by_basis(call.target.joining):
-            settings = settings._replace(cones="off", is_indivisible=True)
+        if circuit.kept:
+            probe.require_quiet_outcomes(pipelines, device_wires)
+        if has_cones and not measurements.formulas.has_open_shape:
+            joined = probe.joined_wires(gates.records, pipelines)
+            if not settings.is_indivisible and probe.has_noise_by_basis(pipelines):
+                settings = settings._replace(cones="off", is_indivisible=True)
     if joined.reach and settings.cones == "commuting":
         settings = settings._replace(cones="wires")
     if joined.reach and not joined.is_by_folding:
