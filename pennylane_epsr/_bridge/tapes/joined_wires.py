@@ -13,9 +13,8 @@ from itertools import combinations, count, islice
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 from pennylane.measurements import MeasurementProcess
-from pennylane.ops import Conditional, MidMeasure
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import Clifford, Wire, cones_of
@@ -29,7 +28,6 @@ from ..gates.operators.conversion import clifford_operator
 from ..gates.reading.hashing import placement_key, value_key
 from ..gates.reading.letters import footprints_of
 from ..gates.reading.locality import is_local
-from ..gates.rewriting.postselection import deferred
 from .labels import sealed, unsealed
 from .meter import untraced
 
@@ -104,25 +102,19 @@ class CircuitProbe:
         by_basis = gates(noisy, measured) - gates(noisy, ())
         return bool(by_basis and by_basis - gates(pipelines.noiseless, measured))
 
-    def require_quiet_outcomes(self, pipelines: JoiningPipelines, wires: Sequence[Wire]) -> None:
+    def require_quiet_outcomes(self, pipelines: JoiningPipelines) -> None:
         """Refuse noise on a postselected outcome while it waits for the end of the circuit."""
-        ops = self.tape.operations
-        first = next(position for position, op in enumerate(ops) if is_postselection(op))
-        replaced, kept = deferred(self.tape, set(), None, wires)
-        later = [
-            untraced(op.base if isinstance(op, Conditional) else op)
-            for gates in replaced[first:]
-            for op in gates
-            if not isinstance(op, MidMeasure)
-        ]
-        outcomes = [qml.expval(qml.Z(wire)) for wire in kept]
-        tapes = unsealed([QuantumScript(later, outcomes, self.tape.shots)], self.labels)
 
-        def on_outcomes(pipeline: Pipeline) -> set[Hashable]:
-            sent = (op for tape in map(sealed, pipeline(tapes)) for op in tape.operations)
-            return {placement_key(op) for op in sent if not kept.keys().isdisjoint(op.wires)}
+        def gates(pipeline: Pipeline, ops: Sequence[Operator], wires: set[Wire]) -> set[Hashable]:
+            tape = QuantumScript(map(untraced, ops), self.tape.measurements, self.tape.shots)
+            sent = sealed(pipeline(unsealed([tape], self.labels))[0]).operations
+            start = next((place for place, op in enumerate(sent) if is_postselection(op)), 0)
+            return {placement_key(op) for op in sent[start:] if wires.intersection(op.wires)}
 
-        if on_outcomes(pipelines.unfolded or pipelines.whole) - on_outcomes(pipelines.noiseless):
+        spare = set(self.circuit.kept) - set(self.tape.wires)
+        noisy = pipelines.unfolded or pipelines.whole
+        holders = (self.tape.operations, set(self.circuit.kept) - spare), (self.circuit.ops, spare)
+        if any(gates(noisy, *held) - gates(pipelines.noiseless, *held) for held in holders):
             raise ValueError(
                 "The derivative reads a postselected outcome at the end of the circuit, but a "
                 "transform on the device adds a gate on its wire before that. Apply the transform "

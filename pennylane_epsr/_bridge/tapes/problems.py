@@ -103,7 +103,7 @@ def _read(
         labels = *tape.wires, *call.target.device.wires
         probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
         if circuit.kept:
-            probe.require_quiet_outcomes(pipelines, device_wires)
+            probe.require_quiet_outcomes(pipelines)
         if has_cones and not measurements.formulas.has_open_shape:
             joined = probe.joined_wires(gates.records, pipelines)
             if not settings.is_indivisible and probe.has_noise_by_basis(pipelines):
