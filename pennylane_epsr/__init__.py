@@ -10,6 +10,7 @@ from ._api.frequencies import frequencies
 from ._api.input_derivatives import input_derivatives
 from ._api.report.report import Report
 from ._api.report.rows import Row
+from ._api.surrogate import surrogate
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
 from ._bridge.hooks.names import register as _register
 from ._bridge.versions import warn_if_untested as _warn_if_untested
@@ -33,6 +34,7 @@ __all__ = [
     "frequencies",
     "input_derivatives",
     "shift_rule",
+    "surrogate",
 ]
 
 _warn_if_untested()

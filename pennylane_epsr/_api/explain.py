@@ -19,6 +19,7 @@ from .report.assembly import report_of
 from .report.dry_gradient import dry_gradient, dry_hessian
 from .report.naming import Names
 from .report.report import Report
+from .surrogate import is_surrogate
 from .transforms import epsr_hessian
 
 
@@ -61,7 +62,8 @@ def explain(
     given: dict[str, Any] = {**options} if argnum is None else {**options, "argnum": argnum}
     if isinstance(getattr(qnode, "route", None), Derivative):
         raise TypeError("`explain` takes the QNode itself, not a derivative of it.")
-    if not isinstance(qnode, qml.QNode) and (order != 1 or argnum is not None):
+    is_model = not isinstance(qnode, qml.QNode) or is_surrogate(qnode)
+    if is_model and (order != 1 or argnum is not None):
         raise ValueError("`order=2` and `argnum` are for a QNode, and not for a model around it.")
     if order == 2:
         hessian = epsr_hessian(qnode, **given)
@@ -74,7 +76,7 @@ def explain(
     else:
         argnums = given.pop("argnums", None)
         Call.gradient(**given)  # a bad option is refused at once
-        of_kind = _of_qnode if isinstance(qnode, qml.QNode) else _of_model
+        of_kind = _of_model if is_model else _of_qnode
         explained = partial(of_kind, qnode, given, argnums)
 
     def report(*args: Any, **kwargs: Any) -> Report:

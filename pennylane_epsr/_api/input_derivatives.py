@@ -1,49 +1,29 @@
 """Derivatives in a QNode's inputs at many points, from one call at a few nodes."""
 
-import inspect
 import reprlib
-import sys
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import wraps
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.frameworks.guards import derivative_guard
-from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import (
-    Tensor,
-    as_input,
-    is_abstract,
-    is_traced,
-    widened,
-)
-from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
-from pennylane_epsr._planner import choose_nodes
-from pennylane_epsr._planner.records import (
-    TOL_WITH_SHOTS,
-    InputOrders,
-    LocalNodes,
-    NodeProblem,
-    SharedNodes,
-)
-from pennylane_epsr._rules.checks import Floats, integer
+from pennylane_epsr._bridge.frameworks.trees import Batch, Result, concatenated, tree_map
+from pennylane_epsr._bridge.frameworks.values import Tensor, is_traced
+from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights, is_linear
+from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._planner.records import Orders
+from pennylane_epsr._rules.checks import integer
 
-from .derivative_qnode import Derivative
-from .encoding.axes import input_axes, traced
-from .encoding.input_points import Points, followable, pointwise_of
-from .encoding.pointwise import MovedSlots, Pointwise
-from .encoding.slopes import Slopes
-from .qnodes.routed import require_qnode, with_epsr
-from .qnodes.trace import eagerly
-
-DIFFERENTIATED_AGAIN = (
-    "This result of `input_derivatives` cannot be differentiated in the input again, because its "
-    "nodes give only the orders that were asked for. Add the higher order to `orders`, and pass an "
-    "input that is not trainable."
-)
+from .encoding.angle_trace import AngleTrace
+from .encoding.chain_rule import ChainRule
+from .encoding.coordinates import Coordinates, choose_coordinates, plan_for
+from .encoding.input_call import InputCall, at_once, differentiable
+from .encoding.node_values import interpolant, layout_of, matched, node_batch
+from .encoding.point_forms import PointForm, form_of, require_followed
+from .encoding.relations import Evidence
+from .surrogate import require_plain_qnode
 
 
 def input_derivatives(
@@ -51,9 +31,9 @@ def input_derivatives(
 ) -> Callable[..., tuple[Any, ...]]:
     """Derivatives of a QNode in its input, at many points and from one batch of circuits.
 
-    The input must enter each gate as a constant slope times the input, plus an offset. The QNode
-    then runs at a few nodes, whose values give every order at every point. With shots, the noise at
-    different points is therefore correlated.
+    The nodes are those of `surrogate`, and any classical code may stand between the input and the
+    angles. Because the orders are known, a few nodes around each point can serve instead, which
+    suits many inputs. With shots and shared nodes, the noise at different points is correlated.
 
     Args:
         qnode: a QNode that returns `expval` or `probs`. It is differentiated with "epsr". If it
@@ -78,29 +58,24 @@ def input_derivatives(
         >>> np.allclose(curvature, -4 * value)
         True
     """
-    require_qnode(qnode, "input_derivatives")
-    if isinstance(getattr(qnode, "route", None), Derivative):
-        raise TypeError("`input_derivatives` takes the QNode itself, not a derivative of it.")
+    require_plain_qnode(qnode, "input_derivatives")
     wanted, shape = _cleaned(orders)
     position = integer("argnum", argnum, minimum=0)
 
     @wraps(qnode.func)
     def derivatives(*args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        require_qnode(qnode, "input_derivatives")
-        args, kwargs = _by_position(qnode, args, kwargs, position)
-        points = Points.of(args[position], shape)
-        without_route = with_epsr(qml.QNode.__copy__(qnode))
-        with eagerly(_is_under_jit()):
-            pointwise = pointwise_of(without_route, args, kwargs, position, points)
-            plan, moved = _planned(pointwise, points, wanted)
-        if isinstance(plan, SharedNodes):
-            return _from_shared(plan, pointwise.results_at(plan.grid(), moved), points, wanted)
-        return _from_local(plan, pointwise.results_at(_around(points, plan), moved), points)
+        require_plain_qnode(qnode, "input_derivatives")
+        given = InputCall.of(qml.QNode.__copy__(qnode), args, kwargs, position)
+        with differentiable(given) as call:
+            result = _all_orders(call, wanted, shape)
+        leaves, structure = qml.pytrees.flatten(result)
+        by_order = ([leaf[row] for leaf in leaves] for row in range(len(wanted)))
+        return tuple(qml.pytrees.unflatten(values, structure) for values in by_order)
 
     return derivatives
 
 
-def _cleaned(orders: Any) -> tuple[tuple[InputOrders, ...], tuple[int, ...]]:
+def _cleaned(orders: Any) -> tuple[tuple[Orders, ...], tuple[int, ...]]:
     """The orders as tuples of counts, and the shape of one point."""
     entries = list(orders) if np.iterable(orders) and not isinstance(orders, str) else [orders]
     shapes = {(len(list(entry)),) if np.iterable(entry) else () for entry in entries}
@@ -114,125 +89,106 @@ def _cleaned(orders: Any) -> tuple[tuple[InputOrders, ...], tuple[int, ...]]:
     return clean, shapes.pop()
 
 
-def _by_position(qnode: qml.QNode, args: Any, kwargs: Any, position: int) -> tuple[Any, Any]:
-    """The arguments, with the input among the positional ones even if it was given by name."""
-    if position >= len(args):
-        bound = inspect.signature(qnode.func).bind(*args, **kwargs)
-        bound.apply_defaults()
-        args, kwargs = bound.args, bound.kwargs
-    if position >= len(args):
-        raise ValueError(f"`argnum` is {position}, but the QNode has {len(args)} arguments.")
-    return args, kwargs
+def _all_orders(call: InputCall, orders: tuple[Orders, ...], shape: tuple[int, ...]) -> Result:
+    """The QNode's result, with a leading axis over the orders in each of its arrays."""
+    x = call.array()
+    rows = _rows(x, shape)
+    with at_once():
+        form = form_of(call, rows, shape, is_batch=tuple(x.shape) != shape)
+    evidence = Evidence(form.encoded, call, _trace(form, call, rows))
+    batches = [_derivatives(evidence, index, orders) for index in range(len(evidence.real.tapes))]
+    _require_linear_transforms(call, form.argument(rows))
+
+    def finish(by_tape: Sequence[Sequence[Result]]) -> Result:
+        combine = evidence.real.combine
+        results = [combine(of_order) for of_order in zip(*by_tape, strict=True)]
+        if pipeline(call.qnode):  # a constant that a transform adds has no derivative
+            constant = combine(tree_map(lambda value: 0 * value, [each[0] for each in by_tape]))
+            results = [
+                tree_map(lambda a, b: a - b, result, constant) if any(counts) else result
+                for result, counts in zip(results, orders, strict=True)
+            ]
+        return tree_map(lambda *values: qml.math.stack(values), *results)
+
+    return call.with_input(form.argument(rows)).result_of(concatenated(batches, finish))
 
 
-def _is_under_jit() -> bool:
-    """Whether `jax.jit` is tracing. It then holds back even computations on constants."""
-    jax = sys.modules.get("jax")
-    return jax is not None and isinstance(jax.numpy.add(0, 0), jax.core.Tracer)
+def _rows(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A row for each point, and a column for each input."""
+    given = tuple(x.shape)
+    if given != shape and (given[1:] != shape or not given):
+        allowed = f"{shape} or (B, {shape[0]})" if shape else "() or (B,)"
+        kind = f"tuples of {shape[0]} counts" if shape else "integers"
+        raise ValueError(
+            f"The orders are {kind}, so the input must have the shape {allowed}. It has the shape "
+            f"{given}. For d inputs, give each order as a tuple of d counts."
+        )
+    return qml.math.reshape(x, (-1, shape[0] if shape else 1))
 
 
-def _planned(
-    pointwise: Pointwise, points: Points, orders: tuple[InputOrders, ...]
-) -> tuple[SharedNodes | LocalNodes, MovedSlots]:
-    """The nodes, and the slots that the input moves if all are known. This checks the input."""
-    qnode, known = pointwise.qnode, points.known
-    call = open_call(Call.gradient(**qnode.gradient_kwargs), qnode.device, RunSettings.of(qnode))
-    slopes = Slopes.near(pointwise, known[0])
-    moved = slopes.moved()
-    following = followable(pointwise, slopes.tapes[0])
-    axes = input_axes(following, np.array([known[0], slopes.probes[1:].mean(axis=0)]), call)
-    # Under `jax.jit`, numbers without values escape `slopes`. At a point without a value, however,
-    # JAX gives a slope a value only if it is the same everywhere.
-    unknown = list(filter(is_abstract, slopes.tapes[0].get_parameters(trainable_only=False)))
-    if unknown or is_abstract(points.rows):
-        anywhere = known[0] + 0 * qml.math.real([*unknown, points.rows][0]).sum()
-        traced(following, following.argument(anywhere), call)
-    if not is_abstract(points.rows):
-        intervals = zip(known.min(axis=0).tolist(), known.max(axis=0).tolist(), strict=True)
-        axes = [axis._replace(interval=ends) for axis, ends in zip(axes, intervals, strict=True)]
-    is_single = "32" in str(following.model.dtype)
-    tol = call.rule_settings(qnode.shots).band_tol
-    problem = NodeProblem(
-        axes=tuple(axes),
-        orders=orders,
-        points=len(points.rows),
-        tol=max(tol, TOL_WITH_SHOTS) if is_single else tol,
-        is_single_precision=is_single,
-        is_differentiated=is_traced(points.rows) and not is_abstract(points.rows),
-    )
-    plan = choose_nodes(problem)
-    (slopes.require_in_batch if points.is_batch else slopes.require_at)(known)
-    slopes.require_at(plan.grid() if isinstance(plan, SharedNodes) else _ends(known, plan))
-    return plan, {} if unknown else moved
+def _trace(form: PointForm, call: InputCall, rows: Tensor) -> AngleTrace:
+    try:
+        trace = AngleTrace.of(form.encoded, call, rows)
+    except (AttributeError, RuntimeError, TypeError) as error:
+        call.tape_with(form.argument(rows))  # a function that fails anyway tells its own cause
+        raise ValueError(
+            "`input_derivatives` could not follow the input through the QNode's function. Compute "
+            "the angles with the functions of `qml.math` or of your framework, and not with plain "
+            "NumPy's."
+        ) from error
+    with at_once():
+        require_followed(form, call, rows)
+    return trace
 
 
-def _ends(points: Floats, plan: LocalNodes) -> Floats:
-    """The nodes around the points that lie furthest out."""
-    outermost = points[np.unique([points.argmin(axis=0), points.argmax(axis=0)])]
-    return (outermost[:, None] + plan.shifts).reshape(-1, points.shape[1])
+def _require_linear_transforms(call: InputCall, x: Tensor) -> None:
+    if transforms := pipeline(call.qnode):
+        batch, device = transforms((call.tape_with(x),)), call.qnode.device
+        if has_trainable_weights(batch, device) or not is_linear(batch, device):
+            raise ValueError(
+                "A transform on this QNode combines its results non-linearly or with trainable "
+                "weights, so their derivatives cannot be combined as they are. Use `surrogate`."
+            )
 
 
-def _around(points: Points, plan: LocalNodes) -> Tensor:
-    """The nodes of each point in turn. No derivative flows through them."""
-    if is_abstract(points.rows):
-        nodes = qml.math.detach(points.rows)[:, None] + plan.shifts
-    else:
-        nodes = points.known[:, None] + plan.shifts
-    return nodes.reshape(-1, plan.shifts.shape[1])
+def _derivatives(evidence: Evidence, index: int, orders: tuple[Orders, ...]) -> Batch:
+    """The nodes of one tape, and the way from their results to that tape's for each order."""
+    encoded = evidence.real.tapes[index]
+    has_rows = encoded.shape[0] == len(evidence.real.x)
+    coordinates = choose_coordinates(evidence, index, (lambda x: x) if has_rows else None, orders)
+    with at_once():
+        factors = list(map(_chain_rule(evidence, index, coordinates).factors, orders))
+    nothing = (0,) * len(coordinates.axes)
+    factors = [of_order or {nothing: np.zeros(1)} for of_order in factors]
+    needed = tuple(dict.fromkeys(key for of_order in factors for key in of_order))
+    layout = layout_of(plan_for(coordinates, evidence, index, needed), encoded, coordinates)
+    tapes, join = node_batch(encoded, coordinates, layout, evidence.call.qnode.device)
+    at_points = interpolant(coordinates.values, layout, needed)
+
+    def stacked(values: Tensor) -> Tensor:
+        derivatives = dict(zip(needed, at_points(values), strict=True))
+        totals: list[Tensor] = [
+            sum(_scaled(factor, derivatives[key]) for key, factor in of_order.items())
+            for of_order in factors
+        ]
+        return qml.math.stack([total if encoded.batch else total[0] for total in totals])
+
+    def finish(results: Sequence[Result]) -> Result:
+        together = tree_map(stacked, join(results))
+        return [tree_map(itemgetter(row), together) for row in range(len(orders))]
+
+    return tapes, finish
 
 
-def _from_shared(
-    plan: SharedNodes, results: Result, points: Points, all_orders: Sequence[InputOrders]
-) -> tuple[Any, ...]:
-    is_followed = is_traced(points.rows) and plan.is_complete
-    rows = widened(points.rows) if is_followed else points.known
-    convert = partial(as_input, x=rows)
+def _chain_rule(evidence: Evidence, index: int, coordinates: Coordinates) -> ChainRule:
+    def of(x: Tensor) -> Tensor:
+        return coordinates.of(x, lambda: evidence.encoder(evidence.call, x).angles[index])
 
-    def weights_of(orders: InputOrders) -> Tensor:
-        weights = convert(np.ones((len(rows), 1)))
-        for column, (axis, order) in enumerate(zip(plan.axes, orders, strict=True)):
-            offsets = (rows[:, column] - axis.centre) * axis.bandwidth
-            line = axis.interpolation.weights(offsets, order, qml.math.cos, convert)
-            weights = weights[:, :, None] * line[:, None, :] * axis.bandwidth**order
-            weights = qml.math.reshape(weights, (len(rows), -1))
-        return weights
-
-    sums = (partial(_weighted_sum, weights_of(orders)) for orders in all_orders)
-    return tuple(_finished(total, results, points, is_followed) for total in sums)
+    is_followed = is_traced(coordinates.values)
+    return ChainRule(of, len(coordinates.axes), evidence.real.x, is_followed)
 
 
-def _from_local(plan: LocalNodes, results: Result, points: Points) -> tuple[Any, ...]:
-    def total(weights: Floats, values: Tensor) -> Tensor:
-        shape = len(points.rows), len(weights), *qml.math.shape(values)[1:]
-        by_point = qml.math.reshape(values, shape)
-        return qml.math.tensordot(by_point, as_input(weights, values), axes=[[1], [0]])
-
-    return tuple(_finished(partial(total, row), results, points, False) for row in plan.weights)
-
-
-def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
-    is_plain = qml.math.get_interface(values) == "numpy"
-    if is_plain and qml.math.get_interface(weights) != "numpy":
-        values = as_input(values, weights)
-    return qml.math.tensordot(as_input(weights, values), values, axes=1)
-
-
-def _finished(
-    total: Callable[[Tensor], Tensor], results: Result, points: Points, is_followed: bool
-) -> Result:
-    """One order of all results, in the QNode's own shape."""
-
-    def finish(values: Tensor) -> Tensor:
-        derivative = total(values)
-        if is_traced(points.rows) and not is_followed:
-            guard = derivative_guard([points.rows], 0, DIFFERENTIATED_AGAIN)
-            is_plain = qml.math.get_interface(derivative) == "numpy"
-            derivative = (as_input(derivative, guard) if is_plain else derivative) + guard
-        return derivative if points.is_batch else derivative[0]
-
-    def in_shape(result: Result) -> Result:
-        if isinstance(result, (list, tuple)):
-            return type(result)(map(in_shape, result))
-        return tree_map(finish, result)
-
-    return in_shape(results)
+def _scaled(factor: Tensor, values: Tensor) -> Tensor:
+    """Both have a row for each point."""
+    factor, values = matched(factor, values)
+    return qml.math.reshape(factor, (-1, *[1] * (len(values.shape) - 1))) * values

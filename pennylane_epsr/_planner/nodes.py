@@ -1,9 +1,10 @@
-"""Where to evaluate a circuit, so that its values give its derivatives in the inputs."""
+"""Where to evaluate a circuit, so that its values give its derivatives in some coordinates."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,17 +19,13 @@ from pennylane_epsr._rules.interpolation import (
 )
 from pennylane_epsr._rules.rule import ShiftRule
 
-from .records.input_nodes import (
-    InputAxis,
-    InputOrders,
-    LocalNodes,
-    NodeProblem,
-    SharedAxis,
-    SharedNodes,
-)
+from .records.input_nodes import Axis, Grid, GridAxis, NodePlan, NodeProblem, Orders, Star
 from .records.problem import EXACT_UP_TO
 
 MAX_NODES = 10_000
+
+# Where any order may be asked for, the nodes are chosen for their noise up to this one.
+USUAL_ORDER = 2
 
 # Fewer nodes win, unless they need this many times the shots for the same noise.
 TOLERATED_NOISE = 4
@@ -52,24 +49,26 @@ class Price(NamedTuple):
         return self.nodes * self.variance
 
 
-def choose_nodes(problem: NodeProblem) -> SharedNodes | LocalNodes:
+def choose_nodes(problem: NodeProblem) -> NodePlan:
     """Nodes that all points share, or nodes around each point: whichever costs less."""
+    shared = _grid(problem, is_local=False)
+    if problem.orders is None:
+        grids = filter(None, [shared, _grid(problem, is_local=True)])
+        count, grid = min(((_count(g, problem), g) for g in grids), key=itemgetter(0))
+        return NodePlan(count, grid if count <= MAX_NODES else None)
+
     rules = [_rules(problem, orders) for orders in problem.orders]
-    local_price = _local_price(rules, problem)
-    shared = _shared(problem)
+    local_price = _star_price(rules, problem)
+    count = local_price.nodes
     if shared is not None:
-        price = _shared_price(shared, problem.orders)
-        is_needed = problem.is_differentiated and shared.is_complete
-        if price.nodes <= MAX_NODES and (is_needed or _is_better(price, local_price)):
-            return shared
+        price = _shared_price(shared, problem)
+        count = min(count, price.nodes)
+        is_chosen = problem.is_differentiated or _is_better(price, local_price)
+        if price.nodes <= MAX_NODES and is_chosen:
+            return NodePlan(price.nodes, shared)
     if local_price.nodes > MAX_NODES:
-        grid = f" A grid for all points would have {price.nodes:,} nodes." if shared else ""
-        raise ValueError(
-            f"These derivatives need {local_price.nodes:,} nodes around the {problem.points:,} "
-            f"points, and `input_derivatives` takes at most {MAX_NODES:,}.{grid} Pass fewer points "
-            "in one call, or ask for fewer or lower mixed derivatives."
-        )
-    return _local(rules)
+        return NodePlan(count, None)
+    return NodePlan(local_price.nodes, _star(rules))
 
 
 def _is_better(price: Price, other: Price) -> bool:
@@ -80,13 +79,13 @@ def _is_better(price: Price, other: Price) -> bool:
     return TOLERATED_NOISE * price.shots < other.shots
 
 
-def _rules(problem: NodeProblem, orders: InputOrders) -> list[ShiftRule]:
-    """The rule for each input. Their product is the mixed derivative."""
+def _rules(problem: NodeProblem, orders: Orders) -> list[ShiftRule]:
+    """The rule for each coordinate. Their product is the mixed derivative."""
     pairs = zip(problem.axes, orders, strict=True)
     return [_rule(axis, order, problem.tol) for axis, order in pairs]
 
 
-def _rule(axis: InputAxis, order: int, tol: float) -> ShiftRule:
+def _rule(axis: Axis, order: int, tol: float) -> ShiftRule:
     if order == 0 or axis.bandwidth == 0:
         return ShiftRule(np.zeros(1), np.full(1, float(order == 0)), order, 0.0)
     if axis.frequencies is not None and len(axis.frequencies) <= EXACT_UP_TO:
@@ -94,39 +93,50 @@ def _rule(axis: InputAxis, order: int, tol: float) -> ShiftRule:
     return limited_band_rule(axis.bandwidth, order, tol, axis.max_shift)
 
 
-def _local_price(rules: Sequence[Sequence[ShiftRule]], problem: NodeProblem) -> Price:
-    """The stencil is only listed if it is small, because its size is a product over the inputs."""
+def _star_price(rules: Sequence[Sequence[ShiftRule]], problem: NodeProblem) -> Price:
+    """The star is only listed if it is small, because its size is a product over the axes."""
     size = sum(math.prod(len(rule.shifts) for rule in factors) for factors in rules)
     if size <= MAX_NODES:
-        size = len(_local(rules).shifts)
+        size = len(_star(rules).shifts)
     variance = sum(math.prod(map(_scaled_squares, factors, problem.axes)) for factors in rules)
     return Price(size * problem.points, variance)
 
 
-def _scaled_squares(rule: ShiftRule, axis: InputAxis) -> float:
+def _scaled_squares(rule: ShiftRule, axis: Axis) -> float:
     return float(np.sum(rule.coefficients**2)) / (axis.bandwidth or 1.0) ** (2 * rule.order)
 
 
-def _local(rules: Sequence[Sequence[ShiftRule]]) -> LocalNodes:
+def _star(rules: Sequence[Sequence[ShiftRule]]) -> Star:
     weights: dict[tuple[float, ...], Floats] = defaultdict(lambda: np.zeros(len(rules)))
     for row, factors in enumerate(rules):
         for terms in product(*(zip(f.shifts, f.coefficients, strict=True) for f in factors)):
-            shifts, coefficients = zip(*terms, strict=True)
-            weights[shifts][row] += math.prod(coefficients)
-    return LocalNodes(np.array(list(weights)), np.array(list(weights.values())).T)
+            shifts = tuple(shift for shift, _ in terms)
+            weights[shifts][row] += math.prod(coefficient for _, coefficient in terms)
+    return Star(np.array(list(weights)), np.array(list(weights.values())).T)
 
 
-def _shared(problem: NodeProblem) -> SharedNodes | None:
+def _grid(problem: NodeProblem, is_local: bool) -> Grid | None:
+    """A grid around each point serves only that point, so it can always be found."""
+    highest = [USUAL_ORDER] * len(problem.axes)
+    if problem.orders is not None:
+        highest = list(map(max, zip(*problem.orders, strict=True)))
     axes = []
-    for axis, order in zip(problem.axes, np.max(problem.orders, axis=0).tolist(), strict=True):
-        if (interpolation := _interpolation(axis, order, problem)) is None:
+    for axis, order in zip(problem.axes, highest, strict=True):
+        served = axis._replace(interval=(0.0, 0.0), max_shift=None) if is_local else axis
+        if (interpolation := _interpolation(served, order, problem)) is None:
             return None
-        centre = sum(axis.interval) / 2 if axis.interval else 0.0
-        axes.append(SharedAxis(centre, axis.bandwidth or 1.0, interpolation))
-    return SharedNodes(tuple(axes))
+        is_centred = served.interval is not None and interpolation.harmonics is None
+        centre = sum(served.interval or ()) / 2 if is_centred else 0.0
+        axes.append(GridAxis(centre, axis.bandwidth or 1.0, interpolation))
+    return Grid(tuple(axes), is_local)
 
 
-def _interpolation(axis: InputAxis, order: int, problem: NodeProblem) -> Interpolation | None:
+def _count(grid: Grid, problem: NodeProblem) -> int:
+    count = math.prod(len(axis.interpolation.nodes) for axis in grid.axes)
+    return count * problem.points if grid.is_local else count
+
+
+def _interpolation(axis: Axis, order: int, problem: NodeProblem) -> Interpolation | None:
     if axis.bandwidth == 0:
         return CONSTANT
     if axis.max_shift is not None:
@@ -143,10 +153,10 @@ def _interpolation(axis: InputAxis, order: int, problem: NodeProblem) -> Interpo
     return window_interpolation(shape, order, half_width, reach, problem.tol)
 
 
-def _shared_price(shared: SharedNodes, all_orders: Sequence[InputOrders]) -> Price:
-    def variance(axis: SharedAxis, order: int) -> float:
+def _shared_price(grid: Grid, problem: NodeProblem) -> Price:
+    def variance(axis: GridAxis, order: int) -> float:
         fit = axis.interpolation
         return float(order == 0) if fit is CONSTANT else fit.variances[order]
 
-    count = math.prod(len(axis.interpolation.nodes) for axis in shared.axes)
-    return Price(count, sum(math.prod(map(variance, shared.axes, orders)) for orders in all_orders))
+    variances = (math.prod(map(variance, grid.axes, orders)) for orders in problem.orders or ())
+    return Price(_count(grid, problem), sum(variances))

@@ -8,13 +8,13 @@ All lengths here are in units where the bandwidth is 1.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from autoray import do
 from scipy.linalg import qr
 
 from .checks import Floats
@@ -31,6 +31,9 @@ RESOLVED = 1e-3
 # The nodes are picked from so many candidates for each wave.
 OVERSAMPLING = 6
 
+# Each further order loses some accuracy. It is given while its error is within so many tolerances.
+LOOSEST, HIGHEST_ORDER = 100, 24
+
 # The nodes reach at least this far beyond the window. Derivatives near the last node are noisy.
 MARGIN = 2 * np.pi
 
@@ -45,7 +48,9 @@ class Interpolation:
         to_nodes: from those modes to the nodes. The two matrices are kept apart, because their
             product would lose most of its digits.
         is_complete: whether the nodes determine the function everywhere, and so at every order.
-        variances: for each order up to the highest, the mean sum of the squared weights.
+        variances: for each order that was asked for, the mean sum of the squared weights.
+        highest_order: the last order that the nodes give, or None if they give all.
+        harmonics: the period divided by 2π, if there is one.
     """
 
     nodes: Floats
@@ -55,18 +60,22 @@ class Interpolation:
     to_nodes: Floats
     is_complete: bool
     variances: tuple[float, ...] = ()
+    highest_order: int | None = None
+    harmonics: int | None = None
 
-    def weights(
-        self,
-        offsets: Any,
-        order: int,
-        cos: Callable[[Any], Any] = np.cos,
-        convert: Callable[[Floats], Any] = np.asarray,
-    ) -> Any:
-        """A row of the nodes' weights for each offset. `cos` and `convert` suit other arrays."""
-        angles = offsets[:, None] * convert(self.rates) + convert(self.phases + order * np.pi / 2)
-        waves = cos(angles) * convert(self.rates**order)
-        return waves @ convert(self.to_modes) @ convert(self.to_nodes)
+    def weights(self, offsets: Any, order: int) -> Any:
+        """A row of the nodes' weights for each offset, in the framework of the offsets."""
+
+        def converted(array: Floats) -> Any:
+            return do("asarray", array, dtype=offsets.dtype, like=offsets)
+
+        phases = converted(self.phases + order * np.pi / 2)
+        waves = do("cos", offsets[:, None] * converted(self.rates) + phases)
+        return (
+            (waves * converted(self.rates**order))
+            @ converted(self.to_modes)
+            @ converted(self.to_nodes)
+        )
 
 
 @lru_cache(maxsize=64)
@@ -83,7 +92,7 @@ def periodic_interpolation(
     else:
         candidates = _scattered(half_period, OVERSAMPLING * count)
     fit = _fit(np.array(frequencies), candidates, half_period, order, RESOLVED**3)
-    return fit if fit is not None and fit.is_complete else None
+    return replace(fit, harmonics=harmonics) if fit is not None and fit.is_complete else None
 
 
 @lru_cache(maxsize=64)
@@ -156,11 +165,18 @@ def _fit(
         is_complete=bool(sizes[-1] > RESOLVED * sizes[0]),
     )
     probes = np.append(_scattered(half_width, 2 * len(rates) + 16), [-half_width, half_width])
-    variances = []
-    for degree in range(order + 1):
-        weights = fit.weights(probes, degree)
+
+    def error(degree: int) -> float:
         exact = np.cos(np.outer(probes, rates) + phases + degree * np.pi / 2) * rates**degree
-        if np.abs(weights @ waves[chosen] - exact).max() > tol:
-            return None
-        variances.append(float(np.mean(np.sum(weights**2, axis=1))))
-    return replace(fit, variances=tuple(variances))
+        return float(np.abs(fit.weights(probes, degree) @ waves[chosen] - exact).max())
+
+    if any(error(degree) > tol for degree in range(order + 1)):
+        return None
+    squares = (fit.weights(probes, degree) ** 2 for degree in range(order + 1))
+    fit = replace(fit, variances=tuple(float(each.sum(axis=1).mean()) for each in squares))
+    if fit.is_complete:
+        return fit
+    highest = order
+    while highest < HIGHEST_ORDER and error(highest + 1) <= LOOSEST * tol:
+        highest += 1
+    return replace(fit, highest_order=highest)

@@ -16,7 +16,7 @@ from support import tensor, to_numpy
 
 import pennylane_epsr as pe
 from pennylane_epsr._planner import choose_nodes
-from pennylane_epsr._planner.records import InputAxis, NodeProblem, SharedNodes
+from pennylane_epsr._planner.records import Axis, Grid, NodeProblem
 
 WEIGHTS = np.array([0.3, -0.8, 1.1, 0.0])
 POINTS = np.linspace(-0.7, 2.0, 12)
@@ -231,7 +231,7 @@ def test_many_inputs_take_nodes_around_each_point():
     u = pe.input_derivatives(qnode, 2 * np.eye(12, dtype=int))
     assert executions(qnode, lambda: u(points)) == 3 * 13
     assert_allclose(u(points), [-qnode(points.T)] * 12, atol=1e-12)
-    with pytest.raises(ValueError, match=r"12,288 nodes around the 3 points.* 531,441 nodes"):
+    with pytest.raises(ValueError, match=r"12,288 nodes.*RY on wires \[3\] in 12 independent"):
         pe.input_derivatives(qnode, [(1,) * 12])(points)
 
 
@@ -266,12 +266,10 @@ def slope_in_the_input(u, framework):
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-def test_the_input_again_is_right_or_refused(framework):
-    u = pe.input_derivatives(node(layered(twice)), (1, 2))
-    assert_allclose(to_numpy(slope_in_the_input(u, framework)), u(POINTS, WEIGHTS)[1], atol=1e-10)
-    u = pe.input_derivatives(node(layered(ENCODINGS["close frequencies"])), (1, 2))
-    with pytest.raises(ValueError, match="in the input again"):
-        slope_in_the_input(u, framework)
+@pytest.mark.parametrize("name", ["slopes and offsets", "close frequencies"])
+def test_a_result_can_be_differentiated_in_the_input_again(name, framework):
+    u = pe.input_derivatives(node(layered(ENCODINGS[name])), (1, 2))
+    assert_allclose(to_numpy(slope_in_the_input(u, framework)), u(POINTS, WEIGHTS)[1], atol=1e-9)
 
 
 def test_a_slope_in_the_input_can_be_trained():
@@ -284,20 +282,54 @@ def test_a_slope_in_the_input_can_be_trained():
 
 
 NOT_LINEAR = {
-    "arccos": lambda x, w: qml.PhaseShift(qml.math.arccos(x / 3), 0),
-    "a cube": lambda x, w: qml.PhaseShift(x**3, 0),
-    "a kink": lambda x, w: qml.PhaseShift(qml.math.abs(x) + w[0], 0),
-    "a jump": lambda x, w: qml.PhaseShift(x % 1 + w[0], 0),
-    "a trainable slope": lambda x, w: qml.PhaseShift(w[3] * x, 0),
+    "a tower": lambda x, w: [qml.RY(k * qml.math.arccos(x / 3), k % 2) for k in (1, 2, 3)],
+    "a cube": lambda x, w: [qml.RX(x**3, 0), qml.RY(x, 1)],
+    "a kink": lambda x, w: [qml.RX(qml.math.abs(x) + w[0], 0), qml.RY(x, 1)],
+    "a jump": lambda x, w: qml.RX(x % 1 + w[0], 0),
+    "trainable slopes": lambda x, w: [qml.RX(w[k] * x, k % 2) for k in range(4)],
+    "a trainable bend": lambda x, w: [qml.RX(x + w[3] * x**2, 0), qml.RY(x, 1)],
+    "trainable coefficients": lambda x, w: qml.evolve(qml.dot(w[:2], [X(0), Z(0)]), x),
+    "a coefficient and the time": lambda x, w: qml.evolve(qml.dot([x, 1.0], [X(0), Z(0)]), x),
+    "a function for one point": lambda x, w: qml.AngleEmbedding(torch.stack([x, x**2]), [0, 1]),
 }
 
 
-@pytest.mark.parametrize("how", [[name] for name in FRAMEWORKS] + [["jit", True]], ids=str)
 @pytest.mark.parametrize("name", NOT_LINEAR)
-def test_a_non_linear_input_is_refused_with_its_gate(name, how):
-    u = pe.input_derivatives(node(layered(NOT_LINEAR[name])))
-    with pytest.raises(ValueError, match=r"PhaseShift on wires \[0\].*chain rule"):
-        measured(u, POINTS, *how)
+def test_encodings_that_are_not_linear(name):
+    assert_right(layered(NOT_LINEAR[name]), POINTS[::3], (0, 1, 2, 3, 4), "torch")
+
+
+@pytest.mark.parametrize("how", [["autograd"], ["jax"], ["jit"], ["jit", True]], ids=str)
+@pytest.mark.parametrize("name", ["a tower", "trainable slopes"])
+def test_such_encodings_in_each_framework(name, how):
+    assert_right(layered(NOT_LINEAR[name]), POINTS[::4], (0, 2), *how)
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_two_inputs_that_are_mixed(count):
+    def encode(x, w):
+        qml.RX(x[0] * x[1] + w[3] * x[0], 0)
+        qml.RY(qml.math.sin(x[1]), 1)
+
+    assert_right(layered(encode), PAIRS[:count], [(0, 0), (1, 1), (3, 1), (2, 2)], "torch")
+
+
+def test_features_are_not_taken_for_points():
+    def circuit(x):
+        qml.AngleEmbedding(x, range(3))
+        return qml.expval(Z(0))
+
+    with pytest.raises(ValueError, match=r"shape \(3,\) counts as 3 points.*the shape \(\)"):
+        pe.input_derivatives(node(circuit), [0])(np.array([0.1, 0.2, 0.3]))
+
+
+def test_inference_mode():
+    circuit = layered(NOT_LINEAR["trainable slopes"])
+    wanted = expected(circuit, POINTS[:3], (0, 2))[0]
+    with torch.inference_mode():
+        u = pe.input_derivatives(node(circuit), (0, 2))
+        results = u(torch.tensor(POINTS[:3]), torch.tensor(WEIGHTS))
+    assert_allclose(torch.stack(results), wanted, atol=1e-9)
 
 
 def postselected(x, w):
@@ -308,11 +340,10 @@ def postselected(x, w):
 @pytest.mark.parametrize(
     ("circuit", "words"),
     [
-        (layered(lambda x, w: qml.RX(x, 0) if x < 1 else qml.RY(x, 0)), "non-linearly"),
+        (layered(lambda x, w: qml.RX(x, 0) if x < 1 else qml.RY(x, 0)), "other gates"),
         (layered(lambda x, w: qml.RX(x - x.mean(), 0)), "RX on wires"),
         (layered(lambda x, w: [qml.RX(x, 1), qml.RY(x.detach(), 0)]), "RY on wires"),
-        (layered(lambda x, w: qml.evolve(qml.dot(w[:2], [X(0), Z(0)]), x)), "trainable slope"),
-        (layered(lambda x, w: qml.evolve(qml.dot([x, 1.0], [X(0), Z(0)]), x)), "non-linearly"),
+        (layered(lambda x, w: qml.RX(x + torch.rand(()), 0)), "RX on wires"),
         (layered(lambda x, w: qml.RX(x + torch.ones(12), 0)), "another argument"),
         (layered(lambda x, w: qml.BitFlip(0.3 + 0.01 * x, 0)), "BitFlip"),
         (layered(twice, lambda: qml.var(Z(0))), "qml.var"),
@@ -329,8 +360,10 @@ def test_other_refusals(circuit, words):
 def test_a_slope_that_the_function_closes_over():
     scale = torch.tensor(0.7, requires_grad=True)
     u = pe.input_derivatives(node(layered(lambda x, w: [qml.RX(x, 1), qml.RZ(scale * x, 0)])))
-    with pytest.raises(ValueError, match=r"RZ on wires \[0\] with a trainable slope"):
-        u(torch.tensor(POINTS), torch.tensor(WEIGHTS))
+    circuit = layered(lambda x, w: [qml.RX(x, 1), qml.RZ(scale * x, 0)])
+    ours = u(torch.tensor(POINTS), torch.tensor(WEIGHTS))[2][5]
+    wanted = by_backpropagation(circuit, POINTS[5], torch.tensor(WEIGHTS), 2)
+    assert_allclose(*(torch.autograd.grad(each, scale)[0] for each in (ours, wanted)), atol=1e-5)
 
 
 def test_an_offset_that_the_function_closes_over_under_jit():
@@ -338,10 +371,8 @@ def test_an_offset_that_the_function_closes_over_under_jit():
         circuit = layered(lambda x, w: [qml.RX(bend(x) + offset, 0), qml.RY(x, 1)])
         return pe.input_derivatives(node(circuit), [1])(POINTS, WEIGHTS)[0]
 
-    straight = partial(slopes, lambda x: 2 * x)
-    assert_allclose(jax.jit(straight)(0.3), straight(0.3), atol=1e-12)
-    with pytest.raises(ValueError, match=r"RX on wires \[0\]"):
-        jax.jit(partial(slopes, qml.math.abs))(0.3)
+    for bend in (lambda x: 2 * x, qml.math.abs):
+        assert_allclose(jax.jit(partial(slopes, bend))(0.3), slopes(bend, 0.3), atol=1e-10)
 
 
 def test_transforms_on_the_qnode():
@@ -364,7 +395,7 @@ def test_transforms_on_the_qnode():
         ((0.5,), 0.1, "`orders`"),
         ((1,), np.ones((3, 2)), r"shape \(3, 2\)"),
         ([(1, 0)], np.ones(3), r"\(2,\) or \(B, 2\)"),
-        ((1,), np.ones(0), "B > 0"),
+        ((1,), np.ones(0), "is empty"),
         ((1,), [0.1, np.nan], "finite"),
         ((1,), 0.1j, "real number"),
         ((1,), "0.1", "real number"),
@@ -385,12 +416,12 @@ def test_bad_input(orders, x, words):
 )
 def test_nodes_are_right_for_each_wave(frequencies, width, order):
     points, rates = np.linspace(2, 2 + width, 50), np.array([0, *frequencies])
-    axis = InputAxis(max(frequencies), tuple(sorted(frequencies)), (2, 2 + width), None)
-    plan = choose_nodes(NodeProblem((axis,), ((order,),), 50, 1e-10, False, False))
-    if isinstance(plan, SharedNodes):
+    axis = Axis(max(frequencies), tuple(sorted(frequencies)), (2, 2 + width), None)
+    plan = choose_nodes(NodeProblem((axis,), ((order,),), 50, 1e-10, False, False)).layout
+    if isinstance(plan, Grid):
         ((centre, scale, fit),) = plan.axes
         weights = fit.weights((points - centre) * scale, order) * scale**order
-        result = weights @ np.exp(1j * plan.grid() * rates)
+        result = weights @ np.exp(1j * plan.nodes() * rates)
     else:
         result = plan.weights[0] @ np.exp(1j * (points[:, None, None] + plan.shifts) * rates)
     wanted = (1j * rates) ** order * np.exp(1j * np.outer(points, rates))

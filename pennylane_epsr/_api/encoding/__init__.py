@@ -1,7 +1,10 @@
-"""How do a QNode's inputs enter its circuit?
+"""A circuit as a function of its encoding angles, which are those that depend on the input.
 
-`input_derivatives` is right only if each input moves angles at a constant slope. `input_points`
-cleans the input that the user typed. `pointwise` builds the QNode's tape at any point, and runs
-many points in one call. `slopes` looks at those tapes' numbers and refuses whatever is not linear.
-`axes` then reads each input's frequencies off the gates.
+Whatever the classical code does, a circuit's output is a sum of waves in its angles.
+`input_call` holds the user's arguments, and `point_forms` finds out how the function takes many
+points. `encoded` finds the encoding angles of a tape, and `angle_trace` differentiates them.
+`relations` shows which angles move together, `axes` reads their frequencies off the gates, and
+`device_noise` checks that the device adds none. `coordinates` chooses the variables of the
+interpolation, and `node_values` runs the nodes and interpolates. `chain_rule` leads from
+derivatives in the coordinates to derivatives in the input.
 """

@@ -1,39 +1,68 @@
 """What a traced value was computed from, and which tensors an object holds."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from autograd.tracer import getval, isbox
 
-from .values import Tensor, is_torch
+from .values import Tensor, is_torch, is_traced
 
 # Tensors are looked for down to this depth of containers and attributes.
 DEPTH = 8
 
 
+class Dependence(NamedTuple):
+    """Whether a value was computed from one traced array, and whether from any other."""
+
+    on_input: bool
+    on_others: bool
+
+
 def sources_of(values: Iterable[Tensor]) -> Iterator[Any]:
     """The trainable leaves of torch, and the root nodes of autograd, behind some values."""
-    nodes, seen = [], set()
-    for value in values:
-        if isbox(value):
-            nodes.append(value._node)
-        elif is_torch(value) and value.grad_fn is not None:
-            nodes.append(value.grad_fn)
-        elif is_torch(value) and value.requires_grad:
-            yield value
+    values = list(values)
+    yield from (x for x in values if is_torch(x) and x.grad_fn is None and x.requires_grad)
+    for node in _ancestors(values):
+        if hasattr(node, "variable"):
+            yield node.variable
+        elif not hasattr(node, "next_functions") and not getattr(node, "parents", None):
+            yield node
+
+
+def has_custom_backward(value: Tensor) -> bool:
+    """Whether torch's way back from a value leads through Python code, which may run circuits."""
+    custom = sys.modules["torch"].autograd.function.BackwardCFunction
+    return any(isinstance(node, custom) for node in _ancestors([value]))
+
+
+def dependence(value: Tensor, x: Tensor) -> Dependence:
+    """What a value was computed from. `x` is the argument of the innermost `vjp` that is open."""
+    if isbox(value) and isbox(x) and value._trace == x._trace:
+        return Dependence(True, is_traced(value._value))
+    if hasattr(value, "primal") and hasattr(x, "primal") and value._trace is x._trace:
+        return Dependence(True, is_traced(value.primal))
+    if is_torch(value) and is_torch(x) and x.requires_grad:
+        nodes = list(_ancestors([value], x.grad_fn))
+        leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+        if value is x or x.grad_fn in nodes or any(leaf is x for leaf in leaves):
+            return Dependence(True, any(leaf is not x for leaf in leaves))
+    return Dependence(False, is_traced(value))
+
+
+def _ancestors(values: Iterable[Tensor], last: Any = None) -> Iterator[Any]:
+    """The nodes of torch's or autograd's graph behind some values, but none behind `last`."""
+    nodes = [x._node if isbox(x) else x.grad_fn for x in values if isbox(x) or is_torch(x)]
+    seen = set()
     while nodes:
         if (node := nodes.pop()) is None or node in seen:
             continue
         seen.add(node)
-        if hasattr(node, "variable"):
-            yield node.variable
-        elif hasattr(node, "next_functions"):
-            nodes += [parent for parent, _ in node.next_functions]
-        elif parents := getattr(node, "parents", None):
-            nodes += parents
-        else:
-            yield node
+        yield node
+        if node is not last:
+            nodes += [parent for parent, _ in getattr(node, "next_functions", ())]
+            nodes += getattr(node, "parents", ())
 
 
 def tensors_in(holder: Any) -> list[Tensor]:

@@ -1,6 +1,6 @@
-"""Zeros that raise when they are differentiated too often."""
+"""Zeros that raise when they are differentiated too often, or when a late check fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -8,7 +8,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
-from .values import Tensor
+from .values import Tensor, concrete, is_abstract
 
 
 def derivative_guard(values: list[Tensor], order: int, message: str) -> Tensor:
@@ -18,6 +18,26 @@ def derivative_guard(values: list[Tensor], order: int, message: str) -> Tensor:
     """
     total = sum(qml.math.sum(qml.math.real(value)) for value in values)
     return _guard_in(qml.math.get_interface(total))(total, order, message)
+
+
+def value_guard(holds: Tensor, messages: Sequence[str]) -> Tensor:
+    """A zero that raises the message of the first condition that fails.
+
+    Under `jax.jit` and `jax.vmap`, the conditions are checked when the code runs, provided that a
+    result depends on this zero.
+    """
+
+    def check(conditions: Tensor) -> Tensor:
+        if not np.all(conditions):
+            raise ValueError(messages[int(np.argmin(conditions))])
+        return np.zeros((), np.float32)
+
+    if not is_abstract(holds):
+        return float(check(concrete(holds)))
+    import jax
+
+    zero = jax.ShapeDtypeStruct((), np.float32)
+    return jax.pure_callback(check, zero, holds, vmap_method="sequential")
 
 
 @cache

@@ -180,6 +180,12 @@ def widened(value: Tensor) -> Tensor:
     )
 
 
+def alike(*values: Tensor) -> list[Tensor]:
+    """The values in double precision, and in the framework that follows any of them."""
+    model = widened(next(filter(is_traced, values), np.zeros(1)))
+    return [widened(x) if is_traced(x) else as_input(concrete(x), model) for x in values]
+
+
 def like(array: Tensor, tensor: Tensor) -> Tensor:
     """A NumPy array in a form that can be multiplied with `tensor`."""
     if is_torch(tensor):

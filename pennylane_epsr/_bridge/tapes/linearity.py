@@ -27,14 +27,16 @@ LINEAR_TOL = 1e-5
 SIZES = (1.0, 1e3, 1e-4)
 
 
-def has_trainable_weights(batch: Batch, device: qml.devices.Device) -> bool:
+def has_trainable_weights(
+    batch: Batch, device: qml.devices.Device, is_followed: Callable[[Any], bool] = is_traced
+) -> bool:
     """Whether the postprocessing itself depends on what is being differentiated."""
     tapes, join = batch
     if not _are_averages(tapes):
         return False
     results = _random_results(tapes, device, np.random.default_rng(0))
     values = _applied(join, tree_map(np.abs, results))
-    return values is None or any(map(is_traced, values))
+    return values is None or any(map(is_followed, values))
 
 
 def is_linear(batch: Batch, device: qml.devices.Device) -> bool:

@@ -60,7 +60,7 @@ def selected(op: Operator, samples: Any) -> Operator:
     """A gate with one sample of its batch, if it has one, or with an array of them."""
     if op.batch_size is None:
         return op
-    pairs = zip(op.data, _batched_slots(op), strict=True)
+    pairs = zip(op.data, batched_slots(op), strict=True)
     return rebound(op, [x[samples] if is_batched else x for x, is_batched in pairs])
 
 
@@ -68,19 +68,19 @@ def tiled(op: Operator, copies: int) -> Operator:
     """A gate whose batch of parameters, if it has one, runs so many times over."""
     if op.batch_size is None:
         return op
-    pairs = zip(op.data, _batched_slots(op), strict=True)
+    pairs = zip(op.data, batched_slots(op), strict=True)
     return rebound(
         op, [np.concatenate([x] * copies) if is_batched else x for x, is_batched in pairs]
     )
 
 
-def _batched_slots(op: Operator) -> list[bool]:
+def batched_slots(op: Operator) -> list[bool]:
     """Which of a gate's parameters have an axis for the batch."""
     gate = core(op)
     if isinstance(gate, CompositeOp):
-        return [is_batched for operand in gate.operands for is_batched in _batched_slots(operand)]
+        return [is_batched for operand in gate.operands for is_batched in batched_slots(operand)]
     if isinstance(gate, ScalarSymbolicOp):  # an evolution has only its scalar for a parameter
-        return [qml.math.ndim(gate.data[0]) > 0, *_batched_slots(gate.base)][: len(gate.data)]
+        return [qml.math.ndim(gate.data[0]) > 0, *batched_slots(gate.base)][: len(gate.data)]
     if gate.batch_size is None:
         return [False] * len(gate.data)
     return [qml.math.ndim(x) > rank for x, rank in zip(gate.data, gate.ndim_params, strict=True)]

@@ -15,8 +15,12 @@ from ..wrappers import describe
 
 def numbers_in(item: Operator | MeasurementProcess) -> list[Tensor]:
     """An array for each parameter, then for each setting. What has no value yet becomes NaN."""
-    holder = item.obs if isinstance(item, MeasurementProcess) else item
-    return list(map(_array, _values(holder)))
+    return list(map(_array, values_in(item)))
+
+
+def values_in(item: Operator | MeasurementProcess) -> list[Tensor]:
+    """The same numbers as they are held, and traced if they are."""
+    return list(_values(item.obs if isinstance(item, MeasurementProcess) else item))
 
 
 def title_of(item: Operator | MeasurementProcess) -> str:

@@ -1,0 +1,250 @@
+"""The few variables in which one tape is interpolated. Each encoding angle is linear in them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import mul, sub, truediv
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_epsr._bridge.frameworks.guards import value_guard
+from pennylane_epsr._bridge.frameworks.values import (
+    Tensor,
+    alike,
+    as_input,
+    concrete,
+    detached,
+    is_abstract,
+    is_traced,
+)
+from pennylane_epsr._planner import choose_nodes
+from pennylane_epsr._planner.records import TOL_WITH_SHOTS, Axis, NodePlan, NodeProblem, Orders
+from pennylane_epsr._rules.checks import Floats
+
+from .angle_trace import AngleTrace
+from .axes import axes_of
+from .device_noise import copies_on_device
+from .encoded import EncodedTape
+from .input_call import at_once, known
+from .relations import Evidence, Multiples, Rows, column_slopes, direction, tolerance
+
+# Where the slopes are trainable, the band reaches this far beyond their present frequencies.
+BAND_MARGIN = 1.05
+
+# Slopes of zero have no band. It then spans so many radians between 0 and the largest input.
+LEAST_BAND = 0.25
+
+# Compiled code checks a relation in the angles' own precision, which rounds them by this share.
+ROUNDING, SINGLE_PRECISION_ROUNDING = 1e-15, 5e-7
+
+# Gives the axes for some slopes, which have a row for each angle and a column for each coordinate.
+AxesOf = Callable[[Floats], list[Axis]]
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Each angle is its offset, plus its slopes times the coordinates.
+
+    Attributes:
+        of: from the input and a function that gives the angles, to a row for each point.
+        values: the coordinates of the user's points, traced as far as those and the weights are.
+        offsets: one for each angle. Only the weights can make one traced.
+        slopes: a row for each angle, of which the same holds.
+        are_columns: whether the coordinates are the columns of the input, scaled.
+    """
+
+    of: Callable[[Tensor, Callable[[], Tensor]], Tensor]
+    values: Tensor
+    offsets: Sequence[Tensor]
+    slopes: Sequence[Tensor]
+    axes: Sequence[Axis]
+    are_columns: bool = False
+
+    def angles_at(self, nodes: Tensor) -> list[Tensor]:
+        """For each encoding angle, its values at the nodes, which have a row each."""
+        angles = []
+        for offset, slopes in zip(self.offsets, self.slopes, strict=True):
+            offset, slopes, rows = alike(offset, slopes, nodes)
+            angles.append(offset + rows @ slopes)
+        return angles
+
+
+def plan_for(
+    coordinates: Coordinates,
+    evidence: Evidence,
+    index: int,
+    orders: tuple[Orders, ...] | None,
+) -> NodePlan:
+    """The nodes that give these derivatives in the coordinates. None stands for any derivative."""
+    encoded, axes, x = evidence.real.tapes[index], coordinates.axes, evidence.real.x
+    if not is_abstract(coordinates.values):
+        points = concrete(coordinates.values)
+        ends = zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), strict=True)
+        axes = [axis._replace(interval=pair) for axis, pair in zip(axes, ends, strict=True)]
+    is_single = encoded.is_single_precision or "32" in str(coordinates.values.dtype)
+    tol = evidence.call.options.rule_settings(encoded.tape.shots).band_tol
+    problem = NodeProblem(
+        axes=tuple(axes),
+        orders=orders,
+        points=encoded.shape[0],
+        tol=max(tol, TOL_WITH_SHOTS) if is_single else tol,
+        is_single_precision=is_single,
+        is_differentiated=is_traced(x) and not is_abstract(x),
+    )
+    return choose_nodes(problem)
+
+
+def choose_coordinates(
+    evidence: Evidence, index: int, rows: Rows | None, orders: tuple[Orders, ...] | None
+) -> Coordinates:
+    """Those with the fewest nodes, among the choices that are shown to be valid for one tape.
+
+    `rows` reads the input as one row for each point, if it has that form. `orders` are the
+    derivatives in its columns that are wanted, if they are known.
+    """
+    encoded, options = evidence.real.tapes[index], evidence.call.options
+    _require_finite(evidence.real.angles(index), encoded)
+    copies = copies_on_device(encoded, options.target.joining)
+    axes = partial(axes_of, encoded, copies=copies, call=options)
+
+    def size(coordinates: Coordinates) -> int:
+        wanted = orders if coordinates.are_columns else None
+        return plan_for(coordinates, evidence, index, wanted).size
+
+    own_angles, *others = _choices(evidence, index, rows, axes)
+    for choice in sorted([own_angles, *others], key=size):
+        if choice is own_angles:
+            break
+        if (checked := _checked(choice, evidence.real, index)) is not None:
+            return checked
+    return own_angles
+
+
+def _choices(
+    evidence: Evidence, index: int, rows: Rows | None, axes: AxesOf
+) -> Iterator[Coordinates]:
+    """Each angle as its own coordinate, which is always valid, and then the other choices."""
+    angles = evidence.real.angles(index)
+    units = np.eye(angles.shape[1])
+    with at_once():
+        own_axes = axes(units)
+    yield Coordinates(lambda _, of: of(), angles, [0.0] * len(units), list(units), own_axes)
+    if len(units) < 2:
+        return
+    if (multiples := evidence.multiples(index)) is not None:
+        yield _of_multiples(evidence, index, multiples, axes)
+    has_few_columns = rows is not None and rows(known(evidence.real.x)).shape[1] <= len(units)
+    if rows is not None and has_few_columns and evidence.is_linear(index, rows):
+        bandwidths = np.array([axis.bandwidth for axis in own_axes])
+        yield _of_columns(evidence, index, rows, axes, bandwidths)
+
+
+def _of_multiples(
+    evidence: Evidence, index: int, multiples: Multiples, axes: AxesOf
+) -> Coordinates:
+    leaders, slopes = multiples
+    is_weighted = evidence.reference.tapes[index].is_weighted
+    is_weighted = is_weighted | (slopes != 0) @ is_weighted[leaders]
+    is_weighted[leaders] = False
+
+    def offsets(trace: AngleTrace) -> Tensor:
+        first = trace.angles(index)[0]
+        return first - as_input(slopes, first) @ first[np.array(leaders)]
+
+    def of(_: Tensor, angles: Callable[[], Tensor]) -> Tensor:
+        return angles()[:, np.array(leaders)]
+
+    with at_once():
+        return Coordinates(
+            of=of,
+            values=of(None, partial(evidence.real.angles, index)),
+            offsets=_traced_where(is_weighted, offsets, evidence),
+            slopes=list(slopes),
+            axes=axes(slopes),
+        )
+
+
+def _of_columns(
+    evidence: Evidence, index: int, rows: Rows, axes: AxesOf, bandwidths: Floats
+) -> Coordinates:
+    """Trainable slopes move the frequencies. Each column is then scaled to the bandwidth 1."""
+    is_weighted = evidence.reference.tapes[index].is_weighted
+    points = rows(known(evidence.real.x))
+    with at_once():
+        slopes = column_slopes(evidence.reference, index, rows)
+        constant = concrete(column_slopes(evidence.plain, index, rows)).astype(float)
+        scales: Tensor = np.ones(points.shape[1])
+        if is_weighted.any() and is_traced(slopes):
+            band = BAND_MARGIN * as_input(bandwidths, slopes) @ qml.math.abs(detached(slopes))
+            least = LEAST_BAND / np.maximum(np.abs(points).max(axis=0), 1)
+            scales = qml.math.where(band > as_input(least, band), band, as_input(least, band))
+            max_shift = evidence.call.options.options.max_shift
+            longest = max_shift and max_shift * min(bandwidths[bandwidths > 0], default=1.0)
+            column_axes = [Axis(1.0, None, None, longest)] * points.shape[1]
+        else:
+            slopes, column_axes = constant, axes(constant)
+        scales = scales if is_abstract(scales) else concrete(scales)
+
+        def offsets(trace: AngleTrace) -> Tensor:
+            rates = slopes if trace is evidence.reference else constant
+            first, rates, start = alike(trace.angles(index)[0], rates, points[0])
+            return first - rates @ start
+
+        rates = [slopes[row] if is_weighted[row] else constant[row] for row in range(len(constant))]
+
+        def of(x: Tensor, _: Callable[[], Tensor]) -> Tensor:
+            return mul(*alike(rows(x), scales))
+
+        return Coordinates(
+            of=of,
+            values=of(evidence.real.x, partial(evidence.real.angles, index)),
+            offsets=_traced_where(is_weighted, offsets, evidence),
+            slopes=[truediv(*alike(row, scales)) for row in rates],
+            axes=column_axes,
+            are_columns=True,
+        )
+
+
+def _traced_where(
+    is_weighted: Tensor, offsets: Callable[[AngleTrace], Tensor], evidence: Evidence
+) -> list[Tensor]:
+    """An offset that is traced costs circuits, so it is traced only if it follows the weights."""
+    constant = concrete(offsets(evidence.plain)).tolist()
+    traced = offsets(evidence.reference)
+    return [traced[row] if is_weighted[row] else constant[row] for row in range(len(constant))]
+
+
+def _checked(coordinates: Coordinates, real: AngleTrace, index: int) -> Coordinates | None:
+    """The coordinates, if they give the call's real angles. Compiled code checks that later."""
+    encoded, angles = real.tapes[index], real.angles(index)
+    rounding = SINGLE_PRECISION_ROUNDING if encoded.is_single_precision else ROUNDING
+
+    def stacked(columns: Sequence[Tensor]) -> Tensor:
+        return qml.math.stack(alike(*columns), axis=1)
+
+    misses = abs(sub(*alike(stacked(coordinates.angles_at(coordinates.values)), angles)))
+    allowed = tolerance(encoded) + rounding * abs(angles)
+    if not is_abstract(misses):
+        return coordinates if np.all(concrete(misses) <= concrete(allowed)) else None
+    along = direction(real.x)
+    slopes = real.slopes(index, along)
+    linear = replace(coordinates, offsets=[0.0] * len(coordinates.offsets))
+    expected = stacked(linear.angles_at(coordinates.of(along, lambda: slopes)))
+    are_steep = abs(expected - slopes) > tolerance(encoded) * abs(slopes).max(1, keepdims=True)
+    messages = [
+        f"The angle of {title} does not follow the other angles at these points, although it does "
+        "at the stand-in points between 0.1 and 0.9 for which the nodes were chosen under jax.jit "
+        "or jax.vmap. Call the function without them, or pass the angles themselves as the input."
+        for title in encoded.titles()
+    ]
+    guard = value_guard(~((misses > allowed) | are_steep).any(axis=0), messages)
+    return replace(coordinates, values=guard + coordinates.values)
+
+
+def _require_finite(angles: Tensor, encoded: EncodedTape) -> None:
+    if not is_abstract(angles):
+        messages = [
+            f"The angle of {title} is not finite at this input." for title in encoded.titles()
+        ]
+        value_guard(np.isfinite(concrete(angles)).all(axis=0), messages)

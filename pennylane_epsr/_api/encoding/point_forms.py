@@ -1,0 +1,240 @@
+"""How a QNode's function takes many points, if each point is to have derivatives of its own.
+
+The function may be written for a batch, or for one point. One for a point often takes a batch all
+the same, if that comes transposed. Any other function is called for each point in turn.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._bridge.frameworks.guards import value_guard
+from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
+from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, is_abstract
+from pennylane_epsr._bridge.gates.copying.batching import hidden_batch
+from pennylane_epsr._bridge.gates.reading.hashing import placement_key
+from pennylane_epsr._bridge.gates.reading.numbers import numbers_in, title_of, values_in
+from pennylane_epsr._bridge.versions import pipeline
+
+from .angle_trace import AngleTrace
+from .encoded import EncodedCall, encode
+from .input_call import FUNCTION_ERRORS, InputCall, detached_input, known
+
+# Two builds agree on a number within this share of it. It admits single precision.
+SAME = 1e-4
+
+# A number that no derivative follows must stay as it is when the input moves by this share.
+STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class PointForm:
+    """A way to pass points to the function.
+
+    Attributes:
+        shape: the shape of one point.
+        kind: "point" for each point in turn, "batch" or "transposed".
+        is_batch: whether the user has passed a batch.
+    """
+
+    shape: tuple[int, ...]
+    kind: str
+    is_batch: bool
+
+    def argument(self, rows: Tensor) -> Tensor:
+        """The function's input for these points, or for the first if it takes only one."""
+        if self.kind == "point":
+            return rows[0] if self.shape else rows[0, 0]
+        batch = qml.math.reshape(rows, (len(rows), *self.shape))
+        return qml.math.transpose(batch) if self.kind == "transposed" else batch
+
+    def encoded(self, call: InputCall, rows: Tensor) -> EncodedCall:
+        """The call's tapes at the points, which have a row each."""
+        if self.kind != "point" or not self.is_batch:
+            return encode(call, self.argument(rows), rows)
+        points = [encode(call, self.argument(rows[row:]), rows) for row in range(len(rows))]
+        return _as_batch(points, bool(pipeline(call.qnode)))
+
+
+def form_of(call: InputCall, rows: Tensor, shape: tuple[int, ...], is_batch: bool) -> PointForm:
+    """The quickest form that gives the first and the last point the circuits of their own."""
+    pointwise = PointForm(shape, "point", is_batch)
+    if not is_batch:
+        return pointwise
+    call, rows = call.untraced(), detached_input(rows)
+    batches = [replace(pointwise, kind=kind) for kind in ("batch", "transposed")[: 1 + len(shape)]]
+    whole = [_if_built(call, form.argument(rows)) for form in batches]
+    ends = [rows[:1], rows[-1:]]
+    alone = [_if_built(call, pointwise.argument(point)) for point in ends]
+    if not shape and len(rows) > 1 and _takes_features(call, rows, whole[0], alone[0]):
+        raise ValueError(
+            f"The orders are integers, so the input of the shape ({len(rows)},) counts as "
+            f"{len(rows)} points. But the QNode takes it for one point with {len(rows)} features, "
+            f"and gives a result of the shape (). Give each order as a tuple of {len(rows)} counts."
+        )
+    takes_points = all(alone)
+    if not takes_points:
+        alone = [call.tape_with(batches[0].argument(point)) for point in ends]
+    if any(tape and (_batch(tape) or 0) > (not takes_points) for tape in alone):
+        raise ValueError(
+            "The circuit holds a batch even at a single point, so that batch comes from another "
+            "argument. Make that argument a further column of the input, or use `surrogate`."
+        )
+    changed = None
+    for form, tape in zip(batches, whole, strict=True):
+        if tape is not None and _batch(tape) == len(rows):
+            if (gate := next(_differences(tape, alone), None)) is None:
+                return form if _passes_transforms(call, tape) or not takes_points else pointwise
+            changed = changed or gate
+    if changed is not None:
+        raise ValueError(
+            f"In a batch, {title_of(changed)} gets other numbers than at each point alone, so the "
+            "points have no derivatives of their own. Let the function treat each point apart, or "
+            "use `surrogate`."
+        )
+    return pointwise if takes_points else batches[0]
+
+
+def require_followed(form: PointForm, call: InputCall, rows: Tensor) -> None:
+    """Refuse a number that changes with the input although it has no derivative, or by chance."""
+    call, points = call.untraced(is_nudged=True), known(rows)
+    middle = np.unique([0, len(points) // 2, len(points) - 1])
+    points = points if form.kind != "point" else points[middle]
+    step = STEP * np.maximum(np.abs(points), STEP)
+
+    def built(shift: Tensor) -> AngleTrace:
+        return AngleTrace.of(form.encoded, call, as_input(points + shift, rows))
+
+    here = built(0)
+    for op, first, second in _beside(here, built(0), lambda _: True):
+        if not np.allclose(first, second, rtol=SAME, equal_nan=True):
+            raise ValueError(
+                f"{title_of(op)} gets other numbers in each call, so its derivatives in the input "
+                "cannot be found. Pass random numbers as an argument, or use `surrogate`."
+            )
+    try:
+        sides = [_beside(here, built(sign * step), lambda follows: not follows) for sign in (1, -1)]
+        pairs = list(zip(*sides, strict=False))
+    except FUNCTION_ERRORS:  # the points lie at the edge of the function's domain
+        return
+    for (op, value, above), (_, _, below) in pairs:
+        if np.any((abs(above - value) > 0) & (abs(below - value) > 0)):
+            raise ValueError(
+                f"The input changes {title_of(op)} in a way that no derivative follows, as after "
+                "`detach` or `float`. Compute the angles with `qml.math` or with your framework."
+            )
+
+
+def _beside(
+    one: AngleTrace, other: AngleTrace, picks: Callable[[bool], bool]
+) -> Iterator[tuple[Operator, Tensor, Tensor]]:
+    """The numbers of two builds. `picks` is told whether an encoding angle follows the input."""
+    for index, (tape, twin) in enumerate(zip(one.tapes, other.tapes, strict=False)):
+        angles = [known(trace.angles(index)).T for trace in (one, other)]
+        for slot, follows, *values in zip(tape.slots, tape.dependences, *angles, strict=False):
+            if picks(follows.on_input):
+                yield tape.tape.operations[slot.gate], values[0], values[1]
+        for op, second in zip(tape.tape.operations, twin.tape.operations, strict=False):
+            pairs = zip(numbers_in(op), numbers_in(second), strict=False)
+            yield from ((op, a, b) for a, b in pairs if a.shape == b.shape)
+
+
+def _if_built(call: InputCall, x: Tensor) -> QuantumScript | None:
+    try:
+        tape = call.tape_with(x)
+        _batch(tape)
+    except FUNCTION_ERRORS:
+        return None
+    return tape
+
+
+def _batch(tape: QuantumScript) -> int | None:
+    return tape.batch_size or hidden_batch(tape)
+
+
+def _takes_features(
+    call: InputCall, rows: Tensor, whole: QuantumScript | None, alone: QuantumScript | None
+) -> bool:
+    """Whether the whole input builds a single circuit, which depends on it."""
+
+    def shapes(tape: QuantumScript) -> list[tuple[int, ...]]:
+        return [number.shape for op in tape.operations for number in numbers_in(op)]
+
+    if whole is None or _batch(whole) is not None:
+        return False
+    if alone is not None and shapes(alone) != shapes(whole):
+        return False  # a gate that knows no batches has taken all points as its parameter
+    moved = _if_built(call, 0.9 * rows[:, 0] + 0.01)
+    return moved is not None and bool(list(_differences(whole, [moved, moved])))
+
+
+def _passes_transforms(call: InputCall, tape: QuantumScript) -> bool:
+    """Many transforms take no batch, and some cut it into points that would share no nodes."""
+    try:
+        return all(_batch(each) == _batch(tape) for each in pipeline(call.qnode)((tape,))[0])
+    except FUNCTION_ERRORS:
+        return False
+
+
+def _differences(batch: QuantumScript, ends: Sequence[QuantumScript | None]) -> Iterator[Operator]:
+    """The gates of a batch whose first or last point differs from the tape of that point alone."""
+    size = _batch(batch) or 1
+    for row, alone in zip((0, -1), filter(None, ends), strict=True):
+        for op, twin in zip(batch.operations, alone.operations, strict=False):
+            if placement_key(op) != placement_key(twin):
+                yield op
+            for all_points, one in zip(numbers_in(op), numbers_in(twin), strict=False):
+                is_batched = all_points.size == size * one.size
+                same = all_points.reshape(size, one.size)[row] if is_batched else all_points.ravel()
+                if same.size != one.size or not np.allclose(same, one.ravel(), SAME, 1e-6, True):
+                    yield op
+
+
+def _as_batch(points: Sequence[EncodedCall], has_transforms: bool) -> EncodedCall:
+    """The builds of single points as one, if they differ only in their encoding angles."""
+    tapes, angles = [], []
+    for index, first in enumerate(points[0].tapes):
+        guard = sum(_require_same(points[0], point, index) for point in points[1:])
+        tapes.append(replace(first, batch=len(points)))
+        angles.append(qml.math.concatenate(alike(*(p.angles[index] for p in points))) + guard)
+
+    def combine(results: Sequence[Result]) -> Result:
+        if not has_transforms:
+            return results[0]
+        by_point = (
+            point.combine(tree_map(partial(_row, row), results)) for row, point in enumerate(points)
+        )
+        return tree_map(lambda *values: qml.math.stack(values), *by_point)
+
+    return EncodedCall(tapes, angles, combine)
+
+
+def _row(row: int, values: Tensor) -> Tensor:
+    return values[row]
+
+
+def _require_same(first: EncodedCall, other: EncodedCall, index: int) -> Tensor:
+    """A zero that raises unless two points have the same gates, but for the encoding angles."""
+    one, twin = first.tapes[index], other.tapes[min(index, len(other.tapes) - 1)]
+    advice = "Write the function for a batch of points, or pass one point at a time."
+    keys = [list(map(placement_key, each.tape.operations)) for each in (one, twin)]
+    if len(first.tapes) != len(other.tapes) or keys[0] != keys[1] or one.slots != twin.slots:
+        raise ValueError(
+            f"The function builds other gates for some points than for others. {advice}"
+        )
+    guard = 0.0
+    for op, second in zip(one.tape, twin.tape, strict=True):
+        message = (
+            f"{title_of(op)} differs between the points in a way that no slope shows. {advice}"
+        )
+        for a, b in zip(values_in(op), values_in(second), strict=True):
+            if a is not b and (is_abstract(a) or is_abstract(b)):
+                guard = guard + value_guard((a == b).all()[None], [message])
+        pairs = zip(numbers_in(op), numbers_in(second), strict=True)
+        value_guard(all(np.array_equal(a, b, equal_nan=True) for a, b in pairs), [message])
+    return guard
