@@ -67,7 +67,8 @@ class Surrogate:
                 )
             evidence = Evidence(_encoded, call, _trace(call))
             batches = [_interpolated(evidence, index) for index in range(len(evidence.real.tapes))]
-            return call.result_of(concatenated(batches, evidence.real.combine))
+            taken = call if evidence.real.pull is None else call.with_input(evidence.real.x)
+            return taken.result_of(concatenated(batches, evidence.real.combine))
 
 
 def is_surrogate(qnode: Any) -> bool:

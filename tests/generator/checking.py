@@ -27,7 +27,9 @@ REFUSALS = {
     "has a trainable matrix": "A trainable `QubitUnitary`",
     "other gates at these values": "A decomposition that has other gates",
     "combines its results non-linearly": "a transform that combines results non-linearly",
-    "The input enters": "an input that enters a gate non-linearly",
+    "The input enters": "an input that enters a gate with unknown frequencies",
+    "cannot be interpolated": "or a postselection",
+    "The interpolation needs": "Nodes of `surrogate` and `input_derivatives`",
     "trainable weights": "or with trainable weights",
     "reads a postselected outcome": "adds a gate on a wire after its postselection",
 }
@@ -37,6 +39,8 @@ PRECAUTIONS = (
     "combines its results non-linearly",
     "trainable weights",
     "The input enters",
+    "cannot be interpolated",
+    "The interpolation needs",
     "reads a postselected outcome",
 )
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, replace
 
 from . import templates
-from .program import PARAMETERS, Line, Program
+from .program import INPUT_ENTRIES, PARAMETERS, Line, Program
 from .runnable import obstacle
 from .shipped import PARAMETRISED, SHIPPED
 
@@ -28,6 +28,24 @@ POINTS = [
     (1.0, 0.5, 1.0),
     (math.pi, 0.0, -math.pi / 2),
 ]
+
+
+# One feature of the data, and what may stand between it and its angle. The steps and the kinks lie
+# between the data's values. The last four agree with others in part, or only for some weights.
+FEATURE = r"data\[\.\.\., \d\]"
+ENCODINGS = (
+    "{t}",
+    "(2 * {t} + x[1])",
+    "(x[0] * {t})",
+    "qml.math.arccos({t} / 2)",
+    "(3 * qml.math.arccos({t} / 2))",
+    "qml.math.clip({t}, 0.6, 0.93)",
+    "({t} + 1.0 * ({t} > 0.93))",
+    "({t} + 1.0 * ({t} > 9))",
+    "({t} + (x[0] - x[1]) * {t} ** 2)",
+    "qml.math.sin(x[0] * {t})",
+    "qml.math.sin(x[1] * {t})",
+)
 
 
 @dataclass
@@ -185,7 +203,7 @@ def _with_lists(program):
 
 
 def _with_inputs(dice, program, text):
-    """The data as the input of `input_derivatives`, where that function takes the program."""
+    """The data as the input of `surrogate` or `input_derivatives`, where they take the program."""
     is_plain = (program.entry, program.order, program.postprocessing) == ("diff_method", 1, "r")
     has_angles = program.batch and "Embedding(data," not in text and program.framework != "vmap"
     if not (is_plain and has_angles) or "var(" in "".join(program.measurements):
@@ -194,7 +212,19 @@ def _with_inputs(dice, program, text):
         return program
     # A draw of the nodes would be unbiased, but not exact.
     options = tuple(option for option in program.options if option[0] != "subsample")
-    return replace(program, entry="inputs", trains_data=False, options=options)
+    entry = dice.rng.choice(INPUT_ENTRIES)
+    if entry == "surrogate":
+        options = tuple(option for option in options if option[0] != "max_shift")
+    lines = [*program.lines]
+    for _ in range(dice.rng.randint(0, 2)):
+        gate = f"qml.R{dice.rng.choice('XY')}(data[..., 0], {dice.wires(1)[0]!r})"
+        lines.insert(dice.rng.randint(1, len(lines)), Line(gate))
+
+    def encoded(feature):
+        return dice.rng.choice(ENCODINGS).format(t=feature[0])
+
+    lines = [line._replace(gate=re.sub(FEATURE, encoded, line.gate)) for line in lines]
+    return replace(program, entry=entry, trains_data=False, options=options, lines=tuple(lines))
 
 
 def _needs_tree(dice, device, text):

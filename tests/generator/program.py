@@ -6,6 +6,8 @@ from typing import NamedTuple
 # The sizes of the circuit's trainable argument `x`, and of one sample of its argument `data`.
 PARAMETERS, FEATURES = 3, 4
 
+INPUT_ENTRIES = ("input_derivatives", "surrogate")
+
 
 class Line(NamedTuple):
     """One gate. Each wrapper is a format string around the text before it."""
@@ -27,8 +29,8 @@ class Program:
     Attributes:
         batch: the samples in `data`. With None it is a single sample, with no axis for them.
         entry: "diff_method", "by_argument", "jvp" for forward mode, or "transform" for `epsr` or
-            `epsr_hessian` of a QNode. With "inputs", the loss also holds the results' slope in the
-            first feature of `data`, from `input_derivatives`.
+            `epsr_hessian` of a QNode. With one of `INPUT_ENTRIES`, the loss also holds the results'
+            slope in the first feature of `data`.
         second_call: what changes before the call that is checked: "x", or the constant "scale". Or
             "interrupt": the first call is cut short.
         point: the values of `x`. With None they are random.

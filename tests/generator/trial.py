@@ -3,6 +3,7 @@
 import operator
 from contextlib import nullcontext, suppress
 
+import autograd
 import jax
 import numpy as np
 import pennylane as qml
@@ -12,7 +13,7 @@ from support import jacobian_of, tensor, to_numpy
 import pennylane_epsr as pe
 
 from .helpers import with_crosstalk
-from .program import FEATURES, PARAMETERS
+from .program import FEATURES, INPUT_ENTRIES, PARAMETERS
 from .simulation import simulate
 from .watching import Interrupt, watch
 
@@ -86,10 +87,11 @@ class Trial:
         return self._with_slope(lambda data: self._simulated(x, data), data)
 
     def _with_slope(self, loss, data):
-        """The loss, and under the entry "inputs" also its slope in the first feature."""
-        if self.program.entry != "inputs":
+        """The loss, and under an entry for inputs also its slope in the first feature."""
+        if self.program.entry not in INPUT_ENTRIES:
             return loss(data)
-        losses = [loss(data + STEP * offset * np.eye(FEATURES)[0]) for offset in range(-3, 4)]
+        step = qml.math.convert_like(STEP * np.eye(FEATURES)[0], data)
+        losses = [loss(data + step * offset) for offset in range(-3, 4)]
         return losses[3] + sum(map(operator.mul, losses, DIFFERENCES[1].tolist()))
 
     def _simulated(self, x, data):
@@ -142,10 +144,26 @@ class Trial:
     def forward(self, qnode, x, data, scale=1.0):
         if self.program.framework == "vmap":
             return self.loss(jax.vmap(lambda sample: qnode(x, sample, scale=scale))(data))
-        if self.program.entry == "inputs" and qnode.diff_method == "epsr":
+        if self.program.entry in INPUT_ENTRIES and self.framework == "torch":
+            data = torch.as_tensor(data)
+        if self.program.entry == "surrogate" and qnode.diff_method == "epsr":
+            u = pe.surrogate(qnode, argnum=1)
+            return self._nested(lambda data: self.loss(u(x, data, scale=scale)), data)
+        if self.program.entry == "input_derivatives" and qnode.diff_method == "epsr":
             derivatives = pe.input_derivatives(qnode, [(0, 0, 0, 0), (1, 0, 0, 0)], argnum=1)
             return sum(map(self.loss, derivatives(x, data, scale=scale)))
         return self._with_slope(lambda data: self.loss(qnode(x, data, scale=scale)), data)
+
+    def _nested(self, loss, data):
+        """The loss plus its slope in the first feature, which the framework itself finds."""
+        if self.framework == "torch":
+            data = data.clone().requires_grad_()
+            value = loss(data) + 0 * data.sum()
+            (slope,) = torch.autograd.grad(value, data, create_graph=True)
+        else:
+            library = autograd if self.framework == "autograd" else jax
+            value, slope = library.value_and_grad(loss)(data)
+        return value + slope[..., 0].sum()
 
     def compiled(self, function):
         """A function of `x` and `data`. Under `jit`, data that is not trained is a constant."""
