@@ -67,8 +67,8 @@ def input_derivatives(
         require_plain_qnode(qnode, "input_derivatives")
         given = InputCall.of(qml.QNode.__copy__(qnode), args, kwargs, position)
         with differentiable(given) as call:
-            result = _all_orders(call, wanted, shape)
-        leaves, structure = qml.pytrees.flatten(result)
+            call, batch = _all_orders(call, wanted, shape)
+        leaves, structure = qml.pytrees.flatten(call.result_of(batch))
         by_order = ([leaf[row] for leaf in leaves] for row in range(len(wanted)))
         return tuple(qml.pytrees.unflatten(values, structure) for values in by_order)
 
@@ -89,8 +89,10 @@ def _cleaned(orders: Any) -> tuple[tuple[Orders, ...], tuple[int, ...]]:
     return clean, shapes.pop()
 
 
-def _all_orders(call: InputCall, orders: tuple[Orders, ...], shape: tuple[int, ...]) -> Result:
-    """The QNode's result, with a leading axis over the orders in each of its arrays."""
+def _all_orders(
+    call: InputCall, orders: tuple[Orders, ...], shape: tuple[int, ...]
+) -> tuple[InputCall, Batch]:
+    """The call as its function takes it, and tapes whose result has a leading axis of orders."""
     x = call.array()
     rows = _rows(x, shape)
     with at_once():
@@ -110,7 +112,7 @@ def _all_orders(call: InputCall, orders: tuple[Orders, ...], shape: tuple[int, .
             ]
         return tree_map(lambda *values: qml.math.stack(values), *results)
 
-    return call.with_input(form.argument(rows)).result_of(concatenated(batches, finish))
+    return call.with_input(form.argument(rows)), concatenated(batches, finish)
 
 
 def _rows(x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -162,7 +164,7 @@ def _derivatives(evidence: Evidence, index: int, orders: tuple[Orders, ...]) -> 
     factors = [of_order or {nothing: np.zeros(1)} for of_order in factors]
     needed = tuple(dict.fromkeys(key for of_order in factors for key in of_order))
     layout = layout_of(plan_for(coordinates, evidence, index, needed), encoded, coordinates)
-    tapes, join = node_batch(encoded, coordinates, layout, evidence.call.qnode.device)
+    tapes, join = node_batch(evidence, index, coordinates, layout)
     at_points = interpolant(coordinates.values, layout, needed)
 
     def stacked(values: Tensor) -> Tensor:

@@ -67,8 +67,8 @@ class Surrogate:
                 )
             evidence = Evidence(_encoded, call, _trace(call))
             batches = [_interpolated(evidence, index) for index in range(len(evidence.real.tapes))]
-            taken = call if evidence.real.pull is None else call.with_input(evidence.real.x)
-            return taken.result_of(concatenated(batches, evidence.real.combine))
+        taken = call if evidence.real.pull is None else call.with_input(evidence.real.x)
+        return taken.result_of(concatenated(batches, evidence.real.combine))
 
 
 def is_surrogate(qnode: Any) -> bool:
@@ -104,7 +104,7 @@ def _interpolated(evidence: Evidence, index: int) -> Batch:
     rows = _rows(tuple(evidence.real.x.shape), encoded.batch)
     coordinates = choose_coordinates(evidence, index, rows, None)
     layout = layout_of(plan_for(coordinates, evidence, index, None), encoded, coordinates)
-    tapes, join = node_batch(encoded, coordinates, layout, evidence.call.qnode.device)
+    tapes, join = node_batch(evidence, index, coordinates, layout)
     at_points = interpolant(coordinates.values, layout, [(0,) * len(coordinates.axes)])
 
     def finish(values: Tensor) -> Tensor:

@@ -136,6 +136,11 @@ def test_angles_that_agree_in_value_and_slope_at_the_only_point():
     assert_as_backpropagation(layered(lambda x, w: [x, x + x**2 + x**3]), np.array(0.0))
 
 
+def test_a_narrow_bump_at_the_only_point():
+    circuit = layered(lambda x, w: [x, x + x**2 * m.exp(-((x / 0.003) ** 2))])
+    assert_as_backpropagation(circuit, np.array(0.0))
+
+
 def test_angles_that_agree_only_in_value_at_all_points():
     circuit = layered(lambda x, w: [x, x + m.sin(np.pi * x)])
     assert_as_backpropagation(circuit, np.arange(4.0))
@@ -169,6 +174,72 @@ def test_compiled_code_checks_the_real_points(compiled):
     assert_allclose(slope(POINTS), by_torch(u, POINTS, WEIGHTS, 1)[1], atol=1e-10)
     with pytest.raises(Exception, match=r"The angle of RY on wires \[1\] does not follow"):
         np.asarray(slope(POINTS + 10))
+
+
+def rounded(weight):
+    return weight + (weight.round() - weight).detach()
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [
+        lambda x, w: [rounded(w[2]) * x, rounded(w[3] + 1) * x],
+        lambda x, w: [w[2].clamp(min=0.7) * x, w[3].clamp(min=0.7) * x],
+        lambda x, w: [x, x + w[4].clamp(-1, 0) * x**2],
+    ],
+)
+def test_weights_that_a_small_move_leaves_without_effect(angles):
+    assert_as_backpropagation(layered(angles), POINTS, 2)
+
+
+def test_compiled_code_checks_the_derivative_in_the_weights():
+    u = pe.surrogate(node(layered(lambda x, w: [x, x + w[4] * jax.numpy.minimum(x, 0)])))
+    with pytest.raises(Exception, match=r"The angle of RY on wires \[1\] does not follow"):
+        np.asarray(jax.jit(jax.grad(lambda w, x: u(x, w).sum()))(WEIGHTS, POINTS))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("name", ["offsets", "trainable slopes"])
+def test_evaluation_takes_the_nodes_of_training(name, mode):
+    def circuit(inputs, w):
+        for angle in ENCODINGS[name][0](inputs[..., 0], w):
+            qml.RY(angle, 0)
+            qml.RX(0.3, 0)
+        return qml.expval(Z(0))
+
+    qnode, x = node(circuit), torch.tensor(POINTS[:, None])
+    layer = qml.qnn.TorchLayer(pe.surrogate(qnode), {"w": 5}, {"w": torch.tensor(WEIGHTS)})
+    with mode():
+        assert executions(qnode, lambda: layer(x)) <= ENCODINGS[name][1]
+        assert_allclose(layer(x), qnode(x, layer.w), atol=1e-6)
+
+
+@pytest.mark.parametrize("framework", ["torch", "jax"])
+def test_results_are_of_the_framework_of_the_input(framework):
+    qnode = node(single(lambda x: qml.RY(x, 0)))
+    x = torch.tensor(POINTS) if framework == "torch" else jax.numpy.array(POINTS)
+    for u in (pe.surrogate(qnode), order_zero(qnode)):
+        assert qml.math.get_interface(u(x)) == framework
+
+
+@pytest.mark.parametrize(
+    ("angles", "most"),
+    [(lambda x, a: [x + a[k] for k in range(5)], 11), (lambda x, a: [x + a[4] * x**2, x], 9)],
+)
+def test_weights_that_the_function_closes_over_under_autograd(angles, most):
+    def loss(wrap, held):
+        circuit = layered(lambda x, w: angles(x, held), lambda: qml.expval(Z(0)))
+        qnode = node(circuit, diff_method="backprop")
+        with qml.Tracker(qnode.device) as tracker:
+            value = (wrap(qnode)(POINTS, WEIGHTS) ** 2).sum()
+        assert tracker.totals["executions"] <= most
+        return value
+
+    ours, wanted = (
+        qml.grad(partial(loss, wrap))(qml.numpy.array(WEIGHTS))
+        for wrap in (pe.surrogate, lambda qnode: qnode)
+    )
+    assert_allclose(ours, wanted, atol=1e-9)
 
 
 def test_no_circuit_runs_for_a_derivative_in_what_stands_before_the_input():

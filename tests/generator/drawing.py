@@ -216,7 +216,7 @@ def _with_inputs(dice, program, text):
     if entry == "surrogate":
         options = tuple(option for option in options if option[0] != "max_shift")
     lines = [*program.lines]
-    for _ in range(dice.rng.randint(0, 2)):
+    for _ in range(dice.rng.randint(0, 2) if program.device == "default.qubit" else 0):
         gate = f"qml.R{dice.rng.choice('XY')}(data[..., 0], {dice.wires(1)[0]!r})"
         lines.insert(dice.rng.randint(1, len(lines)), Line(gate))
 

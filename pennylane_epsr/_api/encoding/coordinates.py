@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import mul, sub, truediv
+from operator import mul, truediv
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.guards import value_guard
+from pennylane_epsr._bridge.frameworks.jacobians import transposed, vjp
 from pennylane_epsr._bridge.frameworks.values import (
     Tensor,
     alike,
@@ -26,7 +27,7 @@ from .angle_trace import AngleTrace
 from .axes import axes_of
 from .device_noise import copies_on_device
 from .encoded import EncodedTape
-from .input_call import at_once, known
+from .input_call import at_once, detached_input, known
 from .relations import Evidence, Multiples, Rows, column_slopes, direction, tolerance
 
 # Where the slopes are trainable, the band reaches this far beyond their present frequencies.
@@ -68,6 +69,10 @@ class Coordinates:
             offset, slopes, rows = alike(offset, slopes, nodes)
             angles.append(offset + rows @ slopes)
         return angles
+
+
+# Gives the coordinates of a relation that was shown, for a call with any weights.
+Relation = Callable[[Evidence, AxesOf], Coordinates]
 
 
 def plan_for(
@@ -112,36 +117,35 @@ def choose_coordinates(
         wanted = orders if coordinates.are_columns else None
         return plan_for(coordinates, evidence, index, wanted).size
 
-    own_angles, *others = _choices(evidence, index, rows, axes)
-    for choice in sorted([own_angles, *others], key=size):
-        if choice is own_angles:
-            break
-        if (checked := _checked(choice, evidence.real, index)) is not None:
-            return checked
-    return own_angles
-
-
-def _choices(
-    evidence: Evidence, index: int, rows: Rows | None, axes: AxesOf
-) -> Iterator[Coordinates]:
-    """Each angle as its own coordinate, which is always valid, and then the other choices."""
     angles = evidence.real.angles(index)
     units = np.eye(angles.shape[1])
     with at_once():
         own_axes = axes(units)
-    yield Coordinates(lambda _, of: of(), angles, [0.0] * len(units), list(units), own_axes)
-    if len(units) < 2:
-        return
+    own_angles = Coordinates(lambda _, of: of(), angles, [0.0] * len(units), list(units), own_axes)
+    bandwidths = np.array([axis.bandwidth for axis in own_axes])
+    relations = _relations(evidence, index, rows, bandwidths) if len(units) > 1 else ()
+    choices = [(relation(evidence, axes), relation) for relation in relations]
+    most = size(own_angles)
+    for choice, relation in sorted(choices, key=lambda pair: size(pair[0])):
+        if size(choice) < most and (guard := _guard(choice, relation, evidence, index)) is not None:
+            return replace(choice, values=guard + choice.values)
+    return own_angles
+
+
+def _relations(
+    evidence: Evidence, index: int, rows: Rows | None, bandwidths: Floats
+) -> Iterator[Relation]:
+    """The choices that are shown to be valid, beside each angle as its own coordinate."""
     if (multiples := evidence.multiples(index)) is not None:
-        yield _of_multiples(evidence, index, multiples, axes)
-    has_few_columns = rows is not None and rows(known(evidence.real.x)).shape[1] <= len(units)
-    if rows is not None and has_few_columns and evidence.is_linear(index, rows):
-        bandwidths = np.array([axis.bandwidth for axis in own_axes])
-        yield _of_columns(evidence, index, rows, axes, bandwidths)
+        yield partial(_of_multiples, index, multiples)
+    if rows is None or rows(known(evidence.real.x)).shape[1] > len(bandwidths):
+        return
+    if evidence.is_linear(index, rows):
+        yield partial(_of_columns, index, rows, bandwidths)
 
 
 def _of_multiples(
-    evidence: Evidence, index: int, multiples: Multiples, axes: AxesOf
+    index: int, multiples: Multiples, evidence: Evidence, axes: AxesOf
 ) -> Coordinates:
     leaders, slopes = multiples
     is_weighted = evidence.reference.tapes[index].is_weighted
@@ -166,7 +170,7 @@ def _of_multiples(
 
 
 def _of_columns(
-    evidence: Evidence, index: int, rows: Rows, axes: AxesOf, bandwidths: Floats
+    index: int, rows: Rows, bandwidths: Floats, evidence: Evidence, axes: AxesOf
 ) -> Coordinates:
     """Trainable slopes move the frequencies. Each column is then scaled to the bandwidth 1."""
     is_weighted = evidence.reference.tapes[index].is_weighted
@@ -215,31 +219,64 @@ def _traced_where(
     return [traced[row] if is_weighted[row] else constant[row] for row in range(len(constant))]
 
 
-def _checked(coordinates: Coordinates, real: AngleTrace, index: int) -> Coordinates | None:
-    """The coordinates, if they give the call's real angles. Compiled code checks that later."""
-    encoded, angles = real.tapes[index], real.angles(index)
+def _guard(
+    coordinates: Coordinates, relation: Relation, evidence: Evidence, index: int
+) -> Tensor | None:
+    """None unless the coordinates give the real angles, and their derivatives in the weights.
+
+    Compiled code checks that only later. The guard is then a zero that raises if they do not.
+    """
+    encoded, weights = evidence.real.tapes[index], evidence.call.weights
     rounding = SINGLE_PRECISION_ROUNDING if encoded.is_single_precision else ROUNDING
 
-    def stacked(columns: Sequence[Tensor]) -> Tensor:
-        return qml.math.stack(alike(*columns), axis=1)
+    def are_wrong(pair: Tensor) -> Tensor:
+        pair = pair if is_abstract(pair) else concrete(pair)
+        misses = abs(pair[0] - pair[1]) > tolerance(encoded) + rounding * abs(pair[1])
+        return misses.any(axis=0)
 
-    misses = abs(sub(*alike(stacked(coordinates.angles_at(coordinates.values)), angles)))
-    allowed = tolerance(encoded) + rounding * abs(angles)
-    if not is_abstract(misses):
-        return coordinates if np.all(concrete(misses) <= concrete(allowed)) else None
+    def at_weights(vector: Tensor) -> Tensor:
+        other = evidence.at_weights(vector)
+        return _beside_real(relation(other, lambda _: []), other.real, index)
+
+    wrong = are_wrong(_beside_real(coordinates, evidence.real, index))
+    if weights.leaves and evidence.reference.tapes[index].is_weighted.any():
+        start = weights.x if is_abstract(weights.x) else detached_input(weights.x)
+        pair, pull = vjp(at_weights, start)
+        rates = transposed(pull, pair)(as_input(direction(start), start))
+        wrong = sum(alike(1.0 * wrong, 1.0 * are_wrong(_scaled_by_row(rates))))
+    if not is_abstract(wrong):
+        return None if concrete(wrong).any() else 0.0
+    messages = [
+        f"The angle of {title} does not follow the other angles here. It did at the stand-in "
+        "points and weights between 0.1 and 0.9, for which the nodes were chosen under jax.jit or "
+        "jax.vmap. Call the function without them, or pass the angles themselves as the input."
+        for title in encoded.titles()
+    ]
+    return value_guard(wrong == 0, messages)
+
+
+def _beside_real(coordinates: Coordinates, real: AngleTrace, index: int) -> Tensor:
+    """The angles by the coordinates and the real ones, each with rows of slopes below them."""
     along = direction(real.x)
     slopes = real.slopes(index, along)
     linear = replace(coordinates, offsets=[0.0] * len(coordinates.offsets))
-    expected = stacked(linear.angles_at(coordinates.of(along, lambda: slopes)))
-    are_steep = abs(expected - slopes) > tolerance(encoded) * abs(slopes).max(1, keepdims=True)
-    messages = [
-        f"The angle of {title} does not follow the other angles at these points, although it does "
-        "at the stand-in points between 0.1 and 0.9 for which the nodes were chosen under jax.jit "
-        "or jax.vmap. Call the function without them, or pass the angles themselves as the input."
-        for title in encoded.titles()
+    modelled = [
+        qml.math.stack(alike(*choice.angles_at(points)), axis=1)
+        for choice, points in (
+            (coordinates, coordinates.values),
+            (linear, coordinates.of(along, lambda: slopes)),
+        )
     ]
-    guard = value_guard(~((misses > allowed) | are_steep).any(axis=0), messages)
-    return replace(coordinates, values=guard + coordinates.values)
+    angles, rates, real_angles, real_rates = alike(*modelled, real.angles(index), slopes)
+    rates, real_rates = _scaled_by_row(qml.math.stack([rates, real_rates]), least=0.0)
+    pairs = (angles, rates), (real_angles, real_rates)
+    return qml.math.stack([qml.math.concatenate(pair) for pair in pairs])
+
+
+def _scaled_by_row(pair: Tensor, least: float = 1.0) -> Tensor:
+    """Both tables, divided by the largest entry in each row of the second, or by `least`."""
+    sizes = qml.math.max(abs(detached(pair) if is_traced(pair) else pair)[1], axis=1)[:, None]
+    return pair / qml.math.where(sizes > least, sizes, qml.math.ones_like(sizes))
 
 
 def _require_finite(angles: Tensor, encoded: EncodedTape) -> None:

@@ -20,6 +20,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     as_input,
     concrete,
     is_abstract,
+    is_readable,
     is_torch,
     is_traced,
 )
@@ -83,6 +84,11 @@ class InputCall:
     def array(self) -> Tensor:
         """The input as an array of floats, in the framework of the call."""
         x = _real_array(self.given)
+        if not is_abstract(x) and not is_readable(x):
+            raise ValueError(
+                "The values of the input cannot be read, as under `torch.func` or in bfloat16. "
+                "Use `torch.autograd`, with an input in float32 or float64."
+            )
         if not is_abstract(x) and not np.isfinite(concrete(x)).all():
             raise ValueError(f"The input must be finite, but it is {reprlib.repr(self.given)}.")
         if 0 in x.shape:
@@ -97,17 +103,25 @@ class InputCall:
             return replace(self, kwargs={**self.kwargs, self.place: value})
         return replace(self, args=(*self.args[: self.place], value, *self.args[self.place + 1 :]))
 
+    @property
+    def weights(self) -> Inputs:
+        """The other arguments, whose variables are those that are traced."""
+        return self._others(lambda leaf: is_real(leaf) and is_traced(leaf))
+
+    def with_weights(self, vector: Tensor) -> "InputCall":
+        """The call with these values for the variables of `weights`."""
+        args, kwargs = self.weights.call(vector)
+        return replace(self, args=tuple(args), kwargs=kwargs)
+
     def untraced(self, is_nudged: bool = False) -> "InputCall":
         """The call with plain numbers, or stand-ins, for the other arguments that are traced."""
-        others = self._others(lambda leaf: is_real(leaf) and is_traced(leaf))
-        if not others.leaves:
+        if not (weights := self.weights).leaves:
             return self
-        values = np.concatenate([known(leaf).ravel() for leaf in others.leaves])
+        values = np.concatenate([known(leaf).ravel() for leaf in weights.leaves])
         if is_nudged:
             shares = NUDGE * np.random.default_rng(1).uniform(0.3, 1, len(values))
             values = values - shares * np.where(abs(values) > 0.1, values, -0.1)
-        args, kwargs = others.call(as_input(values, others.x))
-        return replace(self, args=tuple(args), kwargs=kwargs)
+        return self.with_weights(as_input(values, weights.x))
 
     def tape_with(self, x: Any) -> QuantumScript:
         """The circuit at this input, before any transform."""
@@ -154,13 +168,17 @@ def at_once() -> AbstractContextManager[Any]:
 
 @contextmanager
 def differentiable(call: InputCall) -> Iterator[InputCall]:
-    """The call outside of `torch.inference_mode`, in which no slope can be found."""
+    """The call outside of `torch.no_grad` and `torch.inference_mode`, which hide all slopes."""
     torch = sys.modules.get("torch")
-    if torch is None or not torch.is_inference_mode_enabled():
+    if torch is None or torch.is_grad_enabled():
         yield call
         return
-    with torch.inference_mode(False), torch.no_grad():
-        tensors = Inputs.of(call.args, call.kwargs, lambda _, x: is_torch(x) and is_real(x))
+
+    def needs_copy(_: int | None, leaf: Any) -> bool:
+        return is_torch(leaf) and is_real(leaf) and leaf.is_inference()
+
+    with torch.inference_mode(False), torch.enable_grad():
+        tensors = Inputs.of(call.args, call.kwargs, needs_copy)
         args, kwargs = tensors.call(tensors.x)
         yield replace(call, args=tuple(args), kwargs=kwargs)
 

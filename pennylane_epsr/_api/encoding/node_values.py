@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from operator import itemgetter
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +25,7 @@ from pennylane_epsr._planner.records import Grid, GridAxis, NodePlan, Orders, St
 
 from .coordinates import Coordinates
 from .encoded import EncodedTape
+from .relations import Evidence
 
 # An error names at most so many gates.
 NAMED_GATES = 8
@@ -50,17 +50,28 @@ def layout_of(plan: NodePlan, encoded: EncodedTape, coordinates: Coordinates) ->
 
 
 def node_batch(
-    encoded: EncodedTape, coordinates: Coordinates, layout: Grid | Star, device: qml.devices.Device
+    evidence: Evidence, index: int, coordinates: Coordinates, layout: Grid | Star
 ) -> Batch:
-    """The tapes of the nodes, and the function that gives their results a row for each node."""
+    """The nodes of one tape, and the function that gives their results a row for each node."""
+    encoded, device, x = evidence.real.tapes[index], evidence.call.qnode.device, evidence.real.x
     nodes = _nodes(coordinates.values, layout)
     angles = coordinates.angles_at(nodes)
-    if len(nodes) > 1 and _can_share_a_tape(encoded, angles, device):
-        return [encoded.with_angles(angles)], itemgetter(0)
-    columns = [each if is_traced(each) else each.tolist() for each in angles]
-    tapes = [encoded.with_angles([each[row] for each in columns]) for row in range(len(nodes))]
-    require_linear_device(device, tapes[0])
-    return tapes, _stacked
+    is_batch = len(nodes) > 1 and _can_share_a_tape(encoded, angles, device)
+    if is_batch:
+        tapes = [encoded.with_angles(angles)]
+    else:
+        columns = [each if is_traced(each) else each.tolist() for each in angles]
+        tapes = [encoded.with_angles([each[row] for each in columns]) for row in range(len(nodes))]
+        require_linear_device(device, tapes[0])
+
+    def in_framework(values: Tensor) -> Tensor:
+        """The nodes may hold only plain numbers, but the user's results are the framework's."""
+        is_foreign = is_numpy(values) and qml.math.get_interface(x) in ("torch", "jax")
+        return qml.math.convert_like(values, x) if is_foreign else values
+
+    return tapes, lambda results: tree_map(
+        in_framework, results[0] if is_batch else _stacked(results)
+    )
 
 
 def interpolant(points: Tensor, layout: Grid | Star, all_orders: Sequence[Orders]) -> Interpolant:

@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.graphs import has_custom_backward, sources_of
+from pennylane_epsr._bridge.frameworks.graphs import gradient_sizes
 from pennylane_epsr._bridge.frameworks.values import (
     Tensor,
     as_input,
     concrete,
     is_abstract,
-    is_torch,
     is_traced,
     widened,
 )
@@ -34,7 +33,7 @@ from .input_call import FUNCTION_ERRORS, InputCall, at_once, detached_input, kno
 TOL, SINGLE_PRECISION_TOL = 1e-9, 1e-5
 
 # The points nearby lie where a typical angle has moved by so many radians.
-NEARBY = (0.3, 0.05)
+NEARBY = (0.3, 0.03, 0.003)
 
 # From an input to one row for each point.
 Rows = Callable[[Tensor], Tensor]
@@ -81,11 +80,16 @@ class Multiples(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """Further builds of one call's tapes. Each is made only when it is first needed."""
+    """Further builds of one call's tapes. Each is made only when it is first needed.
+
+    Attributes:
+        known_plain: what `plain` gives, if that was built before.
+    """
 
     encoder: Encoder
     call: InputCall
     real: AngleTrace
+    known_plain: AngleTrace | None = None
 
     @cached_property
     def reference(self) -> AngleTrace:
@@ -98,9 +102,15 @@ class Evidence:
     @cached_property
     def plain(self) -> AngleTrace:
         """The same at known weights."""
-        if not self._is_weighted:
-            return self.reference
+        if self.known_plain is not None or not self._is_weighted:
+            return self.known_plain or self.reference
         return AngleTrace.of(self.encoder, self.call.untraced(), self.reference.x)
+
+    def at_weights(self, vector: Tensor) -> "Evidence":
+        """The evidence for other values of the traced arguments, or for the same in a new trace."""
+        call = self.call.with_weights(vector)
+        x = self.real.x if is_abstract(self.real.x) else self.reference.x
+        return Evidence(self.encoder, call, AngleTrace.of(self.encoder, call, x), self.plain)
 
     def multiples(self, index: int) -> Multiples | None:
         """The angles of one tape in groups, or None if no two are shown to move together."""
@@ -222,21 +232,14 @@ def _is_linear(looks: Sequence[Look], index: int, rows: Rows) -> bool:
 def _is_steady(misses: Tensor, changes: Tensor, looks: Sequence[Look], index: int) -> bool:
     """Whether a relation stays true when the weights move that the function closes over.
 
-    Those cannot be moved from outside. Torch can at least give the derivative in them.
+    Those cannot be moved from outside. Torch and autograd can at least differentiate in them.
     """
     tape = looks[0].trace.tapes[index]
     if not tape.is_weighted.any():
         return True
-    if not is_torch(misses) or has_custom_backward(misses):
+    inputs = [trace.followed for look in looks for trace in (look.trace, *look.nearby)]
+    shares = np.random.default_rng(3).uniform(-1, 1, misses.shape)
+    missed, whole = (gradient_sizes(each, shares, inputs) for each in (misses, changes))
+    if missed is None or whole is None:
         return False
-    import torch
-
-    inputs = {id(trace.followed) for look in looks for trace in (look.trace, *look.nearby)}
-    leaves = [leaf for leaf in sources_of([misses]) if id(leaf) not in inputs]
-    shares = as_input(np.random.default_rng(3).uniform(-1, 1, misses.shape), misses)
-
-    def sizes(values: Tensor) -> Floats:
-        gradients = torch.autograd.grad(values, leaves, shares, True, materialize_grads=True)
-        return np.array([float(gradient.abs().max()) for gradient in gradients])
-
-    return bool(np.all(sizes(misses) <= 10 * tolerance(tape) * np.maximum(sizes(changes), 1)))
+    return bool(np.all(missed <= 10 * tolerance(tape) * np.maximum(whole, 1)))

@@ -1,11 +1,16 @@
 """What a traced value was computed from, and which tensors an object holds."""
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+import pennylane as qml
+from autograd.core import backward_pass
 from autograd.tracer import getval, isbox
+
+from pennylane_epsr._rules.checks import Floats
 
 from .values import Tensor, is_torch, is_traced
 
@@ -31,10 +36,27 @@ def sources_of(values: Iterable[Tensor]) -> Iterator[Any]:
             yield node
 
 
-def has_custom_backward(value: Tensor) -> bool:
-    """Whether torch's way back from a value leads through Python code, which may run circuits."""
-    custom = sys.modules["torch"].autograd.function.BackwardCFunction
-    return any(isinstance(node, custom) for node in _ancestors([value]))
+def gradient_sizes(values: Tensor, cotangent: Floats, left_out: Sequence[Tensor]) -> Floats | None:
+    """The largest entry of the gradient in each source of some values, or None if it is unknown.
+
+    JAX keeps no graph. Torch's way back may lead through Python code, which may run circuits.
+    """
+    if isbox(values):
+        sizes = []
+        while isbox(values):
+            leaves, _ = qml.pytrees.flatten(getval(backward_pass(cotangent, values._node)))
+            sizes += [np.abs(getval(leaf)).max(initial=0) for leaf in leaves]
+            values = values._value
+        return np.array(sizes)
+    if not is_torch(values):
+        return None
+    torch = sys.modules["torch"]
+    if any(isinstance(n, torch.autograd.function.BackwardCFunction) for n in _ancestors([values])):
+        return None
+    sources = [x for x in sources_of([values]) if not any(x is other for other in left_out)]
+    shares = torch.as_tensor(cotangent).to(values)
+    gradients = torch.autograd.grad(values, sources, shares, True, materialize_grads=True)
+    return np.array([float(gradient.abs().max()) for gradient in gradients])
 
 
 def dependence(value: Tensor, x: Tensor) -> Dependence:
