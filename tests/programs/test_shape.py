@@ -49,7 +49,7 @@ def test_imports_point_towards_the_rules():
 @pytest.mark.parametrize(
     ("room", "allowed"),
     [
-        ("_rules", r"numpy|scipy|pennylane_epsr|matplotlib"),
+        ("_rules", r"autoray|numpy|scipy|pennylane_epsr|matplotlib"),
         ("_planner", r"numpy|scipy|pennylane_epsr|cachetools|pennylane\.pauli"),
     ],
 )

@@ -152,7 +152,11 @@ def _opened(op: Operator, x: Tensor) -> Iterator[tuple[Operator, list[int]]]:
 
 
 def _moving_slots(op: Operator, x: Tensor) -> list[int]:
-    batched = batched_slots(op) if op.batch_size else [False] * len(op.data)
+    if op.batch_size:
+        batched = batched_slots(op)
+    else:  # a gate of the user's own may hold a batch that it does not report
+        size = batch_size_of(op)
+        batched = [qml.math.shape(value) == (size,) for value in op.data]
     return [
         slot
         for slot, (value, is_batched) in enumerate(zip(op.data, batched, strict=True))
@@ -162,7 +166,7 @@ def _moving_slots(op: Operator, x: Tensor) -> list[int]:
 
 def _takes_angles(op: Operator, slots: Sequence[int]) -> bool:
     values = [op.data[slot] for slot in slots]
-    rank = int(op.batch_size is not None)
+    rank = int(batch_size_of(op) is not None)
     are_angles = all(qml.math.ndim(value) <= rank and not is_complex(value) for value in values)
     return are_angles and (has_spectrum(op) or has_steps(op, is_moved=True))
 
