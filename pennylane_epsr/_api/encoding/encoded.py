@@ -17,7 +17,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_complex,
     is_traced,
 )
-from pennylane_epsr._bridge.gates.copying.batching import batch_size_of, batched_slots
+from pennylane_epsr._bridge.gates.copying.batching import batch_size_of, batched_slots, hides_batch
 from pennylane_epsr._bridge.gates.copying.rebinding import rebound
 from pennylane_epsr._bridge.gates.reading.generators import has_spectrum
 from pennylane_epsr._bridge.gates.reading.hashing import placement_key
@@ -26,6 +26,7 @@ from pennylane_epsr._bridge.gates.rewriting.decompose import parts_of
 from pennylane_epsr._bridge.gates.rewriting.forms import has_steps
 from pennylane_epsr._bridge.gates.rewriting.steps import sourced_gates
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
+from pennylane_epsr._bridge.tapes.meter import GENERIC_ANGLE
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
 from pennylane_epsr._bridge.versions import pipeline
 from pennylane_epsr._planner.records import Angle
@@ -168,6 +169,9 @@ def _takes_angles(op: Operator, slots: Sequence[int]) -> bool:
     values = [op.data[slot] for slot in slots]
     rank = int(batch_size_of(op) is not None)
     are_angles = all(qml.math.ndim(value) <= rank and not is_complex(value) for value in values)
+    if are_angles and hides_batch(op) and not op.has_decomposition:
+        # Such a gate shows its generator only for a single angle.
+        op = rebound(op, [GENERIC_ANGLE if k in slots else x for k, x in enumerate(op.data)])
     return are_angles and (has_spectrum(op) or has_steps(op, is_moved=True))
 
 
