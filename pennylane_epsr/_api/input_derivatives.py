@@ -21,7 +21,7 @@ from .encoding.chain_rule import ChainRule
 from .encoding.coordinates import Coordinates, choose_coordinates, plan_for
 from .encoding.input_call import InputCall, at_once, differentiable
 from .encoding.node_values import interpolant, layout_of, matched, node_batch
-from .encoding.point_forms import PointForm, form_of, require_followed
+from .encoding.point_forms import PointForm, form_of, require_followed, with_points_apart
 from .encoding.relations import Evidence
 from .surrogate import require_plain_qnode
 
@@ -140,7 +140,7 @@ def _trace(form: PointForm, call: InputCall, rows: Tensor) -> AngleTrace:
         ) from error
     with at_once():
         require_followed(form, call, rows)
-    return trace
+    return trace if form.kind == "point" else with_points_apart(trace)
 
 
 def _require_linear_transforms(call: InputCall, x: Tensor) -> None:

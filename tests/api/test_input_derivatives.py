@@ -314,6 +314,44 @@ def test_two_inputs_that_are_mixed(count):
     assert_right(layered(encode), PAIRS[:count], [(0, 0), (1, 1), (3, 1), (2, 2)], "torch")
 
 
+@pytest.mark.parametrize("points", [[[0, 0.5], [0.5, 1]], [[0.3, 0.3], [0.3, 0.3]], np.eye(2)])
+def test_points_that_form_a_symmetric_matrix(points):
+    assert_right(layered(two_inputs), np.array(points, float), [(1, 0), (0, 1)])
+
+
+def test_more_inputs_than_angles():
+    mixture = np.random.default_rng(0).integers(1, 3, (10, 9)).astype(float)
+
+    def circuit(x):
+        for index in range(9):
+            (qml.RX, qml.RY)[index % 2]((x @ mixture)[..., index], 0)
+        return qml.expval(Z(0))
+
+    qnode, points = node(circuit), np.random.default_rng(1).uniform(0, 1, (10, 10))
+    u = pe.input_derivatives(qnode, [(4,) + (0,) * 9])
+    assert executions(qnode, lambda: u(points)) <= 240
+
+
+def test_a_weight_that_the_first_point_does_not_use():
+    circuit = layered(lambda x, w: [qml.RY(x, 0), qml.RX(x if x < 0.4 else x + w[3], 0)])
+    assert_right(circuit, POINTS[::3], (0, 1), "torch")
+
+
+def test_a_function_for_one_point_with_an_evolution_and_a_measurement():
+    def encode(x, w):
+        qml.cond(qml.measure(2), qml.RX)(0.3, 0)
+        qml.evolve(qml.dot(w[:2], [X(0), Z(0)]), x if x < 0.4 else 2 * x)
+
+    assert_right(layered(encode), POINTS[::4], (0, 1), "torch")
+
+
+def test_points_that_mix_only_at_the_real_values_under_jit():
+    circuit = layered(lambda x, w: qml.RY(x + jax.nn.relu(x.mean() - 2), 0))
+    u = pe.input_derivatives(node(circuit), [1])
+    with pytest.raises(Exception, match="no derivatives of their own"):
+        np.asarray(jax.jit(u)(np.array([2.0, 3, 5]), WEIGHTS))
+
+
 def test_features_are_not_taken_for_points():
     def circuit(x):
         qml.AngleEmbedding(x, range(3))
@@ -343,6 +381,9 @@ def postselected(x, w):
         (layered(lambda x, w: qml.RX(x, 0) if x < 1 else qml.RY(x, 0)), "other gates"),
         (layered(lambda x, w: qml.RX(x - x.mean(), 0)), "RX on wires"),
         (layered(lambda x, w: [qml.RX(x, 1), qml.RY(x.detach(), 0)]), "RY on wires"),
+        (layered(lambda x, w: qml.PauliRot(x, "X" if x < 1 else "Z", 0)), "other gates"),
+        (lambda x, w: qml.expval(Z(0) if x < 1 else X(0)), "or measurements"),
+        (layered(lambda x, w: qml.RX(x / x.abs().max(), 0)), "RX on wires"),
         (layered(lambda x, w: qml.RX(x + torch.rand(()), 0)), "RX on wires"),
         (layered(lambda x, w: qml.RX(x + torch.ones(12), 0)), "another argument"),
         (layered(lambda x, w: qml.BitFlip(0.3 + 0.01 * x, 0)), "BitFlip"),

@@ -123,6 +123,8 @@ def choose_coordinates(
         own_axes = axes(units)
     own_angles = Coordinates(lambda _, of: of(), angles, [0.0] * len(units), list(units), own_axes)
     bandwidths = np.array([axis.bandwidth for axis in own_axes])
+    if rows is not None and orders is None and rows(known(evidence.real.x)).shape[1] > len(units):
+        rows = None  # a grid over so many columns is never the smallest
     relations = _relations(evidence, index, rows, bandwidths) if len(units) > 1 else ()
     choices = [(relation(evidence, axes), relation) for relation in relations]
     most = size(own_angles)
@@ -138,9 +140,7 @@ def _relations(
     """The choices that are shown to be valid, beside each angle as its own coordinate."""
     if (multiples := evidence.multiples(index)) is not None:
         yield partial(_of_multiples, index, multiples)
-    if rows is None or rows(known(evidence.real.x)).shape[1] > len(bandwidths):
-        return
-    if evidence.is_linear(index, rows):
+    if rows is not None and evidence.is_linear(index, rows):
         yield partial(_of_columns, index, rows, bandwidths)
 
 

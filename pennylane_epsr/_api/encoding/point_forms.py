@@ -13,23 +13,33 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._bridge.frameworks.graphs import Dependence
 from pennylane_epsr._bridge.frameworks.guards import value_guard
 from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, is_abstract
+from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, concrete, is_abstract
 from pennylane_epsr._bridge.gates.copying.batching import hidden_batch
-from pennylane_epsr._bridge.gates.reading.hashing import placement_key
+from pennylane_epsr._bridge.gates.reading.hashing import placement_key, structure_of
 from pennylane_epsr._bridge.gates.reading.numbers import numbers_in, title_of, values_in
 from pennylane_epsr._bridge.versions import pipeline
 
 from .angle_trace import AngleTrace
 from .encoded import EncodedCall, encode
-from .input_call import FUNCTION_ERRORS, InputCall, detached_input, known
+from .input_call import FUNCTION_ERRORS, InputCall, known
+from .relations import direction
 
 # Two builds agree on a number within this share of it. It admits single precision.
 SAME = 1e-4
 
 # A number that no derivative follows must stay as it is when the input moves by this share.
 STEP = 1e-3
+
+# A form is tried at points that have moved towards zero by up to this share.
+GENERIC = 0.05
+
+MIXES_POINTS = (
+    "In a batch, {} gets other numbers than at each point alone, so the points have no derivatives "
+    "of their own. Let the function treat each point apart, or use `surrogate`."
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,10 @@ def form_of(call: InputCall, rows: Tensor, shape: tuple[int, ...], is_batch: boo
     pointwise = PointForm(shape, "point", is_batch)
     if not is_batch:
         return pointwise
-    call, rows = call.untraced(), detached_input(rows)
+    # At special points, such as a symmetric matrix of them, a wrong form can give the right angles.
+    points = known(rows)
+    shares = GENERIC * np.random.default_rng(0).uniform(0, 1, points.shape)
+    call, rows = call.untraced(), as_input(points - shares * np.where(points, points, -1), rows)
     batches = [replace(pointwise, kind=kind) for kind in ("batch", "transposed")[: 1 + len(shape)]]
     whole = [_if_built(call, form.argument(rows)) for form in batches]
     ends = [rows[:1], rows[-1:]]
@@ -92,19 +105,16 @@ def form_of(call: InputCall, rows: Tensor, shape: tuple[int, ...], is_batch: boo
                 return form if _passes_transforms(call, tape) or not takes_points else pointwise
             changed = changed or gate
     if changed is not None:
-        raise ValueError(
-            f"In a batch, {title_of(changed)} gets other numbers than at each point alone, so the "
-            "points have no derivatives of their own. Let the function treat each point apart, or "
-            "use `surrogate`."
-        )
+        raise ValueError(MIXES_POINTS.format(title_of(changed)))
     return pointwise if takes_points else batches[0]
 
 
 def require_followed(form: PointForm, call: InputCall, rows: Tensor) -> None:
     """Refuse a number that changes with the input although it has no derivative, or by chance."""
     call, points = call.untraced(is_nudged=True), known(rows)
-    middle = np.unique([0, len(points) // 2, len(points) - 1])
-    points = points if form.kind != "point" else points[middle]
+    if form.kind == "point" and len(points) > 3:
+        AngleTrace.of(form.encoded, call, as_input(points, rows))  # it refuses gates that differ
+        points = points[[0, len(points) // 2, -1]]
     step = STEP * np.maximum(np.abs(points), STEP)
 
     def built(shift: Tensor) -> AngleTrace:
@@ -128,6 +138,20 @@ def require_followed(form: PointForm, call: InputCall, rows: Tensor) -> None:
                 f"The input changes {title_of(op)} in a way that no derivative follows, as after "
                 "`detach` or `float`. Compute the angles with `qml.math` or with your framework."
             )
+
+
+def with_points_apart(trace: AngleTrace) -> AngleTrace:
+    """The trace, with a guard against a point's angles having a slope in another point."""
+    guard, is_odd = 0.0, np.arange(len(trace.x)) % 2 == 1
+    for index, tape in enumerate(trace.tapes):
+        if not tape.slots or len(is_odd) == 1:
+            continue
+        messages = [MIXES_POINTS.format(title) for title in tape.titles()]
+        for moves in (is_odd, ~is_odd):
+            slopes = trace.slopes(index, direction(trace.x) * moves[:, None])
+            slopes = slopes if is_abstract(slopes) else concrete(slopes)
+            guard = guard + value_guard(~(abs(slopes[~moves]) > 0).any(axis=0), messages)
+    return replace(trace, flat=trace.flat + guard)
 
 
 def _beside(
@@ -200,7 +224,9 @@ def _as_batch(points: Sequence[EncodedCall], has_transforms: bool) -> EncodedCal
     tapes, angles = [], []
     for index, first in enumerate(points[0].tapes):
         guard = sum(_require_same(points[0], point, index) for point in points[1:])
-        tapes.append(replace(first, batch=len(points)))
+        by_slot = zip(*(point.tapes[index].dependences for point in points), strict=True)
+        dependences = tuple(Dependence(*map(any, zip(*each, strict=True))) for each in by_slot)
+        tapes.append(replace(first, batch=len(points), dependences=dependences))
         angles.append(qml.math.concatenate(alike(*(p.angles[index] for p in points))) + guard)
 
     def combine(results: Sequence[Result]) -> Result:
@@ -222,10 +248,11 @@ def _require_same(first: EncodedCall, other: EncodedCall, index: int) -> Tensor:
     """A zero that raises unless two points have the same gates, but for the encoding angles."""
     one, twin = first.tapes[index], other.tapes[min(index, len(other.tapes) - 1)]
     advice = "Write the function for a batch of points, or pass one point at a time."
-    keys = [list(map(placement_key, each.tape.operations)) for each in (one, twin)]
+    keys = [list(map(structure_of, each.tape)) for each in (one, twin)]
     if len(first.tapes) != len(other.tapes) or keys[0] != keys[1] or one.slots != twin.slots:
         raise ValueError(
-            f"The function builds other gates for some points than for others. {advice}"
+            f"The function builds other gates or measurements for some points than for others. "
+            f"{advice}"
         )
     guard = 0.0
     for op, second in zip(one.tape, twin.tape, strict=True):

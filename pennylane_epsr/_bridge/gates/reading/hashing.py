@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from typing import Any
 
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import Controlled
+from pennylane.ops import Conditional, Controlled, MidMeasure
 from scipy.sparse import issparse
 
 from ...frameworks.values import Tensor, concrete, is_abstract, is_traced
@@ -22,6 +25,18 @@ def value_key(op: Operator) -> Hashable:
 def placement_key(op: Operator) -> Hashable:
     """A gate's name and wires."""
     return op.name, op.wires.labels
+
+
+def structure_of(item: Operator | MeasurementProcess) -> Any:
+    """All of a gate or a measurement but its parameters. It is the same in each build of a tape."""
+    if isinstance(item, MidMeasure):
+        return item.wires, item.reset, item.postselect
+    if isinstance(item, Conditional):
+        return [m.wires for m in item.meas_val.measurements], structure_of(item.base)
+    if isinstance(item, MeasurementProcess) and item.mv is not None:
+        return type(item), item.wires
+    is_users = isinstance(item, Operator) and needs_copying(core(item))
+    return qml.pytrees.flatten(item)[1], is_users and settings_key(core(item))
 
 
 def _number_key(value: Tensor) -> Hashable:
