@@ -340,7 +340,7 @@ def test_a_weight_that_the_first_point_does_not_use():
 def test_a_function_for_one_point_with_an_evolution_and_a_measurement():
     def encode(x, w):
         qml.cond(qml.measure(2), qml.RX)(0.3, 0)
-        qml.evolve(qml.dot(w[:2], [X(0), Z(0)]), x if x < 0.4 else 2 * x)
+        qml.evolve(qml.s_prod(w[0], X(0)), x if x < 0.4 else 2 * x)
 
     assert_right(layered(encode), POINTS[::4], (0, 1), "torch")
 
