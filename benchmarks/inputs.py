@@ -98,15 +98,15 @@ class NestedShifts:
         self.centres = torch.stack(encoding.angles(points, start))
         self.size = len(self.centres)
         self.circuits = {}  # the position of each distinct circuit, by its quarter turns
-        self.in_angles = [self._positions(order, [None]) for order in range(4)]
-        self.in_weights = [self._positions(order, range(WEIGHTS.size)) for order in range(3)]
+        self.in_angles = [self.positions(order, [None]) for order in range(4)]
+        self.in_weights = [self.positions(order, range(WEIGHTS.size)) for order in range(3)]
         exact = qml.QNode(gates, qml.device("default.qubit"), diff_method=None)
         shifts = np.pi / 2 * np.array(list(self.circuits))
         weights = WEIGHTS + shifts[:, self.size :].reshape(-1, *WEIGHTS.shape)
         by_point = ((centre + shifts[:, : self.size]).T for centre in self.centres.numpy().T)
         self.means = np.array([exact(angles, weights) for angles in by_point])
 
-    def _positions(self, order, weights):
+    def positions(self, order, weights):
         """The circuits of some derivatives. The last axis runs over the signs of the shifts."""
         positions = []
         for weight, *angles in product(weights, *[range(self.size)] * order):
