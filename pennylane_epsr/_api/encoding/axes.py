@@ -43,7 +43,7 @@ def axes_of(encoded: EncodedTape, slopes: Floats, copies: int, call: Call) -> li
 def _repeated(encoded: EncodedTape, copies: int) -> tuple[QuantumScript, Sequence[int]]:
     """So many copies of the gates in one tape, and the index of each gate's first parameter."""
     once = encoded.with_angles([GENERIC_ANGLE] * len(encoded.slots))
-    gates = [op for copy in range(copies) for op in once.operations]
+    gates = once.operations * copies
     starts = np.cumsum([0, *(len(op.data) for op in gates)]).tolist()
     return marked_by_framework(once.copy(operations=gates)), starts
 

@@ -123,7 +123,7 @@ def _grid_weights(points: Tensor, grid: Grid, all_orders: Sequence[Orders]) -> l
     if is_traced(points) and (known := [limit for limit in limits if limit is not None]):
         message = (
             f"The nodes give derivatives in the input only up to the order {min(known)}, because "
-            "the frequencies have no common period. Lower `tol` for higher orders."
+            "the frequencies have no common period. A larger `tol` allows higher orders."
         )
         further = max(min(known) - max(map(max, all_orders)), 0)
         points = points + derivative_guard([points], further, message)

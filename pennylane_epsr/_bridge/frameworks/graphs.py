@@ -39,7 +39,8 @@ def sources_of(values: Iterable[Tensor]) -> Iterator[Any]:
 def gradient_sizes(values: Tensor, cotangent: Floats, left_out: Sequence[Tensor]) -> Floats | None:
     """The largest entry of the gradient in each source of some values, or None if it is unknown.
 
-    JAX keeps no graph. Torch's way back may lead through Python code, which may run circuits.
+    The gradient is unknown under JAX, which keeps no graph. It is not taken under torch if the
+    graph holds a custom function, because that function might run circuits.
     """
     if isbox(values):
         sizes = []
