@@ -4,6 +4,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from cases import CASES, POINT
+from generator.helpers import borrow_twice
 from pennylane import Z
 from standins import samplings
 from support import FRAMEWORKS, ising, qnode, tensor
@@ -156,3 +157,16 @@ def test_a_scaled_sum_with_a_coefficient_that_jax_trains():
         for framework in ("jax", "autograd")
     )
     assert ours.num_executions == 4 and ours.noise == pytest.approx(theirs.noise)
+
+
+def test_the_norm_needs_no_basis_of_its_own():
+    def circuit(x):
+        borrow_twice(x[0], "q", 0)
+        return qml.var(qml.s_prod(2 * x[0], qml.X(0)))
+
+    device, x = qml.device("default.qubit"), qml.numpy.array([0.4])
+    node = qml.QNode(circuit, device, diff_method="epsr", mcm_method="deferred")
+    with qml.Tracker(device) as tracker:
+        qml.grad(node)(x)
+    report = pe.explain(node)(x)
+    assert report.num_executions + report.forward.num_executions == tracker.totals["executions"]

@@ -229,6 +229,19 @@ def test_crosstalk_that_comes_and_goes():
         assert pe.explain(qnode(rotations(Z(0) + Z(1)), device))(POINT).num_executions == 4
 
 
+def test_crosstalk_that_only_a_shifted_circuit_meets():
+    def rare(op, **_):
+        if abs(op.data[0] - POINT[1]) > 1:
+            qml.IsingXX(1.0, [0, 1])
+
+    circuit, device = rotations(Z(0) + Z(1)), noisy({IS_RX: rare})
+    with qml.Tracker(device) as tracker, pytest.raises(ValueError, match=r"wires \[0, 1\].*cones"):
+        jacobian("autograd", qnode(circuit, device), POINT)
+    assert tracker.totals["executions"] == 1
+    gradient = jacobian("autograd", qnode(circuit, device, cones="off"), POINT)
+    assert_allclose(gradient, stock(circuit, device, POINT), atol=1e-12)
+
+
 def test_effective_frequencies_leave_a_noisy_device_to_the_automatic_rule():
     node = qnode(rotations(Z(1)), joining())
     assert pe.effective_frequencies(node)(qml.numpy.array(POINT)) == [None, None]

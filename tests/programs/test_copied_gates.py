@@ -157,6 +157,36 @@ def test_a_derived_setting_is_refused_on_a_tape_of_plain_numbers(name, t):
         on_bare_tape(keeping(*DERIVED[name], "decomposition"), t)
 
 
+@pytest.mark.parametrize(
+    ("angle", "is_derived"),
+    [
+        (lambda t, factor: t if factor is None else factor * t, True),
+        (lambda t, factor: None if factor is None else factor * t, True),
+        (lambda t, factor: factor, False),
+    ],
+)
+def test_a_setting_that_only_another_argument_derives_on_a_tape_of_plain_numbers(angle, is_derived):
+    class Echoed(qml.operation.Operation):
+        num_wires = 1
+        parameter_frequencies = ((1, 2, 3),)
+
+        def __init__(self, t, wires, factor=None, id=None):
+            self.echo = angle(t, factor)
+            super().__init__(t, wires=wires)
+
+        def decomposition(self):
+            return [qml.RX(self.data[0] + (self.echo or 0), self.wires)]
+
+    def gate(t):
+        return Echoed(t, 0, 2.0)
+
+    if is_derived:
+        with pytest.raises(ValueError, match=r"Echoed on wires \[0\] cannot be shifted"):
+            on_bare_tape(gate, 0.5)
+    else:
+        assert on_bare_tape(gate, 0.5) == pytest.approx(-np.sin(2.5))
+
+
 @pytest.mark.parametrize("framework", FRAMEWORKS[:3])
 def test_a_constructor_that_gets_all_its_arguments_may_derive_a_setting(framework):
     class Halved(qml.operation.Operation):

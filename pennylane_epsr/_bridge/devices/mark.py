@@ -1,8 +1,12 @@
 """A mark on a tape that outlives every transform, since each hands a tape's shots on."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from pennylane.measurements import Shots
+
+# The wires of each gate that has several.
+Joins = frozenset[frozenset[Hashable]]
 
 
 class Mark(NamedTuple):
@@ -13,12 +17,15 @@ class Mark(NamedTuple):
         order: the order of the derivative that the tape is part of. A forward pass has the order 0.
         is_plain: whether the tape comes from a plan with parameter-shift's own circuits.
         users_shots: the total shots of the user's tape that it is a derivative of.
+        joins: the wires that the device's transforms were seen to join, if the tape's plan holds
+            only while they join no others.
     """
 
     stream: tuple[int, ...] = ()
     order: int = 0
     is_plain: bool = False
     users_shots: int | None = None
+    joins: Joins | None = None
 
 
 UNMARKED = Mark()
@@ -41,11 +48,11 @@ def mark_of(shots: Shots) -> Mark:
     return shots.mark if isinstance(shots, MarkedShots) else UNMARKED
 
 
-def derivative_mark(shots: Shots, is_plain: bool) -> Mark:
+def derivative_mark(shots: Shots, is_plain: bool, joins: Joins | None) -> Mark:
     """The mark of the tapes that differentiate a tape with these shots. They keep its stream."""
     parent = mark_of(shots)
     users_shots = parent.users_shots or shots.total_shots
-    return Mark(parent.stream, parent.order + 1, is_plain, users_shots)
+    return Mark(parent.stream, parent.order + 1, is_plain, users_shots, joins)
 
 
 def is_derivative(shots: Shots) -> bool:

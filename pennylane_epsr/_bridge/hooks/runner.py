@@ -22,6 +22,7 @@ from ..jobs.batches import batches, name_shot_range
 from ..jobs.late_stacks import joined
 from ..tapes.blanks import blank_results
 from ..tapes.dry_run import Cache, DryRun
+from ..tapes.joined_wires import require_foreseen_joins
 from ..tapes.linearity import require_linear_device
 from ..tapes.meter import Submission, executions_of
 from ..versions import ProgramStandIn
@@ -67,6 +68,7 @@ class Runner(ProgramStandIn):
         if active_dry_run() is not None:
             raise ValueError(EARLIER_CALL)
         sent, finish = self._transformed(tapes)
+        require_foreseen_joins(tapes, sent)
         paid, cached = self._lookups(sent, keeps_paid=shifted is not None)
         for answers in self._answers(list(cached.missing.values())):
             cached.store(answers)  # at once, so that a later failure loses nothing that was paid

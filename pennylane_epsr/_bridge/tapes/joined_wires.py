@@ -21,6 +21,7 @@ from pennylane_epsr._planner import Clifford, Wire, cones_of
 from pennylane_epsr._planner.records import UNKNOWN, Angle, Gate, Move, Support
 
 from ..circuit import Circuit
+from ..devices.mark import Joins, mark_of
 from ..devices.pipelines import JoiningPipelines, Pipeline
 from ..frameworks.trees import Tapes
 from ..gates.known import is_postselection
@@ -46,11 +47,13 @@ class JoinedWires(NamedTuple):
         reach: the position of each gate that reaches further terms, with all terms that it reaches.
         is_by_folding: whether that comes only from running the user's own gates several times.
         links_gates: whether a gate reaches a term although no wire leads from it to a measurement.
+        joins: the wires of the transformed gates, or None if no cone depends on them.
     """
 
     reach: tuple[tuple[int, int], ...] = ()
     is_by_folding: bool = False
     links_gates: bool = False
+    joins: Joins | None = None
 
 
 @dataclass(frozen=True)
@@ -74,20 +77,26 @@ class CircuitProbe:
         """What these transforms add to the cones of the circuit, whose records are `gates`."""
         plain = replace(self, circuit=replace(self.circuit, ops=[*map(untraced, self.circuit.ops)]))
         usual = cones_of([gate.footprints() for gate in gates], self.supports, "wires").reach
-        if all(usual[angle.gate] == (1 << len(self.supports)) - 1 for angle in self.angles):
+        everything = (1 << len(self.supports)) - 1
+        if all(usual[angle.gate] == everything for angle in self.angles):
             return JoinedWires()
-        whole = plain._reach(pipelines.whole)
-        unfolded = whole if pipelines.unfolded is None else plain._reach(pipelines.unfolded)
+        unmoved = plain._transformed(pipelines.whole, set())
+        whole = unfolded = plain._reach(pipelines.whole, unmoved)
+        if pipelines.unfolded is not None:
+            without_folds = plain._transformed(pipelines.unfolded, set())
+            unfolded = plain._reach(pipelines.unfolded, without_folds)
+        joins = None if set(whole.values()) == {everything} else _joined_sets(unmoved)
         # Extrapolation aims at the result without noise. A gate that only folding connects to a
         # measurement has no effect on that result, so the gate is not paid for.
         linked = [gate for gate in whole if usual[gate] or unfolded[gate]]
         reach = {gate: whole[gate] | unfolded[gate] for gate in linked}
         if not any(terms & ~usual[gate] for gate, terms in reach.items()):
-            return JoinedWires()
+            return JoinedWires(joins=joins)
         return JoinedWires(
             reach=tuple((gate, terms) for gate, terms in reach.items() if terms & ~usual[gate]),
             is_by_folding=not any(unfolded[gate] & ~usual[gate] for gate in linked),
             links_gates=not all(usual[gate] for gate in linked),
+            joins=joins,
         )
 
     def has_noise_by_basis(self, pipelines: JoiningPipelines) -> bool:
@@ -121,13 +130,12 @@ class CircuitProbe:
                 "to the QNode instead."
             )
 
-    def _reach(self, pipeline: Pipeline) -> Reach:
+    def _reach(self, pipeline: Pipeline, unmoved: Tapes) -> Reach:
         """The terms that each shifted gate reaches after the transforms. In doubt, that is all."""
         everything = (1 << len(self.supports)) - 1
         moving = sorted({angle.gate for angle in self.angles})
         patterns = dict(zip(moving, _patterns(len(moving)), strict=True))
         trials = sorted(set().union(*patterns.values()))
-        unmoved = self._transformed(pipeline, set())
         if any(map(self._measures_elsewhere, unmoved)):
             return dict.fromkeys(moving, everything)
 
@@ -187,6 +195,24 @@ class CircuitProbe:
         return not all(any(whole.contains_wires(wires) for whole in asked) for wires in observed)
 
 
+def require_foreseen_joins(tapes: Tapes, sent: Tapes) -> None:
+    """Refuse crosstalk in the transformed tapes `sent` that was too rare for the plan to see."""
+    if not (checked := [tape for tape in sent if mark_of(tape.shots).joins is not None]):
+        return
+    seen = {mark_of(tape.shots).joins or frozenset() for tape in checked}
+    before = list(map(sealed, tapes))
+    foreseen = _joined_sets(before).union(*seen)
+    # A device numbers the spare wires of each tape anew, so those cannot be compared.
+    used = {wire for tape in before for wire in tape.wires}
+    for wires in _joined_sets(list(map(sealed, checked))) - foreseen:
+        if wires <= used and not any(wires <= known for known in foreseen):
+            raise ValueError(
+                f"A transform on the device joins the wires {sorted(wires, key=str)} in some "
+                "shifted circuits, but did not when the derivative was planned. Those circuits "
+                'were not run. Pass `cones="off"` in `gradient_kwargs`.'
+            )
+
+
 def _patterns(size: int) -> list[frozenset[int]]:
     """For each of so many gates, the trials in which it moves. No pattern lies within another.
 
@@ -199,6 +225,10 @@ def _patterns(size: int) -> list[frozenset[int]]:
 def _joins(tapes: Tapes) -> list[tuple[Wire, ...]]:
     """The wires of each gate that has several. A transform may choose those gates at random."""
     return [wires for tape in tapes for op in tape.operations if len(wires := op.wires.labels) > 1]
+
+
+def _joined_sets(tapes: Tapes) -> Joins:
+    return frozenset(map(frozenset, _joins(tapes)))
 
 
 def _keys(tapes: Iterable[QuantumScript]) -> set[Hashable]:

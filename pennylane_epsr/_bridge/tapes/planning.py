@@ -47,6 +47,8 @@ class CallPlan:
         target = self.call.target
         if not (target.device.is_simulator or all(tape.shots for tape in self.tapes)):
             return False  # such tapes measure whole sums, which each device splits in its own way
+        if any(plan.read.measurements.catalogue.norm_wire is not None for plan in self.plans):
+            return False  # the plan gives the norm a basis of its own, which a device does not need
         return not (self.is_traced or target.is_nested or target.has_cache or target.transforms)
 
 

@@ -74,7 +74,8 @@ class TapePlan:
         packing, catalogue = self.packing, self.read.measurements.catalogue
         with_shots, target = self.problem.settings.with_shots, self.call.target
         measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, self._matrix_wires)
-        mark = derivative_mark(self.tape.shots, target.is_plain)
+        joins = None if self.problem.settings.cones == "off" else self.read.joined.joins
+        mark = derivative_mark(self.tape.shots, target.is_plain, joins)
         with qml.QueuingManager.stop_recording():
             try:
                 tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)

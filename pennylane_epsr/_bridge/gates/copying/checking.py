@@ -6,7 +6,8 @@ The copies are judged by what a device would get from them: their matrix and the
 import inspect
 from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
-from typing import NamedTuple
+from itertools import islice, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -17,8 +18,16 @@ from ...versions import SECOND_GENERATION, users_gate_with
 from ..operators.slots import all_data
 from ..wrappers import core, is_built_in, layers
 from .batching import decomposition_of
+from .contents import fingerprint, have_equal_settings, held_objects, settings_of
 from .rebinding import rebound
-from .settings import constructed, copy_of, is_rebuilt_by_constructor, needs_copying, takes_values
+from .settings import (
+    KeepsSettings,
+    constructed,
+    copy_of,
+    is_rebuilt_by_constructor,
+    needs_copying,
+    takes_values,
+)
 
 # A value that `jax.jit` hides is taken to be this one. Parameters are moved by about the step.
 STAND_IN, STEP = 0.3683, 0.0173
@@ -31,6 +40,12 @@ UNREVEALING = (0.0, 1.0, -1.0)
 
 # The matrix of a wider gate is built only if the gate has no decomposition.
 MATRIX_WIRES = 8
+
+# The search for a constructor's other arguments tries at most so many sets of values.
+MAX_GUESSES = 256
+
+# Stands for an argument that keeps its default in such a set.
+LEFT_OUT = object()
 
 
 class DeviceForm(NamedTuple):
@@ -96,7 +111,7 @@ def _is_rebuilt_truly(
         return False
     # A setting may come from a parameter and from an argument that the constructor no longer gets.
     is_unrevealing = any(np.isin(present[slot], UNREVEALING).all() for slot in slots)
-    if is_unrevealing and _has_other_arguments(gate):
+    if is_unrevealing and _other_arguments(gate):
         return _keeps_settings(gate, present) and _derives_nothing(gate, present, generic)
     return True
 
@@ -111,9 +126,45 @@ def _is_copied_truly(
         return takes_values(gate, rebound) and _shows_each_slot(gate, generic, slots)
     if (by_default := constructed(gate, present)) is None:
         return _shows_each_slot(gate, generic, slots) and _reads_one_place(gate, present, generic)
+    # No framework shows which of these numbers were computed from a parameter.
+    is_unwatched = not (isinstance(gate, KeepsSettings) or any(map(is_traced, gate.data)))
+    if is_unwatched and _has_other_numbers(gate, by_default):
+        return _follows_its_constructor(gate, by_default, generic)
     # A setting may switch a parameter off. The same class with its defaults then shows the slot.
     is_shown = any(_shows_each_slot(each, generic, slots) for each in (gate, by_default))
     return is_shown and _derives_nothing(gate, present, generic)
+
+
+def _other_settings(gate: Operator, by_default: Operator) -> list[Any]:
+    """The settings in which a gate differs from one with the constructor's default arguments."""
+    defaults = settings_of(by_default)
+    return [
+        value
+        for name, value in settings_of(gate).items()
+        if fingerprint(value, (id(gate),)) != fingerprint(defaults.get(name), (id(by_default),))
+    ]
+
+
+def _has_other_numbers(gate: Operator, by_default: Operator) -> bool:
+    """Whether those settings hold a number that is no integer and no parameter of the gate."""
+    held = (item.value for item in held_objects(_other_settings(gate, by_default), {id(gate)}))
+    numbers = (x for x in held if isinstance(x, (float, complex)) or hasattr(x, "dtype"))
+    return any(all(number is not value for value in gate.data) for number in numbers)
+
+
+def _follows_its_constructor(gate: Operator, by_default: Operator, generic: list[Tensor]) -> bool:
+    """Whether the constructor makes this gate from its settings, and then agrees with a copy."""
+    names = _other_arguments(gate)
+    settings = _other_settings(gate, by_default)
+    for values in islice(product([LEFT_OUT, *settings], repeat=len(names)), MAX_GUESSES):
+        given = {name: x for name, x in zip(names, values, strict=True) if x is not LEFT_OUT}
+        again = constructed(gate, gate.data, given)
+        if again is not None and have_equal_settings(again, gate):
+            moved = constructed(gate, generic, given)
+            return moved is not None and _are_equal(
+                _form(copy_of(gate, moved.data)), _form(moved), EQUAL_TOL
+            )
+    return False
 
 
 def _reads_one_place(gate: Operator, present: list[Tensor], generic: list[Tensor]) -> bool:
@@ -149,11 +200,11 @@ def _derives_nothing(gate: Operator, present: list[Tensor], generic: list[Tensor
     return _are_equal(_form(copy_of(first, second.data)), _form(second), EQUAL_TOL)
 
 
-def _has_other_arguments(gate: Operator) -> bool:
-    """Whether the constructor takes an argument that PennyLane does not pass to it."""
+def _other_arguments(gate: Operator) -> list[str]:
+    """The names of the constructor's arguments that PennyLane does not pass to it."""
     signature = inspect.signature(type(gate).__init__)
     passed = signature.bind(gate, *gate.data, wires=gate.wires, **gate.hyperparameters).arguments
-    return bool(signature.parameters.keys() - passed.keys() - {"id"})
+    return [name for name in signature.parameters if name not in passed and name != "id"]
 
 
 def _plain_values(gate: Operator) -> list[Tensor]:

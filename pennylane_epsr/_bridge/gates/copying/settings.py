@@ -5,7 +5,7 @@ and its hyperparameters. Any other argument of the constructor then falls back t
 a gate must be copied instead.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -69,11 +69,13 @@ def takes_values(
     return True
 
 
-def constructed(gate: Operator, data: Sequence[Tensor]) -> Operator | None:
-    """What the constructor makes of the arguments that PennyLane passes, or None if it raises."""
+def constructed(
+    gate: Operator, data: Sequence[Tensor], others: Mapping[str, Any] | None = None
+) -> Operator | None:
+    """What the constructor makes of PennyLane's arguments and any `others`. None if it raises."""
     try:
         with qml.QueuingManager.stop_recording():
-            return type(gate)(*data, wires=gate.wires, **gate.hyperparameters)
+            return type(gate)(*data, wires=gate.wires, **gate.hyperparameters, **(others or {}))
     except Exception:  # a user's constructor can raise in any way
         return None
 
