@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.trees import Batch, Result, concatenated, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, is_traced
+from pennylane_epsr._bridge.frameworks.values import Tensor, eagerly, is_traced
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights, is_linear
 from pennylane_epsr._bridge.versions import pipeline
 from pennylane_epsr._planner.records import Orders
@@ -19,7 +19,7 @@ from pennylane_epsr._rules.checks import integer
 from .encoding.angle_trace import AngleTrace
 from .encoding.chain_rule import ChainRule
 from .encoding.coordinates import Coordinates, choose_coordinates, plan_for
-from .encoding.input_call import InputCall, at_once, differentiable
+from .encoding.input_call import InputCall, differentiable
 from .encoding.node_values import interpolant, layout_of, matched, node_batch
 from .encoding.point_forms import PointForm, form_of, require_followed, with_points_apart
 from .encoding.relations import Evidence
@@ -95,7 +95,7 @@ def _all_orders(
     """The call as its function takes it, and tapes whose result has a leading axis of orders."""
     x = call.array()
     rows = _rows(x, shape)
-    with at_once():
+    with eagerly():
         form = form_of(call, rows, shape, is_batch=tuple(x.shape) != shape)
     evidence = Evidence(form.encoded, call, _trace(form, call, rows))
     batches = [_derivatives(evidence, index, orders) for index in range(len(evidence.real.tapes))]
@@ -138,7 +138,7 @@ def _trace(form: PointForm, call: InputCall, rows: Tensor) -> AngleTrace:
             "the angles with the functions of `qml.math` or of your framework, and not with plain "
             "NumPy's."
         ) from error
-    with at_once():
+    with eagerly():
         require_followed(form, call, rows)
     return trace if form.kind == "point" else with_points_apart(trace)
 
@@ -158,7 +158,7 @@ def _derivatives(evidence: Evidence, index: int, orders: tuple[Orders, ...]) -> 
     encoded = evidence.real.tapes[index]
     has_rows = encoded.shape[0] == len(evidence.real.x)
     coordinates = choose_coordinates(evidence, index, (lambda x: x) if has_rows else None, orders)
-    with at_once():
+    with eagerly():
         factors = list(map(_chain_rule(evidence, index, coordinates).factors, orders))
     nothing = (0,) * len(coordinates.axes)
     factors = [of_order or {nothing: np.zeros(1)} for of_order in factors]

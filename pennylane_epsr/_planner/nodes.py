@@ -19,10 +19,17 @@ from pennylane_epsr._rules.interpolation import (
 )
 from pennylane_epsr._rules.rule import ShiftRule
 
-from .records.input_nodes import Axis, Grid, GridAxis, NodePlan, NodeProblem, Orders, Star
+from .records.input_nodes import (
+    MAX_NODES,
+    Axis,
+    Grid,
+    GridAxis,
+    NodePlan,
+    NodeProblem,
+    Orders,
+    Star,
+)
 from .records.problem import EXACT_UP_TO
-
-MAX_NODES = 10_000
 
 # Where any order may be asked for, the nodes are chosen for their noise up to this one.
 USUAL_ORDER = 2

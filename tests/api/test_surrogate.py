@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import autograd
 import jax
 import numpy as np
 import pennylane as qml
@@ -242,11 +243,50 @@ def test_weights_that_the_function_closes_over_under_autograd(angles, most):
     assert_allclose(ours, wanted, atol=1e-9)
 
 
+@pytest.mark.parametrize("compile", [lambda function: function, jax.jit])
+@pytest.mark.parametrize(
+    ("angles", "most"),
+    [
+        (lambda x, a: [x + a[k] for k in range(5)], 11),
+        (lambda x, a: [x + a[4] * x**2, x], 9),
+        (lambda x, a: [m.sin(a[2] * x), m.sin(a[3] * x)], 9),
+    ],
+)
+def test_weights_that_the_function_closes_over_under_jax(angles, most, compile):
+    device = qml.device("default.qubit")
+
+    def loss(wrap, held):
+        circuit = layered(lambda x, w: angles(x, held), lambda: qml.expval(Z(0)))
+        return (wrap(circuit)(jax.numpy.array(POINTS), WEIGHTS) ** 2).sum()
+
+    ours = partial(loss, lambda circuit: pe.surrogate(node(circuit, device)))
+    wanted = partial(loss, partial(node, diff_method="backprop"))
+    held = jax.numpy.array(WEIGHTS)
+    assert_allclose(compile(jax.grad(ours))(held), jax.grad(wanted)(held), atol=1e-9)
+    with qml.Tracker(device) as tracker:
+        compile(lambda at: jax.vjp(ours, at)[0])(held).block_until_ready()
+    assert tracker.totals["executions"] <= 11 * most
+
+
 def test_no_circuit_runs_for_a_derivative_in_what_stands_before_the_input():
     qnode = node(layered(ENCODINGS["offsets"][0]))
     scale, w = torch.tensor(0.7, requires_grad=True), torch.tensor(WEIGHTS, requires_grad=True)
     value = pe.surrogate(qnode)(torch.tanh(scale * torch.tensor(POINTS)), w).sum()
     assert executions(qnode, lambda: torch.autograd.grad(value, scale)) == 0
+
+
+def test_a_weight_in_the_closure_that_comes_from_another_qnode_is_not_paid_for_twice():
+    before = node(single(lambda t: qml.RX(t, 0)))
+
+    def loss(wrap, t):
+        held = before(t)
+        circuit = layered(lambda x, w: [x + held, 2 * x], lambda: qml.expval(Z(0)))
+        return (wrap(node(circuit, diff_method="backprop"))(POINTS, WEIGHTS) ** 2).sum()
+
+    start = qml.numpy.array(0.4)
+    assert executions(before, lambda: autograd.make_vjp(partial(loss, pe.surrogate))(start)) == 1
+    ours, wanted = (qml.grad(partial(loss, wrap))(start) for wrap in (pe.surrogate, lambda q: q))
+    assert_allclose(ours, wanted, atol=1e-9)
 
 
 def test_a_torch_layer_between_classical_layers():

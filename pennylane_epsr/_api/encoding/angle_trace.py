@@ -1,7 +1,7 @@
 """The encoding angles of a call at some input, with their derivative in that input."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.jacobians import Function, transposed, vjp
 from pennylane_epsr._bridge.frameworks.trees import Result
-from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, concrete
+from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, concrete, is_traced
 from pennylane_epsr._rules.checks import Floats
 
 from .encoded import EncodedCall, EncodedTape
@@ -77,6 +77,33 @@ class AngleTrace:
         sizes = [int(np.prod(tape.shape)) for tape in self.tapes]
         start = sum(sizes[:index])
         return qml.math.reshape(flat[start : start + sizes[index]], self.tapes[index].shape)
+
+
+def without_closure(
+    encoder: Encoder, call: InputCall, trace: AngleTrace
+) -> tuple[Encoder, InputCall]:
+    """An encoder of the same angles under JAX, and a call that passes it all traced weights.
+
+    The new encoder evaluates a recording of the angles, so its gates are always those of `trace`.
+    """
+    import jax
+
+    def angles(x: Tensor) -> list[Tensor]:
+        recorded = AngleTrace.of(encoder, call, x)
+        if [tape.signature for tape in recorded.tapes] != [t.signature for t in trace.tapes]:
+            raise ValueError("The function builds other gates for points that have no values.")
+        return list(map(recorded.angles, range(len(recorded.tapes))))
+
+    recording, weights = jax.closure_convert(angles, trace.x)
+
+    def encode(other: InputCall, x: Tensor) -> EncodedCall:
+        given = other.args[1:]
+        tapes = trace.tapes
+        if not any(map(is_traced, given)):
+            tapes = [tape.without_weights() for tape in tapes]
+        return EncodedCall(tapes, recording(x, *given), trace.combine)
+
+    return encode, replace(call, args=(trace.x, *weights), kwargs={}, place=0)
 
 
 def _flattened(angles: Sequence[Tensor]) -> Tensor:

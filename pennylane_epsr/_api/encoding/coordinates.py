@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import mul, truediv
+from operator import itemgetter, mul, truediv
 
 import numpy as np
 import pennylane as qml
@@ -16,6 +16,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     as_input,
     concrete,
     detached,
+    eagerly,
     is_abstract,
     is_traced,
 )
@@ -27,7 +28,7 @@ from .angle_trace import AngleTrace
 from .axes import axes_of
 from .device_noise import copies_on_device
 from .encoded import EncodedTape
-from .input_call import at_once, detached_input, known
+from .input_call import detached_input, known
 from .relations import Evidence, Multiples, Rows, column_slopes, direction, tolerance
 
 # Where the slopes are trainable, the band reaches this far beyond their present frequencies.
@@ -119,7 +120,7 @@ def choose_coordinates(
 
     angles = evidence.real.angles(index)
     units = np.eye(angles.shape[1])
-    with at_once():
+    with eagerly():
         own_axes = axes(units)
     own_angles = Coordinates(lambda _, of: of(), angles, [0.0] * len(units), list(units), own_axes)
     bandwidths = np.array([axis.bandwidth for axis in own_axes])
@@ -127,9 +128,10 @@ def choose_coordinates(
         rows = None  # a grid over so many columns is never the smallest
     relations = _relations(evidence, index, rows, bandwidths) if len(units) > 1 else ()
     choices = [(relation(evidence, axes), relation) for relation in relations]
+    sized = [(size(choice), choice, relation) for choice, relation in choices]
     most = size(own_angles)
-    for choice, relation in sorted(choices, key=lambda pair: size(pair[0])):
-        if size(choice) < most and (guard := _guard(choice, relation, evidence, index)) is not None:
+    for nodes, choice, relation in sorted(sized, key=itemgetter(0)):
+        if nodes < most and (guard := _guard(choice, relation, evidence, index)) is not None:
             return replace(choice, values=guard + choice.values)
     return own_angles
 
@@ -159,7 +161,7 @@ def _of_multiples(
     def of(_: Tensor, angles: Callable[[], Tensor]) -> Tensor:
         return angles()[:, np.array(leaders)]
 
-    with at_once():
+    with eagerly():
         return Coordinates(
             of=of,
             values=of(None, partial(evidence.real.angles, index)),
@@ -175,7 +177,7 @@ def _of_columns(
     """Trainable slopes move the frequencies. Each column is then scaled to the bandwidth 1."""
     is_weighted = evidence.reference.tapes[index].is_weighted
     points = rows(known(evidence.real.x))
-    with at_once():
+    with eagerly():
         slopes = column_slopes(evidence.reference, index, rows)
         constant = concrete(column_slopes(evidence.plain, index, rows)).astype(float)
         scales: Tensor = np.ones(points.shape[1])
@@ -226,7 +228,7 @@ def _guard(
 
     Compiled code checks that only later. The guard is then a zero that raises if they do not.
     """
-    encoded, weights = evidence.real.tapes[index], evidence.call.weights
+    encoded, weights = evidence.real.tapes[index], evidence.weights
     rounding = SINGLE_PRECISION_ROUNDING if encoded.is_single_precision else ROUNDING
 
     def are_wrong(pair: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The tapes of a call, opened until each number that depends on the input is a gate's angle."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,11 @@ class EncodedTape:
         """Two builds of a circuit with equal signatures have the same encoding angles."""
         gates = self.tape.operations
         return self.batch, tuple((placement_key(gates[a.gate]), a.slot) for a in self.slots)
+
+    def without_weights(self) -> "EncodedTape":
+        """The same for a build in which no framework follows the weights."""
+        dependences = tuple(each._replace(on_others=False) for each in self.dependences)
+        return replace(self, dependences=dependences)
 
     def titles(self) -> list[str]:
         """The gate of each slot, for an error."""

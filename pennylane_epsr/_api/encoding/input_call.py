@@ -5,7 +5,7 @@ import reprlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,7 +30,6 @@ from pennylane_epsr._rules.checks import Floats
 
 from ..qnodes.inputs import Inputs, is_real
 from ..qnodes.routed import run, with_epsr
-from ..qnodes.trace import eagerly
 
 # A trainable argument is moved by up to this share of its size, or of 0.1 if it is smaller.
 NUDGE = 0.1
@@ -158,12 +157,6 @@ def known(value: Tensor) -> Floats:
 def detached_input(x: Tensor) -> Tensor:
     """The same in the framework and the precision of the array."""
     return as_input(known(x), x)
-
-
-def at_once() -> AbstractContextManager[Any]:
-    """A context for computations on known numbers, which `jax.jit` would otherwise hold back."""
-    jax = sys.modules.get("jax")
-    return eagerly(jax is not None and isinstance(jax.numpy.add(0, 0), jax.core.Tracer))
 
 
 @contextmanager

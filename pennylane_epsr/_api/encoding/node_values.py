@@ -21,7 +21,7 @@ from pennylane_epsr._bridge.frameworks.values import (
 )
 from pennylane_epsr._bridge.gates.reading.broadcasting import batching_of
 from pennylane_epsr._bridge.tapes.linearity import require_linear_device
-from pennylane_epsr._planner.records import Grid, GridAxis, NodePlan, Orders, Star
+from pennylane_epsr._planner.records import MAX_NODES, Grid, GridAxis, NodePlan, Orders, Star
 
 from .coordinates import Coordinates
 from .encoded import EncodedTape
@@ -43,9 +43,9 @@ def layout_of(plan: NodePlan, encoded: EncodedTape, coordinates: Coordinates) ->
     if len(titles) > NAMED_GATES:
         named += f" and {len(titles) - NAMED_GATES} more gates"
     raise ValueError(
-        f"The interpolation needs {plan.size:,} nodes, which is beyond the limit of 10,000. The "
-        f"input moves {named} in {len(coordinates.axes)} independent ways, and each multiplies the "
-        "nodes. Let more gates share an angle, or call the QNode itself."
+        f"The interpolation needs {plan.size:,} nodes, which is beyond the limit of {MAX_NODES:,}. "
+        f"The input moves {named} in {len(coordinates.axes)} independent ways, and each multiplies "
+        "the nodes. Let more gates share an angle, or call the QNode itself."
     )
 
 

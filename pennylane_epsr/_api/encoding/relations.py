@@ -6,6 +6,7 @@ value at some points nearby, and still after the trainable arguments have been m
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -19,15 +20,17 @@ from pennylane_epsr._bridge.frameworks.values import (
     Tensor,
     as_input,
     concrete,
+    eagerly,
     is_abstract,
     is_traced,
     widened,
 )
 from pennylane_epsr._rules.checks import Floats
 
-from .angle_trace import AngleTrace, Encoder
+from ..qnodes.inputs import Inputs
+from .angle_trace import AngleTrace, Encoder, without_closure
 from .encoded import EncodedTape
-from .input_call import FUNCTION_ERRORS, InputCall, at_once, detached_input, known
+from .input_call import FUNCTION_ERRORS, InputCall, detached_input, known
 
 # A relation may miss by so many radians, in double and in single precision.
 TOL, SINGLE_PRECISION_TOL = 1e-9, 1e-5
@@ -96,21 +99,30 @@ class Evidence:
         """The angles at known points, which no framework follows, and at the real weights."""
         if not is_traced(self.real.x):
             return self.real
-        with at_once():
+        with eagerly():
             return AngleTrace.of(self.encoder, self.call, detached_input(self.real.x))
 
     @cached_property
     def plain(self) -> AngleTrace:
         """The same at known weights."""
-        if self.known_plain is not None or not self._is_weighted:
+        if self.known_plain is not None or not _is_weighted(self.reference):
             return self.known_plain or self.reference
-        return AngleTrace.of(self.encoder, self.call.untraced(), self.reference.x)
+        encoder, call = self._movable
+        if call is self.call:
+            return self._at_known_arguments
+        return AngleTrace.of(encoder, call.untraced(), self.reference.x)
+
+    @property
+    def weights(self) -> Inputs:
+        """The traced values, other than the input, that can be replaced from outside."""
+        return self._movable[1].weights
 
     def at_weights(self, vector: Tensor) -> "Evidence":
-        """The evidence for other values of the traced arguments, or for the same in a new trace."""
-        call = self.call.with_weights(vector)
+        """The evidence for other values of those weights, or for the same in a new trace."""
+        encoder, call = self._movable
+        call = call.with_weights(vector)
         x = self.real.x if is_abstract(self.real.x) else self.reference.x
-        return Evidence(self.encoder, call, AngleTrace.of(self.encoder, call, x), self.plain)
+        return Evidence(encoder, call, AngleTrace.of(encoder, call, x), self.plain)
 
     def multiples(self, index: int) -> Multiples | None:
         """The angles of one tape in groups, or None if no two are shown to move together."""
@@ -125,7 +137,7 @@ class Evidence:
         if self.real.pull is None:
             return None
         signature = self.real.tapes[index].signature
-        with at_once(), warnings.catch_warnings():
+        with eagerly(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 if not self._are_comparable([self.reference, self.plain], index, signature):
@@ -143,21 +155,35 @@ class Evidence:
             for trace in traces
         )
 
-    @property
-    def _is_weighted(self) -> bool:
-        return any(tape.is_weighted.any() for tape in self.reference.tapes)
+    @cached_property
+    def _at_known_arguments(self) -> AngleTrace:
+        return AngleTrace.of(self.encoder, self.call.untraced(), self.reference.x)
+
+    @cached_property
+    def _movable(self) -> tuple[Encoder, InputCall]:
+        """The encoder and the call. Under JAX, weights in a closure have become arguments."""
+        is_jax = qml.math.get_interface(self.real.x) == "jax"
+        if is_jax and _is_weighted(self.reference) and _is_weighted(self._at_known_arguments):
+            with suppress(*FUNCTION_ERRORS):  # the function may branch on its input
+                return without_closure(self.encoder, self.call, self.reference)
+        return self.encoder, self.call
 
     @cached_property
     def _looks(self) -> list[Look]:
+        encoder, call = self._movable
         x, points = self.plain.x, _points_nearby(self.plain)
-        starts = [(self.call.untraced(), self.plain)]
-        if self._is_weighted:
-            nudged = self.call.untraced(is_nudged=True)
-            starts.append((nudged, AngleTrace.of(self.encoder, nudged, x)))
+        starts = [(call.untraced(), self.plain)]
+        if _is_weighted(self.reference):
+            nudged = call.untraced(is_nudged=True)
+            starts.append((nudged, AngleTrace.of(encoder, nudged, x)))
         return [
-            Look(trace, [AngleTrace.of(self.encoder, call, point) for point in points])
-            for call, trace in starts
+            Look(trace, [AngleTrace.of(encoder, start, point) for point in points])
+            for start, trace in starts
         ]
+
+
+def _is_weighted(trace: AngleTrace) -> bool:
+    return any(tape.is_weighted.any() for tape in trace.tapes)
 
 
 def tolerance(tape: EncodedTape) -> float:

@@ -1,7 +1,7 @@
 """A QNode's tapes at one point, and how their parameters depend on its arguments."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     Tensor,
     as_input,
     concrete,
+    eagerly,
     is_abstract,
     is_complex,
     is_traced,
@@ -100,7 +101,7 @@ class QNodeTrace:
             calls.append(build(point))
             return _parameters(calls[0].tapes, point)
 
-        with eagerly(is_abstract(x)):
+        with eagerly() if is_abstract(x) else nullcontext():
             values, slopes = jacobian(recorded, x) if len(x) else _constant(recorded(x))
         built = calls[0]
         ends = np.cumsum([0, *(len(tape.trainable_params) for tape in built.tapes)]).tolist()
@@ -193,14 +194,3 @@ def _parameters(tapes: Sequence[QuantumScript], x: Tensor) -> Tensor:
 
 def _constant(values: Tensor) -> tuple[Tensor, Tensor]:
     return values, np.zeros((len(values), 0))
-
-
-def eagerly(is_compiled: bool) -> ExitStack:
-    """Under `jax.jit`, compute at once whatever needs no traced value, as a constant slope."""
-    stack = ExitStack()
-    if is_compiled:
-        import jax
-
-        stack.enter_context(jax.ensure_compile_time_eval())
-        stack.enter_context(jax.disable_jit())
-    return stack

@@ -1,5 +1,6 @@
 """What a traced value was computed from, and which tensors an object holds."""
 
+import inspect
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import ModuleType
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
-from autograd.core import backward_pass
+from autograd.core import VJPNode, backward_pass
 from autograd.tracer import getval, isbox
 
 from pennylane_epsr._rules.checks import Floats
@@ -39,25 +40,35 @@ def sources_of(values: Iterable[Tensor]) -> Iterator[Any]:
 def gradient_sizes(values: Tensor, cotangent: Floats, left_out: Sequence[Tensor]) -> Floats | None:
     """The largest entry of the gradient in each source of some values, or None if it is unknown.
 
-    The gradient is unknown under JAX, which keeps no graph. It is not taken under torch if the
-    graph holds a custom function, because that function might run circuits.
+    The gradient is unknown under JAX, which keeps no graph. Nor is it taken through a step of the
+    graph that might run circuits.
     """
     if isbox(values):
         sizes = []
         while isbox(values):
+            if any(map(_may_run_circuits, _ancestors([values]))):
+                return None
             leaves, _ = qml.pytrees.flatten(getval(backward_pass(cotangent, values._node)))
             sizes += [np.abs(getval(leaf)).max(initial=0) for leaf in leaves]
             values = values._value
         return np.array(sizes)
-    if not is_torch(values):
+    if not is_torch(values) or any(map(_may_run_circuits, _ancestors([values]))):
         return None
     torch = sys.modules["torch"]
-    if any(isinstance(n, torch.autograd.function.BackwardCFunction) for n in _ancestors([values])):
-        return None
     sources = [x for x in sources_of([values]) if not any(x is other for other in left_out)]
     shares = torch.as_tensor(cotangent).to(values)
     gradients = torch.autograd.grad(values, sources, shares, True, materialize_grads=True)
     return np.array([float(gradient.abs().max()) for gradient in gradients])
+
+
+def _may_run_circuits(node: Any) -> bool:
+    """Whether a node is a custom function of torch's, or PennyLane's boundary with autograd."""
+    if not isinstance(node, VJPNode):
+        torch = sys.modules.get("torch")
+        return torch is not None and isinstance(node, torch.autograd.function.BackwardCFunction)
+    held = inspect.getclosurevars(node.vjp).nonlocals.values()
+    functions = filter(inspect.isfunction, held)
+    return any(function.__module__.startswith("pennylane.workflow") for function in functions)
 
 
 def dependence(value: Tensor, x: Tensor) -> Dependence:

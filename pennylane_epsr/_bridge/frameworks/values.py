@@ -1,8 +1,8 @@
 """Questions about a framework's values, and conversions between them."""
 
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,9 +59,21 @@ def is_abstract(value: Tensor) -> bool:
     return is_traced(value) and qml.math.is_abstract(value)
 
 
-def eagerly() -> AbstractContextManager[Any]:
+@contextmanager
+def eagerly() -> Iterator[None]:
     """A context in which `jax.jit` traces only what depends on its arguments."""
-    return sys.modules["jax"].ensure_compile_time_eval() if "jax" in sys.modules else nullcontext()
+    if "jax" not in sys.modules:
+        yield
+        return
+    import jax.ad_checkpoint
+
+    # Compiled code traces even this identity. Arithmetic would start JAX's backend for all users.
+    is_compiled = isinstance(jax.ad_checkpoint.checkpoint_name(0.0, ""), jax.core.Tracer)
+    with ExitStack() as stack:
+        if is_compiled:
+            stack.enter_context(jax.ensure_compile_time_eval())
+            stack.enter_context(jax.disable_jit())
+        yield
 
 
 def is_mapped(value: Tensor) -> bool:

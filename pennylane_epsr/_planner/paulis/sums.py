@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.pauli import PauliSentence, PauliWord, pauli_decompose
 from scipy import sparse
 
 from .tableau import Tableau, Wire, Word
@@ -103,6 +103,15 @@ class OperatorSum:
             sentence = PauliSentence(self.words)
             parts.append(sentence.to_mat(list(wires), format="csr", buffer_size=BUFFER_BYTES))
         return sparse.csr_matrix(sum(parts[1:], parts[0]))
+
+    def in_words(self) -> "OperatorSum":
+        """The same operator, with each matrix written as Pauli words."""
+        parts = [OperatorSum(self.words)]
+        for matrix, wires in self.blocks:
+            dense = matrix.toarray()
+            words = pauli_decompose(dense, wire_order=wires, pauli=True, check_hermitian=False)
+            parts.append(OperatorSum(dict(words)))
+        return self.total((1, part) for part in parts)
 
     def hermitian_part(self) -> "OperatorSum":
         """(A + A†) / 2."""

@@ -24,7 +24,7 @@ from .gates import (
     Move,
     Recipe,
 )
-from .input_nodes import Axis, Grid, GridAxis, NodePlan, NodeProblem, Orders, Star
+from .input_nodes import MAX_NODES, Axis, Grid, GridAxis, NodePlan, NodeProblem, Orders, Star
 from .measurements import (
     OUTCOMES,
     Formula,
@@ -50,6 +50,7 @@ from .problem import (
 
 __all__ = [
     "BITS",
+    "MAX_NODES",
     "OUTCOMES",
     "TOL_WITH_SHOTS",
     "UNKNOWN",

@@ -8,6 +8,8 @@ import numpy as np
 from pennylane_epsr._rules.checks import Floats
 from pennylane_epsr._rules.interpolation import Interpolation
 
+MAX_NODES = 10_000
+
 # How often a derivative is taken in each variable: (2, 1) is ∂³/∂x₀²∂x₁.
 Orders = tuple[int, ...]
 

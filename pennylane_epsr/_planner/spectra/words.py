@@ -1,7 +1,5 @@
 """A gate's generator as a sum of Pauli words."""
 
-from pennylane.pauli import pauli_decompose
-
 from ..paulis.sums import OperatorSum
 from ..paulis.tableau import Word
 from ..records.gates import Generators
@@ -27,7 +25,7 @@ def pauli_generator(generators: Generators | None, slot: int) -> WeightedWords |
     is_on_qutrits = any(matrix.shape[0] % 2 for matrix, _ in blocks)
     if not generator.commutes or widest > Generators.MOST_WIRES or is_on_qutrits:
         return None
-    on_places = _in_words(generator.operator).on(dict(enumerate(generators.places)))
+    on_places = generator.operator.in_words().on(dict(enumerate(generators.places)))
     words = (OperatorSum.projector(dict(generators.controls)) @ on_places).words
     largest = max(map(abs, words.values()), default=0.0)
     return tuple(
@@ -35,11 +33,3 @@ def pauli_generator(generators: Generators | None, slot: int) -> WeightedWords |
         for word, c in words.items()
         if word and abs(c) > ROUNDED_ZERO * largest
     )
-
-
-def _in_words(operator: OperatorSum) -> OperatorSum:
-    blocks = (
-        OperatorSum(dict(pauli_decompose(matrix.toarray(), wire_order=wires, pauli=True)))
-        for matrix, wires in operator.blocks
-    )
-    return OperatorSum.total((1, part) for part in (OperatorSum(operator.words), *blocks))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Controlled, Evolution, Exp
-from pennylane.pauli import pauli_decompose
 
 from pennylane_epsr._planner import OperatorSum
 from pennylane_epsr._planner.records import Generators
@@ -43,7 +42,7 @@ def may_be_approximated(op: Operator) -> bool:
     """Whether a gate is or holds an evolution that a product formula would change."""
     gate = core(op)
     if isinstance(gate, (Exp, Exponential, qml.TrotterProduct)):
-        return not all(_commute(list(map(_in_words, step.terms))) for step in _steps(gate))
+        return not all(_commute([term.in_words() for term in step.terms]) for step in _steps(gate))
     if not gate.has_decomposition or (is_built_in(gate) and not known(gate).holds_gates):
         return False
     return any(map(may_be_approximated, parts_if_known(gate) or ()))
@@ -54,7 +53,7 @@ def formula_bandwidths(op: Operator, generators: Generators) -> tuple[float, ...
     has_control = any(isinstance(layer, Controlled) for layer in layers(op))
 
     def bandwidth(term: OperatorSum) -> float:
-        words = _in_words(term).words
+        words = term.in_words().words
         return 2 * sum(abs(c) for word, c in words.items() if word or has_control)
 
     if isinstance(core(op), Evolution):  # a device does not add up the terms of one word first
@@ -77,13 +76,3 @@ def _steps(gate: Operator) -> Iterator[EvolutionStep]:
 def _commute(terms: Sequence[OperatorSum]) -> bool:
     words = {word: 1.0 for term in terms for word, c in term.words.items() if c}
     return not any(term.blocks for term in terms) and OperatorSum(words).is_commuting()
-
-
-def _in_words(term: OperatorSum) -> OperatorSum:
-    parts = [OperatorSum(term.words)]
-    for matrix, wires in term.blocks:
-        words = pauli_decompose(
-            matrix.toarray(), wire_order=wires, pauli=True, check_hermitian=False
-        )
-        parts.append(OperatorSum(dict(words)))
-    return OperatorSum.total((1, part) for part in parts)
