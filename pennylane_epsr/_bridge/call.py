@@ -13,6 +13,7 @@ from pennylane_epsr._rules.checks import integer
 
 from .devices.target import Target
 from .frameworks.trees import Tapes
+from .gates.rewriting.postselection import ALL_LATER_GATES
 from .options import HESSIAN_SHIFTS, PER_PARAMETER, Options
 
 MAX_ORDER = 170
@@ -101,8 +102,9 @@ class Call:
 
     def postselection_cones(self, shots: Shots) -> str | None:
         """The same for deciding which postselections to move. With None, all of them are moved."""
-        can_stay = self.target.postselects and self.target.joining is None
-        return self.cones(shots) if can_stay else None
+        if not self.target.postselects:
+            return None
+        return self.cones(shots) if self.target.joining is None else ALL_LATER_GATES
 
     @property
     def _is_indivisible(self) -> bool:

@@ -115,6 +115,50 @@ def test_a_gate_that_is_added_after_a_postselection_is_refused(is_used_again):
         jacobian("autograd", qnode(circuit, device), POINT)
 
 
+def test_a_postselection_before_all_trainable_gates_is_left_to_a_noisy_device():
+    def circuit(x):
+        qml.Hadamard(0)
+        qml.CNOT([0, 1])
+        qml.measure(1, postselect=1)
+        qml.RY(x[0], 0)
+        return qml.expval(Z(0))
+
+    device = qml.noise.insert(qml.device("default.qubit"), qml.RX, 0.1)
+    gradient = jacobian("autograd", qnode(circuit, device), POINT)
+    assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-9)
+
+
+@pytest.mark.parametrize("gate", [qml.RX, qml.PhaseShift])
+def test_noise_between_the_parts_of_a_conditional_gate(gate):
+    def circuit(x):
+        qml.RY(1.2, 0)
+        qml.RY(0.9, 1)
+        qml.cond(qml.measure(0), gate)(x[0], 1)
+        return qml.expval(Z(1) + X(1))
+
+    names = {"RX", "RY", "RZ", "CNOT", "GlobalPhase"}
+    device = qml.transforms.decompose(qml.device("default.qubit"), gate_set=names)
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.RX(0.3, op.wires[1])})
+    device = qml.add_noise(device, model)
+    gradient = jacobian("autograd", qnode(circuit, device), POINT)
+    assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-8)
+
+
+def test_noise_after_every_gate_and_so_after_a_change_of_basis():
+    device = qml.transforms.diagonalize_measurements(qml.device("default.mixed", wires=2))
+    model = qml.NoiseModel({qml.noise.wires_in([0]): lambda op, **_: qml.BitFlip(0.2, 1)})
+    circuit, device = rotations(X(0) + Z(1)), qml.add_noise(device, model)
+    gradient = jacobian("autograd", qnode(circuit, device), POINT)
+    assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-9)
+
+
+def test_a_device_that_splits_a_sum_and_then_changes_the_basis():
+    device = qml.transforms.split_non_commuting(qml.device("default.qubit"))
+    device = qml.transforms.diagonalize_measurements(device)
+    gradient = jacobian("autograd", qnode(rotations(X(0) + Z(0) + Z(1)), device), POINT)
+    assert_allclose(gradient, [np.cos(0.4) - np.sin(0.4), -np.sin(0.9)], atol=1e-12)
+
+
 def test_routing_under_noise():
     def circuit(x):
         for wire in range(3):

@@ -112,3 +112,8 @@ def work_wires_of(op: Operator) -> tuple[Wire, ...]:
 def has_integer_powers(op: Operator) -> bool:
     """Whether no layer takes a root."""
     return all(power(layer) == int(power(layer)) for layer in layers(op))
+
+
+def is_conditional(op: Operator) -> bool:
+    """Whether the outcome of a mid-circuit measurement decides if this gate runs."""
+    return any(isinstance(layer, Conditional) for layer in layers(op))

@@ -7,9 +7,12 @@ circuit runs for that.
 """
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations, count, islice
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +41,9 @@ STEP = 1e-3
 
 # For the position of each gate that is shifted, a set of terms as bits.
 Reach = dict[int, int]
+
+# How often each gate stands in a tape.
+GateCounts = Counter[Hashable]
 
 
 class JoinedWires(NamedTuple):
@@ -103,9 +109,10 @@ class CircuitProbe:
         """Whether noise follows the gates that turn into a basis. No term may then be left out."""
         simple = [clifford_operator(Clifford("Z", (wire,))) for wire in self.tape.wires]
 
-        def gates(pipeline: Pipeline, measurements: Sequence[MeasurementProcess]) -> set[Hashable]:
+        def gates(pipeline: Pipeline, measurements: Sequence[MeasurementProcess]) -> GateCounts:
             tapes = unsealed([QuantumScript(simple, measurements, self.tape.shots)], self.labels)
-            return {placement_key(op) for tape in pipeline(tapes) for op in tape.operations}
+            counts = (Counter(map(placement_key, tape.operations)) for tape in pipeline(tapes))
+            return reduce(or_, counts, Counter())
 
         noisy, measured = pipelines.unfolded or pipelines.whole, self.tape.measurements
         by_basis = gates(noisy, measured) - gates(noisy, ())
@@ -114,11 +121,11 @@ class CircuitProbe:
     def require_quiet_outcomes(self, pipelines: JoiningPipelines) -> None:
         """Refuse noise on a postselected outcome while it waits for the end of the circuit."""
 
-        def gates(pipeline: Pipeline, ops: Sequence[Operator], wires: set[Wire]) -> set[Hashable]:
+        def gates(pipeline: Pipeline, ops: Sequence[Operator], wires: set[Wire]) -> GateCounts:
             tape = QuantumScript(map(untraced, ops), self.tape.measurements, self.tape.shots)
             sent = sealed(pipeline(unsealed([tape], self.labels))[0]).operations
             start = next((place for place, op in enumerate(sent) if is_postselection(op)), 0)
-            return {placement_key(op) for op in sent[start:] if wires.intersection(op.wires)}
+            return Counter(placement_key(op) for op in sent[start:] if wires.intersection(op.wires))
 
         spare = set(self.circuit.kept) - set(self.tape.wires)
         noisy = pipelines.unfolded or pipelines.whole

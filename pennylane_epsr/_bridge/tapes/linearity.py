@@ -66,10 +66,10 @@ def is_linear(batch: Batch, device: qml.devices.Device) -> bool:
 
 def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
     """Refuse a device whose own transforms make its results no averages over the state."""
-    for layer in transformed_layers(device):
-        if not is_linear(
-            layer.transform(*disposable([tape], device), *layer.targs, **layer.tkwargs), device
-        ):
+    for layer in reversed(list(transformed_layers(device))):
+        tapes, join = layer.transform(*disposable([tape], device), *layer.targs, **layer.tkwargs)
+        tape = tapes[0] if tapes else tape  # a later transform may take only what this one makes
+        if not is_linear((tapes, join), device):
             raise ValueError(
                 f"The transform {layer.transform} on this device combines its results "
                 "non-linearly, so no shift rule holds for them. Apply it to the QNode instead."

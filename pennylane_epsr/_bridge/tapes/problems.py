@@ -92,7 +92,8 @@ def _read(
     detail = _detail(max_growth, entries, call)
     order = max(map(len, entries), default=0)
     has_batch, is_exact = circuit.batch is not None, call.target.device.has_exact_evolutions
-    gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact)
+    has_noisy_parts = call.target.joining is not None and call.target.joining.decomposes
+    gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Samples are shares of 1, whatever the gates do.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)

@@ -74,7 +74,9 @@ class TapePlan:
         packing, catalogue = self.packing, self.read.measurements.catalogue
         with_shots, target = self.problem.settings.with_shots, self.call.target
         measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, self._matrix_wires)
-        joins = None if self.problem.settings.cones == "off" else self.read.joined.joins
+        # The gates that `max_growth` allows bring noise of their own, which no plan foresees.
+        may_join = self.problem.settings.cones == "off" or self.read.max_growth > 1
+        joins = None if may_join else self.read.joined.joins
         mark = derivative_mark(self.tape.shots, target.is_plain, joins)
         with qml.QueuingManager.stop_recording():
             try:

@@ -5,7 +5,7 @@ and its hyperparameters. Any other argument of the constructor then falls back t
 a gate must be copied instead.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from ...frameworks.values import Tensor
+from ...frameworks.values import Tensor, is_numpy, plain
 from ...versions import SECOND_GENERATION, recheck_batch_size, users_gate_with
 from ..wrappers import WRAPPERS, core, is_built_in, with_base
 from .contents import fingerprint, have_equal_settings, held_objects, settings_of
@@ -60,13 +60,14 @@ def takes_values(
             for slot, (value, rank) in enumerate(zip(gate.data, gate.ndim_params, strict=False))
         ]
         new = rebind(gate, data)
-        if (
-            new is None
-            or new.wires != gate.wires
-            or fingerprint(list(new.data)) != fingerprint(data)
-        ):
+        if new is None or new.wires != gate.wires or _numbers(new.data) != _numbers(data):
             return False
     return True
+
+
+def _numbers(data: Sequence[Tensor]) -> Hashable:
+    """A key for some parameters, under which a number equals an array that holds only it."""
+    return fingerprint([plain(x) if is_numpy(x) else x for x in data])
 
 
 def constructed(

@@ -17,7 +17,7 @@ from pennylane_epsr._planner.records import Generators
 from ..known import known
 from ..operators.exponential import AS_ROTATIONS, Exponential
 from ..operators.polynomials import written_terms
-from ..wrappers import core, is_built_in, layers
+from ..wrappers import core, is_built_in, is_conditional, layers
 from .locality import parts_if_known
 
 
@@ -50,7 +50,7 @@ def may_be_approximated(op: Operator) -> bool:
 
 def formula_bandwidths(op: Operator, generators: Generators) -> tuple[float, ...]:
     """2·Σ|cᵢ| for each of a gate's generators, which bounds a product formula's frequencies."""
-    has_control = any(isinstance(layer, Controlled) for layer in layers(op))
+    has_control = is_conditional(op) or any(isinstance(layer, Controlled) for layer in layers(op))
 
     def bandwidth(term: OperatorSum) -> float:
         words = term.in_words().words

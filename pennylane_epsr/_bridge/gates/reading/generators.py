@@ -22,6 +22,7 @@ from ..wrappers import (
     describe,
     has_integer_powers,
     is_built_in,
+    is_conditional,
     is_switched_off,
     layers,
     power,
@@ -124,7 +125,6 @@ def generators_of(op: Operator) -> Generators | None:
     else:
         terms, of_slot = (generator_of(gate),), (0,)
     is_confirmed = generator_trust(op) is Trust.FULL and declared_frequencies(op) is None
-    is_conditional = any(isinstance(layer, Conditional) for layer in layers(op))
     return Generators(
         terms=terms,
         places=tuple(places),
@@ -132,7 +132,7 @@ def generators_of(op: Operator) -> Generators | None:
         scale=scale,
         controls=controls,
         is_trusted=is_built_in(gate) or is_confirmed,
-        can_merge=is_built_in(gate) and not controls and not is_conditional,
+        can_merge=is_built_in(gate) and not controls and not is_conditional(op),
     )
 
 

@@ -22,7 +22,7 @@ from pennylane_epsr._rules.checks import real_array
 from ..copying.batching import batch_size_of
 from ..known import cliffords_of
 from ..signatures import of_prototype, signature_of
-from ..wrappers import core, describe, has_integer_powers, is_built_in
+from ..wrappers import core, describe, has_integer_powers, is_built_in, is_conditional
 from .agreement import decomposition_fit
 from .broadcasting import batching_of
 from .channels import channel_rule, strengths_of
@@ -57,6 +57,7 @@ def read_gates(
     has_batch: bool,
     detail: Detail,
     has_exact_evolutions: bool,
+    has_noisy_parts: bool,
 ) -> ReadGates:
     """The records of a circuit's gates.
 
@@ -67,6 +68,8 @@ def read_gates(
         has_batch: whether any of them holds a batch.
         detail: how much to read.
         has_exact_evolutions: whether the device is known to approximate no evolution.
+        has_noisy_parts: whether the device adds noise between the parts of a gate. A conditional
+            gate then runs as the parts of a controlled gate, which have more frequencies.
     """
     records, parts = [], []
     for position, op in enumerate(ops):
@@ -79,7 +82,8 @@ def read_gates(
             parts.append([piece.op for piece in pieces])
             read = [_part(piece, record, highest, has_batch) for piece in pieces]
             record = record._replace(parts=tuple(read))
-        if not has_exact_evolutions and may_be_approximated(op):
+        is_split = has_noisy_parts and is_conditional(op)
+        if is_split or (not has_exact_evolutions and may_be_approximated(op)):
             record = _approximated(op, record)
         if position == 0 and isinstance(op, StatePrepBase):
             record = _without_matrix(record)

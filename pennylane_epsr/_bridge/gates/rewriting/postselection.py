@@ -27,12 +27,17 @@ from ..wrappers import work_wires_of
 # The value that each of some wires must have at the end for a shot to be kept.
 KeptOutcomes = dict[Wire, int]
 
+# A setting of the cones, under which a gate reaches all later gates on whatever wires.
+ALL_LATER_GATES = "all later gates"
+
 
 def _reached(ops: Sequence[Operator], free: Set[int], cones: str | None) -> list[int]:
     """The positions of those whose chance can depend on the gates at the positions `free`."""
     positions = [position for position, op in enumerate(ops) if is_postselection(op)]
     if cones is None:
         return positions
+    if cones == ALL_LATER_GATES:
+        return [position for position in positions if min(free, default=position) < position]
     footprints = [list(footprints_of(op)) for op in ops[: positions[-1]]]
     is_open = not all(is_postselection(op) or is_local(op) for op in ops)
 
