@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import wraps
 from operator import itemgetter
 from typing import Any
@@ -21,7 +22,13 @@ from .encoding.chain_rule import ChainRule
 from .encoding.coordinates import Coordinates, choose_coordinates, plan_for
 from .encoding.input_call import InputCall, differentiable
 from .encoding.node_values import interpolant, layout_of, matched, node_batch
-from .encoding.point_forms import PointForm, form_of, require_followed, with_points_apart
+from .encoding.point_forms import (
+    PointForm,
+    compiled_guard,
+    form_of,
+    require_followed,
+    with_points_apart,
+)
 from .encoding.relations import Evidence
 from .surrogate import require_plain_qnode
 
@@ -93,9 +100,9 @@ def _all_orders(
     call: InputCall, orders: tuple[Orders, ...], shape: tuple[int, ...]
 ) -> tuple[InputCall, Batch]:
     """The call as its function takes it, and tapes whose result has a leading axis of orders."""
-    x = call.array()
-    rows = _rows(x, shape)
     with eagerly():
+        x = call.array()
+        rows = _rows(x, shape)
         form = form_of(call, rows, shape, is_batch=tuple(x.shape) != shape)
     evidence = Evidence(form.encoded, call, _trace(form, call, rows))
     batches = [_derivatives(evidence, index, orders) for index in range(len(evidence.real.tapes))]
@@ -140,6 +147,7 @@ def _trace(form: PointForm, call: InputCall, rows: Tensor) -> AngleTrace:
         ) from error
     with eagerly():
         require_followed(form, call, rows)
+    trace = replace(trace, flat=trace.flat + compiled_guard(form, call, rows))
     return trace if form.kind == "point" else with_points_apart(trace)
 
 

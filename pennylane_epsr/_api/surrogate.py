@@ -7,7 +7,7 @@ from typing import Any
 import pennylane as qml
 
 from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, is_traced
+from pennylane_epsr._bridge.frameworks.values import Tensor, eagerly, is_traced
 from pennylane_epsr._rules.checks import integer
 
 from .derivative_qnode import Derivative
@@ -89,7 +89,8 @@ def _encoded(call: InputCall, x: Tensor) -> EncodedCall:
 
 def _trace(call: InputCall) -> AngleTrace:
     """A function that no framework can follow, as one in plain NumPy, is taken as it is."""
-    x = call.array()
+    with eagerly():
+        x = call.array()
     try:
         return AngleTrace.of(_encoded, call, x)
     except FUNCTION_ERRORS:

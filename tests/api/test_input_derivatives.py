@@ -503,3 +503,61 @@ def test_a_list_of_angles_alone_is_shifted_under_shots():
 
     slope = qml.grad(node(circuit, shots=10_000))(qml.numpy.array(0.4))
     assert slope == pytest.approx(-np.sin(0.4), abs=0.03)
+
+
+def norm(x):
+    return qml.math.sqrt(qml.math.sum(x**2))
+
+
+SQUARE, THREE = [[0.1, 0.2], [0.7, 0.9]], [[0.7, 0.9], [0.1, 0.2], [0.8, 0.6]]
+
+# Functions for one point that take a transposed batch too, but then mean something else.
+FOR_ONE_POINT = {
+    "offsets of zero": (lambda x, w: x + w, [0.0, 0.0], SQUARE),
+    "unequal scales": (lambda x, w: x * w, [1.0, 0.6], SQUARE),
+    "a norm that is switched off": (lambda x, w: (x[0] + w[0] * norm(x), x[1]), [0.0, 1.0], THREE),
+    "a unit vector": (lambda x, w: w[0] * x / norm(x), [1.0, 1.0], THREE),
+    "a branch": (lambda x, w: (x[0] * w[0 if norm(x) < 0.5 else 1], x[1]), [1.0, 2.0], THREE),
+}
+
+
+def two_rotations(angles):
+    def circuit(x, w):
+        first, second = angles(x, w)
+        qml.RY(first, 0)
+        qml.RX(second, 1)
+        return qml.expval(Z(0) @ Z(1))
+
+    return circuit
+
+
+@pytest.mark.parametrize("is_closed_over", [False, True])
+@pytest.mark.parametrize("name", FOR_ONE_POINT)
+def test_a_function_for_one_point_gets_each_points_own_angles(name, is_closed_over):
+    angles, weights, points = FOR_ONE_POINT[name]
+    w, x = torch.tensor(weights, dtype=float, requires_grad=True), torch.tensor(points, dtype=float)
+    circuit = two_rotations(lambda x, given: angles(x, w if is_closed_over else given))
+    (ours,) = pe.input_derivatives(node(circuit), [(0, 0)])(x, None if is_closed_over else w)
+    wanted = torch.stack([node(circuit, diff_method="backprop")(point, w) for point in x])
+    assert_allclose(ours.detach(), wanted.detach(), atol=1e-10)
+    assert_allclose(*(torch.autograd.grad(each.sum(), w)[0] for each in (ours, wanted)), atol=1e-9)
+
+
+def test_compiled_code_refuses_a_condition_on_all_points_at_once():
+    circuit = two_rotations(lambda x, w: (jax.numpy.where(norm(x) < 5, 1, 2) * x[0], 0.0))
+    u = jax.jit(lambda x: pe.input_derivatives(node(circuit), [(0, 0)])(x, None)[0])
+    assert_allclose(u(np.array(THREE)), np.cos(THREE)[:, 0], atol=1e-10)
+    with pytest.raises(Exception, match="In a batch, RY"):
+        u(4 * np.array(THREE)).block_until_ready()
+
+
+def test_an_offset_behind_relu_keeps_the_shared_nodes_under_jit():
+    def executions(bend):
+        qnode = node(layered(lambda x, w: [qml.RY(x + bend(w[0]), k % 2) for k in range(4)]))
+        with qml.Tracker(qnode.device) as tracker:
+            jax.block_until_ready(
+                jax.jit(partial(pe.input_derivatives(qnode, [0]), POINTS))(WEIGHTS)
+            )
+        return tracker.totals["executions"]
+
+    assert executions(jax.nn.relu) == executions(lambda offset: offset)

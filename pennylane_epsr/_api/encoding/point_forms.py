@@ -4,7 +4,7 @@ The function may be written for a batch, or for one point. One for a point often
 the same, if that comes transposed. Any other function is called for each point in turn.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +16,14 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._bridge.frameworks.graphs import Dependence
 from pennylane_epsr._bridge.frameworks.guards import value_guard
 from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, concrete, is_abstract
+from pennylane_epsr._bridge.frameworks.values import (
+    Tensor,
+    alike,
+    as_input,
+    concrete,
+    is_abstract,
+    is_traced,
+)
 from pennylane_epsr._bridge.gates.copying.batching import hidden_batch
 from pennylane_epsr._bridge.gates.reading.hashing import placement_key, structure_of
 from pennylane_epsr._bridge.gates.reading.numbers import numbers_in, title_of, values_in
@@ -24,7 +31,7 @@ from pennylane_epsr._bridge.versions import pipeline
 
 from .angle_trace import AngleTrace
 from .encoded import EncodedCall, encode
-from .input_call import FUNCTION_ERRORS, InputCall, known
+from .input_call import FUNCTION_ERRORS, InputCall, detached_input, known
 from .relations import direction
 
 # Two builds agree on a number within this share of it. It admits single precision.
@@ -72,41 +79,86 @@ class PointForm:
 
 
 def form_of(call: InputCall, rows: Tensor, shape: tuple[int, ...], is_batch: bool) -> PointForm:
-    """The quickest form that gives the first and the last point the circuits of their own."""
+    """The quickest form that gives each point its own circuit."""
     pointwise = PointForm(shape, "point", is_batch)
     if not is_batch:
         return pointwise
-    # At special points, such as a symmetric matrix of them, a wrong form can give the right angles.
-    points = known(rows)
-    shares = GENERIC * np.random.default_rng(0).uniform(0, 1, points.shape)
-    call, rows = call.untraced(), as_input(points - shares * np.where(points, points, -1), rows)
-    batches = [replace(pointwise, kind=kind) for kind in ("batch", "transposed")[: 1 + len(shape)]]
-    whole = [_if_built(call, form.argument(rows)) for form in batches]
-    ends = [rows[:1], rows[-1:]]
-    alone = [_if_built(call, pointwise.argument(point)) for point in ends]
-    if not shape and len(rows) > 1 and _takes_features(call, rows, whole[0], alone[0]):
-        raise ValueError(
-            f"The orders are integers, so the input of the shape ({len(rows)},) counts as "
-            f"{len(rows)} points. But the QNode takes it for one point with {len(rows)} features, "
-            f"and gives a result of the shape (). Give each order as a tuple of {len(rows)} counts."
-        )
-    takes_points = all(alone)
+    # At special points and weights, a wrong form can give the right angles. It can also fit the
+    # batch by chance, so one more point is tried too.
+    nudged, more = call.untraced(is_nudged=True), _generic(rows, len(rows) + 1)
+    batch, transposed = (replace(pointwise, kind=kind) for kind in ("batch", "transposed"))
+    alone = {row: _if_built(nudged, pointwise.argument(more[row:])) for row in (0, len(rows))}
+    if not shape and len(rows) > 1:
+        _require_points(nudged, more[:-1], alone[0])
+    takes_points = all(alone.values())
     if not takes_points:
-        alone = [call.tape_with(batches[0].argument(point)) for point in ends]
-    if any(tape and (_batch(tape) or 0) > (not takes_points) for tape in alone):
+        alone = {row: nudged.tape_with(batch.argument(more[row : row + 1])) for row in alone}
+    if any(tape and (_batch(tape) or 0) > (not takes_points) for tape in alone.values()):
         raise ValueError(
             "The circuit holds a batch even at a single point, so that batch comes from another "
             "argument. Make that argument a further column of the input, or use `surrogate`."
         )
-    changed = None
-    for form, tape in zip(batches, whole, strict=True):
-        if tape is not None and _batch(tape) == len(rows):
-            if (gate := next(_differences(tape, alone), None)) is None:
-                return form if _passes_transforms(call, tape) or not takes_points else pointwise
-            changed = changed or gate
-    if changed is not None:
-        raise ValueError(MIXES_POINTS.format(title_of(changed)))
-    return pointwise if takes_points else batches[0]
+
+    if (tape := _batch_tape(nudged, batch, more)) is not None:
+        if (gate := next(_differences(tape, alone), None)) is not None:
+            raise ValueError(MIXES_POINTS.format(title_of(gate)))
+        return batch if _passes_transforms(call, tape) or not takes_points else pointwise
+    if not takes_points:
+        return batch
+    tape = _batch_tape(nudged, transposed, more) if shape else None
+    if tape is None or list(_differences(tape, alone)) or not _passes_transforms(call, tape):
+        return pointwise
+    return transposed if _serves_all_points(call, transposed, rows) else pointwise
+
+
+def _generic(rows: Tensor, count: int) -> Tensor:
+    """So many points near the user's."""
+    points = np.resize(known(rows), (count, rows.shape[1]))
+    shares = GENERIC * np.random.default_rng(0).uniform(0, 1, points.shape)
+    return as_input(points - shares * np.where(points, points, -1), rows)
+
+
+def _batch_tape(call: InputCall, form: PointForm, rows: Tensor) -> QuantumScript | None:
+    """The tape of these points, if the form makes a batch of them, and also of one fewer."""
+    for some in (rows[:-1], rows):
+        tape = _if_built(call, form.argument(some))
+        if tape is None or _batch(tape) != len(some):
+            return None
+    return tape
+
+
+def _serves_all_points(call: InputCall, transposed: PointForm, rows: Tensor) -> bool:
+    """Whether a function for one point treats each of the user's points alike in a batch.
+
+    A condition on a point's norm, for example, would be taken once for the whole batch.
+    """
+    call, rows, pointwise = call.untraced(), detached_input(rows), replace(transposed, kind="point")
+    tape = _if_built(call, transposed.argument(rows))
+    batched = (op for op in tape.operations if op.batch_size) if tape else ()
+    if tape is None or any(is_traced(value) for op in batched for value in op.data):
+        return False  # the function closes over a weight, which could not be moved
+    alone = {row: _if_built(call, pointwise.argument(rows[row:])) for row in range(len(rows))}
+    return all(alone.values()) and not list(_differences(tape, alone))
+
+
+def compiled_guard(form: PointForm, call: InputCall, rows: Tensor) -> Tensor:
+    """A zero that repeats that check in compiled code, whose points and weights were not known."""
+    if form.kind != "transposed" or not any(map(is_abstract, [rows, *call.weights.leaves])):
+        return 0.0
+    import jax
+
+    def numbers(x: Tensor) -> list[Tensor]:
+        return [value for op in call.tape_with(x).operations for value in op.data]
+
+    gates = call.tape_with(form.argument(rows)).operations
+    owners = [(op, value) for op in gates for value in op.data]
+    guard = 0.0
+    for (op, whole), alone in zip(owners, jax.vmap(numbers)(rows), strict=True):
+        if not op.batch_size and not is_abstract(whole):
+            continue
+        holds = jax.numpy.allclose(whole, alone, SAME, 1e-6, equal_nan=True)
+        guard = guard + value_guard(holds[None], [MIXES_POINTS.format(title_of(op))])
+    return guard
 
 
 def require_followed(form: PointForm, call: InputCall, rows: Tensor) -> None:
@@ -181,20 +233,23 @@ def _batch(tape: QuantumScript) -> int | None:
     return tape.batch_size or hidden_batch(tape)
 
 
-def _takes_features(
-    call: InputCall, rows: Tensor, whole: QuantumScript | None, alone: QuantumScript | None
-) -> bool:
-    """Whether the whole input builds a single circuit, which depends on it."""
+def _require_points(call: InputCall, rows: Tensor, alone: QuantumScript | None) -> None:
+    """Refuse an input that builds a single circuit, which depends on it."""
 
     def shapes(tape: QuantumScript) -> list[tuple[int, ...]]:
         return [number.shape for op in tape.operations for number in numbers_in(op)]
 
-    if whole is None or _batch(whole) is not None:
-        return False
+    if (whole := _if_built(call, rows[:, 0])) is None or _batch(whole) is not None:
+        return
     if alone is not None and shapes(alone) != shapes(whole):
-        return False  # a gate that knows no batches has taken all points as its parameter
+        return  # a gate that knows no batches has taken all points as its parameter
     moved = _if_built(call, 0.9 * rows[:, 0] + 0.01)
-    return moved is not None and bool(list(_differences(whole, [moved, moved])))
+    if moved is not None and list(_differences(whole, {0: moved})):
+        raise ValueError(
+            f"The orders are integers, so the input of the shape ({len(rows)},) counts as "
+            f"{len(rows)} points. But the QNode takes it for one point with {len(rows)} features, "
+            f"and gives a result of the shape (). Give each order as a tuple of {len(rows)} counts."
+        )
 
 
 def _passes_transforms(call: InputCall, tape: QuantumScript) -> bool:
@@ -205,18 +260,25 @@ def _passes_transforms(call: InputCall, tape: QuantumScript) -> bool:
         return False
 
 
-def _differences(batch: QuantumScript, ends: Sequence[QuantumScript | None]) -> Iterator[Operator]:
-    """The gates of a batch whose first or last point differs from the tape of that point alone."""
-    size = _batch(batch) or 1
-    for row, alone in zip((0, -1), filter(None, ends), strict=True):
-        for op, twin in zip(batch.operations, alone.operations, strict=False):
-            if placement_key(op) != placement_key(twin):
+def _differences(
+    batch: QuantumScript, points: Mapping[int, QuantumScript | None]
+) -> Iterator[Operator]:
+    """The gates of a batch that differ, at some of its rows, from the tape of that point alone."""
+    size, rows = _batch(batch) or 1, list(points)
+    alone = [tape.operations for tape in points.values() if tape is not None]
+    if any(len(gates) != len(batch.operations) for gates in alone):
+        yield from batch.operations[-1:]
+    for op, *twins in zip(batch.operations, *alone, strict=False):
+        if set(map(placement_key, twins)) != {placement_key(op)}:
+            yield op
+        for whole, *each in zip(numbers_in(op), *map(numbers_in, twins), strict=False):
+            width = each[0].size
+            if {one.size for one in each} != {width} or whole.size not in (width, size * width):
                 yield op
-            for all_points, one in zip(numbers_in(op), numbers_in(twin), strict=False):
-                is_batched = all_points.size == size * one.size
-                same = all_points.reshape(size, one.size)[row] if is_batched else all_points.ravel()
-                if same.size != one.size or not np.allclose(same, one.ravel(), SAME, 1e-6, True):
-                    yield op
+                continue
+            expected = whole.reshape(size, width)[rows] if whole.size > width else whole.ravel()
+            if not np.allclose(expected, [one.ravel() for one in each], SAME, 1e-6, True):
+                yield op
 
 
 def _as_batch(points: Sequence[EncodedCall], has_transforms: bool) -> EncodedCall:

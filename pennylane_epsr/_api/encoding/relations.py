@@ -108,9 +108,9 @@ class Evidence:
         if self.known_plain is not None or not _is_weighted(self.reference):
             return self.known_plain or self.reference
         encoder, call = self._movable
-        if call is self.call:
+        if call is self.call and not is_abstract(self._at_known_arguments.flat):
             return self._at_known_arguments
-        return AngleTrace.of(encoder, call.untraced(), self.reference.x)
+        return _known_trace(encoder, call.untraced(), self.reference.x)
 
     @property
     def weights(self) -> Inputs:
@@ -175,11 +175,21 @@ class Evidence:
         starts = [(call.untraced(), self.plain)]
         if _is_weighted(self.reference):
             nudged = call.untraced(is_nudged=True)
-            starts.append((nudged, AngleTrace.of(encoder, nudged, x)))
+            starts.append((nudged, _known_trace(encoder, nudged, x)))
         return [
-            Look(trace, [AngleTrace.of(encoder, start, point) for point in points])
+            Look(trace, [_known_trace(encoder, start, point) for point in points])
             for start, trace in starts
         ]
+
+
+def _known_trace(encoder: Encoder, call: InputCall, x: Tensor) -> AngleTrace:
+    """The angles at known arguments. `eagerly` still leaves functions such as `relu` to `jit`."""
+    if qml.math.get_interface(x) != "jax":
+        return AngleTrace.of(encoder, call, x)
+    import jax
+
+    with jax.core.eval_context():
+        return AngleTrace.of(encoder, call, x)
 
 
 def _is_weighted(trace: AngleTrace) -> bool:
