@@ -6,8 +6,8 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._bridge.call import Call
+from pennylane_epsr._bridge.gates.copying.rebinding import GENERIC_ANGLE
 from pennylane_epsr._bridge.gates.reading.numbers import title_of
-from pennylane_epsr._bridge.tapes.meter import GENERIC_ANGLE
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
 from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
 from pennylane_epsr._bridge.tapes.variables import along

@@ -18,7 +18,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_traced,
 )
 from pennylane_epsr._bridge.gates.copying.batching import batch_size_of, batched_slots, hides_batch
-from pennylane_epsr._bridge.gates.copying.rebinding import rebound
+from pennylane_epsr._bridge.gates.copying.rebinding import GENERIC_ANGLE, rebound
 from pennylane_epsr._bridge.gates.reading.generators import has_spectrum
 from pennylane_epsr._bridge.gates.reading.hashing import placement_key
 from pennylane_epsr._bridge.gates.reading.numbers import title_of, values_in
@@ -26,7 +26,6 @@ from pennylane_epsr._bridge.gates.rewriting.decompose import parts_of
 from pennylane_epsr._bridge.gates.rewriting.forms import has_steps
 from pennylane_epsr._bridge.gates.rewriting.steps import sourced_gates
 from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
-from pennylane_epsr._bridge.tapes.meter import GENERIC_ANGLE
 from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
 from pennylane_epsr._bridge.versions import pipeline
 from pennylane_epsr._planner.records import Angle

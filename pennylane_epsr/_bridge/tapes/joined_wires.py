@@ -27,13 +27,13 @@ from ..circuit import Circuit
 from ..devices.mark import Joins, mark_of
 from ..devices.pipelines import JoiningPipelines, Pipeline
 from ..frameworks.trees import Tapes
+from ..gates.copying.rebinding import untraced
 from ..gates.known import is_postselection
 from ..gates.operators.conversion import clifford_operator
 from ..gates.reading.hashing import placement_key, value_key
 from ..gates.reading.letters import footprints_of
 from ..gates.reading.locality import is_local
 from .labels import sealed, unsealed
-from .meter import untraced
 
 # The angles move by about this much. That is too little to change which noise a model chooses,
 # and enough that no transform takes an angle for zero.

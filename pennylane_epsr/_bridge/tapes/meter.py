@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from threading import get_ident
 from typing import NamedTuple
 
-import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
@@ -16,15 +14,11 @@ from pennylane_epsr._planner.records import BilledExecution, Device
 
 from ..devices.target import Target
 from ..frameworks.trees import Tapes
-from ..frameworks.values import is_abstract, is_traced, plain
 from ..gates.copying.batching import samples_in
-from ..gates.copying.rebinding import rebound
+from ..gates.copying.rebinding import untraced
 from ..gates.reading.observables import TermCatalogue
 from ..jobs.batches import count_jobs, in_rows
 from .labels import sealed
-
-# Under `jax.jit`, a gate is priced at this angle.
-GENERIC_ANGLE = 0.7366
 
 
 class Submission(NamedTuple):
@@ -116,14 +110,6 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     if device.repeats_rows:  # its own transforms have made each tape one execution
         executions = executions[:1]
     return executions * samples_in(tape)
-
-
-def untraced(op: Operator) -> Operator:
-    """The gate with plain numbers. A number that `jax.jit` hides becomes a generic angle."""
-    if not any(map(is_traced, op.data)):
-        return op
-    data = [np.full(x.shape, GENERIC_ANGLE) if is_abstract(x) else x for x in op.data]
-    return rebound(op, list(map(plain, data)))
 
 
 def _untraced_tape(tape: QuantumScript) -> QuantumScript:

@@ -9,12 +9,15 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from ...frameworks.values import Tensor, is_traced
+from ...frameworks.values import Tensor, is_abstract, is_traced, plain
 from ...versions import SUBROUTINE, copied_with, rebinds_controls, recheck_batch_size
 from ..operators.evolution import Evolution
 from ..operators.exponential import Exponential
 from ..wrappers import core, is_plain, layers, rewrapped, with_base
 from .settings import copy_of, needs_copying
+
+# Under `jax.jit`, a gate is priced at this angle.
+GENERIC_ANGLE = 0.7366
 
 
 def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
@@ -38,6 +41,14 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     is_scalar = all(type(value) is float for value in data) and op.batch_size is None
     twin = copied_with(op, data) if is_scalar else None
     return bind_new_parameters(op, data) if twin is None else twin
+
+
+def untraced(op: Operator) -> Operator:
+    """The gate with plain numbers. A number that `jax.jit` hides becomes a generic angle."""
+    if not any(map(is_traced, op.data)):
+        return op
+    data = [np.full(x.shape, GENERIC_ANGLE) if is_abstract(x) else x for x in op.data]
+    return rebound(op, list(map(plain, data)))
 
 
 def loses_controls(op: Operator) -> bool:
