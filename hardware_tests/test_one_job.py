@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2, Fake
 from test_providers import deep, exact, hydrogen, node, point, rotations
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.ibm import placement, pubs
+from pennylane_epsr._ibm import placement, pubs
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -12,11 +12,11 @@ from ._api.report.report import Report
 from ._api.report.rows import Row
 from ._api.surrogate import surrogate
 from ._api.transforms import epsr, epsr_derivative, epsr_hessian
-from ._bridge.hooks.names import register as _register
-from ._bridge.versions import warn_if_untested as _warn_if_untested
+from ._compat.versions import warn_if_untested as _warn_if_untested
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
+from ._workflow.names import register as _register
 
 __version__ = "0.6.0"
 

@@ -7,23 +7,23 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import CALL, Call
-from pennylane_epsr._bridge.frameworks.guards import derivative_guard
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.guards import derivative_guard
+from pennylane_epsr._frameworks.values import (
     concrete,
     detached,
     is_abstract,
     is_traced,
     is_trainable,
 )
-from pennylane_epsr._bridge.gates.operators.carrier import Arguments
-from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
-from pennylane_epsr._bridge.hooks.points import is_epsr
-from pennylane_epsr._bridge.options import PER_PARAMETER, Options, per_parameter
-from pennylane_epsr._bridge.tapes.prepare import prepare
-from pennylane_epsr._bridge.tapes.variables import choices_of
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._gates.operators.carrier import Arguments
 from pennylane_epsr._planner.records import RuleChoices
+from pennylane_epsr._tapes.call import CALL, Call
+from pennylane_epsr._tapes.options import PER_PARAMETER, Options, per_parameter
+from pennylane_epsr._tapes.prepare import prepare
+from pennylane_epsr._tapes.variables import choices_of
+from pennylane_epsr._workflow.hooks import is_epsr
+from pennylane_epsr._workflow.opening import RunSettings, open_call
 
 from .qnodes.inputs import Inputs, is_real
 from .qnodes.routed import require_qnode, routed, run

@@ -9,20 +9,20 @@ import pennylane as qml
 from pennylane.exceptions import QuantumFunctionError
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import CALL, Call
-from pennylane_epsr._bridge.frameworks.guards import derivative_guard
-from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated
-from pennylane_epsr._bridge.frameworks.values import Tensor, is_abstract, is_complex, is_traced
-from pennylane_epsr._bridge.gates.operators.slots import is_exponential
-from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
-from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
-from pennylane_epsr._bridge.hooks.threads import active_dry_run
-from pennylane_epsr._bridge.options import PER_PARAMETER
-from pennylane_epsr._bridge.tapes.derivatives import batches_of, differentiate_all
-from pennylane_epsr._bridge.tapes.linearity import is_linear
-from pennylane_epsr._bridge.tapes.planning import plan_call
-from pennylane_epsr._bridge.tapes.prepare import prepare
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.guards import derivative_guard
+from pennylane_epsr._frameworks.trees import Batch, concatenated
+from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_complex, is_traced
+from pennylane_epsr._gates.operators.slots import is_exponential
+from pennylane_epsr._tapes.call import CALL, Call
+from pennylane_epsr._tapes.linearity import is_linear
+from pennylane_epsr._tapes.options import PER_PARAMETER
+from pennylane_epsr._tapes.prepare import prepare
+from pennylane_epsr._workflow.derivatives import batches_of, differentiate_all
+from pennylane_epsr._workflow.hooks import is_epsr, require_no_capture
+from pennylane_epsr._workflow.opening import RunSettings, open_call
+from pennylane_epsr._workflow.planning import plan_call
+from pennylane_epsr._workflow.threads import active_dry_run
 
 from .by_argument import ByArgument
 from .qnodes.arguments import argument_reader

@@ -8,18 +8,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.devices.pipelines import HARMLESS_TRANSFORMS, transforms_on
-from pennylane_epsr._bridge.frameworks.values import as_input, concrete
-from pennylane_epsr._bridge.gates.reading.grad_recipes import is_noise
-from pennylane_epsr._bridge.jobs.columns import ColumnMeasurer
-from pennylane_epsr._bridge.tapes.prepare import prepare
-from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
-from pennylane_epsr._bridge.tapes.variables import along
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._devices.pipelines import HARMLESS_TRANSFORMS, transforms_on
+from pennylane_epsr._frameworks.values import as_input, concrete
+from pennylane_epsr._gates.reading.grad_recipes import is_noise
 from pennylane_epsr._planner import possible_spectrum
 from pennylane_epsr._planner.records import Direction, Move, Variable
 from pennylane_epsr._rules.checks import Floats, distinct_positive
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.columns import ColumnMeasurer
+from pennylane_epsr._tapes.prepare import prepare
+from pennylane_epsr._tapes.problems import ReadTape, read_tape
+from pennylane_epsr._tapes.variables import along
 
 from .by_argument import variables_of
 from .qnodes.inputs import Inputs

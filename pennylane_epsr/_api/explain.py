@@ -6,9 +6,9 @@ from typing import Any, Unpack
 
 import pennylane as qml
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.hooks.points import require_hooks, require_no_capture
 from pennylane_epsr._rules.checks import integer
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._workflow.hooks import require_hooks, require_no_capture
 
 from .by_argument import ByArgument
 from .derivative_qnode import Derivative

@@ -7,9 +7,9 @@ import pennylane as qml
 from pennylane.operation import Operator
 from scipy import sparse
 
-from pennylane_epsr._bridge.frameworks.values import concrete
-from pennylane_epsr._bridge.gates.operators.polynomials import evaluated
-from pennylane_epsr._bridge.gates.reading.generators import is_rotation
+from pennylane_epsr._frameworks.values import concrete
+from pennylane_epsr._gates.operators.polynomials import evaluated
+from pennylane_epsr._gates.reading.generators import is_rotation
 from pennylane_epsr._planner import OperatorSum, frequencies_of
 from pennylane_epsr._rules.checks import Floats
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.trees import Batch, Result, concatenated, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, eagerly, is_traced
-from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights, is_linear
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.trees import Batch, Result, concatenated, tree_map
+from pennylane_epsr._frameworks.values import Tensor, eagerly, is_traced
 from pennylane_epsr._planner.records import Orders
 from pennylane_epsr._rules.checks import integer
+from pennylane_epsr._tapes.linearity import has_trainable_weights, is_linear
 
 from .encoding.angle_trace import AngleTrace
 from .encoding.chain_rule import ChainRule

@@ -6,8 +6,8 @@ from typing import Any
 
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.trees import Batch, concatenated, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, eagerly, is_traced
+from pennylane_epsr._frameworks.trees import Batch, concatenated, tree_map
+from pennylane_epsr._frameworks.values import Tensor, eagerly, is_traced
 from pennylane_epsr._rules.checks import integer
 
 from .derivative_qnode import Derivative

@@ -8,11 +8,11 @@ from typing import Any, cast
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import CALL, Call
-from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.hooks.points import require_hooks, require_no_capture
-from pennylane_epsr._bridge.tapes.derivatives import differentiate
-from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
+from pennylane_epsr._frameworks.trees import Batch
+from pennylane_epsr._tapes.call import CALL, Call
+from pennylane_epsr._tapes.prepare import marked_by_framework, prepare
+from pennylane_epsr._workflow.derivatives import differentiate
+from pennylane_epsr._workflow.hooks import require_hooks, require_no_capture
 
 from .derivative_qnode import derivative_qnode
 from .keywords import DerivativeTransform, GradientTransform, HessianTransform, with_options

@@ -28,7 +28,7 @@ from support import (
 )
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.options import HESSIAN_SHIFTS, Options
+from pennylane_epsr._tapes.options import HESSIAN_SHIFTS, Options
 
 MEASUREMENTS = {
     "one": lambda: qml.expval(Z(1)),

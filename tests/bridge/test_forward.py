@@ -21,7 +21,7 @@ from support import (
 )
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.frameworks.values import widened
+from pennylane_epsr._frameworks.values import widened
 
 
 def embedded(data, weight=0.3):

@@ -10,7 +10,7 @@ import pytest
 from support import FRAMEWORKS, jacobian
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.hooks import running
+from pennylane_epsr._workflow import running
 
 PROGRAM = """
 import pennylane as qml
@@ -117,7 +117,7 @@ def test_other_methods_pass_untouched(method):
 
 
 def test_options_are_parsed_once(monkeypatch):
-    from pennylane_epsr._bridge.options import Options
+    from pennylane_epsr._tapes.options import Options
 
     calls, parse = [], Options.parse
     monkeypatch.setattr(Options, "parse", lambda *a, **k: calls.append(a) or parse(*a, **k))
@@ -133,7 +133,7 @@ def test_options_are_parsed_once(monkeypatch):
 
 @pytest.mark.parametrize("way", [qml.grad, pe.epsr, lambda node: qml.grad(pe.by_argument(node))])
 def test_a_tape_is_prepared_once(way, monkeypatch):
-    from pennylane_epsr._bridge.tapes import prepare
+    from pennylane_epsr._tapes import prepare
 
     calls, prepared = [], prepare._prepared
     monkeypatch.setattr(prepare, "_prepared", lambda *a: calls.append(a) or prepared(*a))

@@ -8,8 +8,8 @@ import pennylane as qml
 import pytest
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.hooks import points
-from pennylane_epsr._bridge.internals import NEWER_NAMES, PRIVATE_NAMES
+from pennylane_epsr._compat.internals import NEWER_NAMES, PRIVATE_NAMES
+from pennylane_epsr._workflow import hooks
 
 LISTED = [(owner, name) for owner, names in PRIVATE_NAMES.items() for name in names]
 SAMPLES = {
@@ -48,5 +48,5 @@ def test_the_source_uses_no_other():
 
 
 def test_each_hook_is_listed():
-    hooks = *points.NAME_HOOKS, points.CONFIG_HOOK, points.RUN_HOOK, points.JVP_HOOK
-    assert set(hooks) <= set(LISTED)
+    wrapped = *hooks.NAME_HOOKS, hooks.CONFIG_HOOK, hooks.RUN_HOOK, hooks.JVP_HOOK
+    assert set(wrapped) <= set(LISTED)

@@ -7,7 +7,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.jobs.columns import WordMeans
+from pennylane_epsr._tapes.columns import WordMeans
 
 WEIGHTS = qml.numpy.array(np.random.default_rng(0).uniform(0.3, 2.5, (2, 3)))
 IS_RY, IS_MEAN = qml.noise.op_eq(qml.RY), qml.noise.meas_eq(qml.expval)

@@ -16,7 +16,7 @@ from standins import samplings
 from support import FRAMEWORKS, ising, jacobian, qnode, reference, tape_of, to_numpy
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.tapes.blanks import blank_results
+from pennylane_epsr._tapes.blanks import blank_results
 
 WEIGHTS = np.random.default_rng(0).uniform(0, 6, (2, 3, 3))
 MEASURED = {

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import FRAMEWORKS, jacobian, nested_hessian, qnode, reference, reference_hessian
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge import versions
+from pennylane_epsr._compat import versions
 
 
 @pytest.mark.parametrize(

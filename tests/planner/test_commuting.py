@@ -24,8 +24,8 @@ from support import (
 from test_bases import energy, hydrogen
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.gates.known import KNOWN, cliffords_of
-from pennylane_epsr._bridge.gates.operators.conversion import clifford_operator
+from pennylane_epsr._gates.known import KNOWN, cliffords_of
+from pennylane_epsr._gates.operators.conversion import clifford_operator
 from pennylane_epsr._planner import caching
 from pennylane_epsr._planner.paulis.tableau import Tableau
 from pennylane_epsr._planner.records.measurements import Term

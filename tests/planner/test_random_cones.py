@@ -12,13 +12,13 @@ from pennylane import X, Y, Z
 from support import tape_of
 
 import pennylane_epsr as pe
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.tapes.problems import read_tape
-from pennylane_epsr._bridge.tapes.variables import parameter_variable
 from pennylane_epsr._planner.bitsets import members
 from pennylane_epsr._planner.cones.colouring import colours
 from pennylane_epsr._planner.cones.sweep import find_cones
 from pennylane_epsr._planner.records.gates import Move
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.problems import read_tape
+from pennylane_epsr._tapes.variables import parameter_variable
 
 WIRES = 5
 PAULIS = (X, Y, Z)

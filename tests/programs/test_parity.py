@@ -294,7 +294,7 @@ def test_a_nested_hessian_meets_the_cache(framework):
 
 
 def test_a_channels_rule_is_solved_once(monkeypatch):
-    from pennylane_epsr._bridge.gates.reading import channels
+    from pennylane_epsr._gates.reading import channels
 
     def circuit(p):
         for wire in range(3):

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.jacobians import Function, transposed, vjp
-from pennylane_epsr._bridge.frameworks.trees import Result
-from pennylane_epsr._bridge.frameworks.values import Tensor, alike, as_input, concrete, is_traced
+from pennylane_epsr._frameworks.jacobians import Function, transposed, vjp
+from pennylane_epsr._frameworks.trees import Result
+from pennylane_epsr._frameworks.values import Tensor, alike, as_input, concrete, is_traced
 from pennylane_epsr._rules.checks import Floats
 
 from .encoded import EncodedCall, EncodedTape

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.gates.copying.rebinding import GENERIC_ANGLE
-from pennylane_epsr._bridge.gates.reading.numbers import title_of
-from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
-from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
-from pennylane_epsr._bridge.tapes.variables import along
+from pennylane_epsr._gates.copying.rebinding import GENERIC_ANGLE
+from pennylane_epsr._gates.reading.numbers import title_of
 from pennylane_epsr._planner import possible_spectrum
 from pennylane_epsr._planner.records import Axis, Variable
 from pennylane_epsr._rules.checks import Floats
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.prepare import marked_by_framework
+from pennylane_epsr._tapes.problems import ReadTape, read_tape
+from pennylane_epsr._tapes.variables import along
 
 from .encoded import EncodedTape
 

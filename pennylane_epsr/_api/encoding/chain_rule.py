@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from pennylane_epsr._bridge.frameworks.graphs import dependence
-from pennylane_epsr._bridge.frameworks.jacobians import Function, transposed, vjp
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.graphs import dependence
+from pennylane_epsr._frameworks.jacobians import Function, transposed, vjp
+from pennylane_epsr._frameworks.values import (
     Tensor,
     alike,
     as_input,

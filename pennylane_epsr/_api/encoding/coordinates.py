@@ -8,9 +8,9 @@ from operator import itemgetter, mul, truediv
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.guards import value_guard
-from pennylane_epsr._bridge.frameworks.jacobians import transposed, vjp
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.guards import value_guard
+from pennylane_epsr._frameworks.jacobians import transposed, vjp
+from pennylane_epsr._frameworks.values import (
     Tensor,
     alike,
     as_input,

@@ -8,11 +8,11 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_epsr._bridge.devices.pipelines import JoiningPipelines, Pipeline
-from pennylane_epsr._bridge.gates.copying.rebinding import untraced
-from pennylane_epsr._bridge.gates.reading.hashing import value_key
-from pennylane_epsr._bridge.gates.reading.numbers import title_of
-from pennylane_epsr._bridge.gates.rewriting.decompose import parts_of
+from pennylane_epsr._devices.pipelines import JoiningPipelines, Pipeline
+from pennylane_epsr._gates.copying.rebinding import untraced
+from pennylane_epsr._gates.reading.hashing import value_key
+from pennylane_epsr._gates.reading.numbers import title_of
+from pennylane_epsr._gates.rewriting.decompose import parts_of
 from pennylane_epsr._rules.checks import Floats
 
 from .encoded import EncodedTape

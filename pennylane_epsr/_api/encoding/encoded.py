@@ -9,26 +9,26 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.graphs import Dependence, dependence
-from pennylane_epsr._bridge.frameworks.trees import Result
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.graphs import Dependence, dependence
+from pennylane_epsr._frameworks.trees import Result
+from pennylane_epsr._frameworks.values import (
     Tensor,
     alike,
     is_complex,
     is_traced,
 )
-from pennylane_epsr._bridge.gates.copying.batching import batch_size_of, batched_slots, hides_batch
-from pennylane_epsr._bridge.gates.copying.rebinding import GENERIC_ANGLE, rebound
-from pennylane_epsr._bridge.gates.reading.generators import has_spectrum
-from pennylane_epsr._bridge.gates.reading.hashing import placement_key
-from pennylane_epsr._bridge.gates.reading.numbers import title_of, values_in
-from pennylane_epsr._bridge.gates.rewriting.decompose import parts_of
-from pennylane_epsr._bridge.gates.rewriting.forms import has_steps
-from pennylane_epsr._bridge.gates.rewriting.steps import sourced_gates
-from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
-from pennylane_epsr._bridge.tapes.prepare import marked_by_framework, prepare
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._gates.copying.batching import batch_size_of, batched_slots, hides_batch
+from pennylane_epsr._gates.copying.rebinding import GENERIC_ANGLE, rebound
+from pennylane_epsr._gates.reading.generators import has_spectrum
+from pennylane_epsr._gates.reading.hashing import placement_key
+from pennylane_epsr._gates.reading.numbers import title_of, values_in
+from pennylane_epsr._gates.rewriting.decompose import parts_of
+from pennylane_epsr._gates.rewriting.forms import has_steps
+from pennylane_epsr._gates.rewriting.steps import sourced_gates
 from pennylane_epsr._planner.records import Angle
+from pennylane_epsr._tapes.linearity import has_trainable_weights
+from pennylane_epsr._tapes.prepare import marked_by_framework, prepare
 
 from .input_call import InputCall
 

@@ -13,9 +13,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.trees import Batch
+from pennylane_epsr._frameworks.values import (
     Tensor,
     as_input,
     concrete,
@@ -24,9 +23,10 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_torch,
     is_traced,
 )
-from pennylane_epsr._bridge.gates.copying.rebinding import with_arrays_stacked
-from pennylane_epsr._bridge.hooks.opening import RunSettings, open_call
+from pennylane_epsr._gates.copying.rebinding import with_arrays_stacked
 from pennylane_epsr._rules.checks import Floats
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._workflow.opening import RunSettings, open_call
 
 from ..qnodes.inputs import Inputs, is_real
 from ..qnodes.routed import run, with_epsr

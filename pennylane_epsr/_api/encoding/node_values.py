@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.devices.pipelines import has_unknown_transforms
-from pennylane_epsr._bridge.frameworks.guards import derivative_guard
-from pennylane_epsr._bridge.frameworks.trees import Batch, Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._devices.pipelines import has_unknown_transforms
+from pennylane_epsr._frameworks.guards import derivative_guard
+from pennylane_epsr._frameworks.trees import Batch, Result, tree_map
+from pennylane_epsr._frameworks.values import (
     Tensor,
     alike,
     as_input,
@@ -19,9 +19,9 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_numpy,
     is_traced,
 )
-from pennylane_epsr._bridge.gates.reading.broadcasting import batching_of
-from pennylane_epsr._bridge.tapes.linearity import require_linear_device
+from pennylane_epsr._gates.reading.broadcasting import batching_of
 from pennylane_epsr._planner.records import MAX_NODES, Grid, GridAxis, NodePlan, Orders, Star
+from pennylane_epsr._tapes.linearity import require_linear_device
 
 from .coordinates import Coordinates
 from .encoded import EncodedTape

@@ -13,10 +13,11 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.graphs import Dependence
-from pennylane_epsr._bridge.frameworks.guards import value_guard
-from pennylane_epsr._bridge.frameworks.trees import Result, tree_map
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.graphs import Dependence
+from pennylane_epsr._frameworks.guards import value_guard
+from pennylane_epsr._frameworks.trees import Result, tree_map
+from pennylane_epsr._frameworks.values import (
     Tensor,
     alike,
     as_input,
@@ -24,10 +25,9 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_abstract,
     is_traced,
 )
-from pennylane_epsr._bridge.gates.copying.batching import hidden_batch
-from pennylane_epsr._bridge.gates.reading.hashing import placement_key, structure_of
-from pennylane_epsr._bridge.gates.reading.numbers import numbers_in, title_of, values_in
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._gates.copying.batching import hidden_batch
+from pennylane_epsr._gates.reading.hashing import placement_key, structure_of
+from pennylane_epsr._gates.reading.numbers import numbers_in, title_of, values_in
 
 from .angle_trace import AngleTrace
 from .encoded import EncodedCall, encode

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.graphs import gradient_sizes
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.graphs import gradient_sizes
+from pennylane_epsr._frameworks.values import (
     Tensor,
     as_input,
     concrete,

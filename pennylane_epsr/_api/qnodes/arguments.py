@@ -2,13 +2,13 @@
 
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, concrete, is_abstract
-from pennylane_epsr._bridge.tapes.planning import Reader
-from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
-from pennylane_epsr._bridge.tapes.variables import along, choices_of, selection
+from pennylane_epsr._frameworks.values import Tensor, as_input, concrete, is_abstract
 from pennylane_epsr._planner import not_linear
 from pennylane_epsr._planner.records import Entry, Variable
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.problems import ReadTape, read_tape
+from pennylane_epsr._tapes.variables import along, choices_of, selection
+from pennylane_epsr._workflow.planning import Reader
 
 from .trace import QNodeTrace
 

@@ -7,15 +7,15 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.frameworks.values import Tensor, as_input
-from pennylane_epsr._bridge.tapes.derivatives import Arrange
-from pennylane_epsr._bridge.tapes.planning import CallPlan, in_parameters, plan_call
-from pennylane_epsr._bridge.tapes.problems import ReadTape, read_tape
-from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
-from pennylane_epsr._bridge.tapes.variables import chosen_entries, parameter_variable
+from pennylane_epsr._frameworks.values import Tensor, as_input
 from pennylane_epsr._planner import not_linear
 from pennylane_epsr._planner.records import Entry
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.problems import ReadTape, read_tape
+from pennylane_epsr._tapes.variables import chosen_entries, parameter_variable
+from pennylane_epsr._workflow.derivatives import Arrange
+from pennylane_epsr._workflow.planning import CallPlan, in_parameters, plan_call
+from pennylane_epsr._workflow.tape_plan import TapePlan
 
 from .trace import QNodeTrace
 

@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
 
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.values import (
     Tensor,
     as_input,
     concrete,
@@ -18,7 +18,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_traced,
     is_trainable,
 )
-from pennylane_epsr._bridge.tapes.variables import selection
+from pennylane_epsr._tapes.variables import selection
 
 CONTAINERS = (list, tuple, dict)
 

@@ -7,8 +7,8 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.trees import Batch
-from pennylane_epsr._bridge.hooks.points import is_epsr, require_no_capture
+from pennylane_epsr._frameworks.trees import Batch
+from pennylane_epsr._workflow.hooks import is_epsr, require_no_capture
 
 Route = Callable[[qml.QNode, tuple[Any, ...], dict[str, Any]], Any]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.frameworks.trees import squeezed, tree_map
-from pennylane_epsr._bridge.frameworks.values import Tensor, as_input, is_complex, is_torch, like
+from pennylane_epsr._frameworks.trees import squeezed, tree_map
+from pennylane_epsr._frameworks.values import Tensor, as_input, is_complex, is_torch, like
 from pennylane_epsr._planner.records import Entry
 
 from .inputs import Inputs

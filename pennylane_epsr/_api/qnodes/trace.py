@@ -11,9 +11,9 @@ import pennylane as qml
 from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.jacobians import jacobian, transposed, vjp
-from pennylane_epsr._bridge.frameworks.trees import Result, concatenated
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._frameworks.jacobians import jacobian, transposed, vjp
+from pennylane_epsr._frameworks.trees import Result, concatenated
+from pennylane_epsr._frameworks.values import (
     Tensor,
     as_input,
     concrete,
@@ -23,12 +23,12 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_traced,
     widened,
 )
-from pennylane_epsr._bridge.gates.copying.rebinding import rebound_tape, with_arrays_stacked
-from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.tapes.forward import in_pieces
-from pennylane_epsr._bridge.tapes.linearity import has_trainable_weights
-from pennylane_epsr._bridge.tapes.prepare import marked_by_framework
+from pennylane_epsr._gates.copying.rebinding import rebound_tape, with_arrays_stacked
+from pennylane_epsr._gates.wrappers import describe
 from pennylane_epsr._planner.records import Entry
+from pennylane_epsr._tapes.forward import in_pieces
+from pennylane_epsr._tapes.linearity import has_trainable_weights
+from pennylane_epsr._tapes.prepare import marked_by_framework
 
 from .inputs import Inputs, is_real
 

@@ -2,9 +2,9 @@
 
 import math
 
-from pennylane_epsr._bridge.devices.providers import has_many_jobs
-from pennylane_epsr._bridge.options import CONES
-from pennylane_epsr._bridge.tapes.dry_run import DryRun
+from pennylane_epsr._devices.providers import has_many_jobs
+from pennylane_epsr._tapes.options import CONES
+from pennylane_epsr._workflow.dry_run import DryRun
 
 from .advice import advice, cones_advice
 from .bill import Bill, all_plans, baseline_bill, growth, metered_bills, planned_bill, saving

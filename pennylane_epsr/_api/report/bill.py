@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pennylane_epsr._bridge.gates.reading.cnots import cnots
-from pennylane_epsr._bridge.jobs.batches import count_jobs
-from pennylane_epsr._bridge.jobs.building import gates_of
-from pennylane_epsr._bridge.tapes.meter import Meter, executions_under_transforms, total_shots
-from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
+from pennylane_epsr._gates.reading.cnots import cnots
 from pennylane_epsr._planner.records import BilledExecution
+from pennylane_epsr._tapes.batches import count_jobs
+from pennylane_epsr._tapes.building import gates_of
+from pennylane_epsr._workflow.meter import Meter, executions_under_transforms, total_shots
+from pennylane_epsr._workflow.tape_plan import TapePlan
 
 from .gradients import Gradient
 

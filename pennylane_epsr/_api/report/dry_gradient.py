@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._bridge.devices.attributes import is_a
-from pennylane_epsr._bridge.frameworks.graphs import sources_of, tensors_in
-from pennylane_epsr._bridge.frameworks.jacobians import vjp
-from pennylane_epsr._bridge.frameworks.values import (
+from pennylane_epsr._devices.attributes import is_a
+from pennylane_epsr._frameworks.graphs import sources_of, tensors_in
+from pennylane_epsr._frameworks.jacobians import vjp
+from pennylane_epsr._frameworks.values import (
     Tensor,
     as_input,
     concrete,
@@ -21,7 +21,7 @@ from pennylane_epsr._bridge.frameworks.values import (
     is_torch,
     is_traced,
 )
-from pennylane_epsr._bridge.tapes.dry_run import DryRun
+from pennylane_epsr._workflow.dry_run import DryRun
 
 from ..qnodes.inputs import Inputs
 from .isolation import isolated

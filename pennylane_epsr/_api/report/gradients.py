@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._bridge.devices.mark import is_derivative
-from pennylane_epsr._bridge.frameworks.trees import Tapes
-from pennylane_epsr._bridge.tapes.dry_run import DryRun
-from pennylane_epsr._bridge.tapes.planning import CallPlan, plan_call
-from pennylane_epsr._bridge.tapes.samples import Samples
+from pennylane_epsr._devices.mark import is_derivative
+from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._tapes.samples import Samples
+from pennylane_epsr._workflow.dry_run import DryRun
+from pennylane_epsr._workflow.planning import CallPlan, plan_call
 
 from .naming import Names
 

@@ -11,14 +11,14 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.call import Call
-from pennylane_epsr._bridge.frameworks.trees import Tapes
-from pennylane_epsr._bridge.frameworks.values import concrete, detached
-from pennylane_epsr._bridge.gates.operators.carrier import carried_by
-from pennylane_epsr._bridge.gates.operators.slots import is_time
-from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.tapes.prepare import prepare
-from pennylane_epsr._bridge.versions import pipeline
+from pennylane_epsr._compat.versions import pipeline
+from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._frameworks.values import concrete, detached
+from pennylane_epsr._gates.operators.carrier import carried_by
+from pennylane_epsr._gates.operators.slots import is_time
+from pennylane_epsr._gates.wrappers import describe
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.prepare import prepare
 
 from ..qnodes.inputs import Inputs
 from ..qnodes.trace import QNodeTrace, Untraceable

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._bridge.frameworks.values import is_trainable
-from pennylane_epsr._bridge.gates.operators.slots import all_data
-from pennylane_epsr._bridge.gates.reading.shortcomings import is_squared_rightly, shortcoming
-from pennylane_epsr._bridge.gates.wrappers import describe
-from pennylane_epsr._bridge.tapes.tape_plan import TapePlan
+from pennylane_epsr._frameworks.values import is_trainable
+from pennylane_epsr._gates.operators.slots import all_data
+from pennylane_epsr._gates.reading.shortcomings import is_squared_rightly, shortcoming
+from pennylane_epsr._gates.wrappers import describe
+from pennylane_epsr._workflow.tape_plan import TapePlan
 
 
 def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) -> Iterator[str]:

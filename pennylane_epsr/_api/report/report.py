@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pennylane_epsr._bridge.devices.providers import ONE_JOB_HINT
+from pennylane_epsr._devices.providers import ONE_JOB_HINT
 
 from .advice import Advice, ConesAdvice
 from .bill import Bill

@@ -1,0 +1,173 @@
+"""The terms that a circuit's observables are made of, each listed once."""
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.ops import Prod, SProd, Sum
+from pennylane.pauli import PauliWord
+
+from pennylane_epsr._frameworks.values import Tensor, scalar
+from pennylane_epsr._planner import OperatorSum, Wire
+from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
+
+from ..operators.conversion import operator_of
+from ..operators.polynomials import evaluated
+
+# An observable whose largest weight is outside this range is scaled to 1. Planning squares the
+# weights, and PennyLane can drop any below 1e-8.
+SMALLEST_WEIGHT, LARGEST_WEIGHT = 1e-6, 1e30
+
+# What a term is made from.
+Measurable: TypeAlias = PauliWord | OperatorSum | MeasurementProcess
+
+
+class WrittenMeasurement(NamedTuple):
+    """A measurement of the user's that equals an observable plus `offset`."""
+
+    measurement: MeasurementProcess
+    offset: float
+
+
+class AddedObservable(NamedTuple):
+    """What was added equals unit · the observable of this index + offset."""
+
+    observable: int
+    offset: float
+    unit: float
+
+
+@dataclass
+class TermCatalogue:
+    """Collects observables, and numbers their terms.
+
+    Attributes:
+        terms: the terms.
+        supports: what each term is to a cone.
+        opaque: the measurement of each term that is no Pauli word, by the term's index.
+        observables: the observables.
+        written: the user's own measurements, for the observables that are one.
+        norm_wire: where a gate may change the norm, a wire to measure it on. The identity is then
+            a term, and no constant.
+    """
+
+    norm_wire: Wire | None = None
+    terms: list[Term] = field(default_factory=list)
+    supports: list[Support] = field(default_factory=list)
+    opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
+    observables: list[Observable] = field(default_factory=list)
+    written: list[WrittenMeasurement] = field(default_factory=list)
+    _known: dict[Hashable, int] = field(default_factory=dict)
+
+    def measurement(self, mp: MeasurementProcess) -> AddedObservable:
+        """Add a measurement that is linear in the state."""
+        is_mean = isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None
+        added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
+        if added.unit == 1:
+            self.observables[-1] = self.observables[-1]._replace(written=len(self.written))
+            self.written.append(WrittenMeasurement(mp, added.offset))
+        return added
+
+    def operator(self, operator: OperatorSum) -> AddedObservable:
+        """Add the mean of an operator."""
+        operator = operator.hermitian_part()
+        blocks = [(1.0, OperatorSum(blocks=(block,))) for block in operator.blocks]
+        return self._observable([*((c, word) for word, c in operator.words.items()), *blocks])
+
+    def _observable(self, addends: Iterable[tuple[float, Measurable]]) -> AddedObservable:
+        weights: dict[int, float] = {}
+        offset = 0.0
+        for weight, part in addends:
+            is_identity = isinstance(part, PauliWord) and not part
+            if is_identity and self.norm_wire is None:
+                offset += weight
+            elif weight:
+                index = self._norm_term if is_identity else self._term(part)
+                weights[index] = weights.get(index, 0.0) + weight
+        if not all(map(math.isfinite, weights.values())):
+            raise ValueError(
+                "A coefficient of an observable, or of its square in a variance, is beyond 1e308 "
+                "and so not finite in double precision. Scale the observable down."
+            )
+        unit = max(map(abs, weights.values()), default=1.0) or 1.0
+        if SMALLEST_WEIGHT < unit < LARGEST_WEIGHT:
+            unit = 1.0
+        scaled = tuple([weight / unit for weight in weights.values()])
+        self.observables.append(Observable(tuple(weights), scaled))
+        return AddedObservable(len(self.observables) - 1, offset, unit)
+
+    @cached_property
+    def _norm_term(self) -> int:
+        return self._term(qml.expval(qml.Identity(self.norm_wire)))
+
+    def _term(self, part: Measurable) -> int:
+        index = len(self.terms)
+        if (
+            isinstance(part, (PauliWord, OperatorSum))
+            and self._known.setdefault(part, index) != index
+        ):
+            return self._known[part]
+        if isinstance(part, PauliWord):
+            self.terms.append(Term(tuple(part.items())))
+            self.supports.append(Support(tuple([(w, BITS[letter]) for w, letter in part.items()])))
+            return index
+        mp = self.opaque[index] = (
+            qml.expval(operator_of(part)) if isinstance(part, OperatorSum) else part
+        )
+        wires = mp.wires.labels
+        is_bits = mp.obs is None and not isinstance(mp, qml.measurements.ShadowExpvalMP)
+        self.terms.append(
+            Term(tuple((wire, "Z") for wire in wires), OUTCOMES if is_bits else index)
+        )
+        if mp.mv is not None:
+            self.supports.append(Support((), wires))
+        else:
+            self.supports.append(
+                Support(tuple((w, BITS["Z"] if is_bits else UNKNOWN) for w in wires))
+            )
+        return index
+
+
+def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
+    """An observable as weighted Pauli words, and measurements of the parts that are none."""
+    if obs.pauli_rep is not None:
+        words = {word: _real(c) for word, c in obs.pauli_rep.items()}
+        if len(words) < _count_terms(obs):  # a `qml.Tracker` deletes small ones from `pauli_rep`
+            words = {word: float(c.real) for word, c in evaluated(obs).words.items()}
+        # In the order of the user's own groups, first fit finds no more than those.
+        grouped = [obs.terms()[1]] if getattr(obs, "grouping_indices", None) else []
+        first = [
+            w for ops in grouped for g in obs.grouping_indices for i in g for w in ops[i].pauli_rep
+        ]
+        return [(words[word], word) for word in dict.fromkeys([*first, *words]) if word in words]
+    if not isinstance(obs, (Sum, SProd, Prod)):
+        return [(1.0, qml.expval(obs))]
+    return [
+        (_real(c) * weight, part)
+        for c, op in zip(*obs.terms(), strict=True)
+        for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
+    ]
+
+
+def _count_terms(obs: Operator) -> int:
+    if isinstance(obs, SProd):
+        return _count_terms(obs.base)
+    if isinstance(obs, Sum):
+        return sum(map(_count_terms, obs.operands))
+    return math.prod(map(_count_terms, obs.operands)) if isinstance(obs, Prod) else 1
+
+
+def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
+    """The coefficients and terms of an observable that is a sum, a product or a multiple."""
+    if not isinstance(obs, (qml.ops.CompositeOp, SProd)):
+        return []
+    return list(zip(*obs.terms(), strict=True))
+
+
+def _real(value: Tensor) -> float:
+    return float(scalar(value, "A coefficient of an observable").real)

@@ -1,0 +1,70 @@
+"""From any tape to tapes that are one execution each: one circuit, one basis and one primitive."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._frameworks.trees import Batch, Result, squeezed, unsqueezed
+from pennylane_epsr._planner import Wire
+from pennylane_epsr._tapes.labels import sealed, unsealed
+
+
+def is_estimated(mp: MeasurementProcess) -> bool:
+    """Whether the Estimator takes this measurement. The Sampler takes all others."""
+    return isinstance(mp, (ExpectationMP, VarianceMP)) and bool(getattr(mp.obs, "pauli_rep", None))
+
+
+@qml.transform
+def seal_labels(tape: QuantumScript) -> Batch:
+    """PennyLane's decompositions would take a tuple for several wires."""
+    return [sealed(tape)], itemgetter(0)
+
+
+@qml.transform
+def unseal_labels(tape: QuantumScript, wires: Sequence[Wire]) -> Batch:
+    return unsealed([tape], wires), itemgetter(0)
+
+
+@qml.transform
+def split_shot_vector(tape: QuantumScript) -> Batch:
+    """A tape for each entry of a shot vector."""
+    if not tape.shots.has_partitioned_shots:
+        return [tape], itemgetter(0)
+    return [QuantumScript(tape.operations, tape.measurements, n) for n in tape.shots], tuple
+
+
+@qml.transform
+def split_primitives(tape: QuantumScript) -> Batch:
+    """One tape of means for the Estimator, and one of all other measurements for the Sampler.
+
+    A variance becomes ⟨O²⟩ − ⟨O⟩², so that error mitigation acts on both of its parts.
+    """
+    means, sampled = [], []
+    for mp in tape.measurements:
+        if not is_estimated(mp):
+            sampled.append(mp)
+        elif isinstance(mp, VarianceMP):
+            square = mp.obs.pauli_rep @ mp.obs.pauli_rep
+            square.simplify(0)
+            means += [qml.expval(mp.obs), qml.expval(square.operation(mp.obs.wires))]
+        else:
+            means.append(mp)
+    groups = [group for group in (means, sampled) if group]
+    are_estimated = list(map(is_estimated, tape.measurements))
+    are_variances = [isinstance(mp, VarianceMP) for mp in tape.measurements]
+
+    def join(results: Sequence[Result]) -> Result:
+        of_means = iter(unsqueezed(results[0], len(means)) if means else ())
+        of_sampled = iter(unsqueezed(results[-1], len(sampled)) if sampled else ())
+        values = []
+        for estimated, is_variance in zip(are_estimated, are_variances, strict=True):
+            value = next(of_means if estimated else of_sampled)
+            values.append(
+                qml.math.real(next(of_means)) - value**2 if estimated and is_variance else value
+            )
+        return squeezed(values)
+
+    return [QuantumScript(tape.operations, group, tape.shots) for group in groups], join

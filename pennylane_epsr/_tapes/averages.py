@@ -1,0 +1,138 @@
+"""From a tape's measurements to the planner's formulas, and what only the bridge needs of them."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import (
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    ShadowExpvalMP,
+    VarianceMP,
+)
+
+from pennylane_epsr._frameworks.values import Tensor
+from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
+from pennylane_epsr._gates.reading.observables import TermCatalogue
+from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
+from pennylane_epsr._planner import OperatorSum, Wire
+from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
+
+from .circuit import Circuit
+
+AVERAGES = (ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP)
+
+
+class ReadMeasurements(NamedTuple):
+    """A tape's measurements.
+
+    Attributes:
+        formulas: the planner's record of them.
+        catalogue: PennyLane's measurement for each term and observable that has one.
+        selections: for postselected probabilities, what picks them from those with the kept wires.
+    """
+
+    formulas: Formulas
+    catalogue: TermCatalogue
+    selections: Sequence[Callable[[Tensor], Tensor] | None]
+
+
+def read_measurements(
+    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool
+) -> ReadMeasurements:
+    """The measurements that follow this circuit."""
+    wires = (wire for mp in measurements for wire in mp.wires)
+    catalogue = TermCatalogue(norm_wire=None if keeps_norm else next(wires, None))
+    each, start = [], circuit.size
+    for mp in measurements:
+        each.append(_formula(mp, start, circuit, catalogue))
+        start += len(mp.obs.data) if mp.obs is not None else 0
+    kept = (
+        _parts({(): OperatorSum.projector(circuit.kept)}, {}, catalogue) if circuit.kept else None
+    )
+    formulas = Formulas(
+        tuple(catalogue.terms),
+        tuple(catalogue.supports),
+        tuple(catalogue.observables),
+        tuple(each),
+        kept,
+    )
+    selections = [
+        partial(_selected, len(mp.wires), _probed(mp, circuit.kept), circuit.kept)
+        if circuit.kept and isinstance(mp, ProbabilityMP)
+        else None
+        for mp in measurements
+    ]
+    return ReadMeasurements(formulas, catalogue, selections)
+
+
+def _formula(
+    mp: MeasurementProcess, start: int, circuit: Circuit, catalogue: TermCatalogue
+) -> Formula:
+    """The formula of a measurement whose parameters are numbered from `start`."""
+    _require_average(mp)
+
+    def direct(measurement: MeasurementProcess) -> tuple[ObservablePart, ...]:
+        return (ObservablePart((), *catalogue.measurement(measurement)),)
+
+    kept, is_variance = circuit.kept, isinstance(mp, VarianceMP)
+    data = range(start, start + (len(mp.obs.data) if mp.obs is not None else 0))
+    is_constant = not kept and circuit.free.isdisjoint(data)
+    if is_constant and not is_variance:
+        return Formula(direct(mp))
+    if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
+        terms = polynomial(mp.obs, circuit.free, start)
+        square = _parts(multiplied(terms, terms), kept, catalogue) if is_variance else None
+        return Formula(_parts(terms, kept, catalogue), square)
+    if is_variance and mp.mv is not None and not kept:
+        return Formula(direct(qml.expval(mp.mv)), direct(qml.expval(mp.mv * mp.mv)))
+    if isinstance(mp, ProbabilityMP) and mp.obs is None and mp.mv is None and mp.wires:
+        return Formula(direct(qml.probs(wires=_probed(mp, kept))))
+    reason = "under postselection" if kept else "with trainable parameters in its observable"
+    raise ValueError(
+        f"The measurement {mp} cannot be differentiated {reason}. Use expval or var of an "
+        "observable, or probs of named wires."
+    )
+
+
+def _parts(
+    terms: Polynomial, kept: KeptOutcomes, catalogue: TermCatalogue
+) -> tuple[ObservablePart, ...]:
+    if kept:
+        keeping = OperatorSum.projector(kept)
+        terms = {monomial: keeping @ operator @ keeping for monomial, operator in terms.items()}
+    return tuple(
+        ObservablePart(monomial, *catalogue.operator(operator))
+        for monomial, operator in terms.items()
+    )
+
+
+def _probed(mp: MeasurementProcess, kept: KeptOutcomes) -> list[Wire]:
+    return list(dict.fromkeys([*mp.wires, *kept]))
+
+
+def _require_average(mp: MeasurementProcess) -> None:
+    if isinstance(mp, AVERAGES):
+        return
+    name = re.sub(r"(?<=.)([A-Z])", r"_\1", type(mp).__name__.removesuffix("MP")).lower()
+    is_of_state = isinstance(mp, qml.measurements.StateMeasurement)
+    other_way = ", or diff_method='backprop'" if is_of_state else ""
+    raise ValueError(
+        f"The measurement {name} cannot be differentiated by shifts: it is not an average "
+        f"over the circuit's outcomes. Use expval, var or probs{other_way}."
+    )
+
+
+def _selected(count: int, probed: list[Wire], kept: KeptOutcomes, probabilities: Tensor) -> Tensor:
+    """The probabilities of the first `count` wires of `probed`, with the kept outcomes."""
+    outcomes = np.arange(2 ** len(probed))
+    bits = {wire: outcomes >> place & 1 for place, wire in enumerate(reversed(probed))}
+    is_kept = np.all([bits[wire] == value for wire, value in kept.items()], axis=0)
+    grouped = is_kept.reshape(2**count, -1)  # at most one kept outcome in each row
+    picks = grouped.argmax(axis=1) + grouped.shape[1] * np.arange(len(grouped))
+    mask = grouped.any(axis=1).astype(float)
+    return probabilities[..., picks] * qml.math.convert_like(mask, probabilities)

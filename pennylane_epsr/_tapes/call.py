@@ -1,0 +1,147 @@
+"""One call: the derivatives that are wanted, the options, the target and the tapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from pennylane.measurements import Shots
+
+from pennylane_epsr._devices.target import Target
+from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._gates.rewriting.postselection import ALL_LATER_GATES
+from pennylane_epsr._planner.records import RuleSettings
+from pennylane_epsr._rules.checks import integer
+
+from .options import HESSIAN_SHIFTS, PER_PARAMETER, Options
+
+MAX_ORDER = 170
+
+# The keyword under which PennyLane hands a call on to the transform.
+CALL = "_call"
+
+
+@dataclass(frozen=True)
+class Call:
+    """The derivatives that one call of a QNode or a transform is asked for.
+
+    The three constructors parse what the user gave, and `open_call` adds the device and the tapes.
+    A call on a bare tape has neither.
+
+    Attributes:
+        tapes: the QNode's tapes, after its own transforms.
+        is_prepared: whether those are prepared already.
+    """
+
+    order: int
+    is_hessian: bool
+    argnum: Any
+    options: Options
+    target: Target = field(default_factory=Target)
+    tapes: Tapes = ()
+    is_prepared: bool = False
+
+    @classmethod
+    def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Call":
+        _refuse_extra("epsr", "argnum", extra)
+        return cls(1, False, argnum, Options.parse(options))
+
+    @classmethod
+    def derivative(
+        cls, order: Any = None, *extra: Any, argnum: Any = None, **options: Any
+    ) -> "Call":
+        _refuse_extra("epsr_derivative", "order", extra)
+        if order is None:
+            raise TypeError(
+                "`epsr_derivative` needs an `order`, as in epsr_derivative(circuit, 2)."
+            )
+        if (order := integer("order", order, minimum=0)) > MAX_ORDER:
+            raise ValueError(
+                f"`order` is {order}, but past {MAX_ORDER} its factorial is beyond double "
+                "precision. Use a lower one, or apply `shift_rule` yourself."
+            )
+        return cls(order, False, argnum, Options.parse(options))
+
+    @classmethod
+    def hessian(cls, argnum: Any = None, *shifts: Any, **options: Any) -> "Call":
+        _refuse_extra("epsr_hessian", "off_diagonal_shifts", shifts[2:])
+        options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
+        return cls(2, True, argnum, Options.parse(options, is_hessian=True))
+
+    def on(self, **changes: Any) -> "Call":
+        """The same, with these fields of its target changed."""
+        return replace(self, target=replace(self.target, **changes))
+
+    def with_options(self, **changes: Any) -> "Call":
+        """The same, with these checked options."""
+        return replace(self, options=replace(self.options, **changes))
+
+    def overridden(self, given: dict[str, Any]) -> "Call":
+        """The same, with these unchecked options in the place of its own."""
+        options = {name: value for name, value in given.items() if name != "argnum"}
+        checked = Options.parse(options)
+        changes = {name: getattr(checked, name) for name in options}
+        if checked.budget or checked.total_shots:
+            changes |= {"budget": checked.budget, "total_shots": checked.total_shots}
+        return replace(self.with_options(**changes), argnum=given.get("argnum", self.argnum))
+
+    def warn_of_idle_subsample(self, reason: str) -> None:
+        """Say once that `subsample`, if it is set, can save nothing."""
+        if self.options.subsample:
+            self.target.warn_once(f"`subsample` saves nothing here, as {reason}.")
+
+    def cones(self, shots: Shots) -> str:
+        """The setting of the option `cones` that holds for a tape with these shots."""
+        # Whoever asks for single shots estimates each entry's variance. `ShotAdaptiveOptimizer`
+        # then divides by that variance, so no entry may be an exact zero that has none.
+        has_single_shots = shots.has_partitioned_shots and shots.total_shots == shots.num_copies
+        if self._is_indivisible or has_single_shots:
+            return "off"
+        return self.options.cones or ("commuting" if self.target.device.is_ideal else "wires")
+
+    def postselection_cones(self, shots: Shots) -> str | None:
+        """The same for deciding which postselections to move. With None, all of them are moved."""
+        if not self.target.postselects:
+            return None
+        return self.cones(shots) if self.target.joining is None else ALL_LATER_GATES
+
+    @property
+    def _is_indivisible(self) -> bool:
+        return self.target.device.reads_measurements or self.target.is_plain
+
+    def rule_settings(self, shots: Shots) -> RuleSettings:
+        """The options that the rules for a tape with these shots depend on."""
+        options = self.options
+        return RuleSettings(
+            cones=self.cones(shots),
+            allocation=options.allocation,
+            tol=options.tol,
+            max_shift=options.max_shift,
+            with_shots=bool(shots),
+            is_indivisible=self._is_indivisible,
+            has_usual_shifts=self.target.is_plain,
+        )
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether an option refers to trainable parameters by their position."""
+        names = (*PER_PARAMETER, *HESSIAN_SHIFTS)
+        return self.argnum is not None or any(getattr(self.options, name) for name in names)
+
+    @property
+    def is_in_gates(self) -> bool:
+        """Whether this is a Hessian whose options name the entries of the gates' Hessian."""
+        has_shifts = any(getattr(self.options, name) for name in HESSIAN_SHIFTS)
+        return self.is_hessian and (has_shifts or np.ndim(self.argnum) == 2)
+
+    def entries(self, indices: Sequence[int]) -> list[tuple[int, ...]]:
+        """The wanted derivatives among these variables."""
+        if self.is_hessian:
+            return list(combinations_with_replacement(sorted(indices), 2))
+        return [(index,) * self.order for index in indices]
+
+
+def _refuse_extra(function: str, last: str, extra: Sequence[Any]) -> None:
+    if extra:
+        raise TypeError(f"`{function}` takes options after `{last}` only by name, got {extra}.")

@@ -1,0 +1,141 @@
+"""From a prepared tape to the planner's record of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._devices.mark import is_derivative
+from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, scalar
+from pennylane_epsr._gates.reading.natives import is_native
+from pennylane_epsr._gates.reading.record import Detail, read_gates
+from pennylane_epsr._gates.reading.usable import require_finite, require_real
+from pennylane_epsr._planner.records import (
+    Entry,
+    ParameterSlopes,
+    ParameterValue,
+    Problem,
+    Variable,
+)
+
+from .averages import ReadMeasurements, read_measurements
+from .call import Call
+from .circuit import Circuit
+from .joined_wires import CircuitProbe, JoinedWires
+from .labels import sealed, sealed_label
+from .linearity import require_same_readout
+from .variables import with_hessian_shifts
+
+# For a second-order entry, the second derivative of each tape parameter that has one.
+Curvatures = Mapping[Entry, ParameterSlopes]
+
+
+class ReadTape(NamedTuple):
+    """A problem for the planner, and the operators and values behind its records.
+
+    Attributes:
+        parts: the operators of each gate's parts, where reverse mode may be used.
+        max_growth: the option, as far as it holds for this tape.
+        joined: what the transforms on the device add to its cones.
+    """
+
+    tape: QuantumScript
+    problem: Problem
+    circuit: Circuit
+    measurements: ReadMeasurements
+    parts: Sequence[Sequence[Operator]]
+    max_growth: float
+    joined: JoinedWires
+
+
+def read_tape(
+    tape: QuantumScript,
+    variables: Sequence[Variable],
+    entries: Sequence[Entry],
+    call: Call,
+    curvatures: Curvatures | None = None,
+) -> ReadTape:
+    """The problem of finding the partial derivatives `entries`, in these variables."""
+    with qml.QueuingManager.stop_recording():
+        return _read(tape, variables, entries, call, curvatures or {})
+
+
+def _read(
+    tape: QuantumScript,
+    variables: Sequence[Variable],
+    entries: Sequence[Entry],
+    call: Call,
+    curvatures: Curvatures,
+) -> ReadTape:
+    used = {index for entry in entries for index in entry}
+    variables = [v if index in used else Variable() for index, v in enumerate(variables)]
+    variables = with_hessian_shifts(variables, entries, call.options)
+    all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
+    moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
+    require_finite(tape)
+    if call.target.device.reads_measurements and call.target.transforms:
+        require_same_readout(tape, call.target.transforms)
+    inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
+    require_real(inner)
+    settings = call.rule_settings(tape.shots)
+    circuit = Circuit.of(inner, moved, call.postselection_cones(tape.shots), device_wires)
+
+    angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
+    moving = {angle.gate for slopes in angles.values() for angle in slopes}
+    multiplied = {index for monomial in angles if len(monomial) > 1 for index in monomial}
+    # A circuit that is itself part of a derivative may have grown already.
+    max_growth = 1 if is_derivative(tape.shots) else call.options.max_growth
+    if max_growth > 1 and any(map(is_native, circuit.ops)):
+        max_growth = 1  # a circuit of native gates may run verbatim, and then takes no other gate
+    detail = _detail(max_growth, entries, call)
+    order = max(map(len, entries), default=0)
+    has_batch, is_exact = circuit.batch is not None, call.target.device.has_exact_evolutions
+    has_noisy_parts = call.target.joining is not None and call.target.joining.decomposes
+    gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
+    # Samples are shares of 1, whatever the gates do.
+    keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
+    measurements = read_measurements(inner.measurements, circuit, keeps_norm)
+    joined = JoinedWires()
+    has_cones = all(gate.kind.is_local for gate in gates.records)
+    if (pipelines := call.target.joining) and moving:
+        shifted = sorted({angle for slopes in angles.values() for angle in slopes})
+        labels = *tape.wires, *call.target.device.wires
+        probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
+        if circuit.kept:
+            probe.require_quiet_outcomes(pipelines)
+        if has_cones and not measurements.formulas.has_open_shape:
+            joined = probe.joined_wires(gates.records, pipelines)
+            if not settings.is_indivisible and probe.has_noise_by_basis(pipelines):
+                settings = settings._replace(cones="off", is_indivisible=True)
+    if joined.reach and settings.cones == "commuting":
+        settings = settings._replace(cones="wires")
+    if joined.reach and not joined.is_by_folding:
+        max_growth = 1  # the longer circuits would be built from the cones of the user's gates
+    problem = Problem(
+        gates=gates.records,
+        angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),
+        formulas=measurements.formulas,
+        variables=tuple(variables),
+        entries=tuple(entries),
+        settings=settings,
+        added_reach=joined.reach,
+        curvatures=tuple(curvatures.items()),
+        stated=tuple(circuit.stated.items()),
+        values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
+    )
+    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined)
+
+
+def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:
+    """Reverse mode gives first derivatives only, which cannot be differentiated again."""
+    if max_growth == 1:
+        return Detail.RULES
+    is_first = all(len(entry) == 1 for entry in entries) and not call.target.may_nest
+    return Detail.PARTS if is_first else Detail.COUNTS
+
+
+def _value(index: int, value: Tensor) -> ParameterValue:
+    number = None if is_abstract(value) else float(scalar(value, "A coefficient").real)
+    return ParameterValue(index, number, is_traced(value))

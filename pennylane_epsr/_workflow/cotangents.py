@@ -1,0 +1,99 @@
+"""Which samples of a batch are differentiated for a cotangent, and with what weights.
+
+The gradient is Σ cᵢ·Jᵢ over the samples, and the cotangents cᵢ are known before any Jᵢ is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._frameworks.values import Tensor, concrete
+from pennylane_epsr._rules.apportion import sample_weights
+from pennylane_epsr._rules.checks import Floats
+from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.samples import Samples
+from pennylane_epsr._tapes.seeds import generator_for
+
+# For each tape, the cotangent of each measurement, through all portions of its shots.
+Cotangents = Sequence[Sequence[Tensor]]
+
+
+def in_full(tapes: Sequence[QuantumScript], _: Cotangents) -> list[Floats | None]:
+    """All samples, whatever the cotangents are."""
+    return [None] * len(tapes)
+
+
+def all_or_none(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Floats | None]:
+    """Autograd asks for the rows of a Jacobian one by one, and one run should serve them all."""
+    is_zero = not any(concrete(leaf).any() for leaves in cotangents for leaf in leaves)
+    return [np.zeros(tape.batch_size or 1) if is_zero else None for tape in tapes]
+
+
+def non_zero(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Floats | None]:
+    """Each entry whose cotangent is not exactly zero."""
+    return [
+        _entries(*pair).any(axis=1).astype(float) for pair in zip(tapes, cotangents, strict=True)
+    ]
+
+
+@dataclass
+class SampleDraw:
+    """`subsample`: the first cotangent of a forward pass draws its samples.
+
+    A second one shows that they are the rows of a Jacobian, which needs all samples. Autograd and
+    torch give no sign of that before, so the warning says if the first row came from a draw.
+    """
+
+    call: Call
+    count: int
+    is_first: bool = True
+    has_drawn: bool = False
+
+    def __call__(
+        self, tapes: Sequence[QuantumScript], cotangents: Cotangents
+    ) -> list[Floats | None]:
+        if not self.is_first:
+            reason = "one call gets several cotangents, as in a Jacobian"
+            if self.has_drawn:
+                reason += (
+                    ". Its first row came from a draw, and so is unbiased but noisy. Leave the "
+                    "option out to get that row from all samples"
+                )
+            self.call.warn_of_idle_subsample(reason)
+            return all_or_none(tapes, cotangents)
+        self.is_first = False
+        samples, entries = Samples.of(tapes), list(map(_entries, tapes, cotangents))
+        sizes = np.zeros(samples.size)
+        for places, rows in zip(samples.of_tapes, entries, strict=True):
+            if places is not None:
+                sizes[places] = np.hypot(sizes[places], np.hypot.reduce(rows, axis=1))
+        if np.count_nonzero(sizes) <= self.count or not np.isfinite(sizes).all():
+            return non_zero(tapes, cotangents)
+        self.has_drawn = True
+        values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
+        rng = generator_for(self.call, lambda: [sizes, *values])
+        return samples.weights_by_tape(sample_weights(sizes, self.count, rng))
+
+
+def samples_to_draw(tapes: Sequence[QuantumScript], call: Call) -> int | None:
+    """`subsample`, where it can save something on these tapes. Elsewhere it warns."""
+    if (count := call.options.subsample) is None:
+        return None
+    if call.target.may_nest:
+        call.warn_of_idle_subsample("a QNode with `max_diff` above 1 may be differentiated twice")
+    elif Samples.of(tapes).size <= count:
+        call.warn_of_idle_subsample(
+            f"a call has no batch of more than {count} samples. A loop or jax.vmap is many calls"
+        )
+    else:
+        return count
+    return None
+
+
+def _entries(tape: QuantumScript, leaves: Sequence[Tensor]) -> Floats:
+    """The sizes of the cotangents, with a row for each entry of the batch."""
+    return np.hstack(
+        [abs(concrete(x)).reshape(tape.batch_size or 1, -1) for x in leaves], dtype=float
+    )

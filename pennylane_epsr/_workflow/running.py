@@ -1,0 +1,202 @@
+"""A call with our `diff_method`: its forward pass, and what the framework gets for the way back."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.math import Interface
+from pennylane.tape import QuantumScript
+
+from pennylane_epsr._devices.mark import MarkedShots, mark_of
+from pennylane_epsr._frameworks.guards import derivative_guard
+from pennylane_epsr._frameworks.trees import Result, Tapes, tree_map
+from pennylane_epsr._frameworks.values import Tensor, is_traced, is_variable
+from pennylane_epsr._gates.known import is_postselection
+from pennylane_epsr._gates.reading.usable import require_finite, require_real
+from pennylane_epsr._gates.rewriting.postselection import deferred
+from pennylane_epsr._planner import ShotPolicy
+from pennylane_epsr._tapes.call import CALL, Call
+from pennylane_epsr._tapes.forward import forward_pass, has_trainable_batch
+from pennylane_epsr._tapes.labels import sealed, sealed_label
+from pennylane_epsr._tapes.seeds import with_fixed_seed
+
+from .batch_of_one import DeviceShapes
+from .config import with_call
+from .cotangents import SampleDraw, all_or_none, in_full, non_zero, samples_to_draw
+from .derivatives import BEYOND_MAX_DIFF, differentiate_all
+from .dry_run import DryRun
+from .hooks import JVP_HOOK, require_hooks
+from .products import Products, Weigh, jit_products
+from .result_cache import cache_step
+from .runner import Runner
+from .threads import active_dry_run
+
+Execute = Callable[[Tapes], Sequence[Result]]
+
+INTERFACES = (Interface.AUTOGRAD, Interface.TORCH, Interface.JAX, Interface.JAX_JIT)
+
+
+def run(
+    original: Callable[..., Sequence[Result]],
+    tapes: Tapes,
+    device: qml.devices.Device,
+    config: ExecutionConfig,
+    program: Any,
+) -> Sequence[Result]:
+    """PennyLane's `run`, for our `diff_method` and for our tapes."""
+    call: Call | None = config.gradient_keyword_arguments.get(CALL)
+    dry_run = active_dry_run(tapes)
+    if call is None and not (dry_run or any(isinstance(t.shots, MarkedShots) for t in tapes)):
+        return original(tapes, device, config, program)
+    if call is None:
+        return original(tapes, device, config, Runner(device, config, program, dry_run))
+
+    is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
+    for tape in tapes if is_followed else ():
+        _check(tape, call)
+    prepared, call = tapes, call.on(has_cache=cache_step(program) is not None)
+    (tapes, join), call = forward_pass(tapes, call, is_followed)
+    for tape in tapes if is_followed else ():
+        require_real(tape)
+    if is_followed and dry_run is not None:
+        dry_run.note_forward_pass(call, prepared, list(map(_with_trainable, tapes)))
+
+    # Compiled code runs later, and PennyLane has declared its shapes as we do.
+    is_compiled = config.interface == Interface.JAX_JIT
+    shapes = DeviceShapes() if is_followed else None
+    may_stack = call.options.broadcast is None
+    runner = Runner(device, with_call(config, call), program, dry_run, shapes, may_stack)
+    if is_followed and call.target.may_nest and not is_compiled:
+        # Autograd and torch may ask for one order several times. PennyLane's cache misses such a
+        # repeat if only one of the two is traced, so the call remembers what it has paid for.
+        if call.options.budget or call.target.has_cache:
+            runner = replace(runner, paid={})
+        if call.options.budget:  # each repeat must get the same tapes
+            call = with_fixed_seed(call).on(is_nested=True)
+    if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
+        guard = _max_diff_guard(tapes, config)
+        results = _run_followed(tapes, call, runner)
+        results = results if guard is None else tree_map(partial(_guarded, guard), results)
+    else:
+        results = original(tapes, device, runner.config, runner)
+    return join(results if shapes is None or is_compiled else shapes.restored(results))
+
+
+def _run_followed(tapes: Tapes, call: Call, runner: Runner) -> Sequence[Result]:
+    """A forward pass with our products behind it, and behind theirs for each further order."""
+    config, device, count = runner.config, runner.device, samples_to_draw(tapes, call)
+    is_autograd = config.interface == Interface.AUTOGRAD
+    nested = call.on(is_nested=call.target.may_nest)
+
+    def products_over(execute: Execute, first: Call, keeps_traced: bool = False) -> Products:
+        weigh: Weigh = all_or_none if is_autograd else non_zero
+        if runner.paid is not None and call.options.budget:
+            weigh = in_full
+        elif count is not None:
+            weigh = SampleDraw(call, count)
+        return Products(
+            evaluate=partial(_evaluate, execute, first, runner.dry_run),
+            evaluate_nested=partial(_evaluate, execute, nested, runner.dry_run),
+            weigh=weigh,
+            warn=call.warn_of_idle_subsample if count else lambda _: None,
+            keeps_traced=keeps_traced,
+        )
+
+    forward: Execute = runner.execute
+    if count is not None and config.interface in (Interface.JAX, Interface.JAX_JIT):
+        from .jax_boundary import execute_with_cotangents
+
+        marked = tuple(map(_with_trainable, tapes))
+        return execute_with_cotangents(marked, partial(products_over, forward, call), call, device)
+    products = products_over(forward, nested, keeps_traced=is_autograd)
+    for order in range(2, config.derivative_order + 1):
+        execute = partial(_boundary(config), execute_fn=forward, jpc=products, device=device)
+        products = products_over(execute, call if order == config.derivative_order else nested)
+        # One call of autograd's serves all its traces. A second would box the results twice.
+        forward = forward if is_autograd else execute
+    if config.interface == Interface.JAX_JIT and config.derivative_order > 1:
+        config = replace(config, interface=Interface.JAX)  # only the innermost call leaves the code
+    return _through_boundary(tapes, forward, products, config, device)
+
+
+def _max_diff_guard(tapes: Tapes, config: ExecutionConfig) -> Tensor | None:
+    """Under `jax.jit`, a zero that refuses an order above `max_diff`.
+
+    JAX must meet it before PennyLane's callback, whose own error names no way out.
+    """
+    if config.interface != Interface.JAX_JIT:
+        return None
+    values = (value for tape in tapes for value in tape.get_parameters(trainable_only=False))
+    if not (variables := list(filter(is_variable, values))):
+        return None
+    return derivative_guard(variables, config.derivative_order, BEYOND_MAX_DIFF)
+
+
+def _guarded(guard: Tensor, result: Tensor) -> Tensor:
+    """JAX would drop a guard that no result depends on."""
+    is_float = "float" in str(getattr(result, "dtype", ""))
+    return result + guard.astype(result.dtype) if is_float else result
+
+
+def _evaluate(
+    execute: Execute, call: Call, dry_run: DryRun | None, tapes: Tapes, moving: Tapes
+) -> tuple[Result, Result]:
+    """The results of some tapes and the Jacobians of others, from one run."""
+    with nullcontext() if dry_run is None else dry_run.meter.at_once():
+        shifted, combine = differentiate_all(moving, call, dry_run)
+        results = execute((*tapes, *shifted)) if tapes or shifted else ()
+    return tuple(results[: len(tapes)]), combine(results[len(tapes) :])
+
+
+def _boundary(config: ExecutionConfig) -> Any:
+    return import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
+
+
+def _through_boundary(
+    tapes: Tapes,
+    forward: Execute,
+    products: Products,
+    config: ExecutionConfig,
+    device: qml.devices.Device,
+) -> Sequence[Result]:
+    if config.interface == Interface.JAX_JIT and any(map(has_trainable_batch, tapes)):
+        if not JVP_HOOK.is_set:
+            import_module(JVP_HOOK.module)
+            JVP_HOOK.wrap(jit_products)
+            require_hooks((JVP_HOOK,))
+        tapes = [tape.copy(shots=MarkedShots(tape.shots, mark_of(tape.shots))) for tape in tapes]
+    marked = tuple(map(_with_trainable, tapes))
+    results: Sequence[Result] = _boundary(config)(marked, forward, products, device=device)
+    return results
+
+
+def _check(tape: QuantumScript, call: Call) -> None:
+    """Refuse what the device cannot give, before even the forward pass is paid for."""
+    device = call.target.device
+    require_finite(tape)
+    if any(map(is_postselection, tape.operations)):
+        values = tape.get_parameters(trainable_only=False)
+        free = {index for index, value in enumerate(values) if is_traced(value)}
+        cones = call.postselection_cones(tape.shots)
+        with qml.QueuingManager.stop_recording():
+            deferred(sealed(tape), free, cones, list(map(sealed_label, device.wires)))
+    if tape.shots:
+        batch = (tape.batch_size or 1) * call.target.pieces
+        batch = min(batch, call.options.subsample or batch)
+        has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
+        roundings = [
+            device.mean_rounding if getattr(mp.obs, "pauli_rep", None) else device.sample_rounding
+            for mp in tape.measurements
+        ]
+        policy = ShotPolicy(tuple(tape.shots), batch, device, call.options.on_shots)
+        policy.check(roundings, 1 + has_variance)
+
+
+def _with_trainable(tape: QuantumScript) -> QuantumScript:
+    trainable = qml.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, sorted(trainable))
