@@ -16,7 +16,7 @@ from ._compat.versions import warn_if_untested as _warn_if_untested
 from ._rules.band import band_rule
 from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
-from ._workflow.names import register as _register
+from ._workflow.wrappers import register as _register
 
 __version__ = "0.6.0"
 

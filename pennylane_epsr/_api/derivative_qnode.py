@@ -19,10 +19,10 @@ from pennylane_epsr._tapes.linearity import is_linear
 from pennylane_epsr._tapes.options import PER_PARAMETER
 from pennylane_epsr._tapes.prepare import prepare
 from pennylane_epsr._workflow.derivatives import batches_of, differentiate_all
+from pennylane_epsr._workflow.dry_run import active_dry_run
 from pennylane_epsr._workflow.hooks import is_epsr, require_no_capture
 from pennylane_epsr._workflow.opening import RunSettings, open_call
 from pennylane_epsr._workflow.planning import plan_call
-from pennylane_epsr._workflow.threads import active_dry_run
 
 from .by_argument import ByArgument
 from .qnodes.arguments import argument_reader

@@ -1,15 +1,18 @@
 """One call: the derivatives that are wanted, the options, the target and the tapes."""
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from pennylane.measurements import Shots
+from scipy.sparse import issparse
 
 from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._frameworks.values import Tensor, concrete
 from pennylane_epsr._gates.rewriting.postselection import ALL_LATER_GATES
 from pennylane_epsr._planner.records import RuleSettings
 from pennylane_epsr._rules.checks import integer
@@ -145,3 +148,24 @@ class Call:
 def _refuse_extra(function: str, last: str, extra: Sequence[Any]) -> None:
     if extra:
         raise TypeError(f"`{function}` takes options after `{last}` only by name, got {extra}.")
+
+
+def generator_for(call: Call, values: Callable[[], Iterable[Tensor]]) -> np.random.Generator:
+    """That of `seed`, or else of the device.
+
+    An integer is mixed with the `values`, so that no two steps and no two samples share a draw.
+    """
+    seed = call.target.seed if call.options.seed is None else call.options.seed
+    if not isinstance(seed, int):
+        return np.random.default_rng(seed)
+    checksum = 0
+    for value in map(concrete, values()):
+        checksum = zlib.crc32((value.data if issparse(value) else value).tobytes(), checksum)
+    return np.random.default_rng([seed, checksum])
+
+
+def with_fixed_seed(call: Call) -> Call:
+    """The call, with a seed under which equal tapes get equal draws."""
+    if isinstance(call.options.seed, int):
+        return call
+    return call.with_options(seed=int(generator_for(call, tuple).integers(2**32)))

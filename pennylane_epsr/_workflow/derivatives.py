@@ -29,9 +29,7 @@ from pennylane_epsr._tapes.results import Shape, outputs_of, result_shape, sampl
 
 from .dry_run import DryRun
 from .meter import Submission
-from .planning import CallPlan, in_parameters, plan_call
-from .spending import f0_rows
-from .tape_plan import TapePlan
+from .planning import CallPlan, TapePlan, f0_rows, in_parameters, plan_call
 
 REVERSE_UNDER_NOISE = (
     "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "

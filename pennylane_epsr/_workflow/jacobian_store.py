@@ -10,7 +10,8 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._frameworks.trees import Result, tree_map
 from pennylane_epsr._frameworks.values import Tensor, concrete
 from pennylane_epsr._rules.checks import Integers
-from pennylane_epsr._tapes.samples import with_entries
+
+from .samples import with_entries
 
 # Runs some tapes, and the shifted tapes of others. It gives the results and the Jacobians.
 Evaluate = Callable[[Sequence[QuantumScript], Sequence[QuantumScript]], tuple[Result, Result]]

@@ -14,8 +14,8 @@ from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._tapes.call import Call
 
+from .dry_run import active_dry_run
 from .hooks import require_hooks
-from .threads import active_dry_run
 
 # The warnings that were given for each device, for as long as the device lives.
 _warned: WeakKeyDictionary[qml.devices.Device, set[str]] = WeakKeyDictionary()

@@ -6,20 +6,116 @@ PennyLane's cache merges more of parameter-shift's circuits than of ours.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
+import numpy as np
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._devices.mark import mark_of
-from pennylane_epsr._frameworks.trees import Tapes
-from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._devices.mark import derivative_mark, mark_of
+from pennylane_epsr._frameworks.trees import Tapes, unsqueezed
+from pennylane_epsr._frameworks.values import Tensor, is_abstract, typical
+from pennylane_epsr._planner import (
+    CoefficientSizes,
+    NoStacks,
+    Packing,
+    Plan,
+    ShotPolicy,
+    Spending,
+    Wire,
+    WordMeansUse,
+)
+from pennylane_epsr._planner.records import BilledExecution, Problem
+from pennylane_epsr._tapes.building import MisshapenStack, tapes_of
+from pennylane_epsr._tapes.call import Call, generator_for
+from pennylane_epsr._tapes.circuit import Circuit
+from pennylane_epsr._tapes.columns import DENSE_WIRES, SPARSE_WIRES, ColumnMeasurer
+from pennylane_epsr._tapes.labels import sealed, unsealed
+from pennylane_epsr._tapes.options import Options
 from pennylane_epsr._tapes.problems import ReadTape, read_tape
+from pennylane_epsr._tapes.results import result_shape
+from pennylane_epsr._tapes.reversal import ReversalBuilder
+from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
 from .meter import executions_of, executions_under_transforms, total_shots
-from .spending import least_budget, plans_within
-from .tape_plan import TapePlan
+
+
+class ShiftedTapes(NamedTuple):
+    """A plan's tapes, with what is needed to read their results."""
+
+    tapes: Tapes
+    packing: Packing
+    measurer: ColumnMeasurer
+
+
+@dataclass(frozen=True)
+class TapePlan:
+    """How some partial derivatives of a prepared tape's measurements are found."""
+
+    call: Call
+    read: ReadTape
+    plan: Plan
+
+    @property
+    def tape(self) -> QuantumScript:
+        return self.read.tape
+
+    @property
+    def problem(self) -> Problem:
+        return self.read.problem
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.read.circuit
+
+    @cached_property
+    def packing(self) -> Packing:
+        return self.plan.packed(stacking_of(self.tape, self.circuit, self.problem, self.call))
+
+    @cached_property
+    def reversals(self) -> ReversalBuilder | None:
+        """What builds the executions in reverse, if there are any."""
+        reverse_pass = self.plan.reverse_pass
+        return reverse_pass and ReversalBuilder(self.circuit, self.read.parts, reverse_pass)
+
+    @property
+    def executions(self) -> list[BilledExecution]:
+        """The executions for all samples, if no transform and no cache changes the tapes."""
+        of_sample = self.plan.cost.epsr.executions
+        if not self.tape.shots:
+            count = self.packing.exact_executions(self.call.target.device.joins_outcomes)
+            of_sample = [BilledExecution(())] * count
+        return of_sample * (self.circuit.batch or 1)
+
+    def built(self) -> ShiftedTapes:
+        """New tapes for the device."""
+        packing, catalogue = self.packing, self.read.measurements.catalogue
+        with_shots, target = self.problem.settings.with_shots, self.call.target
+        measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, self._matrix_wires)
+        # The gates that `max_growth` allows bring noise of their own, which no plan foresees.
+        may_join = self.problem.settings.cones == "off" or self.read.max_growth > 1
+        joins = None if may_join else self.read.joined.joins
+        mark = derivative_mark(self.tape.shots, target.is_plain, joins)
+        with qml.QueuingManager.stop_recording():
+            try:
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+            except MisshapenStack:
+                packing = self.plan.packed(NoStacks())
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+        wires = *self.tape.wires, *target.device.wires
+        return ShiftedTapes(unsealed(tapes, wires), packing, measurer)
+
+    @property
+    def _matrix_wires(self) -> int:
+        """On how many wires a long sum may become a matrix. Only simulators do that well."""
+        if not self.call.target.device.is_simulator:
+            return 0
+        return DENSE_WIRES if self.circuit.is_traced else SPARSE_WIRES
+
 
 # Reads one of a call's tapes, given its place among them.
 Reader = Callable[[int, QuantumScript, Call], ReadTape]
@@ -147,3 +243,134 @@ def _highest_factor(plan: TapePlan) -> float:
     before = [total_shots(executions_of([tape], target.device)) for tape in tapes]
     after = map(total_shots, executions_under_transforms(tapes, target))
     return max([1.0, *(billed / shots for billed, shots in zip(after, before, strict=True))])
+
+
+def plans_within(budget: int | None, reads: Sequence[ReadTape], call: Call) -> list[TapePlan]:
+    """A plan for each tape. Without a budget, each tape spends what the other options say."""
+    pieces = min(call.target.pieces, len(reads))
+    if budget is None or len(reads) <= 1:
+        plans = [_plan(read, call, budget) for read in reads]
+    else:
+        plans = [_plan(read, call, call.options.budget, pieces) for read in reads]
+        shares = _shares(budget, reads, plans)
+        if sum(shares) > budget:
+            call.target.warn_once(
+                f"`budget` is {budget}, which all {len(reads)} tapes of this call must share. The "
+                f"least that gives an unbiased result is {sum(shares)} shots, so epsr spends that."
+            )
+        triples = zip(reads, plans, shares, strict=True)
+        plans = [_plan(read, call, share) if share else plan for read, plan, share in triples]
+    return list(map(partial(_tape_plan, call), range(len(reads)), reads, plans))
+
+
+def least_budget(plans: Sequence[TapePlan]) -> int:
+    """The fewest shots that give an unbiased result for all these tapes."""
+    return max(sum(_shares(0, [plan.read for plan in plans], [plan.plan for plan in plans])), 1)
+
+
+def _plan(read: ReadTape, call: Call, budget: int | None, pieces: int = 1) -> Plan:
+    tape, device = read.tape, call.target.device
+    options = call.options.on_shots._replace(budget=budget)
+    if read.circuit.discards_shots:  # an execution with few shots might keep none
+        options = options._replace(allocation="uniform")
+    samples = (read.circuit.batch or 1) * pieces
+    spending = Spending(
+        policy=ShotPolicy(tuple(tape.shots), samples, device, options, device.most_counts),
+        sizes=_coefficient_sizes(tape, read, call),
+        max_growth=read.max_growth,
+        knows_unshifted=_takes_f0(tape, read, call),
+        word_means=_word_means_use(read, call),
+    )
+    return Plan.of(read.problem, spending)
+
+
+def _shares(budget: int, reads: Sequence[ReadTape], plans: Sequence[Plan]) -> list[int]:
+    samples = [read.circuit.batch or 1 for read in reads]
+    return Plan.shares(budget, plans, samples, [_bar_to_drawing(read) is None for read in reads])
+
+
+def _tape_plan(call: Call, place: int, read: ReadTape, plan: Plan) -> TapePlan:
+    if plan.is_drawn:
+        if reason := _bar_to_drawing(read):
+            name = "budget" if call.options.total_shots is None else "total_shots"
+            given = f"`{name}` is {getattr(call.options, name)}"
+            raise ValueError(f"{given}, too few for all circuits. {reason}")
+        plan = plan.redrawn(generator_for(call, partial(_fingerprint, read, place)))
+    return TapePlan(call, read, plan)
+
+
+def _word_means_use(read: ReadTape, call: Call) -> WordMeansUse:
+    """When a simulator measures the bases of a circuit by `WordMeans`, all in one tape.
+
+    Such tapes cannot be differentiated again. With noise, each tape is dear to simulate.
+    """
+    device = call.target.device
+    footprints = (footprint for gate in read.problem.gates for footprint in gate.kind.footprints)
+    if (
+        not (device.takes_word_means and read.problem.settings.with_shots)
+        or read.circuit.is_traced
+        or (call.target.is_nested and call.options.budget)  # its plans must all be alike
+        or read.measurements.catalogue.opaque
+        or any(footprint.is_measurement for footprint in footprints)
+    ):
+        return WordMeansUse.NEVER
+    has_noise = device.adds_gates or device.amplitudes_per_wire > 2
+    if has_noise and call.options.broadcast is None:
+        return WordMeansUse.ALWAYS
+    return WordMeansUse.WHERE_WORDS_ARE_MANY
+
+
+def _coefficient_sizes(tape: QuantumScript, read: ReadTape, call: Call) -> CoefficientSizes:
+    parameters = {index for part in read.problem.formulas.parts() for index in part.monomial}
+    of_terms = call.target.coefficients
+    return CoefficientSizes(
+        tuple((index, abs(typical(read.circuit.values[index]))) for index in sorted(parameters)),
+        tuple(of_terms.get(mp.obs) or 1.0 for mp in sealed(tape).measurements) if of_terms else (),
+    )
+
+
+def _takes_f0(tape: QuantumScript, read: ReadTape, call: Call) -> bool:
+    """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
+    if call.options.f0 is None:
+        return False
+    written = [id(entry.measurement) for entry in read.measurements.catalogue.written]
+    if written != list(map(id, tape.measurements)):
+        return False
+    first = f0_rows(tape, call.options)[0][0]
+    shape = result_shape(tape.measurements[0], read.circuit.batch, len(tape.wires))
+    return bool(qml.math.ndim(first) == len(shape))
+
+
+def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
+    """`f0`, for each portion of the shots and each measurement."""
+    rows = unsqueezed(options.f0, max(tape.shots.num_copies, 1))
+    return [unsqueezed(row, len(tape.measurements)) for row in rows]
+
+
+def _bar_to_drawing(read: ReadTape) -> str | None:
+    """Why a budget may not draw this tape's circuits at random, if it may not."""
+    if read.circuit.kept or read.circuit.discards_shots:
+        return (
+            "But under postselection each of them needs shots, as the result is a share of those "
+            "that are kept."
+        )
+    if any(map(is_abstract, read.circuit.values)):
+        return (
+            "They would be drawn at random, and a compiled function would repeat one draw at every "
+            "call. Raise it, or take jax.grad of a QNode with diff_method='epsr', which draws anew."
+        )
+    return None
+
+
+def _fingerprint(read: ReadTape, place: int) -> list[Tensor]:
+    """A circuit's gates, terms and values, in a form that is the same in every process."""
+    numbers: dict[Wire, int] = {}
+
+    def numbered(wires: Iterable[Wire]) -> list[int]:
+        return [numbers.setdefault(wire, len(numbers)) for wire in wires]
+
+    gates = [(gate.kind.name, numbered(gate.wires)) for gate in read.problem.gates]
+    words = (dict(term.word) for term in read.problem.formulas.terms)
+    terms = [(numbered(word), list(word.values())) for word in words]
+    weights = [observable.weights for observable in read.problem.formulas.observables]
+    return [np.array(repr((place, gates, terms, weights))), *read.circuit.values]

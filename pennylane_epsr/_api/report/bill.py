@@ -9,7 +9,7 @@ from pennylane_epsr._planner.records import BilledExecution
 from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.building import gates_of
 from pennylane_epsr._workflow.meter import Meter, executions_under_transforms, total_shots
-from pennylane_epsr._workflow.tape_plan import TapePlan
+from pennylane_epsr._workflow.planning import TapePlan
 
 from .gradients import Gradient
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._frameworks.trees import Tapes
-from pennylane_epsr._tapes.samples import Samples
 from pennylane_epsr._workflow.dry_run import DryRun
 from pennylane_epsr._workflow.planning import CallPlan, plan_call
+from pennylane_epsr._workflow.samples import Samples
 
 from .naming import Names
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pennylane_epsr._frameworks.torch_models import SavedModel
-from pennylane_epsr._workflow.dry_run import DryRun
-from pennylane_epsr._workflow.threads import active_dry_run, dry_running
+from pennylane_epsr._workflow.dry_run import DryRun, active_dry_run, dry_running
 
 _numbers = count()
 

@@ -1,10 +1,14 @@
-"""The settings of an execution with our `diff_method`."""
+"""The word "epsr" as a `diff_method`."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial, wraps
 from typing import Any
 
+import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.exceptions import QuantumFunctionError
 from pennylane.math import Interface, get_interface
 from pennylane.tape import QuantumScript
 
@@ -13,9 +17,71 @@ from pennylane_epsr._gates.copying.rebinding import with_arrays_stacked
 from pennylane_epsr._gates.rewriting.forms import hidden_coefficients
 from pennylane_epsr._tapes.call import CALL, Call
 
-from .hooks import NAME, method_name
+from .dot import dot_keeping_ones
+from .dry_run import active_dry_run
+from .hooks import (
+    CONFIG_HOOK,
+    DOT_HOOKS,
+    NAME,
+    NAME_HOOKS,
+    RUN_HOOK,
+    is_epsr,
+    method_name,
+    require_hooks,
+)
 from .opening import RunSettings, open_call
-from .threads import active_dry_run
+from .running import run, with_call
+
+
+def register(transform: Any) -> None:
+    """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
+    CONFIG_HOOK.wrap(partial(configured, transform))
+    RUN_HOOK.wrap(run)
+    for hook in DOT_HOOKS:
+        hook.wrap(dot_keeping_ones)
+    for hook in NAME_HOOKS:
+        hook.wrap(partial(_named, transform))
+    if not all(hook.is_set for hook in NAME_HOOKS):  # PennyLane would say that the name is unknown
+        qml.QNode.__init__ = _refusing(qml.QNode.__init__)
+
+
+def _refusing(constructor: Callable[..., None]) -> Callable[..., None]:
+    @wraps(constructor)
+    def refusing(*args: Any, **kwargs: Any) -> None:
+        if is_epsr(
+            inspect.signature(constructor).bind(*args, **kwargs).arguments.get("diff_method")
+        ):
+            require_hooks()
+        constructor(*args, **kwargs)
+
+    return refusing
+
+
+def _named(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def change(value: Any) -> Any:
+        if not isinstance(value, qml.devices.ExecutionConfig):
+            _require_gradient(value, 1)
+            return transform if isinstance(value, str) and value == NAME else value
+        _require_gradient(value.gradient_method, value.gradient_keyword_arguments.get("order", 1))
+        return replace(value, gradient_method=transform) if value.gradient_method == NAME else value
+
+    try:
+        return original(
+            *map(change, args), **{name: change(value) for name, value in kwargs.items()}
+        )
+    except QuantumFunctionError as error:
+        error.args = (str(error).replace("'parameter-shift',", f"'parameter-shift', '{NAME}',"),)
+        raise
+
+
+def _require_gradient(diff_method: Any, order: Any) -> None:
+    name = method_name(diff_method)
+    if name == "epsr_hessian" or (name == "epsr_derivative" and order != 1):
+        raise ValueError(
+            f"A `diff_method` must give first derivatives, and `{name}` here does not. Use "
+            f"diff_method='epsr' with max_diff=2, or call {name}(qnode)."
+        )
+
 
 READERS: dict[str, Callable[..., Call]] = {
     NAME: Call.gradient,
@@ -55,12 +121,6 @@ def configured(
 
 def _reader(config: ExecutionConfig) -> Callable[..., Call] | None:
     return READERS.get(method_name(config.gradient_method) or "")
-
-
-def with_call(config: ExecutionConfig, call: Call) -> ExecutionConfig:
-    """The settings, with this as what PennyLane hands to the transform."""
-    given = {**config.gradient_keyword_arguments, CALL: call}
-    return replace(config, gradient_keyword_arguments=given)
 
 
 def _interface(interface: Interface, tapes: Sequence[QuantumScript]) -> Interface:
