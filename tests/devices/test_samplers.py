@@ -6,7 +6,7 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Z
-from support import qnode, reference
+from support import jacobian, qnode, reference
 
 import pennylane_epsr as pe
 
@@ -99,3 +99,16 @@ def test_the_bases_of_a_forward_pass_on_lightning_are_independent_too():
 
     node = qnode(circuit, device_of("lightning.qubit", 1), 100)
     assert abs(np.corrcoef(np.transpose([node() for _ in range(200)]))[0, 1]) < 0.25
+
+
+def rotation(t):
+    qml.RX(t, 0)
+    return qml.expval(Z(0))
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 20_000}, {"subsample": 6}])
+@pytest.mark.parametrize("framework", ["jax", "jit"])
+@pytest.mark.parametrize("make_key", [jax.random.PRNGKey, jax.random.key])
+def test_a_device_with_a_key_of_jax(make_key, framework, options):
+    node = qnode(rotation, qml.device("default.qubit", seed=make_key(0)), 10_000, **options)
+    assert jacobian(framework, node, 0.4) == pytest.approx(-np.sin(0.4), abs=0.03)

@@ -1,5 +1,6 @@
 """The name "epsr", and the hooks behind it."""
 
+import pickle
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -7,7 +8,9 @@ from types import SimpleNamespace
 import numpy as np
 import pennylane as qml
 import pytest
-from support import FRAMEWORKS, jacobian
+from numpy.testing import assert_allclose
+from pennylane import Z
+from support import FRAMEWORKS, jacobian, qnode
 
 import pennylane_epsr as pe
 from pennylane_epsr._workflow import running
@@ -139,3 +142,27 @@ def test_a_tape_is_prepared_once(way, monkeypatch):
     monkeypatch.setattr(prepare, "_prepared", lambda *a: calls.append(a) or prepared(*a))
     way(qml.QNode(circuit, qml.device("default.qubit"), diff_method="epsr"))(qml.numpy.array(0.4))
     assert len(calls) == 1
+
+
+def rotation(t):
+    qml.RX(t, 0)
+    return qml.expval(Z(0))
+
+
+@pytest.mark.parametrize("name", ["epsr", "epsr_hessian", "epsr_derivative"])
+def test_a_users_transform_of_the_same_name_runs(name):
+    def doubled(tape):
+        tapes, combine = qml.gradients.param_shift(tape)
+        return tapes, lambda results: 2 * combine(results)
+
+    doubled.__name__ = doubled.__qualname__ = name
+    method = qml.transform(doubled, final_transform=True)
+    node = qml.QNode(rotation, qml.device("default.qubit"), diff_method=method)
+    assert jacobian("autograd", node, 0.4) == pytest.approx(-2 * np.sin(0.4))
+
+
+def test_a_pickled_qnode_is_still_ours():
+    restored = pickle.loads(pickle.dumps(qnode(rotation)))
+    # Only the hooks can differentiate a batch.
+    gradient = jacobian("autograd", lambda x: restored(x).sum(), [0.4, 0.9])
+    assert_allclose(gradient, -np.sin([0.4, 0.9]))
