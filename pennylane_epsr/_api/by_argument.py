@@ -92,7 +92,7 @@ class ByArgument:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
         picks = _picks(self.chosen(call).options, inputs)
         try:
-            prepared = partial(prepare, target=call.target)
+            prepared = partial(prepare, call=call)
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)
@@ -113,8 +113,10 @@ class ByArgument:
                 )
             tapes.append(_with_carrier(tape, gate))
         shared = call.with_options(**dict.fromkeys(PER_PARAMETER))
-        shared = replace(shared, tapes=trace.built.originals, is_prepared=True)
-        given = {CALL: shared.on(pieces=max(trace.built.pieces, default=1))}
+        pieces = max(trace.built.pieces, default=1)
+        given = {
+            CALL: replace(shared, tapes=trace.built.originals, is_prepared=True, pieces=pieces)
+        }
         return run(qnode, args, kwargs, (tapes, trace.built.join), gradient_kwargs=given)
 
 

@@ -132,15 +132,17 @@ class Derivative:
         settings = RunSettings.of(qnode)._replace(max_diff=1 if is_first_order else None)
         call = open_call(self.call, qnode.device, settings)
         keep_numbering = call.is_positional if self.by_gate else call.argnum is not None
-        prepared = partial(prepare, target=call.target, keep_numbering=keep_numbering)
+        prepared = partial(prepare, call=call, keep_numbering=keep_numbering)
         trace = QNodeTrace.of(qnode, self._transforms(qnode), prepared, inputs, inputs.x)
         cache, max_diff = qnode.execute_kwargs["cache"], qnode.execute_kwargs["max_diff"]
-        call = call.on(
+        call = replace(
+            call,
+            tapes=trace.built.originals,
             pieces=max(trace.built.pieces, default=1),
             is_nested=is_nested and max_diff > 1,
             has_cache=max_diff > 1 if cache == "auto" else cache is not None and cache is not False,
         )
-        return trace, replace(call, tapes=trace.built.originals)
+        return trace, call
 
     def _transforms(self, qnode: qml.QNode) -> Any:
         transforms = pipeline(qnode)

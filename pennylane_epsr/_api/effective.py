@@ -95,7 +95,7 @@ def _random_traces(
     x = concrete(inputs.x, "An argument of effective_frequencies")
 
     def at(point: Floats) -> QNodeTrace:
-        prepared = partial(prepare, target=EXACTLY.target)
+        prepared = partial(prepare, call=EXACTLY)
         return QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, as_input(point, inputs.x))
 
     yield at(x)

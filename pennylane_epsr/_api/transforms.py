@@ -33,7 +33,7 @@ def _transform(read: Callable[..., Call], function: Callable[..., Batch]) -> Any
             return tape, call
         if CALL in kwargs:  # a QNode's tape, and no bare one that its user has marked
             tape = marked_by_framework(tape)
-        return prepare(tape, call.target, call.is_positional), call
+        return prepare(tape, call, call.is_positional), call
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
         require_hooks()

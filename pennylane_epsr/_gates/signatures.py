@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import pennylane as qml
 from pennylane.operation import Operator
 
-from .wrappers import is_plain
+from .wrappers import is_elementary
 
 Answer = TypeVar("Answer")
 
@@ -32,7 +32,7 @@ class Signature(NamedTuple):
 def signature_of(op: Operator, width: int) -> Signature | None:
     """A gate's signature, if it has one. A controlled gate is slow to tell its `width`."""
     kind = op.__class__
-    if is_plain(op):
+    if is_elementary(op):
         return Signature(kind, len(op.data), width)
     if kind in (qml.MultiRZ, qml.PauliRot) and "parameter_frequencies" not in vars(op):
         return Signature(kind, 1, width, op.hyperparameters.get("pauli_word"))

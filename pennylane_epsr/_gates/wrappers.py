@@ -21,17 +21,17 @@ WRAPPERS = (Adjoint, Conditional, Controlled, Pow)
 
 
 # The gates of these modules that have a fixed number of wires differ only in wires and parameters.
-PLAIN_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_ops")
+ELEMENTARY_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_ops")
 
 
-def is_plain(op: Operator) -> bool:
+def is_elementary(op: Operator) -> bool:
     """Whether a gate's class says all about it, but for its wires and parameters."""
-    return _is_plain(op.__class__) and "parameter_frequencies" not in vars(op)
+    return _is_elementary(op.__class__) and "parameter_frequencies" not in vars(op)
 
 
 @cache
-def _is_plain(kind: Any) -> bool:
-    return kind.__module__.startswith(PLAIN_MODULES) and has_fixed_width(kind)
+def _is_elementary(kind: Any) -> bool:
+    return kind.__module__.startswith(ELEMENTARY_MODULES) and has_fixed_width(kind)
 
 
 @cache

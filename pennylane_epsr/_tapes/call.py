@@ -1,13 +1,14 @@
 """One call: the derivatives that are wanted, the options, the target and the tapes."""
 
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from pennylane.measurements import Shots
+from pennylane.operation import Operator
 from scipy.sparse import issparse
 
 from pennylane_epsr._devices.target import Target
@@ -34,7 +35,12 @@ class Call:
 
     Attributes:
         tapes: the QNode's tapes, after its own transforms.
-        is_prepared: whether those are prepared already.
+        is_prepared: whether those tapes are prepared already.
+        max_diff: the highest order that a framework may ask for, or None if that is not known.
+        is_nested: whether the derivative is part of a derivative of a higher order.
+        has_cache: whether PennyLane's cache merges equal circuits.
+        pieces: the number of tapes that the user's tape was split into. One budget serves them all.
+        coefficients: the size of each term's coefficient, if a sum was split into its terms.
     """
 
     order: int
@@ -44,6 +50,11 @@ class Call:
     target: Target = field(default_factory=Target)
     tapes: Tapes = ()
     is_prepared: bool = False
+    max_diff: int | None = None
+    is_nested: bool = False
+    has_cache: bool = False
+    pieces: int = 1
+    coefficients: Mapping[Operator, float] = field(default_factory=dict)
 
     @classmethod
     def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Call":
@@ -72,9 +83,15 @@ class Call:
         options = dict(zip(HESSIAN_SHIFTS, shifts, strict=False)) | options
         return cls(2, True, argnum, Options.parse(options, is_hessian=True))
 
-    def on(self, **changes: Any) -> "Call":
-        """The same, with these fields of its target changed."""
-        return replace(self, target=replace(self.target, **changes))
+    @property
+    def is_first_order(self) -> bool:
+        """Whether it is known that no second derivative will be taken."""
+        return self.max_diff == 1
+
+    @property
+    def may_nest(self) -> bool:
+        """Whether the QNode allows a second derivative."""
+        return (self.max_diff or 1) > 1
 
     def with_options(self, **changes: Any) -> "Call":
         """The same, with these checked options."""
@@ -94,37 +111,32 @@ class Call:
         if self.options.subsample:
             self.target.warn_once(f"`subsample` saves nothing here, as {reason}.")
 
-    def cones(self, shots: Shots) -> str:
-        """The setting of the option `cones` that holds for a tape with these shots."""
+    def rule_settings(self, shots: Shots, is_plain: bool = False) -> RuleSettings:
+        """The options that the rules for a tape with these shots depend on.
+
+        With `is_plain`, the settings ask for parameter-shift's own circuits.
+        """
+        options, device = self.options, self.target.device
+        is_indivisible = is_plain or device.reads_measurements
         # Whoever asks for single shots estimates each entry's variance. `ShotAdaptiveOptimizer`
         # then divides by that variance, so no entry may be an exact zero that has none.
         has_single_shots = shots.has_partitioned_shots and shots.total_shots == shots.num_copies
-        if self._is_indivisible or has_single_shots:
-            return "off"
-        return self.options.cones or ("commuting" if self.target.device.is_ideal else "wires")
-
-    def postselection_cones(self, shots: Shots) -> str | None:
-        """The same for deciding which postselections to move. With None, all of them are moved."""
-        if not self.target.postselects:
-            return None
-        return self.cones(shots) if self.target.joining is None else ALL_LATER_GATES
-
-    @property
-    def _is_indivisible(self) -> bool:
-        return self.target.device.reads_measurements or self.target.is_plain
-
-    def rule_settings(self, shots: Shots) -> RuleSettings:
-        """The options that the rules for a tape with these shots depend on."""
-        options = self.options
+        cones = options.cones or ("commuting" if device.is_ideal else "wires")
         return RuleSettings(
-            cones=self.cones(shots),
+            cones="off" if is_indivisible or has_single_shots else cones,
             allocation=options.allocation,
             tol=options.tol,
             max_shift=options.max_shift,
             with_shots=bool(shots),
-            is_indivisible=self._is_indivisible,
-            has_usual_shifts=self.target.is_plain,
+            is_indivisible=is_indivisible,
+            has_usual_shifts=is_plain,
         )
+
+    def postselection_cones(self, settings: RuleSettings) -> str | None:
+        """The cones that decide which postselections are moved. With None, all are moved."""
+        if not self.target.postselects:
+            return None
+        return settings.cones if self.target.joining is None else ALL_LATER_GATES
 
     @property
     def is_positional(self) -> bool:

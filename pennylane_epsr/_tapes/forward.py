@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 
 import pennylane as qml
@@ -30,7 +31,7 @@ def forward_pass(
     `is_followed` says that a framework traces them. Only a first derivative can keep a trainable
     batch in one tape.
     """
-    splits = is_followed and not call.target.is_first_order
+    splits = is_followed and not call.is_first_order
     sizes: dict[Operator, float] = defaultdict(float)
     batches: list[Batch] = []
     for tape in tapes:
@@ -41,8 +42,8 @@ def forward_pass(
                 sizes[term] = math.hypot(sizes[term], size)
             (tape,) = unsealed([split], tape.wires)
         batches.append(concatenated([in_pieces(tape, splits)], total))
-    pieces = call.target.pieces * max((len(pieces) for pieces, _ in batches), default=1)
-    return concatenated(batches, tuple), call.on(pieces=pieces, coefficients=dict(sizes))
+    pieces = call.pieces * max((len(pieces) for pieces, _ in batches), default=1)
+    return concatenated(batches, tuple), replace(call, pieces=pieces, coefficients=dict(sizes))
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:

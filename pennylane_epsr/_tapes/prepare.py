@@ -1,32 +1,30 @@
 """What happens to a tape before even its forward pass, so that it can be differentiated."""
 
-from dataclasses import replace
-
 import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.values import is_numpy, is_trainable, is_variable
 from pennylane_epsr._gates.copying.rebinding import with_arrays_stacked
 from pennylane_epsr._gates.rewriting.forms import hidden_coefficients
 from pennylane_epsr._gates.rewriting.shiftable import Preparer, UsedWires, WithTrainable
 
+from .call import Call
 from .labels import sealed, unsealed
 
 
-def prepare(tape: QuantumScript, target: Target, keep_numbering: bool = False) -> QuantumScript:
+def prepare(tape: QuantumScript, call: Call, keep_numbering: bool = False) -> QuantumScript:
     """The same circuit, with each trainable number in a gate that can be shifted.
 
     Args:
         tape: the user's tape, which is left as it is.
-        target: where and how it will run.
+        call: the call that the tape belongs to.
         keep_numbering: whether options refer to the trainable parameters by their position.
     """
     inner = sealed(tape)
     has_sealed_labels = inner is not tape
-    prepared = _prepared(inner, target, keep_numbering, has_sealed_labels)
+    prepared = _prepared(inner, call, keep_numbering, has_sealed_labels)
     if prepared is inner:
         return tape
     return unsealed([prepared], tape.wires)[0] if has_sealed_labels else prepared
@@ -43,13 +41,14 @@ def marked_by_framework(tape: QuantumScript) -> QuantumScript:
 
 
 def _prepared(
-    tape: QuantumScript, target: Target, keep_numbering: bool, has_sealed_labels: bool
+    tape: QuantumScript, call: Call, keep_numbering: bool, has_sealed_labels: bool
 ) -> QuantumScript:
     values = tape.get_parameters(trainable_only=False)
     tensors = [x for x in values + hidden_coefficients(tape) if not is_numpy(x)]
     # `pennylane.numpy` arrays call themselves trainable even where `qml.grad` does not follow them.
     preparer = Preparer(
-        replace(target, max_diff=None) if keep_numbering else target,
+        call.target.device,
+        is_first_order=call.is_first_order and not keep_numbering,
         with_shots=bool(tape.shots),
         has_tensors=any(map(is_trainable, tensors)),
         has_jax="jax" in map(qml.math.get_interface, {type(x): x for x in tensors}.values()),

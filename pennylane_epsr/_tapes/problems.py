@@ -39,6 +39,7 @@ class ReadTape(NamedTuple):
         parts: the operators of each gate's parts, where reverse mode may be used.
         max_growth: the option, as far as it holds for this tape.
         joined: what the transforms on the device add to its cones.
+        is_plain: whether its plan must have parameter-shift's own circuits and shots.
     """
 
     tape: QuantumScript
@@ -48,6 +49,7 @@ class ReadTape(NamedTuple):
     parts: Sequence[Sequence[Operator]]
     max_growth: float
     joined: JoinedWires
+    is_plain: bool
 
 
 def read_tape(
@@ -56,10 +58,11 @@ def read_tape(
     entries: Sequence[Entry],
     call: Call,
     curvatures: Curvatures | None = None,
+    is_plain: bool = False,
 ) -> ReadTape:
     """The problem of finding the partial derivatives `entries`, in these variables."""
     with qml.QueuingManager.stop_recording():
-        return _read(tape, variables, entries, call, curvatures or {})
+        return _read(tape, variables, entries, call, curvatures or {}, is_plain)
 
 
 def _read(
@@ -68,6 +71,7 @@ def _read(
     entries: Sequence[Entry],
     call: Call,
     curvatures: Curvatures,
+    is_plain: bool,
 ) -> ReadTape:
     used = {index for entry in entries for index in entry}
     variables = [v if index in used else Variable() for index, v in enumerate(variables)]
@@ -79,8 +83,8 @@ def _read(
         require_same_readout(tape, call.target.transforms)
     inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
     require_real(inner)
-    settings = call.rule_settings(tape.shots)
-    circuit = Circuit.of(inner, moved, call.postselection_cones(tape.shots), device_wires)
+    settings = call.rule_settings(tape.shots, is_plain)
+    circuit = Circuit.of(inner, moved, call.postselection_cones(settings), device_wires)
 
     angles = {m: slopes for m, slopes in circuit.angles.items() if not moved.isdisjoint(m)}
     moving = {angle.gate for slopes in angles.values() for angle in slopes}
@@ -125,14 +129,14 @@ def _read(
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
     )
-    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined)
+    return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined, is_plain)
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:
     """Reverse mode gives first derivatives only, which cannot be differentiated again."""
     if max_growth == 1:
         return Detail.RULES
-    is_first = all(len(entry) == 1 for entry in entries) and not call.target.may_nest
+    is_first = all(len(entry) == 1 for entry in entries) and not call.may_nest
     return Detail.PARTS if is_first else Detail.COUNTS
 
 

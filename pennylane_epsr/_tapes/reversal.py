@@ -14,7 +14,7 @@ from pennylane.operation import Operator
 from pennylane_epsr._frameworks.values import Tensor
 from pennylane_epsr._gates.copying.inverses import inverse
 from pennylane_epsr._gates.copying.rebinding import as_sent
-from pennylane_epsr._gates.wrappers import is_plain
+from pennylane_epsr._gates.wrappers import is_elementary
 from pennylane_epsr._planner import ReversePass, Wire, Word
 
 from .circuit import Circuit
@@ -71,7 +71,7 @@ class ReversalBuilder:
         for position in range(staged.head, len(self.circuit.ops)):
             op = self.circuit.ops[position]
             parts = [self._span(part, *next(elements)) for part in self.parts[position]]
-            if len(parts) > 1 and is_plain(op):  # where it is not cut, it stays one gate
+            if len(parts) > 1 and is_elementary(op):  # where it is not cut, it stays one gate
                 stages = [part.first for part in parts]
                 terms = reduce(and_, (part.terms for part in parts))
                 parts = [GateSpan(min(stages), max(stages), terms, op, inverse(op) or (), parts)]

@@ -19,7 +19,7 @@ def stacking_of(tape: QuantumScript, circuit: Circuit, problem: Problem, call: C
     if call.target.cuts_stacks:
         return NoStacks()
     # PennyLane cannot differentiate a stack again, and its cache merges no circuits in one.
-    if call.target.is_nested:
+    if call.is_nested:
         return NoStacks()
     is_open = not all(mp.wires for mp in tape.measurements)
     wires = len({*tape.wires, *(device.wires if is_open else ())})

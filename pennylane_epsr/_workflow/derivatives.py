@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -66,7 +67,7 @@ def differentiate_all(tapes: Sequence[QuantumScript], call: Call, dry_run: DryRu
     batches = [in_pieces(tape, splits_trainable=False) for tape in tapes]
     pieces, join = concatenated(batches, tuple)
     most = max((len(of_tape) for of_tape, _ in batches), default=1)
-    planned = plan_call(pieces, in_parameters, call.on(pieces=call.target.pieces * most))
+    planned = plan_call(pieces, in_parameters, replace(call, pieces=call.pieces * most))
     counts = [len(piece.trainable_params) for piece in pieces]
     arranges = list(map(_by_parameter, planned.plans, counts))
     return concatenated(batches_of(planned, arranges, dry_run), join)
@@ -245,9 +246,9 @@ def _frozen(plan: TapePlan) -> list[Tensor]:
 
 
 def _finished(value: Tensor | None, zeros: Tensor, guard: Tensor | None) -> Tensor:
-    is_plain = isinstance(zeros, np.ndarray)
+    is_array = isinstance(zeros, np.ndarray)
     if value is None:
-        value = zeros.copy() if is_plain else zeros.clone()
+        value = zeros.copy() if is_array else zeros.clone()
     elif isinstance(value, float) or value.shape != zeros.shape:
-        value = np.asarray(value) if is_plain and not zeros.shape else value + zeros
+        value = np.asarray(value) if is_array and not zeros.shape else value + zeros
     return value if guard is None else value + guard

@@ -25,7 +25,7 @@ class RunSettings(NamedTuple):
     """The settings of a QNode that its derivatives depend on.
 
     Attributes:
-        max_diff: as for a `Target`.
+        max_diff: as for a `Call`.
         has_forward_pass: whether the device runs the user's own tapes first. If it has run those,
             it can run whatever postselection they hold.
     """
@@ -54,17 +54,15 @@ def open_call(
         device=record,
         transforms=pipeline_of(device, method) if may_multiply else None,
         joining=joining_pipelines(device, method, record.is_ideal),
-        max_diff=settings.max_diff,
-        pieces=asked.target.pieces,
         postselects=settings.has_forward_pass or postselects(device, method, settings.with_shots),
         cuts_stacks=method == "tree-traversal",
         seed=seed_of(device),
         warned=_warned.setdefault(device, set()) if isinstance(device, Hashable) else set(),
     )
-    call = replace(asked, target=target, tapes=asked.tapes or tapes)
+    call = replace(asked, target=target, tapes=asked.tapes or tapes, max_diff=settings.max_diff)
     if (dry_run := active_dry_run(tapes)) is None:
         return call
     # A dry run must use up no random number and no warning of the real run.
     call = call if call.is_prepared else call.overridden(dry_run.options)
     call = call.with_options(seed=deepcopy(call.options.seed))
-    return call.on(seed=deepcopy(target.seed), warned=dry_run.warned)
+    return replace(call, target=replace(target, seed=deepcopy(target.seed), warned=dry_run.warned))

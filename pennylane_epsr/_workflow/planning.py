@@ -99,7 +99,7 @@ class TapePlan:
         # The gates that `max_growth` allows bring noise of their own, which no plan foresees.
         may_join = self.problem.settings.cones == "off" or self.read.max_growth > 1
         joins = None if may_join else self.read.joined.joins
-        mark = derivative_mark(self.tape.shots, target.is_plain, joins)
+        mark = derivative_mark(self.tape.shots, self.read.is_plain, joins)
         with qml.QueuingManager.stop_recording():
             try:
                 tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
@@ -117,8 +117,9 @@ class TapePlan:
         return DENSE_WIRES if self.circuit.is_traced else SPARSE_WIRES
 
 
-# Reads one of a call's tapes, given its place among them.
-Reader = Callable[[int, QuantumScript, Call], ReadTape]
+# Reads one of a call's tapes. It gets the tape's place in the call, the tape, the call, and whether
+# the plan must be plain.
+Reader = Callable[[int, QuantumScript, Call, bool], ReadTape]
 
 # How often a budget is lowered by the transforms' mean cost, before their highest cost is taken.
 REFINEMENTS = 3
@@ -146,24 +147,25 @@ class CallPlan:
             return False  # such tapes measure whole sums, which each device splits in its own way
         if any(plan.read.measurements.catalogue.norm_wire is not None for plan in self.plans):
             return False  # the plan gives the norm a basis of its own, which a device does not need
-        return not (self.is_traced or target.is_nested or target.has_cache or target.transforms)
+        call = self.call
+        return not (self.is_traced or call.is_nested or call.has_cache or target.transforms)
 
 
 def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     """The plans for the tapes of one call, which share its budget."""
     options, target = call.options, call.target
     # A QNode from `by_argument` comes prepared, and is never differentiated twice.
-    is_merged = target.is_nested and target.has_cache and call.order == 1 and not call.is_prepared
+    is_merged = call.is_nested and call.has_cache and call.order == 1 and not call.is_prepared
 
     def plain_plan(place: int) -> TapePlan:
-        plain = call.with_options(allocation="uniform", max_growth=1).on(is_plain=True)
-        return plans_within(None, [read(place, tapes[place], plain)], plain)[0]
+        plain = call.with_options(allocation="uniform", max_growth=1)
+        return plans_within(None, [read(place, tapes[place], plain, True)], plain)[0]
 
     def default_plan(place: int) -> TapePlan:
         mark = mark_of(tapes[place].shots)
         if mark.is_plain:
             return plain_plan(place)
-        (plan,) = plans_within(None, [read(place, tapes[place], call)], call)
+        (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
         if target.transforms and plan.tape.shots and _bill(plan) > _baseline_bill(plan):
@@ -172,17 +174,17 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
 
     if not (options.budget or options.total_shots):
         return CallPlan(call, tapes, read, list(map(default_plan, range(len(tapes)))))
-    reads = [read(place, tape, call) for place, tape in enumerate(tapes)]
+    reads = [read(place, tape, call, False) for place, tape in enumerate(tapes)]
     plans = plans_within(options.budget, reads, call)
     if options.budget and target.transforms:
         return CallPlan(call, tapes, read, _under_transforms(options.budget, plans, call))
     return CallPlan(call, tapes, read, plans)
 
 
-def in_parameters(_: int, tape: QuantumScript, call: Call) -> ReadTape:
+def in_parameters(_: int, tape: QuantumScript, call: Call, is_plain: bool) -> ReadTape:
     """The reader for derivatives in the trainable parameters of a prepared tape."""
     chosen, entries = chosen_entries(call, len(tape.trainable_params))
-    return read_tape(*tape_variables(tape, chosen, call.options), entries, call)
+    return read_tape(*tape_variables(tape, chosen, call.options), entries, call, is_plain=is_plain)
 
 
 def _loses_to_cache(plan: TapePlan) -> bool:
@@ -196,7 +198,7 @@ def _loses_to_cache(plan: TapePlan) -> bool:
     size = max(len(executions), total_shots(executions) / (shots or 1)) / (plan.circuit.batch or 1)
     groups = len(cost.baseline.executions) / max(cost.baseline_circuits, 1)
     ours = theirs = 0.0
-    for order in range(1, max(plan.call.target.max_diff or 2, 2) + 1):
+    for order in range(1, max(plan.call.max_diff or 2, 2) + 1):
         ours += size**order
         theirs += groups * math.comb(cost.moved_angles, order) * 2**order
         if order > 1 and ours > theirs:
@@ -247,7 +249,7 @@ def _highest_factor(plan: TapePlan) -> float:
 
 def plans_within(budget: int | None, reads: Sequence[ReadTape], call: Call) -> list[TapePlan]:
     """A plan for each tape. Without a budget, each tape spends what the other options say."""
-    pieces = min(call.target.pieces, len(reads))
+    pieces = min(call.pieces, len(reads))
     if budget is None or len(reads) <= 1:
         plans = [_plan(read, call, budget) for read in reads]
     else:
@@ -309,7 +311,7 @@ def _word_means_use(read: ReadTape, call: Call) -> WordMeansUse:
     if (
         not (device.takes_word_means and read.problem.settings.with_shots)
         or read.circuit.is_traced
-        or (call.target.is_nested and call.options.budget)  # its plans must all be alike
+        or (call.is_nested and call.options.budget)  # its plans must all be alike
         or read.measurements.catalogue.opaque
         or any(footprint.is_measurement for footprint in footprints)
     ):
@@ -322,7 +324,7 @@ def _word_means_use(read: ReadTape, call: Call) -> WordMeansUse:
 
 def _coefficient_sizes(tape: QuantumScript, read: ReadTape, call: Call) -> CoefficientSizes:
     parameters = {index for part in read.problem.formulas.parts() for index in part.monomial}
-    of_terms = call.target.coefficients
+    of_terms = call.coefficients
     return CoefficientSizes(
         tuple((index, abs(typical(read.circuit.values[index]))) for index in sorted(parameters)),
         tuple(of_terms.get(mp.obs) or 1.0 for mp in sealed(tape).measurements) if of_terms else (),

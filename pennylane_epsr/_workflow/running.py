@@ -187,7 +187,7 @@ def run(
     is_followed = any(is_traced(x) for tape in tapes for x in tape.get_parameters(False))
     for tape in tapes if is_followed else ():
         _check(tape, call)
-    prepared, call = tapes, call.on(has_cache=cache_step(program) is not None)
+    prepared, call = tapes, replace(call, has_cache=cache_step(program) is not None)
     (tapes, join), call = forward_pass(tapes, call, is_followed)
     for tape in tapes if is_followed else ():
         require_real(tape)
@@ -199,13 +199,13 @@ def run(
     shapes = DeviceShapes() if is_followed else None
     may_stack = call.options.broadcast is None
     runner = Runner(device, with_call(config, call), program, dry_run, shapes, may_stack)
-    if is_followed and call.target.may_nest and not is_compiled:
+    if is_followed and call.may_nest and not is_compiled:
         # Autograd and torch may ask for one order several times. PennyLane's cache misses such a
         # repeat if only one of the two is traced, so the call remembers what it has paid for.
-        if call.options.budget or call.target.has_cache:
+        if call.options.budget or call.has_cache:
             runner = replace(runner, paid={})
         if call.options.budget:  # each repeat must get the same tapes
-            call = with_fixed_seed(call).on(is_nested=True)
+            call = replace(with_fixed_seed(call), is_nested=True)
     if is_followed and config.interface in INTERFACES and not config.grad_on_execution:
         guard = _max_diff_guard(tapes, config)
         results = _run_followed(tapes, call, runner)
@@ -225,7 +225,7 @@ def _run_followed(tapes: Tapes, call: Call, runner: Runner) -> Sequence[Result]:
     """A forward pass with our products behind it, and behind theirs for each further order."""
     config, device, count = runner.config, runner.device, samples_to_draw(tapes, call)
     is_autograd = config.interface == Interface.AUTOGRAD
-    nested = call.on(is_nested=call.target.may_nest)
+    nested = replace(call, is_nested=call.may_nest)
 
     def products_over(execute: Execute, first: Call, keeps_traced: bool = False) -> Products:
         weigh: Weigh = all_or_none if is_autograd else non_zero
@@ -316,11 +316,11 @@ def _check(tape: QuantumScript, call: Call) -> None:
     if any(map(is_postselection, tape.operations)):
         values = tape.get_parameters(trainable_only=False)
         free = {index for index, value in enumerate(values) if is_traced(value)}
-        cones = call.postselection_cones(tape.shots)
+        cones = call.postselection_cones(call.rule_settings(tape.shots))
         with qml.QueuingManager.stop_recording():
             deferred(sealed(tape), free, cones, list(map(sealed_label, device.wires)))
     if tape.shots:
-        batch = (tape.batch_size or 1) * call.target.pieces
+        batch = (tape.batch_size or 1) * call.pieces
         batch = min(batch, call.options.subsample or batch)
         has_variance = any(isinstance(mp, qml.measurements.VarianceMP) for mp in tape.measurements)
         roundings = [

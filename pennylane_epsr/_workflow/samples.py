@@ -130,7 +130,7 @@ def samples_to_draw(tapes: Sequence[QuantumScript], call: Call) -> int | None:
     """`subsample`, where it can save something on these tapes. Elsewhere it warns."""
     if (count := call.options.subsample) is None:
         return None
-    if call.target.may_nest:
+    if call.may_nest:
         call.warn_of_idle_subsample("a QNode with `max_diff` above 1 may be differentiated twice")
     elif Samples.of(tapes).size <= count:
         call.warn_of_idle_subsample(

@@ -204,9 +204,9 @@ def _with_lists(program):
 
 def _with_inputs(dice, program, text):
     """The data as the input of `surrogate` or `input_derivatives`, where they take the program."""
-    is_plain = (program.entry, program.order, program.postprocessing) == ("diff_method", 1, "r")
+    is_gradient = (program.entry, program.order, program.postprocessing) == ("diff_method", 1, "r")
     has_angles = program.batch and "Embedding(data," not in text and program.framework != "vmap"
-    if not (is_plain and has_angles) or "var(" in "".join(program.measurements):
+    if not (is_gradient and has_angles) or "var(" in "".join(program.measurements):
         return program
     if not dice.chance(0.35):
         return program

@@ -109,7 +109,7 @@ def encode(call: InputCall, value: Any, x: Tensor) -> EncodedCall:
             "input, which cannot be interpolated. Pass the QNode without that transform."
         )
     with qml.QueuingManager.stop_recording():
-        prepared = [prepare(marked_by_framework(tape), call.options.target) for tape in tapes]
+        prepared = [prepare(marked_by_framework(tape), call.options) for tape in tapes]
         encoded, angles = zip(*(_encoded(tape, x) for tape in prepared), strict=True)
     return EncodedCall(encoded, angles, lambda results: combine(results)[0])
 

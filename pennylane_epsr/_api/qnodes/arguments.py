@@ -19,7 +19,7 @@ def argument_reader(trace: QNodeTrace, call: Call, entries: list[Entry]) -> Read
     curvatures = _curvatures(trace, call.order, entries)
     picks = choices_of(call.options, [jacobian.shape[1]], [], are_arguments=True)
 
-    def read(place: int, tape: QuantumScript, call: Call) -> ReadTape:
+    def read(place: int, tape: QuantumScript, call: Call, is_plain: bool) -> ReadTape:
         rows, chosen = trace.rows[place], selection(call.argnum, len(tape.trainable_params))
         indices = [tape.trainable_params[index] for index in chosen]
         columns = zip(jacobian[rows][chosen].T, picks, strict=True)
@@ -27,7 +27,7 @@ def argument_reader(trace: QNodeTrace, call: Call, entries: list[Entry]) -> Read
         of_entries = {
             entry: along(indices, column[rows][chosen]) for entry, column in curvatures.items()
         }
-        return read_tape(tape, variables, entries, call, of_entries)
+        return read_tape(tape, variables, entries, call, of_entries, is_plain)
 
     return read
 

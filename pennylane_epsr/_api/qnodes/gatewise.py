@@ -36,11 +36,13 @@ def through_gates(
     return planned, chains
 
 
-def _second_order(with_gradient: bool, _: int, tape: QuantumScript, call: Call) -> ReadTape:
+def _second_order(
+    with_gradient: bool, _: int, tape: QuantumScript, call: Call, is_plain: bool
+) -> ReadTape:
     chosen, entries = chosen_entries(replace(call, is_hessian=True), len(tape.trainable_params))
     gradient: list[Entry] = [(index,) for index in chosen if with_gradient]
     variables = list(map(parameter_variable, tape.trainable_params))
-    return read_tape(tape, variables, gradient + entries, call)
+    return read_tape(tape, variables, gradient + entries, call, is_plain=is_plain)
 
 
 def _chain_rule(

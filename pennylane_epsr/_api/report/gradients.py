@@ -46,7 +46,9 @@ class Gradient(NamedTuple):
         if all(tape.shots for tape in tapes):
             return self
         device = replace(call.target.device, shot_range=None, threshold=0)
-        call = call.with_options(shot_range=None).on(device=device)
+        call = replace(
+            call.with_options(shot_range=None), target=replace(call.target, device=device)
+        )
         return self._planned([tape.copy(shots=COMPARED_SHOTS) for tape in tapes], call)
 
     def _planned(self, tapes: Tapes, call: Any) -> "Gradient":

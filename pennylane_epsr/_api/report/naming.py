@@ -46,7 +46,7 @@ class Names:
     def of(cls, qnode: qml.QNode, inputs: Inputs, call: Call) -> "Names":
         """The names for a call of a QNode that shifts gates."""
         arguments = inputs.names(qnode.func)
-        prepared = partial(prepare, target=call.target, keep_numbering=call.is_positional)
+        prepared = partial(prepare, call=call, keep_numbering=call.is_positional)
         try:
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:

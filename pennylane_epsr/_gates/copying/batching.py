@@ -13,13 +13,13 @@ from scipy.sparse import issparse
 from pennylane_epsr._compat.versions import DECOMPOSES_BATCHES_OF_STATES, declares_shapes
 from pennylane_epsr._frameworks.values import Tensor, is_boolean
 
-from ..wrappers import core, is_plain
+from ..wrappers import core, is_elementary
 from .rebinding import rebound
 
 
 def batch_size_of(op: Operator) -> int | None:
     """The size of a gate's batch. One with no `ndim_params` takes any shape for a single sample."""
-    if op.batch_size is not None or is_plain(op):
+    if op.batch_size is not None or is_elementary(op):
         return None if op.batch_size is None else int(op.batch_size)
     gate = core(op)
     if gate.batch_size is not None:

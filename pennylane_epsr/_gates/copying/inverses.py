@@ -7,7 +7,7 @@ from pennylane.ops.qubit.special_unitary import TmpPauliRot
 
 from ..operators.evolution import runnable
 from ..operators.exponential import Exponential
-from ..wrappers import core, is_built_in, is_plain, layers, rewrapped
+from ..wrappers import core, is_built_in, is_elementary, layers, rewrapped
 from .batching import decomposition_of
 from .rebinding import as_sent, rebound
 
@@ -27,10 +27,10 @@ def inverse(op: Operator) -> list[Operator] | None:
             return [as_sent(rewrapped(op, lambda exponential: exponential.raised(-1)))]
         if isinstance(gate, Evolution):  # a device that takes evolutions gets one
             return [rewrapped(op, lambda evolution: runnable(evolution, [-evolution.data[0]]))]
-    is_simple = is_built_in(gate) and (is_plain(gate) or gate.has_matrix)
+    is_simple = is_built_in(gate) and (is_elementary(gate) or gate.has_matrix)
     # A power of a rotation decomposes into one rotation, but its adjoint into many.
     is_simple = is_simple and not (is_power and op.has_decomposition)
-    if is_simple and isinstance(gate, Operation) and (op.has_adjoint or is_plain(gate)):
+    if is_simple and isinstance(gate, Operation) and (op.has_adjoint or is_elementary(gate)):
         return [qml.adjoint(op, lazy=False)]
     if op.has_decomposition:
         parts = [inverse(part) for part in reversed(decomposition_of(op))]

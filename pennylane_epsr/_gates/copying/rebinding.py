@@ -19,7 +19,7 @@ from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, pl
 
 from ..operators.evolution import Evolution
 from ..operators.exponential import Exponential
-from ..wrappers import core, is_plain, layers, rewrapped, with_base
+from ..wrappers import core, is_elementary, layers, rewrapped, with_base
 from .settings import copy_of, needs_copying
 
 # Under `jax.jit`, a gate is priced at this angle.
@@ -30,7 +30,7 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
     """The gate with these parameters, whose batch may differ from the one that it had."""
     if isinstance(op, SUBROUTINE):  # only a new call makes new gates
         return qml.pytrees.unflatten(list(data), qml.pytrees.flatten(op)[1])
-    if not is_plain(op):
+    if not is_elementary(op):
         is_copied = needs_copying(core(op))
         if is_copied and op is core(op):
             return copy_of(op, data)

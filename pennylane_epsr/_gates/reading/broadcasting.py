@@ -11,7 +11,7 @@ from ..known import is_postselection, known
 from ..operators.evolution import MATRIX_WIRES
 from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
-from ..wrappers import core, is_built_in, is_plain
+from ..wrappers import core, is_built_in, is_elementary
 
 # Gates that take one state at a time, or whose parameters are no angles to shift.
 NOT_IN_STACKS = (MidMeasure, qml.Projector, qml.Snapshot, qml.pulse.ParametrizedEvolution)
@@ -21,7 +21,7 @@ def batching_of(op: Operator) -> Batching:
     """Where a batch of this gate is known to run. Under `qml.ctrl`, many fail."""
     facts = known(op)
     if isinstance(op, Adjoint):
-        on_simulators = is_plain(op.base) and _broadcasts(op.base)
+        on_simulators = is_elementary(op.base) and _broadcasts(op.base)
     elif facts.takes_batch is not None:
         on_simulators = facts.takes_batch
     else:

@@ -15,7 +15,7 @@ from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_
 from ..copying.contents import settings_key
 from ..copying.settings import needs_copying
 from ..operators.slots import all_data
-from ..wrappers import core, is_plain, layers
+from ..wrappers import core, is_elementary, layers
 
 
 def value_key(op: Operator) -> Hashable:
@@ -55,9 +55,11 @@ def overlooked(op: Operator) -> Iterator[Hashable]:
     can take a rotation's angle modulo 2π under a control, where the period is 4π. And it does
     not see the attributes of a user's gate.
     """
-    if not is_plain(op) and needs_copying(core(op)):
+    if not is_elementary(op) and needs_copying(core(op)):
         yield settings_key(core(op))
-    is_controlled = not is_plain(op) and any(isinstance(layer, Controlled) for layer in layers(op))
+    is_controlled = not is_elementary(op) and any(
+        isinstance(layer, Controlled) for layer in layers(op)
+    )
     for value in all_data(op):
         if issparse(value):
             matrix = value.tocsr()

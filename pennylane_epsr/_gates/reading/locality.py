@@ -21,7 +21,7 @@ from ..copying.settings import needs_copying
 from ..known import NOTHING, known
 from ..operators.exponential import Exponential
 from ..operators.polynomials import evaluated
-from ..wrappers import core, is_built_in, is_plain, layers, work_wires_of
+from ..wrappers import core, is_built_in, is_elementary, layers, work_wires_of
 from .generators import Trust, generator_trust
 from .natives import is_native
 
@@ -88,7 +88,7 @@ def closed_over(op: Operator) -> list[Tensor]:
 
 
 def _is_of_known_kind(gate: Operator) -> bool:
-    if is_plain(gate) or isinstance(gate, (Evolution, Exponential, MidMeasure, StatePrepBase)):
+    if is_elementary(gate) or isinstance(gate, (Evolution, Exponential, MidMeasure, StatePrepBase)):
         return True
     return is_native(gate) or (known(gate) is not NOTHING and not known(gate).holds_gates)
 

@@ -18,7 +18,7 @@ from pennylane_epsr._frameworks.values import (
 )
 
 from ..operators.slots import all_data, is_exponential
-from ..wrappers import describe, is_plain
+from ..wrappers import describe, is_elementary
 from .generators import has_spectrum
 from .grad_recipes import is_noise
 from .observables import weighted_terms
@@ -30,7 +30,7 @@ REAL_TOL = 1e-6
 def require_finite(tape: QuantumScript) -> None:
     """Refuse a parameter or a coefficient that is NaN or infinite."""
     for op in tape.operations:
-        for value in op.data if is_plain(op) else all_data(op):
+        for value in op.data if is_elementary(op) else all_data(op):
             if not _is_finite(value) and not _is_endless_time(op, value):
                 raise _parameter_error(op, value)
     for obs in _observables(tape):

@@ -33,7 +33,7 @@ from ..copying.batching import decomposition_of
 from ..copying.rebinding import rebound
 from ..known import KNOWN, NOTHING
 from ..reading.generators import has_spectrum
-from ..wrappers import WRAPPERS, core, is_built_in, is_plain, layers, power, with_base
+from ..wrappers import WRAPPERS, core, is_built_in, is_elementary, layers, power, with_base
 from .smoothness import carries_derivative
 
 # PennyLane takes an arccosine for these angles, which leaves half the digits near zero.
@@ -79,7 +79,7 @@ def _is_controlled_beyond_autograd(op: Operator) -> bool:
 
 def _is_controlled_as_matrix(op: Operator) -> bool:
     """PennyLane reads the angles off a one-qubit base's matrix, if its determinant is 1."""
-    if not isinstance(op, Controlled) or is_plain(op):
+    if not isinstance(op, Controlled) or is_elementary(op):
         return False
     if len(op.base.wires) != 1 or not op.base.has_matrix:
         return False

@@ -20,7 +20,7 @@ from ..operators.polynomials import evaluated
 from ..operators.slots import EXPONENTIALS, all_data, time_slot
 from ..reading.evolutions import dense_width
 from ..reading.locality import closed_over, is_unitary
-from ..wrappers import core, is_plain, layers
+from ..wrappers import core, is_elementary, layers
 
 PRODUCT_FORMULAS = (qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 
@@ -119,7 +119,7 @@ def hidden_coefficients(tape: QuantumScript) -> list[Tensor]:
 
 def hidden_in(op: Operator) -> list[Tensor]:
     """A gate's numbers that are not on the tape, such as the coefficients of its evolutions."""
-    if is_plain(op):
+    if is_elementary(op):
         return []
     evolutions = (gate for gate in _exponentials(op) if isinstance(gate, Evolution))
     coefficients = [x for gate in evolutions for x in gate.base.data]

@@ -15,7 +15,6 @@ from pennylane.ops import CompositeOp, LinearCombination, SProd
 from pennylane.ops.qubit.special_unitary import TmpPauliRot
 
 from pennylane_epsr._compat.versions import is_broken_phase, undeclared_parameters
-from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.guards import derivative_guard
 from pennylane_epsr._frameworks.values import (
     Tensor,
@@ -27,6 +26,7 @@ from pennylane_epsr._frameworks.values import (
     is_variable,
 )
 from pennylane_epsr._planner import Wire
+from pennylane_epsr._planner.records import Device
 
 from ..copying.batching import hides_batch
 from ..copying.checking import changes_on_rebinding, has_true_copies
@@ -40,7 +40,7 @@ from ..reading.agreement import decomposition_fit
 from ..reading.generators import Trust, generator_trust, has_spectrum, needed_fit
 from ..reading.grad_recipes import has_recipe
 from ..reading.locality import closed_over, hides_structure
-from ..wrappers import core, describe, is_plain, rewrapped
+from ..wrappers import core, describe, is_elementary, rewrapped
 from .decompose import parts_of
 from .exponents import is_exponential_in_disguise, rewrite
 from .forms import (
@@ -92,6 +92,7 @@ class Preparer:
     """What is known of a tape before its gates are looked at.
 
     Attributes:
+        is_first_order: whether a gate may take a form that is right only for a first derivative.
         has_tensors: whether a framework marks any of the tape's parameters as trainable.
         has_jax: whether any is JAX's. Under jax.jit, PennyLane rebinds even constant gates.
         freeze: whether trainable values that autograd does not follow become constants.
@@ -99,7 +100,8 @@ class Preparer:
             when it takes a template apart.
     """
 
-    target: Target
+    device: Device
+    is_first_order: bool = False
     with_shots: bool = False
     has_tensors: bool = False
     has_jax: bool = False
@@ -117,11 +119,11 @@ class Preparer:
                 )
             if isinstance(op, Arguments):
                 yield entry
-            elif is_plain(op) and (not op.data or has_spectrum(op)):
+            elif is_elementary(op) and (not op.data or has_spectrum(op)):
                 yield self._frozen(op, flags)
             elif isinstance(core(op), EXPONENTIALS):
                 exponential = self._exponential(op, flags)
-                require_short_circuit(exponential.item, self.target.device, self.with_shots)
+                require_short_circuit(exponential.item, self.device, self.with_shots)
                 yield exponential
             else:
                 yield from self._other(op, flags, earlier)
@@ -157,7 +159,7 @@ class Preparer:
         hidden = hidden_in(op)
         cannot_rebind = hidden and (any(flags) or self._is_rebound((*op.data, *hidden)))
         has_no_rule = trainable and not self._has_rule(op)
-        stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.target.device)
+        stuck = rewritable or cannot_rebind or has_no_rule or is_lacking(op, self.device)
         stuck = stuck or (not op.has_matrix and hides_batch(op))  # its parts report the batch
         stuck = stuck or hides_structure(op)
         stuck = stuck or (self.has_sealed_labels and _is_taken_apart(op, earlier))
@@ -192,7 +194,7 @@ class Preparer:
         fit = decomposition_fit(core(op))
         if fit is None or fit >= needed_fit(op):
             return has_rule
-        if not self.target.device.runs_matrices:
+        if not self.device.runs_matrices:
             return False
         if not has_rule:
             raise ValueError(
@@ -204,7 +206,7 @@ class Preparer:
 
     def _exponential(self, op: Operator, flags: list[bool]) -> WithTrainable:
         is_rebound = self._is_rebound(all_data(op))
-        form = form_of(op, self._free(op, flags), is_rebound, self.target.device)
+        form = form_of(op, self._free(op, flags), is_rebound, self.device)
         if form is ExponentialForm.REWRITTEN:
             return self._rewritten(op, flags)
         if form is ExponentialForm.SUBCLASS:
@@ -217,7 +219,7 @@ class Preparer:
 
     def _has_tangents(self, gate: Operator) -> bool:
         """Whether PennyLane's two-term rule for SpecialUnitary works here, and is enough."""
-        if not (isinstance(gate, qml.SpecialUnitary) and self.target.is_first_order):
+        if not (isinstance(gate, qml.SpecialUnitary) and self.is_first_order):
             return False
         (angles,) = gate.data
         is_eager = is_traced(angles) and not is_abstract(angles)

@@ -27,7 +27,7 @@ from ..operators.exponential import Exponent, Exponential, Step
 from ..operators.polynomials import substituted
 from ..operators.slots import time_slot
 from ..reading.generators import has_spectrum
-from ..wrappers import core, describe, is_plain, rewrapped
+from ..wrappers import core, describe, is_elementary, rewrapped
 from .decompose import parts_of
 from .exponents import rewrite
 from .forms import PRODUCT_FORMULAS, has_steps
@@ -129,7 +129,7 @@ def sourced_gates(
     indices = {slot: start + slot for slot in range(len(op.data)) if start + slot in free}
     if indices:
         _refuse_continuous(op)
-        if not is_plain(op) and has_steps(op, is_moved=not moved.isdisjoint(indices.values())):
+        if not is_elementary(op) and has_steps(op, is_moved=not moved.isdisjoint(indices.values())):
             return _steps_of(op, indices)
     return [
         (_with_plain_data(op), {slot: AngleSource((index,)) for slot, index in indices.items()})
