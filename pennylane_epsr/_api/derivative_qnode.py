@@ -18,10 +18,9 @@ from pennylane_epsr._tapes.call import CALL, Call
 from pennylane_epsr._tapes.linearity import is_linear
 from pennylane_epsr._tapes.options import PER_PARAMETER
 from pennylane_epsr._tapes.prepare import prepare
-from pennylane_epsr._workflow.derivatives import batches_of, differentiate_all
-from pennylane_epsr._workflow.dry_run import active_dry_run
+from pennylane_epsr._workflow.derivatives import differentiate_all
 from pennylane_epsr._workflow.hooks import is_epsr, require_no_capture
-from pennylane_epsr._workflow.opening import RunSettings, open_call
+from pennylane_epsr._workflow.opening import RunSettings, batch_maker, open_call
 from pennylane_epsr._workflow.planning import plan_call
 
 from .by_argument import ByArgument
@@ -121,7 +120,7 @@ class Derivative:
             batch = self._in_arguments(trace, call, inputs, is_transformed)
         else:
             join = partial(joined_in_gates, trace.built.join, is_transformed=is_transformed)
-            in_gates = differentiate_all(trace.tapes, call, active_dry_run(trace.tapes))
+            in_gates = differentiate_all(trace.tapes, call, batch_maker(trace.tapes))
             batch = concatenated([in_gates], lambda outcomes: join(outcomes[0]))
         return run(qnode, args, kwargs, batch, **_settings(qnode, batch[0]))
 
@@ -180,7 +179,8 @@ class Derivative:
                 )
             return gradient_layout(joined, inputs, guard, self.argnums)
 
-        return concatenated(batches_of(planned, arranges, active_dry_run(trace.tapes)), finish)
+        make_batches = batch_maker(trace.tapes)
+        return concatenated(make_batches(planned, arranges), finish)
 
 
 def _require_linear(built: BuiltTapes, device: qml.devices.Device) -> None:

@@ -12,7 +12,11 @@ from pennylane_epsr._frameworks.trees import Batch
 from pennylane_epsr._tapes.call import CALL, Call
 from pennylane_epsr._tapes.prepare import marked_by_framework, prepare
 from pennylane_epsr._workflow.derivatives import differentiate
-from pennylane_epsr._workflow.hooks import require_hooks, require_no_capture
+from pennylane_epsr._workflow.hooks import (
+    require_config_hook_is_called,
+    require_hooks,
+    require_no_capture,
+)
 
 from .derivative_qnode import derivative_qnode
 from .keywords import DerivativeTransform, GradientTransform, HessianTransform, with_options
@@ -37,7 +41,10 @@ def _transform(read: Callable[..., Call], function: Callable[..., Batch]) -> Any
 
     def expand(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
         require_hooks()
-        return prepared(tape, args, kwargs)[:1], itemgetter(0)
+        shiftable, call = prepared(tape, args, kwargs)
+        if not call.is_hooked:  # the tape is only drawn, or PennyLane has gone past the hook
+            require_config_hook_is_called()
+        return (shiftable,), itemgetter(0)
 
     def on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:
         """PennyLane would call `expand` and then the function, and each would parse the options."""

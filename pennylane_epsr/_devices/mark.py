@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from pennylane.measurements import Shots
+from pennylane.tape import QuantumScript
 
 # The wires of each gate that has several.
 Joins = frozenset[frozenset[Hashable]]
@@ -41,6 +42,11 @@ class MarkedShots(Shots):
         if not self._frozen:  # `Shots(marked)` returns the same object, and comes here again
             self.mark = mark
             super().__init__(list(shots) or None if isinstance(shots, Shots) else shots)
+
+
+def is_marked(tape: QuantumScript) -> bool:
+    """Whether this package made the tape."""
+    return isinstance(tape.shots, MarkedShots)
 
 
 def mark_of(shots: Shots) -> Mark:

@@ -36,6 +36,8 @@ class Call:
     Attributes:
         tapes: the QNode's tapes, after its own transforms.
         is_prepared: whether those tapes are prepared already.
+        is_hooked: whether PennyLane is executing the call. Its derivatives must then come through
+            the hook on `run`.
         max_diff: the highest order that a framework may ask for, or None if that is not known.
         is_nested: whether the derivative is part of a derivative of a higher order.
         has_cache: whether PennyLane's cache merges equal circuits.
@@ -50,6 +52,7 @@ class Call:
     target: Target = field(default_factory=Target)
     tapes: Tapes = ()
     is_prepared: bool = False
+    is_hooked: bool = False
     max_diff: int | None = None
     is_nested: bool = False
     has_cache: bool = False

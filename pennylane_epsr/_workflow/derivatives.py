@@ -11,7 +11,14 @@ from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.providers import ONE_JOB_HINT, has_many_jobs
 from pennylane_epsr._frameworks.guards import derivative_guard
-from pennylane_epsr._frameworks.trees import Batch, Result, concatenated, squeezed, unsqueezed
+from pennylane_epsr._frameworks.trees import (
+    Batch,
+    Result,
+    Tapes,
+    concatenated,
+    squeezed,
+    unsqueezed,
+)
 from pennylane_epsr._frameworks.values import (
     Tensor,
     concrete,
@@ -28,8 +35,7 @@ from pennylane_epsr._tapes.columns import ColumnMeasurer
 from pennylane_epsr._tapes.forward import in_pieces
 from pennylane_epsr._tapes.results import Shape, outputs_of, result_shape, sample_axes
 
-from .dry_run import DryRun
-from .meter import Submission
+from .hooks import RUN_HOOK
 from .planning import CallPlan, TapePlan, f0_rows, in_parameters, plan_call
 
 REVERSE_UNDER_NOISE = (
@@ -55,14 +61,20 @@ NONE_KEPT = (
 # Makes one measurement's result from its derivative for each entry, and zeros of their shape.
 Arrange = Callable[[list[Tensor], Tensor], Result]
 
+# Takes the plans of a call, and gives each plan's tapes with the way to its derivatives.
+MakeBatches = Callable[[CallPlan, Sequence[Arrange]], list[Batch]]
+
 
 def differentiate(tape: QuantumScript, call: Call) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
+    if call.is_hooked:  # PennyLane's own products are wrong for a batch and for small factors
+        raise RUN_HOOK.refusal("takes this derivative without calling")
     call.warn_of_idle_subsample("a transform has no cotangent to draw by")
-    return concatenated([differentiate_all([tape], call, None)], lambda outcomes: outcomes[0][0])
+    batch = differentiate_all([tape], call, shifted_batches)
+    return concatenated([batch], lambda outcomes: outcomes[0][0])
 
 
-def differentiate_all(tapes: Sequence[QuantumScript], call: Call, dry_run: DryRun | None) -> Batch:
+def differentiate_all(tapes: Tapes, call: Call, make_batches: MakeBatches) -> Batch:
     """The same for the prepared tapes of one call, which share its budget."""
     batches = [in_pieces(tape, splits_trainable=False) for tape in tapes]
     pieces, join = concatenated(batches, tuple)
@@ -70,33 +82,30 @@ def differentiate_all(tapes: Sequence[QuantumScript], call: Call, dry_run: DryRu
     planned = plan_call(pieces, in_parameters, replace(call, pieces=call.pieces * most))
     counts = [len(piece.trainable_params) for piece in pieces]
     arranges = list(map(_by_parameter, planned.plans, counts))
-    return concatenated(batches_of(planned, arranges, dry_run), join)
+    return concatenated(make_batches(planned, arranges), join)
 
 
-def batches_of(
-    planned: CallPlan, arranges: Sequence[Arrange], dry_run: DryRun | None
-) -> list[Batch]:
-    """The tapes of each plan. Their results give its `arrange` of each measurement.
+def shifted_batches(planned: CallPlan, arranges: Sequence[Arrange]) -> list[Batch]:
+    """Build each plan's shifted tapes for a device, and warn of what the user should know first.
 
-    A dry run builds no tapes where the plans already say what the device would bill.
+    `arranges[i]` puts the derivatives of plan i into PennyLane's shape.
     """
     plans, target = planned.plans, planned.call.target
-    if dry_run is None:
-        if target.device.is_noisy and any(plan.plan.reverse_pass for plan in plans):
-            target.warn_once(REVERSE_UNDER_NOISE)
-        circuits = sum(len(plan.packing.tapes) * (plan.circuit.batch or 1) for plan in plans)
-        if has_many_jobs(target.device, circuits):
-            target.warn_once(ONE_JOB_HINT)
-    elif plans:
-        dry_run.note_plan(planned)
-        if planned.is_billed_as_planned:
-            executions = [shots for plan in plans for shots in plan.executions]
-            dry_run.meter.count(Submission(target.device, (), executions))
-            return [((), partial(_blank, *pair)) for pair in zip(plans, arranges, strict=True)]
-    return list(map(_batch, plans, arranges))
+    if target.device.is_noisy and any(plan.plan.reverse_pass for plan in plans):
+        target.warn_once(REVERSE_UNDER_NOISE)
+    circuits = sum(len(plan.packing.tapes) * (plan.circuit.batch or 1) for plan in plans)
+    if has_many_jobs(target.device, circuits):
+        target.warn_once(ONE_JOB_HINT)
+    return list(map(shifted_batch, plans, arranges))
 
 
-def _batch(plan: TapePlan, arrange: Arrange) -> Batch:
+def blank_batch(plan: TapePlan, arrange: Arrange) -> Batch:
+    """No tapes, and a postprocessing function that gives placeholders for a plan's derivatives."""
+    return (), partial(_blank, plan, arrange)
+
+
+def shifted_batch(plan: TapePlan, arrange: Arrange) -> Batch:
+    """One plan's shifted tapes and its postprocessing function."""
     tapes, packing, measurer = plan.built()
     # Whoever runs the tapes may change them, so they are not read again afterwards.
     are_traced = plan.circuit.is_traced and any(

@@ -13,18 +13,15 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_traced
 
+from .hooks import Passed
 
-def dot_keeping_ones(
-    original: Callable[..., Any],
-    coeffs: Any,
-    ops: Any,
-    pauli: bool = False,
-    *args: Any,
-    **kwargs: Any,
-) -> Any:
+
+def dot_keeping_ones(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """`qml.dot`, with each traced 1 multiplied into its operator beforehand."""
-    if pauli or not _has_traced_one(coeffs, ops):
-        return original(coeffs, ops, pauli, *args, **kwargs)
+    given = dict(zip(("coeffs", "ops", "pauli"), args, strict=False)) | kwargs
+    coeffs, ops = given.get("coeffs", ()), given.get("ops", ())
+    if given.get("pauli") or not _has_traced_one(coeffs, ops):
+        return original(*args, **kwargs)
     factors, operators = [], []
     for coefficient, operator in zip(coeffs, ops, strict=True):
         if _is_traced_one(coefficient):
@@ -33,7 +30,7 @@ def dot_keeping_ones(
             coefficient = 1
         factors.append(coefficient)
         operators.append(operator)
-    return original(factors, operators, pauli, *args, **kwargs)
+    return Passed(args, kwargs).replaced(coeffs, factors).replaced(ops, operators).to(original)
 
 
 def _has_traced_one(coeffs: Any, ops: Any) -> bool:

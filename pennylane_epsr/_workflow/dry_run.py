@@ -1,7 +1,7 @@
 """What a model would send to its devices. `explain` collects this while no circuit runs."""
 
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._frameworks.graphs import sources_of
-from pennylane_epsr._frameworks.trees import Result, Tapes
+from pennylane_epsr._frameworks.trees import Batch, Tapes
 from pennylane_epsr._frameworks.values import Tensor, is_traced, plain
 from pennylane_epsr._gates.copying.rebinding import rebound_tape
 from pennylane_epsr._tapes.call import Call
 from pennylane_epsr._tapes.forward import coefficient_noises
 
-from .meter import Meter
+from .derivatives import Arrange, blank_batch, shifted_batch
+from .meter import Meter, Submission
 from .planning import CallPlan
-
-Cache = MutableMapping[Hashable, Result]
+from .result_cache import Cache
 
 
 class ForwardPass(NamedTuple):
@@ -70,11 +70,18 @@ class DryRun:
         variables = list(filter(is_traced, values))
         self.forward_passes.append(ForwardPass(call, prepared, noises, sent, variables))
 
-    def note_plan(self, planned: CallPlan) -> None:
-        """The report plans these tapes again, when their framework no longer follows them."""
-        if not planned.is_traced:
-            planned = replace(planned, tapes=list(map(_with_plain_values, planned.tapes)))
-        self.plans.append(planned)
+    def batches(self, planned: CallPlan, arranges: Sequence[Arrange]) -> list[Batch]:
+        """Note some plans. If they say what the device would bill, count them and build no tape."""
+        if not (plans := planned.plans):
+            return []
+        # The report plans these tapes again, at a time when no framework follows them.
+        tapes = planned.tapes if planned.is_traced else list(map(_with_plain_values, planned.tapes))
+        self.plans.append(replace(planned, tapes=tapes))
+        if not planned.is_billed_as_planned:
+            return list(map(shifted_batch, plans, arranges))
+        executions = [execution for plan in plans for execution in plan.executions]
+        self.meter.count(Submission(planned.call.target.device, (), executions))
+        return list(map(blank_batch, plans, arranges))
 
     def stand_in_for(self, cache: Cache) -> Cache:
         """A cache that has all results of a real one, and takes new results in its place."""

@@ -6,14 +6,18 @@ wrapper of `qml.dot`, which is called before any method is known.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, NamedTuple
 
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 NAME = "epsr"
 TRANSFORMS_MODULE = "pennylane_epsr._api.transforms"
+
+# The option that marks the empty execution which tests a hook.
+PROBE = "_probe"
 
 
 class Hook(NamedTuple):
@@ -26,6 +30,14 @@ class Hook(NamedTuple):
     @property
     def is_set(self) -> bool:
         return hasattr(self.find(), "without_epsr")
+
+    def refusal(self, change: str) -> RuntimeError:
+        """The error for a PennyLane that has made this change to the function."""
+        return RuntimeError(
+            f'diff_method="{NAME}" does not work with PennyLane {qml.__version__}, which {change} '
+            f"the function {self.module}.{self.function}. Upgrade pennylane-epsr, or install an "
+            "earlier PennyLane. The transform still works on a bare tape."
+        )
 
     def wrap(self, around: Callable[..., Any]) -> None:
         """Send the function's calls to `around(original, *args, **kwargs)`, if it exists."""
@@ -42,6 +54,39 @@ class Hook(NamedTuple):
         wrapper.__module__, wrapper.__qualname__ = self.module, self.function
         wrapper.without_epsr = original  # type: ignore[attr-defined]
         setattr(sys.modules[self.module], self.function, wrapper)
+
+
+class Passed(NamedTuple):
+    """The arguments of a wrapped function.
+
+    They are recognised by their types, because PennyLane may change their names and their order.
+    """
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        return *self.args, *self.kwargs.values()
+
+    def find(self, kind: type) -> Any:
+        """The argument of this type, or None."""
+        return next((value for value in self.values if isinstance(value, kind)), None)
+
+    def tapes(self) -> Sequence[QuantumScript]:
+        """The argument that holds tapes. It is empty if there is no such argument."""
+        lists = (value for value in self.values if isinstance(value, (list, tuple)) and value)
+        return next((items for items in lists if isinstance(items[0], QuantumScript)), ())
+
+    def replaced(self, old: Any, new: Any) -> "Passed":
+        """The same arguments, with one object in the place of another."""
+        args = tuple(new if value is old else value for value in self.args)
+        kwargs = {name: new if value is old else value for name, value in self.kwargs.items()}
+        return Passed(args, kwargs)
+
+    def to(self, function: Callable[..., Any]) -> Any:
+        """Call a function with these arguments."""
+        return function(*self.args, **self.kwargs)
 
 
 # The two places that judge a `diff_method`.
@@ -81,11 +126,20 @@ def require_hooks(hooks: tuple[Hook, ...] = (*NAME_HOOKS, CONFIG_HOOK, RUN_HOOK)
     """Refuse to work with a QNode, if this version of PennyLane lacks a function to wrap."""
     for hook in hooks:
         if not hook.is_set:
-            raise RuntimeError(
-                f'diff_method="{NAME}" does not work with PennyLane {qml.__version__}, which has '
-                f"moved the function {hook.module}.{hook.function}. Upgrade pennylane-epsr, or "
-                "install an earlier PennyLane. The transform still works on a bare tape."
-            )
+            raise hook.refusal("has moved")
+
+
+class HookReached(Exception):
+    """Ends the empty execution by which `require_config_hook_is_called` tests PennyLane."""
+
+
+def require_config_hook_is_called() -> None:
+    """Refuse a PennyLane that still has this function, but executes tapes without calling it."""
+    try:
+        qml.execute([QuantumScript()], qml.devices.NullQubit(), gradient_kwargs={PROBE: True})
+    except HookReached:
+        return
+    raise CONFIG_HOOK.refusal("does not call")
 
 
 def require_no_capture(caller: str) -> None:

@@ -24,7 +24,6 @@ from pennylane_epsr._frameworks.trees import Result
 from pennylane_epsr._frameworks.values import Tensor, plain
 from pennylane_epsr._gates.copying.rebinding import rebound_tape
 from pennylane_epsr._tapes.blanks import blank_jacobian, blank_results
-from pennylane_epsr._tapes.call import Call
 
 from .derivatives import BEYOND_MAX_DIFF
 from .products import Products, batch_jvp
@@ -36,7 +35,7 @@ class JaxForward:
 
     Attributes:
         places: the tape of each value, and its index among that tape's parameters.
-        make_products: makes what serves one backward pass.
+        template: products that are never used themselves. Each backward pass gets a fresh copy.
         moving: the places in that list of the values that have tangents.
         pulled_at: the tracer at which a cotangent was last pulled back, under `jax.jit`.
         concrete_tapes: the tapes at the values of a forward pass outside `jax.jit`.
@@ -44,8 +43,7 @@ class JaxForward:
 
     tapes: Sequence[QuantumScript]
     places: list[tuple[int, int]]
-    make_products: Callable[[], Products]
-    call: Call
+    template: Products
     blanks: Result
     moving: Sequence[int] = ()
     pulled_at: Callable[[], Tensor] | None = field(default=None, init=False)
@@ -54,7 +52,7 @@ class JaxForward:
     @cached_property
     def products(self) -> Products:
         """What serves all cotangents of a forward pass outside `jax.jit`."""
-        return self.make_products()
+        return self.template.fresh()
 
     def at(self, values: Sequence[Tensor]) -> tuple[QuantumScript, ...]:
         """The tapes at these values."""
@@ -73,7 +71,7 @@ class JaxForward:
         JAX's caches hold a primitive's settings weakly only if they are callable. Any other object
         would keep the tapes of every training step alive.
         """
-        self.call.warn_of_idle_subsample(
+        self.template.backward.call.warn_of_idle_subsample(
             "forward mode, jax.vmap and the rows of a Jacobian give no single cotangent"
         )
         by_tape: dict[int, list[Tensor]] = defaultdict(list)
@@ -82,7 +80,7 @@ class JaxForward:
 
         def jacobians(values: Sequence[Tensor]) -> Result:
             tapes = self.at(values)
-            return self.make_products().compute_jacobian([tapes[number] for number in by_tape])
+            return self.template.fresh().compute_jacobian([tapes[number] for number in by_tape])
 
         blanks = [blank_jacobian(self.blanks[number], len(by_tape[number])) for number in by_tape]
         products = list(jax.tree.map(jax.numpy.zeros_like, self.blanks))
@@ -97,7 +95,7 @@ class JaxForward:
         def products(values: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
             dy = jax.tree.unflatten(jax.tree.structure(self.blanks), map(np.asarray, cotangents))
             if is_compiled:  # each run of compiled code is a forward pass of its own
-                of_tapes = self.make_products().compute_vjp(self.at(values), dy)
+                of_tapes = self.template.fresh().compute_vjp(self.at(values), dy)
             else:
                 self.concrete_tapes = self.concrete_tapes or self.at(values)
                 of_tapes = self.products.compute_vjp(self.concrete_tapes, dy)
@@ -108,18 +106,17 @@ class JaxForward:
 
 def execute_with_cotangents(
     tapes: Sequence[QuantumScript],
-    make_products: Callable[[], Products],
-    call: Call,
+    products: Products,
     device: qml.devices.Device,
 ) -> Sequence[Result]:
     """The results of a forward pass."""
     places = [(k, index) for k, tape in enumerate(tapes) for index in tape.trainable_params]
     blanks = jax.tree.map(jax.numpy.asarray, blank_results(tapes, device))
-    forward = JaxForward(tapes, places, make_products, call, blanks)
+    forward = JaxForward(tapes, places, products, blanks)
 
     @jax.custom_jvp
     def results(*values: Tensor) -> Result:
-        return _outside(lambda at: make_products().evaluate(forward.at(at), ())[0], blanks, values)
+        return _outside(lambda at: products.backward.results(forward.at(at)), blanks, values)
 
     @partial(results.defjvp, symbolic_zeros=True)
     def _(values: Sequence[Tensor], tangents: Sequence[Tensor]) -> tuple[Result, Result]:

@@ -14,6 +14,7 @@ from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._tapes.call import Call
 
+from .derivatives import MakeBatches, shifted_batches
 from .dry_run import active_dry_run
 from .hooks import require_hooks
 
@@ -66,3 +67,9 @@ def open_call(
     call = call if call.is_prepared else call.overridden(dry_run.options)
     call = call.with_options(seed=deepcopy(call.options.seed))
     return replace(call, target=replace(target, seed=deepcopy(target.seed), warned=dry_run.warned))
+
+
+def batch_maker(tapes: Tapes) -> MakeBatches:
+    """What takes the plans for these tapes, if a later call of a QNode will run their tapes."""
+    dry_run = active_dry_run(tapes)
+    return shifted_batches if dry_run is None else dry_run.batches

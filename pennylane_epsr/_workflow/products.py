@@ -6,7 +6,6 @@ Jacobian holds one derivative for each entry.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -16,7 +15,6 @@ from autograd.tracer import getval, isbox
 from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import JacobianProductCalculator
 
-from pennylane_epsr._devices.mark import MarkedShots
 from pennylane_epsr._frameworks.trees import Result, Tapes, squeezed, tree_map, unsqueezed
 from pennylane_epsr._frameworks.values import (
     Tensor,
@@ -30,49 +28,43 @@ from pennylane_epsr._frameworks.values import (
 )
 from pennylane_epsr._rules.checks import Floats
 
-from .jacobian_store import Evaluate, JacobianStore
-
-# How the entries of each tape's batch count in a product, given the cotangents. None is in full.
-Weigh = Callable[[Tapes, Sequence[Sequence[Tensor]]], Sequence[Floats | None]]
+from .backward import Answer, BackwardPass, Mask
+from .samples import weigher
 
 
-@dataclass(eq=False)
 class Products(JacobianProductCalculator):
-    """The products that autograd, torch and JAX ask for, behind one forward pass.
+    """Multiplies the Jacobians of a backward pass with the factors of autograd, torch or JAX.
 
-    Attributes:
-        evaluate_nested: serves in the place of `evaluate`, from the time that a Jacobian may be
-            differentiated again. The plans of the two can differ, and must not both be paid for.
-        weigh: chooses the samples for a cotangent that is not itself differentiated.
-        warn: says, with the reason, that `subsample` saves nothing.
-        keeps_traced: whether a Jacobian that a framework follows can serve several cotangents.
+    Args:
+        backward: the backward pass.
+        count: how many samples are drawn for a cotangent, or None if none are.
     """
 
-    evaluate: Evaluate
-    evaluate_nested: Evaluate
-    weigh: Weigh
-    warn: Callable[[str], None]
-    keeps_traced: bool = False
+    def __init__(self, backward: BackwardPass, count: int | None = None) -> None:
+        self.backward, self.count = backward, count
+        self._weigh = weigher(backward.call, backward.interface, count)
 
-    def __post_init__(self) -> None:
-        self._plain = JacobianStore(self.evaluate)
-        self._traced: dict[QuantumScript, Result] = {}
+    def fresh(self) -> "Products":
+        """The same for a new backward pass."""
+        return Products(self.backward.fresh(), self.count)
 
     def compute_vjp(self, tapes: Tapes, dy: Sequence[Result]) -> Any:
-        cotangents = [dy[index] for index in range(len(tapes))]  # it may be a box of autograd's
+        cotangents = [dy[index] for index in range(len(tapes))]  # `dy` may be a box of autograd's
         leaves = list(map(_leaves, tapes, cotangents))
         values = (value for tape in tapes for value in tape.get_parameters())
         if any(map(is_traced, chain(values, *leaves))) or not all(map(is_readable, chain(*leaves))):
-            self.warn("the backward pass is itself differentiated, or is mapped over many rows")
-            # A cotangent that is zero can still have a slope, so nothing is left out.
+            if self.count:
+                self.backward.call.warn_of_idle_subsample(
+                    "the backward pass is itself differentiated, or is mapped over many rows"
+                )
+            # A cotangent that is zero can still have a slope, so no sample is left out.
             moving = [tape for tape in tapes if tape.trainable_params]
-            jacobians = dict(zip(moving, self.compute_jacobian(moving), strict=True))
+            jacobians = self._whole(tapes, moving).jacobians
         else:
-            weights = self.weigh(tapes, leaves)
-            self._plain.complete(_wanted(tapes, weights))
-            jacobians = self._plain.jacobians
+            weights = self._weigh(tapes, leaves)
+            jacobians = self.backward.jacobians(tapes, list(map(_needed, tapes, weights))).jacobians
             cotangents = list(map(_weighted, tapes, cotangents, weights))
-        products = list(map(_vjp, tapes, map(jacobians.get, tapes), cotangents))
+        products = list(map(_vjp, tapes, jacobians, cotangents))
         if not is_torch(leaves[0][0]):
             return tuple(products)
         # Torch joins the rows of all that it is given. It takes no complex type for a real angle.
@@ -84,28 +76,27 @@ class Products(JacobianProductCalculator):
 
     def execute_and_compute_jvp(self, tapes: Tapes, tangents: Any) -> Any:
         pairs = zip(tapes, tangents, strict=True)
-        needed = [tape for tape, of_tape in pairs if not all(map(is_constant_zero, of_tape))]
-        results, jacobians = self.evaluate_nested(tapes, needed)
-        of_tapes = map(dict(zip(needed, jacobians, strict=True)).get, tapes)
-        return results, tuple(map(_jvp, tapes, of_tapes, tangents, results))
+        moving = [tape for tape, of_tape in pairs if not all(map(is_constant_zero, of_tape))]
+        jacobians, results = self._whole(tapes, moving, beside=tapes)
+        return results, tuple(map(_jvp, tapes, jacobians, tangents, results))
 
     def compute_jacobian(self, tapes: Tapes) -> Any:
-        self._plain.evaluate = self.evaluate_nested
-        kept = self._traced if self.keeps_traced else {}
-        if missing := [tape for tape in tapes if tape not in kept]:
-            kept.update(zip(missing, self.evaluate_nested((), missing)[1], strict=True))
-        return tuple(kept[tape] for tape in tapes)
+        return self.backward.jacobians(tapes).jacobians
 
     def execute_and_compute_jacobian(self, tapes: Tapes) -> Any:
-        return self.evaluate_nested(tapes, tapes)
+        """PennyLane calls this in each run of compiled code."""
+        jacobians, results = self.backward.fresh().jacobians(tapes, beside=tapes)
+        return results, jacobians
+
+    def _whole(self, tapes: Tapes, moving: Tapes, beside: Tapes = ()) -> Answer:
+        """The whole Jacobian of each tape that is `moving`, and None for each other tape."""
+        jacobians, results = self.backward.jacobians(moving, beside=beside)
+        of_tape = dict(zip(moving, jacobians, strict=True))
+        return Answer(tuple(map(of_tape.get, tapes)), results)
 
 
-def _wanted(tapes: Tapes, weights: Sequence[Floats | None]) -> dict[QuantumScript, Tensor]:
-    return {
-        tape: np.ones(tape.batch_size or 1, dtype=bool) if of_tape is None else of_tape > 0
-        for tape, of_tape in zip(tapes, weights, strict=True)
-        if tape.trainable_params
-    }
+def _needed(tape: QuantumScript, weights: Floats | None) -> Mask:
+    return np.ones(tape.batch_size or 1, dtype=bool) if weights is None else weights > 0
 
 
 def _weighted(tape: QuantumScript, cotangent: Result, weights: Floats | None) -> Result:
@@ -122,9 +113,7 @@ def _weighted(tape: QuantumScript, cotangent: Result, weights: Floats | None) ->
 def jit_products(
     original: Callable[..., Any], jacobians: Any, tangents: Any, tapes: Sequence[QuantumScript]
 ) -> Any:
-    """The same under `jax.jit`, which does not ask the class above."""
-    if not any(isinstance(tape.shots, MarkedShots) for tape in tapes):
-        return original(jacobians, tangents, tapes)
+    """The products with tangents under `jax.jit`, where PennyLane does not ask `Products`."""
     return tuple(
         batch_jvp(tape, jacobian, of_tape)
         if any(tangent.ndim for tangent in of_tape)

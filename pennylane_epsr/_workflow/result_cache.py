@@ -1,6 +1,6 @@
 """PennyLane's cache of results, under a key that tells all tapes apart that differ."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from pennylane_epsr._frameworks.values import plain
 from pennylane_epsr._gates.copying.rebinding import rebound
 from pennylane_epsr._gates.reading.hashing import overlooked
 
-from .dry_run import Cache
+Cache = MutableMapping[Hashable, Result]
 
 
 def cache_step(program: Any) -> Any:

@@ -1,12 +1,13 @@
 """The samples of a call's batch of data, and the tapes for some of them."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._frameworks.values import Tensor, concrete
@@ -67,6 +68,19 @@ def _form(tape: QuantumScript) -> Hashable:
 
 # For each tape, the cotangent of each measurement, through all portions of its shots.
 Cotangents = Sequence[Sequence[Tensor]]
+
+
+# Gives the weight of each entry of each tape's batch. With None, a tape counts in full.
+Weigh = Callable[[Sequence[QuantumScript], Cotangents], Sequence[Floats | None]]
+
+
+def weigher(call: Call, interface: Interface, count: int | None) -> Weigh:
+    """What weighs the samples in one backward pass. `count` is the number to draw, if any are."""
+    if call.may_nest and call.options.budget:  # a repeated order must get the same tapes
+        return in_full
+    if count is not None:
+        return SampleDraw(call, count)
+    return all_or_none if interface == Interface.AUTOGRAD else non_zero
 
 
 def in_full(tapes: Sequence[QuantumScript], _: Cotangents) -> list[Floats | None]:

@@ -1,4 +1,4 @@
-"""The word "epsr" as a `diff_method`."""
+"""What the hooks do: accept the word "epsr", complete an execution's settings, and run it."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -12,31 +12,57 @@ from pennylane.exceptions import QuantumFunctionError
 from pennylane.math import Interface, get_interface
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._devices.mark import is_marked
+from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._frameworks.values import is_abstract
 from pennylane_epsr._gates.copying.rebinding import with_arrays_stacked
 from pennylane_epsr._gates.rewriting.forms import hidden_coefficients
 from pennylane_epsr._tapes.call import CALL, Call
 
+from .backward import Executor
+from .batch_of_one import DeviceShapes
 from .dot import dot_keeping_ones
-from .dry_run import active_dry_run
+from .dry_run import DryRun, active_dry_run
 from .hooks import (
     CONFIG_HOOK,
     DOT_HOOKS,
     NAME,
     NAME_HOOKS,
+    PROBE,
     RUN_HOOK,
+    HookReached,
+    Passed,
     is_epsr,
     method_name,
     require_hooks,
 )
 from .opening import RunSettings, open_call
-from .running import run, with_call
+from .running import (
+    INTERFACES,
+    DeviceExecutor,
+    DevicePath,
+    ExecutingProgram,
+    ForwardTapes,
+    MeterExecutor,
+    run_followed,
+    with_trainable,
+)
+
+READERS: dict[str, Callable[..., Call]] = {
+    NAME: Call.gradient,
+    "epsr_derivative": Call.derivative,
+}
+
+EARLIER_CALL = (
+    "`explain` cannot price this model, because the model differentiates a QNode call that was "
+    "made before `explain` started. No circuit was run. Make that call inside the model."
+)
 
 
 def register(transform: Any) -> None:
     """Set the hooks, so that PennyLane reads `diff_method="epsr"` as this transform."""
-    CONFIG_HOOK.wrap(partial(configured, transform))
-    RUN_HOOK.wrap(run)
+    CONFIG_HOOK.wrap(partial(_configured, transform))
+    RUN_HOOK.wrap(_run)
     for hook in DOT_HOOKS:
         hook.wrap(dot_keeping_ones)
     for hook in NAME_HOOKS:
@@ -83,20 +109,15 @@ def _require_gradient(diff_method: Any, order: Any) -> None:
         )
 
 
-READERS: dict[str, Callable[..., Call]] = {
-    NAME: Call.gradient,
-    "epsr_derivative": Call.derivative,
-}
-
-
-def configured(
-    transform: Any,
-    original: Callable[..., ExecutionConfig],
-    config: ExecutionConfig,
-    device: Device,
-    tapes: Sequence[QuantumScript],
-) -> ExecutionConfig:
-    """Correct the framework, and put the call among the transform's arguments."""
+def _configured(transform: Any, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Correct the framework, and put the call among the options that the transform will get."""
+    passed = Passed(args, kwargs)
+    given, device, tapes = passed.find(ExecutionConfig), passed.find(Device), passed.tapes()
+    if given is None:
+        return passed.to(original)
+    if PROBE in given.gradient_keyword_arguments:
+        raise HookReached
+    config = given
     is_other = config.gradient_method is not None and not _reader(config)
     if is_other and active_dry_run(tapes) is not None:  # `explain` prices every method as ours
         config = replace(
@@ -107,16 +128,70 @@ def configured(
             grad_on_execution=None,
         )
     if (read := _reader(config)) is None:
-        return original(config, device, tapes)
-    config = original(replace(config, interface=_interface(config.interface, tapes)), device, tapes)
-    given = config.gradient_keyword_arguments
+        return passed.to(original)
+    if device is None or not tapes:
+        raise CONFIG_HOOK.refusal("passes other arguments to")
+    config = replace(config, interface=_interface(config.interface, tapes))
+    config = passed.replaced(given, config).to(original)
+    options = config.gradient_keyword_arguments
     settings = RunSettings(
         max_diff=config.derivative_order,
         mcm_method=config.mcm_config.mcm_method,
         with_shots=any(tape.shots for tape in tapes),
         has_forward_pass=True,
     )
-    return with_call(config, open_call(given.get(CALL) or read(**given), device, settings, tapes))
+    call = open_call(options.get(CALL) or read(**options), device, settings, tapes)
+    options = {**options, CALL: replace(call, is_hooked=True)}
+    return replace(config, gradient_keyword_arguments=options)
+
+
+def _run(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Run a call of our `diff_method`, tapes that we have made, or any call in a dry run."""
+    passed = Passed(args, kwargs)
+    config, tapes = passed.find(ExecutionConfig), passed.tapes()
+    if config is None or not tapes:
+        return passed.to(original)
+    call: Call | None = config.gradient_keyword_arguments.get(CALL)
+    dry_run = active_dry_run(tapes)
+    if call is None and not (_reader(config) or dry_run or any(map(is_marked, tapes))):
+        return passed.to(original)
+    if _reader(config) and not (call and call.is_hooked):
+        raise CONFIG_HOOK.refusal("does not call")
+    path = DevicePath(passed.find(Device), config, passed.find(qml.CompilePipeline))
+    if path.device is None or path.program is None or len(passed.values) != 4:
+        raise RUN_HOOK.refusal("passes other arguments to")
+
+    def by_pennylane(sent: Tapes, executor: Executor) -> Any:
+        program = ExecutingProgram(path.program, executor)
+        return passed.replaced(tapes, sent).replaced(path.program, program).to(original)
+
+    if call is None:
+        return by_pennylane(tapes, _executor(path, dry_run, False, None))
+    forward = ForwardTapes.of(tapes, call, path)
+    if forward.is_followed and dry_run is not None:
+        dry_run.note_forward_pass(forward.call, tapes, with_trainable(forward.tapes))
+    may_stack = call.options.broadcast is None
+    if not forward.is_followed or config.interface not in INTERFACES or config.grad_on_execution:
+        return forward.join(by_pennylane(forward.tapes, _executor(path, dry_run, may_stack, None)))
+    shapes = DeviceShapes()
+    executor = _executor(path, dry_run, may_stack, shapes)
+    results = run_followed(forward.tapes, forward.call, path, executor)
+    # Compiled code runs later, and PennyLane has declared its shapes as we do.
+    is_compiled = config.interface == Interface.JAX_JIT
+    return forward.join(results if is_compiled else shapes.restored(results))
+
+
+def _executor(
+    path: DevicePath, dry_run: DryRun | None, may_stack: bool, shapes: DeviceShapes | None
+) -> Executor:
+    if dry_run is not None:
+        return MeterExecutor(path, dry_run)
+    return DeviceExecutor(path, _require_real_run, may_stack, shapes)
+
+
+def _require_real_run() -> None:
+    if active_dry_run() is not None:
+        raise ValueError(EARLIER_CALL)
 
 
 def _reader(config: ExecutionConfig) -> Callable[..., Call] | None:

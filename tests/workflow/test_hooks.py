@@ -1,9 +1,10 @@
 """The name "epsr", and the hooks behind it."""
 
+import inspect
 import pickle
 import subprocess
 import sys
-from types import SimpleNamespace
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -13,7 +14,9 @@ from pennylane import Z
 from support import FRAMEWORKS, jacobian, qnode
 
 import pennylane_epsr as pe
-from pennylane_epsr._workflow import running
+from pennylane_epsr._workflow import running, wrappers
+from pennylane_epsr._workflow.dot import dot_keeping_ones
+from pennylane_epsr._workflow.hooks import CONFIG_HOOK, JVP_HOOK, RUN_HOOK
 
 PROGRAM = """
 import pennylane as qml
@@ -109,14 +112,77 @@ for method in ("epsr", pe.epsr):
 
 
 @pytest.mark.parametrize("method", ["parameter-shift", "backprop", None])
-def test_other_methods_pass_untouched(method):
-    """PennyLane's own `run` gets the very objects that it would get without the package."""
-    device, seen = qml.device("default.qubit"), []
-    program = object()
-    config = qml.devices.ExecutionConfig(gradient_method=method)
-    tapes = [SimpleNamespace(shots=qml.measurements.Shots(10))]  # it has no gates to scan
-    running.run(lambda *given: seen.extend(given), tapes, device, config, program)
-    assert list(map(id, seen)) == list(map(id, [tapes, device, config, program]))
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        wrappers._run,
+        partial(wrappers._configured, pe.epsr),
+        partial(wrappers._named, pe.epsr),
+        running._jit_products,
+        dot_keeping_ones,
+    ],
+)
+def test_other_methods_pass_untouched(wrapper, method):
+    """PennyLane's function gets the very objects, under whatever names and in whatever order."""
+    config, tapes = qml.devices.ExecutionConfig(gradient_method=method), [qml.tape.QuantumScript()]
+    for args, kwargs in [
+        ((tapes, qml.device("default.qubit"), config), {"inner_program": qml.CompilePipeline()}),
+        ((), {"settings": config, "circuits": tapes, "something_new": object()}),
+        ((object(),) * 5, {}),
+    ]:
+        got_args, got_kwargs = wrapper(lambda *args, **kwargs: (args, kwargs), *args, **kwargs)
+        assert list(map(id, got_args)) == list(map(id, args))
+        assert [(k, id(v)) for k, v in got_kwargs.items()] == [
+            (k, id(v)) for k, v in kwargs.items()
+        ]
+
+
+def replace_caller(monkeypatch, hooks, call):
+    """Let PennyLane's module call `call(wrapper, *args)`, while the hook still looks as if set."""
+    for hook in hooks:
+        caller = partial(call, hook.find())
+        caller.without_epsr = hook.find().without_epsr
+        monkeypatch.setattr(sys.modules[hook.module], hook.function, caller)
+
+
+def batch_gradient(framework, method):
+    node = qml.QNode(rotation, qml.device("default.qubit"), diff_method=method)
+    return jacobian(framework, lambda x: node(x).sum(), [0.4, 0.9, 1.0])
+
+
+@pytest.mark.parametrize("method", ["epsr", "backprop"])
+def test_a_pennylane_that_passes_arguments_by_name(method, monkeypatch):
+    def by_name(wrapper, *args):
+        return wrapper(**inspect.signature(wrapper).bind(*args).arguments)
+
+    replace_caller(monkeypatch, [CONFIG_HOOK, RUN_HOOK], by_name)
+    assert_allclose(batch_gradient("autograd", method), -np.sin([0.4, 0.9, 1.0]))
+
+
+def past_the_wrapper(wrapper, *args):
+    return wrapper.without_epsr(*args)
+
+
+@pytest.mark.parametrize("hooks", [[RUN_HOOK], [CONFIG_HOOK], [CONFIG_HOOK, RUN_HOOK]])
+@pytest.mark.parametrize("method", ["epsr", pe.epsr])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_derivative_that_goes_past_a_hook_is_refused(framework, method, hooks, monkeypatch):
+    replace_caller(monkeypatch, hooks, past_the_wrapper)
+    node = qml.QNode(rotation, qml.device("default.qubit"), diff_method=method)
+    refusal = rf"PennyLane {qml.__version__}.*{hooks[0].function}"
+    for function in (node, pe.by_argument(node)):
+        with pytest.raises(Exception, match=refusal):
+            jacobian(framework, function, 0.4)
+    if framework != "jit":  # there JAX objects to the shape of a batch's product first
+        with pytest.raises(RuntimeError, match=refusal):
+            batch_gradient(framework, method)
+
+
+def test_a_batch_under_jit_that_goes_past_its_hook_is_refused(monkeypatch):
+    assert_allclose(batch_gradient("jit", "epsr"), -np.sin([0.4, 0.9, 1.0]))
+    replace_caller(monkeypatch, [JVP_HOOK], past_the_wrapper)
+    with pytest.raises((TypeError, ValueError), match="shape"):
+        batch_gradient("jit", "epsr")
 
 
 def test_options_are_parsed_once(monkeypatch):
