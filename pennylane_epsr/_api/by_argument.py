@@ -26,7 +26,7 @@ from pennylane_epsr._workflow.hooks import is_epsr
 from pennylane_epsr._workflow.opening import RunSettings, open_call
 
 from .qnodes.inputs import Inputs, is_real
-from .qnodes.routed import require_qnode, routed, run
+from .qnodes.routed import require_qnode, routed, run, with_epsr
 from .qnodes.trace import QNodeTrace, Untraceable
 
 SECOND_DERIVATIVE = (
@@ -65,10 +65,7 @@ def by_argument(qnode: qml.QNode, frequencies: Any = None) -> qml.QNode:
     """
     require_qnode(qnode, "by_argument")
     route = ByArgument(None if frequencies is None else per_parameter("frequencies", frequencies))
-    copy = routed(qnode if is_epsr(qnode.diff_method) else qnode.update(diff_method="epsr"), route)
-    if not is_epsr(qnode.diff_method):
-        copy.gradient_kwargs = {}
-    return copy
+    return routed(with_epsr(qnode), route)
 
 
 @dataclass(frozen=True)

@@ -56,20 +56,13 @@ def power_class(base: Operator) -> Any:
     return qml.ops.op_math.pow2.Pow2 if isinstance(base, SECOND_GENERATION) else Pow
 
 
-def copied_with(op: Operator, data: Sequence[Any]) -> Operator | None:
-    """A copy of a gate with other parameters, or None where those are read-only, as in 0.46."""
+def copied_with(op: Operator, data: Sequence[Any]) -> Operator:
+    """A copy of a gate with other parameters. The gate must not be of the second generation."""
     twin = copy.copy(op)
     try:
         twin.data = tuple(data)
-    except AttributeError:
-        return None
-    return twin
-
-
-def users_gate_with(gate: Operator, data: Sequence[Any]) -> Operator:
-    """A copy of a user's gate with other parameters, even where 0.46 makes those read-only."""
-    twin = copy.copy(gate)
-    vars(twin)["_data" if "_data" in vars(twin) else "data"] = tuple(data)
+    except AttributeError:  # the parameters are read-only in 0.46
+        twin._data = tuple(data)
     return twin
 
 

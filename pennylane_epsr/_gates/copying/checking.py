@@ -13,7 +13,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from pennylane_epsr._compat.versions import SECOND_GENERATION, users_gate_with
+from pennylane_epsr._compat.versions import SECOND_GENERATION, copied_with
 from pennylane_epsr._frameworks.values import (
     Tensor,
     concrete,
@@ -178,7 +178,7 @@ def _follows_its_constructor(gate: Operator, by_default: Operator, generic: list
 def _reads_one_place(gate: Operator, present: list[Tensor], generic: list[Tensor]) -> bool:
     """Whether the gate reads its parameters or the settings that repeat them, but not both."""
     copy = copy_of(gate, present)
-    only_parameters = _form(users_gate_with(copy, generic))
+    only_parameters = _form(copied_with(copy, generic))
     both = _form(copy_of(copy, generic))
     return _are_equal(only_parameters, both, 0) or _are_equal(only_parameters, _form(copy), 0)
 

@@ -10,6 +10,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._compat.versions import (
+    SECOND_GENERATION,
     SUBROUTINE,
     copied_with,
     rebinds_controls,
@@ -45,8 +46,9 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
         return _with_true_batch_size(new) if has_arrays or op.batch_size else new
     # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
     is_scalar = all(type(value) is float for value in data) and op.batch_size is None
-    twin = copied_with(op, data) if is_scalar else None
-    return bind_new_parameters(op, data) if twin is None else twin
+    if is_scalar and not isinstance(op, SECOND_GENERATION):
+        return copied_with(op, data)
+    return bind_new_parameters(op, data)
 
 
 def untraced(op: Operator) -> Operator:

@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from pennylane_epsr._compat.versions import SECOND_GENERATION, recheck_batch_size, users_gate_with
+from pennylane_epsr._compat.versions import SECOND_GENERATION, copied_with, recheck_batch_size
 from pennylane_epsr._frameworks.values import Tensor, is_numpy, plain
 
 from ..wrappers import WRAPPERS, core, is_built_in, with_base
@@ -84,7 +84,7 @@ def constructed(
 
 def copy_of(gate: Operator, data: Sequence[Tensor]) -> Operator:
     """A copy of a user's gate with other parameters, also in the settings that repeat them."""
-    twin = users_gate_with(gate, data)
+    twin = copied_with(gate, data)
     pairs = zip(gate.data, data, strict=True)
     replacements = {id(old): new for old, new in pairs if not isinstance(old, int)}
     replacements[id(gate)] = twin

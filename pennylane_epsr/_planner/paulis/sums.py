@@ -157,7 +157,11 @@ def _digest(matrix: sparse.csr_matrix) -> bytes:
 def _expanded(
     matrix: sparse.csr_matrix, support: Sequence[Wire], wires: Sequence[Wire]
 ) -> sparse.csr_matrix:
-    """A matrix on the wires `support`, as one on `wires`."""
+    """A matrix on the wires `support`, as one on `wires`.
+
+    PennyLane's `expand_matrix` permutes a sparse matrix in a Python loop over all states. It takes
+    80 times as long for two wires at the ends of 14.
+    """
     if list(support) == list(wires):
         return matrix
     if matrix.shape[0] == 3 ** len(support):
