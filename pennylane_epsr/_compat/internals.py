@@ -1,7 +1,7 @@
 """Every private name of PennyLane's that the package relies on.
 
-To carry the package to a new release, start here. A test checks that each name exists, and that the
-source uses no other.
+To carry the package to a new release, start here. Tests check that each name exists, that the
+source uses each of them, and that it uses no other.
 """
 
 # By the module or the class that has them, with what each is needed for.
@@ -15,9 +15,6 @@ PRIVATE_NAMES = {
     "pennylane.workflow.interfaces.jax_jit": {"_compute_jvps": "wrapped, for a batch under jit"},
     "pennylane.workflow.run": {"_get_ml_boundary_execute": "hands our products to a framework"},
     "pennylane.workflow._cache_transform": {"_cache_transform": "known by name, to mend its keys"},
-    "pennylane.devices.device_api": {
-        "_preprocess_device": "makes the class TransformedDevice, which is known by name"
-    },
     "pennylane.measurements.Shots": {"_frozen": "tells a new object from one that is reused"},
     "pennylane.measurements.MeasurementProcess": {"_shortname": "names our measurement"},
     "pennylane.RX": {
@@ -41,3 +38,6 @@ PRIVATE_NAMES = {
 
 # Only newer versions of PennyLane have these.
 NEWER_NAMES = {"_data": "holds a gate's parameters where `data` is read-only"}
+
+# PennyLane defines these classes inside its functions, so the package knows them by their names.
+LOCAL_CLASSES = {"TransformedDevice": "is what a transform makes of a device"}

@@ -1,12 +1,15 @@
-"""How does PennyLane's workflow reach the package?
+"""How does PennyLane's workflow reach the package, and who answers a framework's request?
 
-For `qml.grad` of a QNode with `diff_method="epsr"`, `names` turns that word into the transform,
-`config` parses the options, `opening` adds the device to them, and `running` makes the forward
-pass. A `runner` takes tapes to the device. On that way `result_cache` keeps different tapes apart,
-and `batch_of_one` keeps the axis of such a batch. `points` lists the functions that are wrapped.
-Before any of that, `dot` keeps a trainable coefficient that PennyLane would drop.
+`hooks` lists the functions of PennyLane's that are wrapped, and `wrappers` says what happens in
+them. `dot` holds the one wrapper that acts under every method. `opening` adds the device to a call.
+`running` makes the forward pass, and holds the two executors: the device and the meter. On the way
+to the device, `result_cache` keeps different tapes apart, and `batch_of_one` keeps the axis of a
+batch of one.
 
-On the way back, `products` multiplies the derivatives with the framework's factors. `cotangents`
-chooses the samples for that, and a `jacobian_store` runs each of them once. JAX shows its cotangent
-only at our `jax_boundary`. `threads` says whether a call belongs to a dry run of `explain`.
+`backward` holds the one class that owns the derivatives of a call. It gets its plans from
+`planning`, and each plan's tapes from `derivatives`. `products` multiplies its Jacobians with a
+framework's factors, and `samples` chooses the samples for that. JAX shows its cotangent only at our
+`jax_boundary`.
+
+Under `explain`, the `meter` counts what a device would bill, and a `dry_run` keeps the record.
 """

@@ -1,5 +1,6 @@
 """The private names of PennyLane's that the package relies on."""
 
+import ast
 import importlib
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_epsr as pe
-from pennylane_epsr._compat.internals import NEWER_NAMES, PRIVATE_NAMES
+from pennylane_epsr._compat.internals import LOCAL_CLASSES, NEWER_NAMES, PRIVATE_NAMES
 from pennylane_epsr._workflow import hooks
 
 LISTED = [(owner, name) for owner, names in PRIVATE_NAMES.items() for name in names]
@@ -36,15 +37,75 @@ def test_each_exists(owner, name):
     assert hasattr(holder, name)
 
 
-def test_the_source_uses_no_other():
-    source = "".join(path.read_text("utf-8") for path in Path(pe.__file__).parent.rglob("*.py"))
-    source = re.sub(r"(?m)^from .*", "", source)
+def test_each_local_class_exists():
+    device = qml.transforms.cancel_inverses(qml.device("default.qubit"))
+    assert set(LOCAL_CLASSES) == {type(device).__name__}
+
+
+SOURCE = "".join(
+    path.read_text("utf-8")
+    for path in Path(pe.__file__).parent.rglob("*.py")
+    if path.name != "internals.py"
+)
+
+
+def private_imports(tree):
+    """The private modules and names that some code imports from PennyLane."""
+    for node in ast.walk(tree):
+        if isinstance(node, (ast.Import, ast.ImportFrom)):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for root, *parts in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                if root in ("pennylane", "pennylane_lightning"):
+                    yield from (part for part in parts if part.startswith("_"))
+
+
+def used_names(source):
+    """The private names that some code imports from PennyLane, or uses without defining them."""
+    imported = set(private_imports(ast.parse(source)))
+    source = re.sub(r"(?m)^ *from .*", "", source)
     used = set(re.findall(r'(?:\.|")(_[a-z]\w*)', source))
     defined = re.findall(r'def (_\w+)|\b(_\w+): \w|self\.(_\w+) =|= "(_\w+)"\n', source)
-    ours = {name for names in defined for name in names}
-    ours.add("_api")
-    listed = {name for _, name in LISTED} | set(NEWER_NAMES)
-    assert used - ours - set(NOT_PENNYLANES.split()) <= listed
+    ours = {name for names in defined for name in names} | {"_api"}
+    return imported | (used - ours - set(NOT_PENNYLANES.split()))
+
+
+def unlisted(source):
+    return used_names(source) - {name for _, name in LISTED} - set(NEWER_NAMES)
+
+
+def stale(names, source):
+    """The names that no expression and no string of the code holds. Comments do not count."""
+    nodes = list(ast.walk(ast.parse(source)))
+    fields = ("attr", "id", "name", "value")
+    words = {
+        word for node in nodes for field in fields if type(word := getattr(node, field, 0)) is str
+    }
+    return set(names) - words
+
+
+def test_the_source_uses_no_other():
+    assert not unlisted(SOURCE)
+
+
+def test_the_source_uses_each():
+    assert not stale([*(name for _, name in LISTED), *NEWER_NAMES, *LOCAL_CLASSES], SOURCE)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from pennylane.workflow.run import _hidden",
+        "from pennylane.workflow._hidden import public",
+        "import pennylane.workflow._hidden as public",
+        "qml.workflow._hidden()",
+    ],
+)
+def test_an_unlisted_name_would_be_found(line):
+    assert unlisted(SOURCE + line) == {"_hidden"}
+
+
+def test_a_stale_entry_would_be_found():
+    assert stale(["_frozen", "_hidden"], SOURCE + "# _hidden") == {"_hidden"}
 
 
 def test_each_hook_is_listed():

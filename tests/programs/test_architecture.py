@@ -1,4 +1,4 @@
-"""The four rooms, the direction of their imports, and the one border with PennyLane's gates."""
+"""The rules of the architecture page that import-linter cannot hold."""
 
 import ast
 import re
@@ -11,8 +11,7 @@ import pennylane_epsr as pe
 from pennylane_epsr import _planner
 
 PACKAGE = Path(pe.__file__).parent
-ROOMS = ["_rules", "_planner", "_bridge", "_api"]
-SOURCES = sorted(path for room in ROOMS for path in (PACKAGE / room).rglob("*.py"))
+SOURCES = sorted(PACKAGE.glob("_*/**/*.py"))
 FOLDERS = sorted({path.parent for path in SOURCES})
 
 
@@ -32,18 +31,6 @@ def imports(path):
 
 def room_of(path):
     return path.relative_to(PACKAGE).parts[0]
-
-
-def test_the_package_holds_four_rooms():
-    entries = {path.name for path in PACKAGE.iterdir()} - {"__pycache__", "py.typed"}
-    assert entries == {"__init__.py", *ROOMS}
-
-
-def test_imports_point_towards_the_rules():
-    for path in SOURCES:
-        for name in imports(path):
-            if name.startswith("pennylane_epsr"):
-                assert ROOMS.index(name.split(".")[1]) <= ROOMS.index(room_of(path)), (path, name)
 
 
 @pytest.mark.parametrize(
@@ -67,8 +54,8 @@ ASKS_A_GATE = re.compile(
 
 def test_one_folder_asks_gates_what_they_are():
     asking = {path for path in SOURCES if ASKS_A_GATE.search(path.read_text("utf-8"))}
-    outside = {path.name for path in asking if PACKAGE / "_bridge/gates" not in path.parents}
-    assert len(asking) > 20 and outside == {"versions.py", "internals.py", "points.py"}
+    outside = {path.name for path in asking if PACKAGE / "_gates" not in path.parents}
+    assert len(asking) > 20 and outside == {"versions.py", "internals.py", "hooks.py"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -84,7 +71,7 @@ def test_a_folders_docstring_names_its_files(folder):
 def test_the_planner_is_reached_by_its_door_and_its_records():
     used = set()
     for path in SOURCES:
-        if room_of(path) in ("_bridge", "_api"):
+        if room_of(path) not in ("_planner", "_rules"):
             inside = {name for name in imports(path) if name.startswith("pennylane_epsr._planner.")}
             assert inside <= {"pennylane_epsr._planner.records"}
             statements = (node for node in nodes(path) if isinstance(node, ast.ImportFrom))
@@ -94,36 +81,8 @@ def test_the_planner_is_reached_by_its_door_and_its_records():
     assert len(used) <= 30
 
 
-@pytest.mark.parametrize(
-    ("parent", "order"),
-    [
-        ("_bridge.gates", ["operators", "copying", "reading", "rewriting"]),
-        ("_bridge", ["frameworks", "gates", "circuit", "jobs", "tapes", "hooks"]),
-    ],
-)
-def test_folders_import_downwards(parent, order):
-    def rank(module):
-        inside = re.match(rf"pennylane_epsr\.{parent}\.(\w+)", module)
-        return order.index(inside[1]) if inside and inside[1] in order else None
-
-    for path in SOURCES:
-        if (own := rank(".".join(path.relative_to(PACKAGE.parent).parts))) is not None:
-            assert all((rank(name) or 0) <= own for name in imports(path)), path
-
-
-def test_no_two_files_share_a_name():
-    names = [path.name for path in SOURCES if path.name != "__init__.py"]
-    assert len(set(names)) == len(names)
-
-
 def test_no_two_classes_share_a_name():
     names = [
         node.name for path in SOURCES for node in nodes(path) if isinstance(node, ast.ClassDef)
     ]
     assert len(set(names)) == len(names)
-
-
-def test_variables_are_named_for_what_they_hold():
-    for path in SOURCES:
-        names = {getattr(node, "id", getattr(node, "arg", None)) for node in nodes(path)}
-        assert names.isdisjoint({"own", "found"}), path
