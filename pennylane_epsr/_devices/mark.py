@@ -1,4 +1,4 @@
-"""A mark on a tape that outlives every transform, since each hands a tape's shots on."""
+"""A mark that survives every transform, because it lies on the shots, which transforms keep."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple

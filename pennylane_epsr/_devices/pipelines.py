@@ -69,7 +69,7 @@ def pipeline_of(device: qml.devices.Device, mcm_method: str | None) -> Pipeline:
 def joining_pipelines(
     device: qml.devices.Device, mcm_method: str | None, is_ideal: bool
 ) -> JoiningPipelines | None:
-    """None if the transforms on the device are known to join no wires."""
+    """The device's transforms, or None if they are known to join no wires."""
     transforms = transforms_on(device)
     if is_ideal or all(transform in REWRITING_TRANSFORMS for transform in transforms):
         return None
@@ -95,7 +95,7 @@ def has_unknown_transforms(device: qml.devices.Device) -> bool:
 
 
 def disposable(tapes: Tapes, device: qml.devices.Device) -> Tapes:
-    """Tapes for a device and its transforms, which may change them in place.
+    """Copies of some tapes, which a device and its transforms may change in place.
 
     Shifted tapes share most of their gates, and copying those takes time. So the gates are copied
     only for a transform that is not known to leave them alone.

@@ -23,10 +23,11 @@ from .attributes import (
 from .pipelines import HARMLESS_TRANSFORMS, NOISE_TRANSFORMS, has_unknown_transforms, transforms_on
 from .samplers import key_seed
 
-# On a device that batches only equal shots, each count is a job. Four lose 5% or less on molecules.
+# On a device that batches only equal shots, each shot count is a job. Keeping to four counts costs
+# molecules 5% or less.
 FEW_COUNTS = 4
 
-# PennyLane's own, with the `amplitudes_per_wire` of each. Lightning takes a stack apart.
+# PennyLane's own simulators, with the `amplitudes_per_wire` of each. Lightning takes a stack apart.
 SIMULATORS = {"DefaultQubit": 2, "DefaultMixed": 4, "LightningQubit": 0}
 
 # The simulators of other plugins, by the class of the device or of its Qiskit backend.
@@ -51,7 +52,7 @@ ONE_JOB_HINT = (
 
 
 def read(device: qml.devices.Device) -> Device:
-    """The record of a device. What cannot be read of it is unknown."""
+    """The planner's record of a device. A fact that cannot be read counts as unknown."""
     plugin, kind = plugin_of(device), type(device)
     layers = list(transformed_layers(device))
     arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
@@ -96,7 +97,10 @@ def has_many_jobs(device: Device, executions: int) -> bool:
 
 
 def amplitudes_under_transforms(device: qml.devices.Device) -> int:
-    """The `amplitudes_per_wire` of the simulator under a device's transforms. 0 without any."""
+    """The `amplitudes_per_wire` of the simulator under a device's transforms.
+
+    It is 0 if the device has no transforms.
+    """
     layers = list(transformed_layers(device))
     return read(layers[-1].original_device).amplitudes_per_wire if layers else 0
 
@@ -132,7 +136,10 @@ def _is_simulator(device: Any) -> bool:
 
 
 def _on_braket(record: Device, plugin: Any) -> Device:
-    """Braket charges for each task. Only a program set holds more than one circuit."""
+    """The record of a Braket device, which charges for each task.
+
+    Only a program set holds more than one circuit in a task.
+    """
     properties = plugin._device.properties
     stated = attribute(properties, "service", "shotsRange")
     least, most = map(int, stated) if isinstance(stated, Sequence) else (1, math.inf)
@@ -177,7 +184,7 @@ def _on_ionq(record: Device, plugin: Any) -> Device:
 
 
 def _on_ibm(record: Device, plugin: Any) -> Device:
-    """The Estimator measures Pauli words, and the Sampler everything else."""
+    """The record of an IBM device. Its Estimator measures Pauli words, and its Sampler the rest."""
     options, backend = attribute(plugin, "_kwargs"), attribute(plugin, "backend")
     is_chosen = any(attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
     samples = means = _twirled(options) if is_chosen else ShotRounding()
@@ -196,7 +203,10 @@ def _on_ibm(record: Device, plugin: Any) -> Device:
 
 
 def _estimator_twirls(options: Any) -> bool:
-    """From resilience level 1 on it twirls its measurements, and at level 2 its gates."""
+    """Whether IBM's Estimator twirls.
+
+    It twirls its measurements from resilience level 1 on, and also its gates at level 2.
+    """
     level = attribute(options, "resilience_level")
     gates, measure = (attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
     is_mitigated = any(

@@ -47,7 +47,7 @@ def with_independent_bases(device: qml.devices.Device) -> qml.devices.Device:
 def numpy_sampler(
     shifted: Tapes, device: qml.devices.Device, config: ExecutionConfig
 ) -> Sampler | None:
-    """What samples some shifted tapes with NumPy, if this device would do that with JAX."""
+    """A copy of the device that samples with NumPy, or None if the device would not use JAX."""
     if not executes_as_pennylanes(plugin_of(device)) or not any(tape.shots for tape in shifted):
         return None
     has_key = attribute(device, "_prng_key") is not None
@@ -79,7 +79,10 @@ def key_seed(device: Any) -> int | None:
 
 @cache
 def _seeded_for_each_basis(base: Any) -> Any:
-    """Lightning's class for measurements draws a seed whenever it is constructed."""
+    """Lightning's class for measurements, changed so that each basis gets a new seed.
+
+    That class draws a seed whenever it is constructed.
+    """
 
     class SeededForEachBasis(base):
         def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -48,7 +48,7 @@ class WatchedAwsDevice:
 
     @property
     def latest_tasks(self) -> list[Any]:
-        """A batch replaces each task that it has retried."""
+        """The present task of each circuit. A batch replaces each task that it has retried."""
         return [*self.single_tasks, *(task for batch in self.batches for task in batch.tasks)]
 
     def run(self, *args: Any, **kwargs: Any) -> Any:
@@ -62,7 +62,7 @@ class WatchedAwsDevice:
 
 @contextmanager
 def guarded(device: Any) -> Iterator[Any]:
-    """The device to make one call of. For Braket that is a copy, as other threads may use it."""
+    """The device for one call. A Braket device is copied, because other threads may be using it."""
     is_legacy = isinstance(device, qml.devices.LegacyDeviceFacade)
     plugin = device.target_device if is_legacy else device
     if not is_a(plugin, "BraketAwsQubitDevice"):

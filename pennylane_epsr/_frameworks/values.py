@@ -31,7 +31,10 @@ def is_torch(value: Tensor) -> bool:
 
 
 def _open_traces(value: Tensor) -> int:
-    """How many autograd traces follow a value. In a backward pass, its own trace has ended."""
+    """How many open traces of autograd's follow a value.
+
+    During a backward pass, the trace of that pass has ended and does not count.
+    """
     with trace_stack.new_trace() as next_trace:
         count = 0
         while isbox(value):
@@ -115,7 +118,10 @@ def concrete(value: Tensor, what: str = "A value") -> Tensor:
 
 
 def plain(value: Tensor) -> Tensor:
-    """`concrete`, with scalars as Python's: PennyLane's cache tells 0.4 from `array(0.4)`."""
+    """The same as `concrete`, but a scalar becomes a Python number.
+
+    PennyLane's cache tells 0.4 from `array(0.4)`.
+    """
     array = concrete(value)
     return array if issparse(array) or array.ndim else array.item()
 
@@ -130,7 +136,7 @@ def scalar(value: Tensor, what: str) -> complex:
 
 
 def typical(factor: Tensor) -> float:
-    """A factor as a plain number. One that is unknown, or zero only for now, counts as 1."""
+    """A factor as a plain number. It counts as 1 if it is unknown, or if it is zero at present."""
     return 1.0 if is_abstract(factor) else float(scalar(factor, "A coefficient").real) or 1.0
 
 
@@ -140,7 +146,7 @@ def is_constant_zero(value: Tensor) -> bool:
 
 
 def is_readable(value: Tensor) -> bool:
-    """Whether the entries are at hand, which under torch's vmap they are not."""
+    """Whether the entries of an array can be read. Under torch's `vmap` they cannot."""
     try:
         concrete(value)
     except RuntimeError:
@@ -149,9 +155,10 @@ def is_readable(value: Tensor) -> bool:
 
 
 def ended_trace(values: Sequence[Tensor]) -> Tensor | None:
-    """A zero of the autograd trace whose backward pass is running, if another trace is open.
+    """A zero that is boxed by the autograd trace whose backward pass is running.
 
-    PennyLane strips one box from each gradient, and takes it to be of the trace that has ended.
+    It is None unless another trace is still open. PennyLane strips one box from each gradient, and
+    assumes that the box belongs to the trace that has ended.
     """
     with trace_stack.new_trace() as next_trace:
         ended = [x for x in values if isbox(x) and x._trace >= next_trace > 0]

@@ -135,7 +135,10 @@ def known(op: Operator) -> Known:
 
 
 def is_layer(op: Operator) -> bool:
-    """Whether a gate is read in its parts. Those of a basis state need the values of its bits."""
+    """Whether the cones are read from a gate's parts.
+
+    A basis state has parts only if the values of its bits are known.
+    """
     return known(op).is_layer and not any(is_boolean(x) and is_abstract(x) for x in op.data)
 
 

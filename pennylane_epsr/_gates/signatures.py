@@ -16,7 +16,7 @@ Answer = TypeVar("Answer")
 
 
 class Signature(NamedTuple):
-    """All that it takes to make such a gate."""
+    """All that is needed to construct a gate, apart from its wires and angles."""
 
     kind: Any
     angles: int
@@ -54,7 +54,7 @@ def by_signature(function: Callable[[Operator], Answer]) -> Callable[[Operator],
 
 
 def of_prototype(function: Callable[[Operator], Answer], signature: Signature) -> Answer:
-    """The same for a caller that has the signature at hand."""
+    """The cached answer of such a function, for a caller that already has the signature."""
     answer: Answer = _answer(function, signature)
     return answer
 

@@ -25,7 +25,7 @@ ELEMENTARY_MODULES = ("pennylane.ops.qubit.", "pennylane.ops.op_math.controlled_
 
 
 def is_elementary(op: Operator) -> bool:
-    """Whether a gate's class says all about it, but for its wires and parameters."""
+    """Whether a gate's class determines everything about it except its wires and parameters."""
     return _is_elementary(op.__class__) and "parameter_frequencies" not in vars(op)
 
 

@@ -77,7 +77,10 @@ class Transpiler:
         return templates
 
     def _placement(self, structures: Collection[Structure]) -> Placement:
-        """A gradient's circuits may add gates to the forward pass's, and keep its qubits."""
+        """The placement for one call. A gradient keeps the qubits of its forward pass.
+
+        That holds even if the gradient's circuits have more gates.
+        """
         edges = frozenset(edge for structure in structures for edge in structure.edges)
         for placement in self.placements:
             is_extension = bool(placement.edges) and placement.edges <= edges

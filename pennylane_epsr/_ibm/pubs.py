@@ -118,7 +118,8 @@ def result_of(run: TapeRun, rows: Sequence[Tensor], wires: qml.wires.Wires, shot
             ]
         )
     bits, measured = np.concatenate(rows), wires.subset(run.structure.measured)
-    # Whole rows can hold more shots than were asked for. An average is the better for them.
+    # Whole rows can hold more shots than were asked for. An average uses them all, and so is less
+    # noisy.
     return squeezed(
         [
             mp.process_samples(

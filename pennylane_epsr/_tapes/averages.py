@@ -1,4 +1,4 @@
-"""From a tape's measurements to the planner's formulas, and what only the bridge needs of them."""
+"""From a tape's measurements to the planner's formulas, and to what reads their results."""
 
 import re
 from collections.abc import Callable, Sequence

@@ -82,7 +82,7 @@ def rows_of_job(counts: Sequence[int], rounding: ShotRounding) -> tuple[int, lis
 
 
 def in_rows(executions: Sequence[BilledExecution], device: Device) -> list[BilledExecution]:
-    """The same executions as they are billed in one call, if the device rounds them to rows."""
+    """The executions of one call, with their shots rounded up if the device runs whole rows."""
     billed = list(executions)
     for is_sampled in (False, True) if device.repeats_rows else ():
         places = [
@@ -112,7 +112,10 @@ def jobs_in_call(size: int, device: Device) -> int:
 
 
 def _within_total(indices: list[int], shots: Shots, device: Device) -> list[list[int]]:
-    """A plugin cuts a call into jobs, but it counts only circuits and not their shots."""
+    """Split a call so that none of its jobs has more shots than the provider allows.
+
+    A plugin cuts a call into jobs too, but it counts only circuits and not their shots.
+    """
     size = len(indices)
     if device.shots_per_job and shots:
         fitting = max(device.shots_per_job // shots.total_shots, 1)

@@ -1,4 +1,4 @@
-"""Results that no circuit gave, in the shapes of a tape's."""
+"""Placeholder results, in the shapes of a tape's real results."""
 
 from collections.abc import Callable, Sequence
 
@@ -23,7 +23,10 @@ def blank_results(
     device: qml.devices.Device,
     fill: Callable[[Shape], Tensor] | None = None,
 ) -> tuple[Result, ...]:
-    """By default, each mean is near ½ and the outcomes are near equal, so that a loss is finite."""
+    """Placeholders for the results of some tapes.
+
+    By default, each mean is near ½ and the outcomes are nearly equal, so that a loss is finite.
+    """
     levels = read(device).levels
     device_wires, rng = attribute(device, "wires"), np.random.default_rng(0)
 
@@ -50,5 +53,5 @@ def blank_results(
 
 
 def blank_jacobian(result: Result, parameters: int) -> Result:
-    """A Jacobian in so many parameters, of the results' own values."""
+    """Placeholders in the shape of this result's Jacobian in so many parameters."""
     return tree_map(lambda value: squeezed([value] * parameters), result)

@@ -42,7 +42,7 @@ def tapes_of(
         stream = (*mark.stream, branch) if branch else mark.stream
         return MarkedShots(shots or None, mark._replace(stream=stream))
 
-    # The same circuits come again at once, in other bases.
+    # The next tapes often hold the same circuits in other bases, so the latest gates are kept.
     gates = lru_cache(maxsize=4)(partial(gates_of, circuit, reversals, packing))
     readout = cache(lambda basis: list(map(clifford_operator, packing.readout(basis))))
     places = range(len(measurer.columns))

@@ -97,11 +97,11 @@ class Call:
         return (self.max_diff or 1) > 1
 
     def with_options(self, **changes: Any) -> "Call":
-        """The same, with these checked options."""
+        """A copy of the call with these options, which must be checked already."""
         return replace(self, options=replace(self.options, **changes))
 
     def overridden(self, given: dict[str, Any]) -> "Call":
-        """The same, with these unchecked options in the place of its own."""
+        """A copy of the call, with options as the user typed them in the place of its own."""
         options = {name: value for name, value in given.items() if name != "argnum"}
         checked = Options.parse(options)
         changes = {name: getattr(checked, name) for name in options}
@@ -166,9 +166,10 @@ def _refuse_extra(function: str, last: str, extra: Sequence[Any]) -> None:
 
 
 def generator_for(call: Call, values: Callable[[], Iterable[Tensor]]) -> np.random.Generator:
-    """That of `seed`, or else of the device.
+    """The random generator for a draw, from the option `seed` or else from the device's seed.
 
-    An integer is mixed with the `values`, so that no two steps and no two samples share a draw.
+    An integer seed is mixed with the `values`, so that no two steps and no two samples share a
+    draw.
     """
     seed = call.target.seed if call.options.seed is None else call.options.seed
     if not isinstance(seed, int):

@@ -28,7 +28,7 @@ class Circuit:
         size: the number of those that belong to gates. The others are in observables.
         free: the indices of those that must stay symbols, as they are differentiated or traced.
         ops: the gates.
-        angles: for each product of free parameters, the slope of each angle that is a multiple.
+        angles: for each product of free parameters, the slope of each angle that follows it.
         kept: the outcomes that any postselection keeps, if it was moved to the end.
         batch: the size of the user's batch of parameters, if there is one.
         is_traced: whether a framework follows any of the values.

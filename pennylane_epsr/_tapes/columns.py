@@ -62,7 +62,7 @@ class ColumnMeasurer(NamedTuple):
         }
 
     def offsets(self) -> Floats:
-        """What each column's result holds beyond the column."""
+        """The constant that each column's measurement adds to the column's own value."""
         written = (column.written if self.is_as_written else None for column in self.columns)
         return np.array([0.0 if k is None else self.catalogue.written[k].offset for k in written])
 

@@ -26,10 +26,10 @@ from .labels import sealed, unsealed
 def forward_pass(
     tapes: Sequence[QuantumScript], call: Call, is_followed: bool
 ) -> tuple[Batch, Call]:
-    """The tapes that run in the place of these prepared ones, and what is wanted of each.
+    """The tapes that run in the place of these prepared ones, and the call for those tapes.
 
-    `is_followed` says that a framework traces them. Only a first derivative can keep a trainable
-    batch in one tape.
+    `is_followed` says that a framework traces the tapes. A trainable batch stays in one tape only
+    if no second derivative can be taken.
     """
     splits = is_followed and not call.is_first_order
     sizes: dict[Operator, float] = defaultdict(float)
@@ -47,7 +47,11 @@ def forward_pass(
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
-    """The tape, or one for each entry of its batch if a gate or `splits_trainable` needs that."""
+    """The tape itself, or one tape for each entry of its batch.
+
+    A batch is split if one of its gates takes only scalars. With `splits_trainable`, a batch of
+    trainable parameters is split too.
+    """
     is_split = tape.batch_size is not None and (
         any(map(needs_scalars, tape.operations)) or (splits_trainable and has_trainable_batch(tape))
     )
@@ -101,7 +105,7 @@ def _joined(results: Sequence[Result]) -> Result:
 
 
 def _has_separable_coefficients(tape: QuantumScript) -> bool:
-    """Whether observables have trainable coefficients that the forward pass can serve."""
+    """Whether the forward pass can give the derivatives in the observables' coefficients."""
     observed = [mp for mp in tape.measurements if mp.obs is not None]
     values = [x for mp in observed for x in mp.obs.data if is_trainable(x)]
     if not values or any(is_abstract(x) or qml.math.ndim(x) for x in values):

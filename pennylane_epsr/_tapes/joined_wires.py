@@ -173,7 +173,10 @@ class CircuitProbe:
         return reach
 
     def _transformed(self, pipeline: Pipeline, moved: set[int]) -> Tapes:
-        """Every angle gets a small step of its own, and those of the `moved` gates a second one."""
+        """The transformed tapes of the circuit, after each angle has taken a small step.
+
+        The angles of the `moved` gates take a second step.
+        """
         steps = STEP * np.random.default_rng(0).uniform(1, 2, (len(self.angles), 2))
         moves = [
             Move(angle, 1.0, first + second * (angle.gate in moved))
@@ -244,5 +247,8 @@ def _keys(tapes: Iterable[QuantumScript]) -> set[Hashable]:
 
 
 def _on_all_its_wires(support: Support) -> Support:
-    """A device may defer a mid-circuit measurement, so its wire counts as measured at the end."""
+    """The support, with the wires of its mid-circuit measurements counted as measured at the end.
+
+    A device may defer those measurements.
+    """
     return Support((*support.letters, *((wire, UNKNOWN) for wire in support.outcomes)))

@@ -1,6 +1,6 @@
-"""What a transform does with the results of its tapes, as seen on random ones.
+"""What a transform does with the results of its tapes, as seen on random results.
 
-A shift rule, and a derivative that is passed through the transform, need that to be linear.
+A shift rule needs the postprocessing to be linear. So does a derivative that passes through it.
 """
 
 import warnings
@@ -24,7 +24,7 @@ from .blanks import blank_results
 # How far the postprocessing may be from linear, relative to its values. It admits float32.
 LINEAR_TOL = 1e-5
 
-# Results are of about the size 1, and their derivatives of any.
+# Results have about the size 1, but their derivatives can have any size.
 SIZES = (1.0, 1e3, 1e-4)
 
 
@@ -103,7 +103,10 @@ def _are_averages(tapes: Sequence[QuantumScript]) -> bool:
 
 
 def _applied(join: Callable[[Any], Result], results: Result) -> list[Any] | None:
-    """None if the user's function raises, as it may on numbers that no circuit gives."""
+    """The leaves of the postprocessed results, or None if the user's function raises.
+
+    That function may raise on numbers that no circuit gives.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

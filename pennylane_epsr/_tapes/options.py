@@ -78,7 +78,7 @@ class Options:
 
     @property
     def on_shots(self) -> ShotOptions:
-        """Those that say how many shots are spent."""
+        """The options that say how many shots are spent."""
         return ShotOptions(self.budget, self.total_shots, self.shot_range, self.allocation)
 
 

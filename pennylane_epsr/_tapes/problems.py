@@ -98,7 +98,7 @@ def _read(
     has_batch, is_exact = circuit.batch is not None, call.target.device.has_exact_evolutions
     has_noisy_parts = call.target.joining is not None and call.target.joining.decomposes
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
-    # Samples are shares of 1, whatever the gates do.
+    # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)
     joined = JoinedWires()
@@ -133,7 +133,11 @@ def _read(
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:
-    """Reverse mode gives first derivatives only, which cannot be differentiated again."""
+    """How much of each gate must be read for this growth and these entries.
+
+    Reverse mode needs the gates' parts. It gives only first derivatives that are not differentiated
+    again.
+    """
     if max_growth == 1:
         return Detail.RULES
     is_first = all(len(entry) == 1 for entry in entries) and not call.may_nest

@@ -21,7 +21,7 @@ Shape = tuple[int, ...]
 
 
 class Block(NamedTuple):
-    """Some reads, and their values along a leading axis. The read −1 is one that nobody needs."""
+    """The indices of some reads, and their values along a leading axis. −1 marks one to skip."""
 
     reads: Integers
     values: Tensor
@@ -55,7 +55,7 @@ def sample_axes(batch: int | None) -> Shape:
 
 
 def result_shape(mp: MeasurementProcess, batch: int | None, wires: int, levels: int = 2) -> Shape:
-    """The shape of a result, if a measurement that names no wires takes so many."""
+    """The shape of a measurement's result. One that names no wires acts on `wires` of them."""
     count = len(mp.wires) or wires
     outcome = (levels**count,) if isinstance(mp, ProbabilityMP) else mp.shape(1, count)
     return (*sample_axes(batch), *outcome)

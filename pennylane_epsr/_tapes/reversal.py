@@ -1,4 +1,8 @@
-"""The gates of an execution in reverse: up to the cut, on through the cone, a turn, and back."""
+"""The gates of an execution in reverse mode.
+
+The circuit runs up to the cut and on through a term's cone. It then turns about that term, and runs
+back to the cut.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

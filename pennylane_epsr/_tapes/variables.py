@@ -30,10 +30,11 @@ def parameter_variable(index: int, choices: RuleChoices | None = None) -> Variab
 def choices_of(
     options: Options, counts: Sequence[int], chosen: Sequence[int], are_arguments: bool
 ) -> list[RuleChoices]:
-    """The per-parameter options of each of `counts[0]` variables.
+    """The per-parameter options of each variable. There are `counts[0]` variables.
 
-    An option holds an entry for each of them, for the first few as another of `counts` says, or,
-    as in `param_shift`, for each one that is `chosen`.
+    An option may have one entry for each variable. It may also have as many entries as another
+    number in `counts`, which then serve the first variables. As in `param_shift`, it may also have
+    one entry for each `chosen` variable.
     """
     picks = [RuleChoices(are_arguments)] * counts[0]
     for name in PER_PARAMETER:
@@ -106,7 +107,10 @@ def tape_variables(
 def with_hessian_shifts(
     variables: list[Variable], entries: Sequence[Entry], options: Options
 ) -> list[Variable]:
-    """As in `param_shift_hessian`, each option has shifts for each variable that needs them."""
+    """The variables, with the shifts that the user gave for a Hessian.
+
+    As in `param_shift_hessian`, each option has an entry for each variable that needs one.
+    """
     on_diagonal = sorted(
         {entry[0] for entry in entries if len(entry) == 2 and entry[0] == entry[1]}
     )

@@ -14,10 +14,11 @@ from pennylane_epsr._tapes.results import declared
 
 @dataclass
 class DeviceShapes:
-    """A framework sees results in the shapes of their derivatives, and the user in the device's.
+    """Converts the results of a batch of one between the device's shapes and the framework's.
 
-    `first_results` holds what the device gave for each tape of the forward pass, which runs first.
-    It has None for a tape without a batch of one.
+    A framework must see results in the shapes of their derivatives, and the user must see the
+    device's shapes. `first_results` holds what the device gave for each tape of the forward pass,
+    which runs first. It has None for a tape without a batch of one.
     """
 
     first_results: list[Result] = field(default_factory=list)

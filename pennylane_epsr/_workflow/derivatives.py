@@ -75,7 +75,7 @@ def differentiate(tape: QuantumScript, call: Call) -> Batch:
 
 
 def differentiate_all(tapes: Tapes, call: Call, make_batches: MakeBatches) -> Batch:
-    """The same for the prepared tapes of one call, which share its budget."""
+    """The shifted tapes of one call, whose tapes share a budget, and the way to their Jacobians."""
     batches = [in_pieces(tape, splits_trainable=False) for tape in tapes]
     pieces, join = concatenated(batches, tuple)
     most = max((len(of_tape) for of_tape, _ in batches), default=1)
@@ -126,7 +126,7 @@ def shifted_batch(plan: TapePlan, arrange: Arrange) -> Batch:
 
 
 def _blank(plan: TapePlan, arrange: Arrange, _: Sequence[Result]) -> Result:
-    """Derivatives that no circuit gave. Those that the plan knows to be zero are zero."""
+    """Placeholders for a plan's derivatives. Those that the plan knows to be zero are zero."""
     rng, catalogue = np.random.default_rng(0), plan.read.measurements.catalogue
     device, batch = plan.call.target.device, plan.circuit.batch
 
@@ -145,7 +145,7 @@ def _blank(plan: TapePlan, arrange: Arrange, _: Sequence[Result]) -> Result:
 def _nested(
     plan: TapePlan, portions: list[list[Tensor | None]], guard: Tensor | None, arrange: Arrange
 ) -> Result:
-    """The derivatives from the outputs of each portion, nested as the tape's results are."""
+    """The derivatives for each portion of the shots, nested as the tape's results are."""
     return squeezed([squeezed(_arranged(plan, outputs, guard, arrange)) for outputs in portions])
 
 
@@ -247,7 +247,7 @@ def _guard(plan: TapePlan, are_tapes_traced: bool, results: Sequence[Result]) ->
 
 
 def _frozen(plan: TapePlan) -> list[Tensor]:
-    """The traced values that went into a rule as plain numbers."""
+    """The traced values that a rule has used as plain numbers, so that it holds only at them."""
     circuit = plan.circuit
     factors = plan.plan.frozen_factors(circuit.value_of)
     held = [value for gate in plan.plan.frozen_gates for value in circuit.ops[gate].data]

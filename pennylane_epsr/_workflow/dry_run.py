@@ -1,4 +1,10 @@
-"""What a model would send to its devices. `explain` collects this while no circuit runs."""
+"""The record of what a model would send to its devices, and which threads belong to it.
+
+`explain` collects this record while no circuit runs. PennyLane stands between `explain` and the
+hooks and passes nothing on, so the dry run is kept in a context variable. Python hands that
+variable to no other thread. So while a dry run lasts, `Thread.start` and
+`ThreadPoolExecutor.submit` are wrapped to hand it on.
+"""
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +53,7 @@ class DryRun:
     """The record of one run of a model, forwards and backwards, over dry devices.
 
     Attributes:
-        options: those that take the place of each QNode's own.
+        options: the options that take the place of each QNode's own.
         sources: the trainable values that the model starts from, by their `id`.
         warned: the warnings that this run has given.
         has_company: whether an unrelated thread was seen at work during the run.
@@ -84,7 +90,7 @@ class DryRun:
         return list(map(blank_batch, plans, arranges))
 
     def stand_in_for(self, cache: Cache) -> Cache:
-        """A cache that has all results of a real one, and takes new results in its place."""
+        """A cache that shows all results of a real cache, and keeps new results out of it."""
         return self._caches.setdefault(id(cache), ChainMap({}, cache))
 
 
@@ -157,7 +163,7 @@ def _start(original: Callable[..., None], thread: Any) -> None:
 def _submit(
     original: Callable[..., Any], pool: Any, task: Any, /, *args: Any, **kwargs: Any
 ) -> Any:
-    """Every task follows whoever submits it, as one pool may also serve a real training loop."""
+    """Give a task the dry run of its submitter. One pool may also serve a real training loop."""
     return original(pool, _called_in, _current.get(), partial(task, *args, **kwargs))
 
 

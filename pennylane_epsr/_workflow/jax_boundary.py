@@ -51,7 +51,7 @@ class JaxForward:
 
     @cached_property
     def products(self) -> Products:
-        """What serves all cotangents of a forward pass outside `jax.jit`."""
+        """The products for all cotangents of a forward pass outside `jax.jit`."""
         return self.template.fresh()
 
     def at(self, values: Sequence[Tensor]) -> tuple[QuantumScript, ...]:
@@ -129,7 +129,10 @@ def execute_with_cotangents(
 
 
 def _outside(function: Callable[..., Result], models: Result, *arguments: Any) -> Result:
-    """A function of plain arrays, whose results are shaped as `models`. Only tracers need JAX."""
+    """Call a function of plain arrays, through a callback if JAX traces any argument.
+
+    Its results get the shapes and types of `models`.
+    """
     typed = [(jax.numpy.shape(x), jax.numpy.result_type(x)) for x in jax.tree.leaves(models)]
 
     def leaves(*arguments: Any) -> list[Tensor]:
@@ -185,7 +188,7 @@ def _pulled(*arguments: Tensor, forward: JaxForward) -> list[Tensor]:
 
 
 def _pulled_in_full(*arguments: Tensor, forward: JaxForward) -> list[Tensor]:
-    """One of several rows of a Jacobian, which needs all samples."""
+    """The product with a cotangent that is one row of a Jacobian, and so needs all samples."""
     values, cotangents = arguments[: len(forward.places)], arguments[len(forward.places) :]
     _, pull = jax.vjp(
         partial(_product, *values, forward=forward), *(values[k] for k in forward.moving)

@@ -75,7 +75,7 @@ def executions_of(tapes: Tapes, device: Device) -> list[BilledExecution]:
 
 
 def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[BilledExecution]]:
-    """The same for each tape that has yet to pass the device's transforms. Nothing is run.
+    """The executions that each tape becomes under the device's transforms. Nothing is run.
 
     Tapes that differ only in their angles are taken to cost the same.
     """

@@ -92,7 +92,7 @@ class TapePlan:
         return of_sample * (self.circuit.batch or 1)
 
     def built(self) -> ShiftedTapes:
-        """New tapes for the device."""
+        """Build the plan's shifted tapes. Each call gives new tapes."""
         packing, catalogue = self.packing, self.read.measurements.catalogue
         with_shots, target = self.problem.settings.with_shots, self.call.target
         measurer = ColumnMeasurer.of(packing.columns, catalogue, with_shots, self._matrix_wires)
@@ -141,7 +141,7 @@ class CallPlan:
 
     @property
     def is_billed_as_planned(self) -> bool:
-        """Whether the bill is known without the tapes, as nothing on their way can change it."""
+        """Whether the plans give the bill, as no transform and no cache changes their tapes."""
         target = self.call.target
         if not (target.device.is_simulator or all(tape.shots for tape in self.tapes)):
             return False  # such tapes measure whole sums, which each device splits in its own way
@@ -332,7 +332,10 @@ def _coefficient_sizes(tape: QuantumScript, read: ReadTape, call: Call) -> Coeff
 
 
 def _takes_f0(tape: QuantumScript, read: ReadTape, call: Call) -> bool:
-    """Whether `f0` holds the mean of each observable. It does not for a piece of a batch."""
+    """Whether the option `f0` holds the mean of each of this tape's observables.
+
+    It does not if the tape is one piece of a batch.
+    """
     if call.options.f0 is None:
         return False
     written = [id(entry.measurement) for entry in read.measurements.catalogue.written]
@@ -344,13 +347,13 @@ def _takes_f0(tape: QuantumScript, read: ReadTape, call: Call) -> bool:
 
 
 def f0_rows(tape: QuantumScript, options: Options) -> list[Sequence[Tensor]]:
-    """`f0`, for each portion of the shots and each measurement."""
+    """The option `f0`, with a row for each portion of the shots and a value for each result."""
     rows = unsqueezed(options.f0, max(tape.shots.num_copies, 1))
     return [unsqueezed(row, len(tape.measurements)) for row in rows]
 
 
 def _bar_to_drawing(read: ReadTape) -> str | None:
-    """Why a budget may not draw this tape's circuits at random, if it may not."""
+    """The reason why this tape's circuits may not be drawn at random, or None if they may."""
     if read.circuit.kept or read.circuit.discards_shots:
         return (
             "But under postselection each of them needs shots, as the result is a share of those "

@@ -65,14 +65,14 @@ class Lookup:
 
 
 def warn_of_reused_shots(step: Any, tapes: Tapes, lookup: Lookup) -> None:
-    """Let PennyLane give its own warning for a result with shots that it would have reused too."""
+    """Let PennyLane warn of a reused result with shots, where its own cache would reuse it."""
     for key, tape in zip(lookup.keys, tapes, strict=True):
         if key in lookup.known and isinstance(key, int):
             step(tape)[1](())
 
 
 def _key_in_order(tape: QuantumScript) -> Hashable:
-    """PennyLane's hash also tells whether a framework followed a tape, and that does not matter."""
+    """A key that holds the order of the derivative, and ignores whether a tape was traced."""
     with qml.QueuingManager.stop_recording():
         gates = [
             op if all(type(x) is float for x in op.data) else rebound(op, list(map(plain, op.data)))

@@ -1,4 +1,7 @@
-"""The samples of a call's batch of data, and the tapes for some of them."""
+"""The samples of a batch, and which of them are differentiated with what weights.
+
+The gradient is Σ cᵢ·Jᵢ over the samples, and the cotangents cᵢ are known before any Jᵢ is.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -31,9 +34,11 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, tapes: Sequence[QuantumScript]) -> "Samples":
-        """Without a batch, tapes that differ only in their values are the samples of one.
+        """The samples of a call's tapes.
 
-        `broadcast_expand` makes such. If they are none, a draw among them is unbiased all the same.
+        Without a batch, tapes that differ only in their values count as samples, because
+        `broadcast_expand` makes such tapes. A draw among them is unbiased even if they come from
+        elsewhere.
         """
         if size := max((tape.batch_size or 0 for tape in tapes), default=0):
             return cls([np.arange(size) if t.batch_size == size else None for t in tapes], size)
@@ -89,7 +94,10 @@ def in_full(tapes: Sequence[QuantumScript], _: Cotangents) -> list[Floats | None
 
 
 def all_or_none(tapes: Sequence[QuantumScript], cotangents: Cotangents) -> list[Floats | None]:
-    """Autograd asks for the rows of a Jacobian one by one, and one run should serve them all."""
+    """All samples, unless every cotangent is zero.
+
+    Autograd asks for the rows of a Jacobian one by one, and one run should serve them all.
+    """
     is_zero = not any(concrete(leaf).any() for leaves in cotangents for leaf in leaves)
     return [np.zeros(tape.batch_size or 1) if is_zero else None for tape in tapes]
 
@@ -141,7 +149,7 @@ class SampleDraw:
 
 
 def samples_to_draw(tapes: Sequence[QuantumScript], call: Call) -> int | None:
-    """`subsample`, where it can save something on these tapes. Elsewhere it warns."""
+    """The option `subsample`, or None with a warning if it can save nothing on these tapes."""
     if (count := call.options.subsample) is None:
         return None
     if call.may_nest:

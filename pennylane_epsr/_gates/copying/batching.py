@@ -18,7 +18,10 @@ from .rebinding import rebound
 
 
 def batch_size_of(op: Operator) -> int | None:
-    """The size of a gate's batch. One with no `ndim_params` takes any shape for a single sample."""
+    """The size of a gate's batch, or None if it has no batch.
+
+    A gate without `ndim_params` reports no batch, whatever the shape of its parameters is.
+    """
     if op.batch_size is not None or is_elementary(op):
         return None if op.batch_size is None else int(op.batch_size)
     gate = core(op)
@@ -34,7 +37,10 @@ def batch_size_of(op: Operator) -> int | None:
 
 
 def samples_in(tape: QuantumScript) -> int:
-    """The circuits in a tape. Where PennyLane has cut a batch up, some gates still report it."""
+    """The number of circuits in a tape.
+
+    After PennyLane has cut a batch into single circuits, some gates still report the batch's size.
+    """
     batched = (op for op in tape.operations if op.batch_size and any(map(qml.math.ndim, op.data)))
     return next((int(op.batch_size) for op in batched), hidden_batch(tape) or 1)
 
@@ -58,7 +64,7 @@ def samples_of(op: Operator) -> list[Operator]:
 
 
 def selected(op: Operator, samples: Any) -> Operator:
-    """A gate with one sample of its batch, if it has one, or with an array of them."""
+    """The gate with only some samples of its batch. An integer selects a single sample."""
     if op.batch_size is None:
         return op
     pairs = zip(op.data, batched_slots(op), strict=True)
@@ -66,7 +72,7 @@ def selected(op: Operator, samples: Any) -> Operator:
 
 
 def tiled(op: Operator, copies: int) -> Operator:
-    """A gate whose batch of parameters, if it has one, runs so many times over."""
+    """The gate with its batch of parameters repeated, or the same gate if it has no batch."""
     if op.batch_size is None:
         return op
     pairs = zip(op.data, batched_slots(op), strict=True)

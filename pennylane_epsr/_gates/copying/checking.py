@@ -37,7 +37,8 @@ from .settings import (
     takes_values,
 )
 
-# A value that `jax.jit` hides is taken to be this one. Parameters are moved by about the step.
+# The first number stands in for a value that `jax.jit` hides. The second is about how far a
+# parameter is moved to test a copy.
 STAND_IN, STEP = 0.3683, 0.0173
 
 # Two forms that differ by less than this are equal. It admits single precision.
@@ -87,7 +88,9 @@ def changes_on_rebinding(op: Operator) -> bool:
 def has_true_copies(gate: Operator, slots: Sequence[int]) -> bool:
     """Whether a copy is shown to be the same gate, in which a change of each slot takes effect."""
     if is_built_in(gate) or isinstance(gate, SECOND_GENERATION) or any(gate.ndim_params):
-        return True  # PennyLane rebuilds the first two from all arguments, and shifts no array
+        # PennyLane rebuilds its own gates and those of the second generation from all their
+        # arguments. A parameter that is an array is never shifted.
+        return True
     if not (slots := [slot for slot in slots if not isinstance(gate.data[slot], int)]):
         return True
     with qml.QueuingManager.stop_recording(), eagerly():
@@ -112,7 +115,7 @@ def _rebound_if_possible(gate: Operator, data: Sequence[Tensor]) -> Operator | N
 def _is_rebuilt_truly(
     gate: Operator, present: list[Tensor], generic: list[Tensor], slots: Sequence[int]
 ) -> bool:
-    """For a gate whose constructor has made the same settings again."""
+    """Whether the copies are true, for a gate that its constructor makes again."""
     # A hyperparameter may hand the old value back. A traced one would be among the leftovers.
     may_be_stale = bool(gate.hyperparameters) and not any(map(is_traced, gate.data))
     if may_be_stale and not _shows_each_slot(gate, generic, slots):
@@ -127,7 +130,7 @@ def _is_rebuilt_truly(
 def _is_copied_truly(
     gate: Operator, present: list[Tensor], generic: list[Tensor], slots: Sequence[int]
 ) -> bool:
-    """For a gate that is copied, or that its author has told PennyLane how to rebind."""
+    """Whether the copies are true, for a gate that we copy or that has its own rebinding."""
     if not _keeps_settings(gate, present):
         return False
     if not needs_copying(gate):
@@ -221,7 +224,7 @@ def _plain_values(gate: Operator) -> list[Tensor]:
 
 
 def _moved(values: list[Tensor], slot: int) -> list[Tensor]:
-    """The step is towards 0.5, so that a probability stays one."""
+    """The values, with a step in one slot. It leads towards 0.5, to keep a probability valid."""
     moved = list(values)
     step = STEP * (1 + slot / 7)
     moved[slot] = plain(values[slot] + np.where(np.real(values[slot]) < 0.5, step, -step / 2))

@@ -111,7 +111,10 @@ class HeldObject(NamedTuple):
 def held_objects(
     value: Any, closed: Container[int], holders: tuple[int, ...] = ()
 ) -> Iterator[HeldObject]:
-    """A value, and all that it holds at any depth, except inside the objects with a `closed` id."""
+    """Yield a value and all objects inside it, at any depth.
+
+    An object whose `id` is in `closed` is yielded, but is not looked into.
+    """
     yield HeldObject(value, holders)
     is_leaf = isinstance(value, ATOMS) or hasattr(value, "dtype") or id(value) in closed
     if not (is_leaf or id(value) in holders or len(holders) > DEPTH):

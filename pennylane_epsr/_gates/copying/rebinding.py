@@ -68,7 +68,7 @@ def loses_controls(op: Operator) -> bool:
 
 
 def _with_true_batch_size(op: Operator) -> Operator:
-    """A gate that PennyLane has just rebound, after it has looked at its parameters again.
+    """Make a gate that PennyLane has just rebound report the batch that it now holds.
 
     Where PennyLane cannot call a gate's constructor, as for `MultiRZ`, it copies the gate. The copy
     remembers the batch size of the old parameters.
@@ -94,7 +94,10 @@ def rebound_tape(tape: QuantumScript, values: Sequence[Tensor]) -> QuantumScript
 
 
 def as_sent(op: Operator) -> Operator:
-    """A step as PennyLane's gate, unless that would hide coefficients that are traced."""
+    """A step in the form that a device gets: PennyLane's own gate, where that is possible.
+
+    A step stays as it is if PennyLane's gate would hide its traced coefficients.
+    """
     gate = core(op)
     if type(gate) is not Exponential or len(gate.steps) > 1:
         return op

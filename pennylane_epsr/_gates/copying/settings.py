@@ -25,7 +25,7 @@ FAR_ANGLE = 101.3
 
 
 class KeepsSettings:
-    """Joins the class of a user's gate, so that PennyLane copies the gate to rebind it."""
+    """A base class that is added to a user's gate, so that PennyLane copies that gate."""
 
     def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
         return _blank_gate, (type(self).__bases__[1],), vars(self)

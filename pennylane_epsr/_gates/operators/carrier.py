@@ -37,7 +37,7 @@ def _(op: Arguments, params: Sequence[Tensor]) -> Arguments:
 
 
 class Carried(NamedTuple):
-    """What such a gate holds, beside the scalars themselves."""
+    """What an `Arguments` gate holds beside the scalars themselves."""
 
     jacobian: Tensor
     rows: tuple[int, ...]
@@ -45,7 +45,7 @@ class Carried(NamedTuple):
 
 
 def carried_by(op: Operator) -> Carried | None:
-    """None for any other gate."""
+    """The contents of an `Arguments` gate, or None for any other gate."""
     if not isinstance(op, Arguments):
         return None
     return Carried(op.data[-1], op.hyperparameters["rows"], op.hyperparameters["choices"])

@@ -31,7 +31,7 @@ MATRIX_WIRES = 6
 # CNOTs for four wires, and a simulator needs over 16 GB for fourteen.
 MOST_DENSE_WIRES, MOST_DENSE_WIRES_ON_HARDWARE = 13, 3
 
-# Eigenvectors are kept up to this size in all, and the latest in any case.
+# The cache holds eigenvectors up to this total size. It always holds the latest ones.
 CACHED_BYTES = 2**26
 
 
@@ -43,7 +43,8 @@ class Evolution(qml.ops.Evolution):
     ndim_params = (0,)
 
     def __deepcopy__(self, memo: Any) -> "Evolution":
-        # Under `ctrl` or `adjoint` PennyLane copies it deeply, which a traced time does not allow.
+        # Under `ctrl` or `adjoint`, PennyLane deep-copies the gate, and that fails on a traced
+        # time.
         return copy.copy(self)
 
     def generator(self) -> Operator:
@@ -51,7 +52,7 @@ class Evolution(qml.ops.Evolution):
 
     @property
     def is_rotations(self) -> bool:
-        """Whether it is made of Pauli words that commute."""
+        """Whether the generator is made of Pauli words that commute."""
         return self._hamiltonian().is_commuting()
 
     @property
@@ -73,7 +74,8 @@ class Evolution(qml.ops.Evolution):
     def decomposition(self) -> list[Operator]:
         hamiltonian, time = self._hamiltonian(), self._time()
         is_rotations = hamiltonian.is_commuting()
-        if not is_rotations and isbox(time):  # `qml.ctrl` takes no box as a matrix
+        # `qml.ctrl` does not accept a matrix that autograd traces.
+        if not is_rotations and isbox(time):
             unitary = Evolution(self.base, concrete(time)).matrix()
             return [qml.QubitUnitary(unitary, self.wires), qml.GlobalPhase(autograd_guard([time]))]
         if not is_rotations:
@@ -81,7 +83,8 @@ class Evolution(qml.ops.Evolution):
         if len(hamiltonian.words) == 1 and hamiltonian.wires and not qml.math.is_abstract(time):
             if not is_torch(self.param):
                 return list(super().decomposition())
-            # PennyLane cannot decompose at a time of torch's, but its angles are linear in that.
+            # PennyLane cannot decompose an evolution whose time is a torch tensor. The angles are
+            # linear in the time, so they can be scaled afterwards.
             at_one = qml.ops.Evolution(self.base, 1.0).decomposition()
             return [bind_new_parameters(op, [float(op.data[0]) * time]) for op in at_one]
         return rotations(hamiltonian, time)
@@ -123,7 +126,7 @@ RUNNABLE = (Evolution, Exp, TrotterProduct)
 
 
 def runnable(op: Operator, data: Sequence[Tensor]) -> Operator:
-    """One of these three gates as the subclass, with these parameters."""
+    """Our subclass of an evolution, an exponential or a product formula, with these parameters."""
     if isinstance(op, qml.ops.Evolution):
         return Evolution(op.base, data[0])
     if isinstance(op, qml.ops.Exp):
@@ -150,7 +153,10 @@ def require_dense_limit(width: int, is_on_hardware: bool = False) -> None:
 
 
 def autograd_guard(values: Sequence[Tensor]) -> Tensor:
-    """A zero that refuses backpropagation to these values, which became plain numbers."""
+    """A zero that raises if autograd differentiates it in these values.
+
+    The values were used as plain numbers, so that derivative would be wrong.
+    """
     boxes = [x for x in values if isbox(x) and is_traced(x)]
     message = "Autograd cannot backpropagate through this exponential. Use diff_method='epsr'."
     return derivative_guard(boxes, 0, message) if boxes else 0.0

@@ -58,7 +58,8 @@ class Exponential(HashAsAttribute, Operation):
     def __init__(self, *data: Tensor, wires: Any, steps: tuple[Step, ...], origin: str) -> None:
         super().__init__(*data, wires=wires)
         self.hyperparameters.update(steps=steps, origin=origin)
-        # Devices take gates by name, so it cannot have that of its origin.
+        # Devices recognise gates by name, so this gate must not take the name of the gate that it
+        # replaces.
         self.steps, self.origin, self.name = steps, origin, f"Trainable{origin}"
 
     @property
@@ -91,7 +92,7 @@ class Exponential(HashAsAttribute, Operation):
         return [gate for step in self.steps for gate in self._gates(step)]
 
     def as_evolution(self) -> Operator:
-        """The evolution with the same parameters, if there is one, and else this gate."""
+        """The evolution with the same parameters if one exists, and otherwise this gate."""
         if len(self.steps) != 1 or self.steps[0].exponent.monomials not in (((),), ((0,),)):
             return self
         (step,) = self.steps

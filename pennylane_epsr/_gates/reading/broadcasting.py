@@ -1,4 +1,4 @@
-"""Where a gate takes a batch of parameters."""
+"""Which devices can run a gate with a batch of parameters."""
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -18,7 +18,10 @@ NOT_IN_STACKS = (MidMeasure, qml.Projector, qml.Snapshot, qml.pulse.Parametrized
 
 
 def batching_of(op: Operator) -> Batching:
-    """Where a batch of this gate is known to run. Under `qml.ctrl`, many fail."""
+    """The devices on which a batch of this gate is known to run.
+
+    Many gates that take a batch fail on one under `qml.ctrl`.
+    """
     facts = known(op)
     if isinstance(op, Adjoint):
         on_simulators = is_elementary(op.base) and _broadcasts(op.base)

@@ -42,7 +42,10 @@ def channel_rule(channel: Channel, slot: int, order: int) -> ChannelRule | None:
 def _solved(
     channel: Channel, data: tuple[float, ...], slot: int, order: int, _kraus: bytes
 ) -> ChannelRule | None:
-    """`_kraus` is for the cache: it tells channels apart that PennyLane takes for equal.
+    """The rule of least variance for one parameter of a channel.
+
+    `_kraus` serves only as part of the cache's key. It tells apart channels that PennyLane takes
+    for equal.
 
     A result is linear in the channel's superoperator S. So coefficients with Σ cᵢ S(pᵢ) = S⁽ᵈ⁾(p)
     give the derivative of any result, and those with the least Σ|cᵢ| give the least variance.

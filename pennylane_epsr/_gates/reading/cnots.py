@@ -23,7 +23,10 @@ def cnots(ops: Iterable[Operator]) -> int:
 
 @by_signature
 def inverse_cnots(op: Operator) -> int | None:
-    """The two-qubit gates that undo a gate, which can be more than its own. None if none do."""
+    """The number of two-qubit gates that undo a gate, or None if it cannot be undone.
+
+    The inverse can need more two-qubit gates than the gate itself.
+    """
     gates = inverse(op)
     return None if gates is None else cnots(gates)
 

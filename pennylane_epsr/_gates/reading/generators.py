@@ -36,7 +36,9 @@ class Trust(Enum):
 
     ABSENT = auto()
     WRONG = auto()  # it is not what the device runs, and is not used
-    FREQUENCIES = auto()  # it could not be confirmed, and gives only what parameter-shift takes
+    # The generator could not be confirmed, so it gives only the frequencies, as it does under
+    # parameter-shift.
+    FREQUENCIES = auto()
     FULL = auto()
 
 
@@ -72,13 +74,16 @@ def generator_trust(op: Operator) -> Trust:
 
 
 def needed_fit(op: Operator) -> Fit:
-    """A control turns a global phase into one that can be measured."""
+    """How closely a gate's descriptions must agree. Under a control, the phase counts too."""
     is_controlled = any(isinstance(layer, Controlled) for layer in layers(op))
     return Fit.EXACT if is_controlled else Fit.UP_TO_PHASE
 
 
 def _users_generator(gate: Operator) -> OperatorSum | None:
-    """None for the forms of older tutorials too, such as a list, a property or a plain array."""
+    """The generator of a user's gate, or None if the gate states none that can be used.
+
+    Older tutorials state it as a list, a property or a plain array. Those forms give None too.
+    """
     if not callable(getattr(type(gate), "generator", None)) or not callable(gate.generator):
         return None
     with qml.QueuingManager.stop_recording():

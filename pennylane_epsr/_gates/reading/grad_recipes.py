@@ -1,4 +1,4 @@
-"""Gates that can move without a spectrum: those with a `grad_recipe`, and noise channels."""
+"""Gates that can be shifted without frequencies: those with a `grad_recipe`, and channels."""
 
 import numpy as np
 from pennylane.operation import Channel, Operator

@@ -1,6 +1,7 @@
 """Whether an operator acts on its wires alone, as a unitary or a channel.
 
-Every saving rests on that. It is trusted of a known kind, and of an operator that opens into such.
+Every saving rests on that property. An operator is trusted to have it if it is of a known kind, or
+if it decomposes into operators of known kinds.
 """
 
 from collections.abc import Iterator
@@ -98,7 +99,7 @@ def _has_matrix(gate: Operator) -> bool:
 
 
 def _all_parts(gate: Operator) -> Iterator[Operator]:
-    """What a gate opens into at every depth, down to matrices and known kinds."""
+    """The gates in a gate's decomposition at every depth, down to matrices and known kinds."""
     if _is_of_known_kind(gate) or isinstance(gate, Exp) or _has_matrix(gate):
         return
     for part in (gate.has_decomposition and parts_if_known(gate)) or ():
@@ -124,7 +125,10 @@ def _stay_inside(op: Operator, parts: list[Operator]) -> bool:
 
 
 def _keeps_norm(gate: Operator) -> bool:
-    """As seen on a random state. Angles are moved to generic values, as 0 hides a damping."""
+    """Whether a gate keeps the norm of a random state.
+
+    The gate is tested at generic angles, because the angle 0 would hide a damping.
+    """
     if is_built_in(gate) and any(map(is_abstract, gate.data)):
         return True
     rng = np.random.default_rng(0)

@@ -44,7 +44,10 @@ def is_native(op: Operator) -> bool:
 
 
 def native_recipe(op: Operator, slot: int) -> Recipe | None:
-    """The rule for an angle that cannot be shifted freely. Three values determine its one wave."""
+    """The rule for an angle that the hardware limits to a range.
+
+    A result is a single wave in that angle, so three values of the angle determine it.
+    """
     if (_identity(op), slot) != ((IONQ, "MS"), 2):
         return None
     angle = TURN * float(concrete(op.data[slot], "The angle of IonQ's MS gate"))

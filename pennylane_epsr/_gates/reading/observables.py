@@ -35,7 +35,7 @@ class WrittenMeasurement(NamedTuple):
 
 
 class AddedObservable(NamedTuple):
-    """What was added equals unit · the observable of this index + offset."""
+    """What was added equals `unit` times the observable with this index, plus `offset`."""
 
     observable: int
     offset: float
@@ -48,10 +48,10 @@ class TermCatalogue:
 
     Attributes:
         terms: the terms.
-        supports: what each term is to a cone.
+        supports: each term's Pauli letters and outcome wires.
         opaque: the measurement of each term that is no Pauli word, by the term's index.
         observables: the observables.
-        written: the user's own measurements, for the observables that are one.
+        written: the user's own measurement, for each observable that equals one.
         norm_wire: where a gate may change the norm, a wire to measure it on. The identity is then
             a term, and no constant.
     """
@@ -134,12 +134,13 @@ class TermCatalogue:
 
 
 def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
-    """An observable as weighted Pauli words, and measurements of the parts that are none."""
+    """An observable as a weighted sum of Pauli words, and of measurements for its other parts."""
     if obs.pauli_rep is not None:
         words = {word: _real(c) for word, c in obs.pauli_rep.items()}
         if len(words) < _count_terms(obs):  # a `qml.Tracker` deletes small ones from `pauli_rep`
             words = {word: float(c.real) for word, c in evaluated(obs).words.items()}
-        # In the order of the user's own groups, first fit finds no more than those.
+        # If the terms come in the order of the user's groups, first fit finds at most as many
+        # groups as the user has.
         grouped = [obs.terms()[1]] if getattr(obs, "grouping_indices", None) else []
         first = [
             w for ops in grouped for g in obs.grouping_indices for i in g for w in ops[i].pauli_rep

@@ -15,7 +15,7 @@ from ..wrappers import layers, with_base
 
 
 class Part(NamedTuple):
-    """A part of a gate, with the `slopes` of its record."""
+    """One part of a gate. `slopes` has the meaning that it has in a `GatePart`."""
 
     op: Operator
     slopes: tuple[tuple[int, float], ...] | None

@@ -104,7 +104,10 @@ def _approximated(op: Operator, record: Gate) -> Gate:
 
 
 def _without_matrix(record: Gate) -> Gate:
-    """A simulator copies a circuit's first state, and decomposes only a later one into gates."""
+    """The record of a state at the start of a circuit, for which no matrix is built.
+
+    A simulator copies such a state. It decomposes only a later state into gates.
+    """
     batching = record.kind.batching._replace(matrix_wires=0)
     return record._replace(kind=replace(record.kind, batching=batching))
 
@@ -120,7 +123,10 @@ def _part(part: Part, whole: Gate, order: int | None, has_batch: bool) -> GatePa
 
 
 def _runs_as_decomposed(op: Operator) -> bool:
-    """A user's gate is undone by its decomposition, but the device may have run its matrix."""
+    """Whether a gate acts as its decomposition does, so that the inverse of that undoes it.
+
+    A device may run the matrix of a user's gate, and that matrix can differ.
+    """
     if is_built_in(core(op)):
         return True
     fit = decomposition_fit(core(op))
@@ -128,7 +134,7 @@ def _runs_as_decomposed(op: Operator) -> bool:
 
 
 def _record(op: Operator, order: int | None, may_have_batch: bool) -> Gate:
-    """`order` is None for a gate that is not shifted."""
+    """One gate's record. `order` is the highest order in it, or None if it is not shifted."""
     has_batch = may_have_batch and batch_size_of(op) is not None
     is_usual = order is None or not any(getattr(op, "grad_recipe", None) or ())
     wires = op.wires.labels

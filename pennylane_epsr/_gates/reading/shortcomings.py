@@ -27,7 +27,10 @@ def shortcoming(op: Operator) -> str | None:
 
 
 def is_squared_rightly(obs: Operator | None) -> bool:
-    """Parameter-shift can square these two kinds. It takes all others to square to a constant."""
+    """Whether parameter-shift finds the right square of this observable for a variance.
+
+    It squares two kinds of observable, and assumes that all others square to a constant.
+    """
     if isinstance(obs, qml.ops.Prod):
         return all(map(is_squared_rightly, obs.operands))
     return obs is not None and (

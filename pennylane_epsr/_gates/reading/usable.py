@@ -74,7 +74,7 @@ def _is_finite(value: Any) -> bool:
 
 
 def _is_endless_time(op: Operator, value: Tensor) -> bool:
-    """A channel may relax in an infinite time."""
+    """Whether this is an infinite relaxation time of a channel, which is a valid value."""
     return is_noise(op) and not is_trainable(value) and not np.isnan(concrete(value)).any()
 
 
@@ -93,7 +93,8 @@ def _largest(obs: Operator) -> float:
 
 def _parameter_error(op: Operator, value: Tensor) -> ValueError:
     shown = "an array with such an entry" if np.size(concrete(value)) > 8 else concrete(value)
-    # There, a NaN is put in the place of what cannot be refused while the code is compiled.
+    # Compiled code cannot refuse a value while it is traced, so it puts a NaN in that value's
+    # place.
     is_stand_in = is_exponential(op) and qml.math.get_interface(value) == "jax"
     return ValueError(
         f"A parameter of {describe(op)} on wires {op.wires.tolist()} is not finite: it is {shown}. "

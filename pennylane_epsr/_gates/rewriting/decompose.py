@@ -78,7 +78,10 @@ def _is_controlled_beyond_autograd(op: Operator) -> bool:
 
 
 def _is_controlled_as_matrix(op: Operator) -> bool:
-    """PennyLane reads the angles off a one-qubit base's matrix, if its determinant is 1."""
+    """Whether PennyLane would decompose this controlled gate by reading its matrix.
+
+    PennyLane does so for a gate on one qubit whose determinant is 1.
+    """
     if not isinstance(op, Controlled) or is_elementary(op):
         return False
     if len(op.base.wires) != 1 or not op.base.has_matrix:
@@ -92,7 +95,7 @@ def _is_controlled_as_matrix(op: Operator) -> bool:
 
 
 def _of_controlled_matrix(op: Operator) -> list[Operator] | None:
-    """A gate that has only its matrix takes the way of a trainable unitary."""
+    """The parts of a controlled gate that has only a matrix, as for a trainable unitary."""
     if not isinstance(op, Controlled) or not any(map(is_traced, op.data)):
         return None
     unitary = qml.QubitUnitary(op.base.matrix(), op.base.wires)
@@ -177,7 +180,10 @@ def _of_unitary(op: Operator, is_wrapped: bool) -> list[Operator]:
 
 
 def _of_basis_rotation(op: Operator, _: bool) -> list[Operator]:
-    """It cannot be turned: PennyLane's real and complex rotations do not compose alike."""
+    """The parts of a `BasisRotation`, whose matrix cannot be moved off a singular point.
+
+    PennyLane's real and complex rotations do not compose in the same way.
+    """
     if is_abstract(op.data[0]):
         raise _no_derivative(op, "under jax.jit or jax.vmap", "qml.SingleExcitation")
     parts, size = list(op.decomposition()), len(op.wires)
@@ -190,12 +196,15 @@ def _of_basis_rotation(op: Operator, _: bool) -> list[Operator]:
 
 
 def _of_fable(op: Operator, _: bool) -> list[Operator]:
-    """A negative tolerance keeps the rotations by zero."""
+    """The parts of `FABLE`. A negative tolerance keeps the rotations whose angle is zero."""
     return op.compute_decomposition(*op.data, op.wires, op.hyperparameters["tol"] or -1)
 
 
 def _of_prep_sel_prep(op: Operator, _: bool) -> list[Operator]:
-    """PennyLane pads the amplitudes with zeros, at which its angles have no derivative."""
+    """The parts of `PrepSelPrep`, in a form that carries the derivative.
+
+    PennyLane pads the amplitudes with zeros, and its angles have no derivative there.
+    """
     control = op.hyperparameters["control"]
     weights = qml.math.abs(qml.math.stack(op.hyperparameters["lcu"].terms()[0]))
     if len(weights) == 2 ** len(control) or not (is_abstract(weights) or concrete(weights).all()):
@@ -235,9 +244,10 @@ def _has_small_amplitude(state: Tensor) -> Any:
 
 
 def _has_singular_angle(state: Tensor) -> bool:
-    """Each angle splits a block of amplitudes in two, and is singular if a half is empty.
+    """Whether preparing this state needs an angle that has no accurate derivative.
 
-    It is an arcsine of the second half's share, so a small first half also costs digits.
+    Each angle splits a block of amplitudes in two, and is singular if one half is empty. The angle
+    is an arcsine of the second half's share, so a small first half also costs digits.
     """
     sizes, least = np.abs(concrete(state)), [_least_sine(state), SINGULAR_SINE]
     while sizes.shape[-1] > 1:

@@ -29,7 +29,7 @@ Splitting = tuple[list[Polynomial], list[tuple[float, int]]]
 
 
 def is_exponential_in_disguise(op: Operator) -> bool:
-    """Whether this is a SpecialUnitary or a root, which can move only once it is rewritten."""
+    """Whether this is a `SpecialUnitary` or a root, which must be rewritten to be shifted."""
     return isinstance(core(op), qml.SpecialUnitary) or any(map(_is_root, layers(op)))
 
 

@@ -46,7 +46,7 @@ def form_of(op: Operator, free: Set[int], is_rebound: bool, device: Device) -> E
     evolves = isinstance(gate, (Evolution, qml.TrotterProduct))
     # PennyLane cannot rebind an evolution that has coefficients, a wrapper or a batch.
     is_fragile = len(data) > 1 or op is not gate or op.batch_size is not None
-    # Nor can it decompose one at a time of torch's.
+    # Nor can it decompose an evolution whose time is a torch tensor.
     is_fragile = is_fragile or (is_torch(data[0]) and gate.name not in device.exponentials)
     is_mended = evolves and is_fragile and (bool(free) or is_rebound)
     if runs and not (free or is_mended):
@@ -136,7 +136,7 @@ def _exponentials(op: Operator) -> Iterator[Operator]:
 
 
 def beyond_reach() -> ValueError:
-    """The refusal of coefficients that cannot be brought onto the tape."""
+    """The error for trainable coefficients that cannot be made parameters of the tape."""
     return ValueError(
         "The coefficients of the Hamiltonian in qml.evolve are trainable, but PennyLane hides them "
         "from this execution. Write qml.exp(H, -1j * t) in place of qml.evolve(H, t)."

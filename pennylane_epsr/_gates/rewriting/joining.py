@@ -14,9 +14,10 @@ from ..wrappers import is_built_in
 
 
 class GateKey(NamedTuple):
-    """Gates with equal keys differ at most in their angles, and only if `is_stackable`.
+    """Gates with equal keys can share a place in a stack.
 
-    For each circuit of a stack, such a gate then takes a matrix on `matrix_wires` wires.
+    Such gates are equal, except that their angles may differ if `is_stackable` is true. The gate
+    then needs a matrix on `matrix_wires` wires for each circuit of the stack.
     """
 
     identity: Hashable

@@ -32,7 +32,7 @@ ALL_LATER_GATES = "all later gates"
 
 
 def _reached(ops: Sequence[Operator], free: Set[int], cones: str | None) -> list[int]:
-    """The positions of those whose chance can depend on the gates at the positions `free`."""
+    """The positions of the postselections whose chance can depend on the gates at `free`."""
     positions = [position for position, op in enumerate(ops) if is_postselection(op)]
     if cones is None:
         return positions
@@ -113,7 +113,7 @@ def _is_changed(wire: Wire, later: Sequence[Operator]) -> bool:
 
 
 def _resolved(op: Conditional, moved: Sequence[Operator]) -> list[Operator]:
-    """A conditional gate, given that each measurement that is moved had its kept outcome."""
+    """What a conditional gate becomes if each moved measurement has its postselected outcome."""
     value = op.meas_val
     unknown = [m for m in value.measurements if m not in moved]
     if len(unknown) == len(value.measurements):

@@ -81,7 +81,7 @@ class UsedWires:
         return not (self._wires or self._unread)
 
     def leave_out(self, op: Operator) -> bool:
-        """Whether none of them is a wire of this gate."""
+        """Whether no earlier gate has used a wire of this gate."""
         while self._unread:
             self._wires.update(self._unread.pop().wires.labels)
         return self._wires.isdisjoint(op.wires)
@@ -109,7 +109,7 @@ class Preparer:
     has_sealed_labels: bool = False
 
     def gates(self, items: Iterable[WithTrainable], earlier: UsedWires) -> Iterator[WithTrainable]:
-        """The gates in their shiftable forms. They join those that are `earlier`."""
+        """Yield the gates in forms that can be shifted, and add their wires to `earlier`."""
         for entry in items:
             op, flags = entry.item, entry.flags
             if any(map(is_trainable, undeclared_parameters(op))) and core(op) is not op:
@@ -257,7 +257,8 @@ class Preparer:
         except ValueError:
             if any(map(is_traced, data)):
                 raise
-            # It may still run. The plan raises this again if it must shift it.
+            # The forward pass may still work. Planning raises this error again if the gate must be
+            # shifted.
             return WithTrainable(op, flags)
         plain = rewrapped(gate, Exponential.as_evolution)
         return WithTrainable(
@@ -280,7 +281,8 @@ def _tangents(gate: Operator) -> Iterator[WithTrainable]:
         angles + derivative_guard([angles], 1, FIRST_ORDER_ONLY), gate.wires
     )
     for rotation in guarded.decomposition()[:-1]:
-        # Under torch they reach the device even at zero. So they must once they are plain numbers.
+        # Under torch, these rotations reach the device even at the angle zero. So they must also
+        # reach it when their angles are plain numbers.
         is_torch = qml.math.get_interface(angles) == "torch"
         yield WithTrainable(rotation.decomposition()[0] if is_torch else rotation, [True])
     yield WithTrainable(qml.SpecialUnitary(concrete(angles), gate.wires), [False])

@@ -1,8 +1,8 @@
-"""Whether a decomposition that nothing is known of carries the derivative.
+"""Whether an unknown decomposition carries the derivative.
 
-One can leave out a gate whose angle is zero, or read its angles off a matrix, where they jump or
-bend at special values. The circuit is then right, but its derivative is not. Either shows in the
-decompositions on both sides of the present values.
+A decomposition can leave out a gate whose angle is zero. It can also read its angles off a matrix,
+so that they jump or bend at special values. The circuit is then right, but its derivative is not.
+Both faults show in the decompositions on the two sides of the present values.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -97,7 +97,7 @@ def _added_at_equal_norm(array: Tensor, step: Tensor) -> Tensor:
 
 
 def _turned(array: Tensor, step: Tensor) -> Tensor:
-    """A phase on each row keeps a matrix unitary."""
+    """A unitary matrix with a small phase on each row, which keeps it unitary."""
     phases = np.exp(1j * (step[..., :1] if array.ndim > 1 else step))
     return array * phases if is_complex(array) else array + step
 

@@ -125,7 +125,10 @@ def _linearised(
 def sourced_gates(
     op: Operator, start: int, free: Set[int], moved: Set[int]
 ) -> Iterable[SourcedGate]:
-    """The gates for one of the tape's, whose parameters are numbered from `start`."""
+    """The steps that stand for one gate of a tape, each with the sources of its angles.
+
+    The gate's parameters are numbered from `start`.
+    """
     indices = {slot: start + slot for slot in range(len(op.data)) if start + slot in free}
     if indices:
         _refuse_continuous(op)
@@ -137,7 +140,7 @@ def sourced_gates(
 
 
 def _with_plain_data(op: Operator) -> Operator:
-    """Converts once here, and not once more for each circuit on its way to the device."""
+    """The gate with plain numbers, so that each shifted circuit need not convert them again."""
     if all(map(is_numpy, op.data)):
         return op
     data = [without_ended_traces(x) if is_traced(x) else plain(x) for x in op.data]

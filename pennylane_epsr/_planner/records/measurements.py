@@ -34,7 +34,7 @@ class Term(NamedTuple):
 class Observable(NamedTuple):
     """Σ weight · term, with the terms given by their indices.
 
-    `written` is its place in the bridge's list of the user's own measurements, if it has one.
+    `written` is its place in the catalogue's list of the user's own measurements, if it has one.
     """
 
     terms: tuple[int, ...]

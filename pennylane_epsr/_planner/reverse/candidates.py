@@ -33,7 +33,11 @@ def reverse_layouts(
     most: float,
     lay_out: Callable[[Demand], Layout],
 ) -> Iterator[Layout]:
-    """Layouts with all that can be read in reverse, and with those parameters that gain by it."""
+    """Yield up to two layouts.
+
+    The first reads every eligible parameter in reverse. The second does so only where that saves
+    shots.
+    """
     demand = shifted.demand
     readings = _within_executions(_readings(demand, directions, table), shifted, table)
 

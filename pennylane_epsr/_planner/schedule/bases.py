@@ -34,8 +34,8 @@ class Basis(NamedTuple):
 
     Attributes:
         letters: the letter in which each wire is measured, after the readout.
-        owns: the terms that were put here.
-        covers: all that can be read here.
+        owns: the terms that this basis measures.
+        covers: all terms that could be read in this basis.
         multiplicity: the number of bases that the device makes of it, if it gets whole sums.
     """
 
