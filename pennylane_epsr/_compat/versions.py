@@ -57,11 +57,13 @@ def power_class(base: Operator) -> Any:
 
 
 def copied_with(op: Operator, data: Sequence[Any]) -> Operator:
-    """A copy of a gate with other parameters. The gate must not be of the second generation."""
+    """A copy of a gate with other parameters, or an AttributeError if those cannot be set."""
     twin = copy.copy(op)
     try:
         twin.data = tuple(data)
     except AttributeError:  # the parameters are read-only in 0.46
+        if isinstance(op, SECOND_GENERATION) or "_data" not in vars(twin):
+            raise
         twin._data = tuple(data)
     return twin
 

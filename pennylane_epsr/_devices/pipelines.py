@@ -52,13 +52,11 @@ class JoiningPipelines(NamedTuple):
         whole: all of the transforms.
         unfolded: the transforms without those that fold the circuit, or None if none does.
         noiseless: only those of the transforms that are known to add no noise.
-        decomposes: whether one of them takes gates apart, so that noise can come between the parts.
     """
 
     whole: Pipeline
     unfolded: Pipeline | None
     noiseless: Pipeline
-    decomposes: bool
 
 
 def pipeline_of(device: qml.devices.Device, mcm_method: str | None) -> Pipeline:
@@ -80,8 +78,7 @@ def joining_pipelines(
         layer.transform for layer in transformed_layers(device) if not _is_harmless(layer)
     )
     noiseless = partial(_transformed, device, mcm_method, others)
-    decomposes = qml.transforms.decompose in transforms or qml.transforms.compile in transforms
-    return JoiningPipelines(pipeline_of(device, mcm_method), unfolded, noiseless, decomposes)
+    return JoiningPipelines(pipeline_of(device, mcm_method), unfolded, noiseless)
 
 
 def transforms_on(device: qml.devices.Device) -> list[Any]:

@@ -29,6 +29,7 @@ from pennylane_epsr._gates.operators.conversion import clifford_operator
 from pennylane_epsr._gates.reading.hashing import placement_key, value_key
 from pennylane_epsr._gates.reading.letters import footprints_of
 from pennylane_epsr._gates.reading.locality import is_local
+from pennylane_epsr._gates.wrappers import is_conditional
 from pennylane_epsr._planner import Clifford, Wire, cones_of
 from pennylane_epsr._planner.records import UNKNOWN, Angle, Gate, Move, Support
 
@@ -69,28 +70,28 @@ class CircuitProbe:
     Attributes:
         tape: the tape of the circuit, with sealed labels.
         angles: the angles that are shifted.
-        supports: the measured terms.
         labels: the user's own labels of the wires.
+        pipelines: the device's transforms.
     """
 
     tape: QuantumScript
     circuit: Circuit
     angles: Sequence[Angle]
-    supports: Sequence[Support]
     labels: Sequence[Wire]
+    pipelines: JoiningPipelines
 
-    def joined_wires(self, gates: Sequence[Gate], pipelines: JoiningPipelines) -> JoinedWires:
-        """What these transforms add to the cones of the circuit, whose records are `gates`."""
-        plain = replace(self, circuit=replace(self.circuit, ops=[*map(untraced, self.circuit.ops)]))
-        usual = cones_of([gate.footprints() for gate in gates], self.supports, "wires").reach
-        everything = (1 << len(self.supports)) - 1
+    def joined_wires(self, gates: Sequence[Gate], supports: Sequence[Support]) -> JoinedWires:
+        """What the transforms add to the cones of a circuit with these gates and these terms."""
+        plain, pipelines = self._untraced(), self.pipelines
+        usual = cones_of([gate.footprints() for gate in gates], supports, "wires").reach
+        everything = (1 << len(supports)) - 1
         if all(usual[angle.gate] == everything for angle in self.angles):
             return JoinedWires()
         unmoved = plain._transformed(pipelines.whole, set())
-        whole = unfolded = plain._reach(pipelines.whole, unmoved)
+        whole = unfolded = plain._reach(pipelines.whole, unmoved, supports)
         if pipelines.unfolded is not None:
             without_folds = plain._transformed(pipelines.unfolded, set())
-            unfolded = plain._reach(pipelines.unfolded, without_folds)
+            unfolded = plain._reach(pipelines.unfolded, without_folds, supports)
         joins = None if set(whole.values()) == {everything} else _joined_sets(unmoved)
         # Extrapolation aims at the result without noise. A gate that only folding connects to a
         # measurement has no effect on that result, so the gate is not paid for.
@@ -105,7 +106,7 @@ class CircuitProbe:
             joins=joins,
         )
 
-    def has_noise_by_basis(self, pipelines: JoiningPipelines) -> bool:
+    def has_noise_by_basis(self) -> bool:
         """Whether noise follows the gates that turn into a basis. No term may then be left out."""
         simple = [clifford_operator(Clifford("Z", (wire,))) for wire in self.tape.wires]
 
@@ -114,11 +115,11 @@ class CircuitProbe:
             counts = (Counter(map(placement_key, tape.operations)) for tape in pipeline(tapes))
             return reduce(or_, counts, Counter())
 
-        noisy, measured = pipelines.unfolded or pipelines.whole, self.tape.measurements
+        noisy, measured = self._noisy, self.tape.measurements
         by_basis = gates(noisy, measured) - gates(noisy, ())
-        return bool(by_basis and by_basis - gates(pipelines.noiseless, measured))
+        return bool(by_basis and by_basis - gates(self.pipelines.noiseless, measured))
 
-    def require_quiet_outcomes(self, pipelines: JoiningPipelines) -> None:
+    def require_quiet_outcomes(self) -> None:
         """Refuse noise on a postselected outcome while it waits for the end of the circuit."""
 
         def gates(pipeline: Pipeline, ops: Sequence[Operator], wires: set[Wire]) -> GateCounts:
@@ -128,18 +129,39 @@ class CircuitProbe:
             return Counter(placement_key(op) for op in sent[start:] if wires.intersection(op.wires))
 
         spare = set(self.circuit.kept) - set(self.tape.wires)
-        noisy = pipelines.unfolded or pipelines.whole
+        noisy, noiseless = self._noisy, self.pipelines.noiseless
         holders = (self.tape.operations, set(self.circuit.kept) - spare), (self.circuit.ops, spare)
-        if any(gates(noisy, *held) - gates(pipelines.noiseless, *held) for held in holders):
+        if any(gates(noisy, *held) - gates(noiseless, *held) for held in holders):
             raise ValueError(
                 "The derivative reads a postselected outcome at the end of the circuit, but a "
                 "transform on the device adds a gate on its wire before that. Apply the transform "
                 "to the QNode instead."
             )
 
-    def _reach(self, pipeline: Pipeline, unmoved: Tapes) -> Reach:
+    def splits_conditionals(self) -> bool:
+        """Whether the angle of a conditional gate ends in several gates, with noise among them."""
+        gates = {
+            angle.gate for angle in self.angles if is_conditional(self.circuit.ops[angle.gate])
+        }
+        if not gates:
+            return False
+        plain = self._untraced()
+        moved, unmoved = (plain._transformed(self._noisy, each)[0] for each in (gates, set()))
+        changed = Counter(map(value_key, moved.operations))
+        changed -= Counter(map(value_key, unmoved.operations))
+        return changed.total() > len(gates)
+
+    @property
+    def _noisy(self) -> Pipeline:
+        """The transforms, without any that fold the circuit."""
+        return self.pipelines.unfolded or self.pipelines.whole
+
+    def _untraced(self) -> "CircuitProbe":
+        return replace(self, circuit=replace(self.circuit, ops=[*map(untraced, self.circuit.ops)]))
+
+    def _reach(self, pipeline: Pipeline, unmoved: Tapes, supports: Sequence[Support]) -> Reach:
         """The terms that each shifted gate reaches after the transforms. In doubt, that is all."""
-        everything = (1 << len(self.supports)) - 1
+        everything = (1 << len(supports)) - 1
         moving = sorted({angle.gate for angle in self.angles})
         patterns = dict(zip(moving, _patterns(len(moving)), strict=True))
         trials = sorted(set().union(*patterns.values()))
@@ -159,7 +181,7 @@ class CircuitProbe:
         keys_of_trial = {trial: _keys(tapes) for trial, tapes in tapes_of_trial.items()}
 
         reach_by_changes: dict[frozenset[int], int] = {}
-        for key, terms in self._keyed_reach(unmoved):
+        for key, terms in self._keyed_reach(unmoved, supports):
             if key in steady:
                 changes = frozenset(t for t, keys in keys_of_trial.items() if key not in keys)
                 reach_by_changes[changes] = reach_by_changes.get(changes, 0) | terms
@@ -185,9 +207,11 @@ class CircuitProbe:
         tape = QuantumScript(self.circuit.moved(moves), self.tape.measurements, self.tape.shots)
         return list(map(sealed, pipeline(unsealed([tape], self.labels))))
 
-    def _keyed_reach(self, tapes: Tapes) -> Iterator[tuple[Hashable, int]]:
+    def _keyed_reach(
+        self, tapes: Tapes, supports: Sequence[Support]
+    ) -> Iterator[tuple[Hashable, int]]:
         """The key of each gate that has parameters, and the terms that the gate reaches."""
-        supports = list(map(_on_all_its_wires, self.supports))
+        supports = list(map(_on_all_its_wires, supports))
         for ops in {tuple(map(id, tape.operations)): tape.operations for tape in tapes}.values():
             reach: Sequence[int] = [-1] * len(ops)
             if all(map(is_local, ops)):

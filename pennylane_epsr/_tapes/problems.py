@@ -96,22 +96,24 @@ def _read(
     detail = _detail(max_growth, entries, call)
     order = max(map(len, entries), default=0)
     has_batch, is_exact = circuit.batch is not None, call.target.device.has_exact_evolutions
-    has_noisy_parts = call.target.joining is not None and call.target.joining.decomposes
+    probe = None
+    if call.target.joining is not None and moving:
+        shifted = sorted({angle for slopes in angles.values() for angle in slopes})
+        labels = *tape.wires, *call.target.device.wires
+        probe = CircuitProbe(inner, circuit, shifted, labels, call.target.joining)
+    has_noisy_parts = probe is not None and probe.splits_conditionals()
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)
     joined = JoinedWires()
     has_cones = all(gate.kind.is_local for gate in gates.records)
-    if (pipelines := call.target.joining) and moving:
-        shifted = sorted({angle for slopes in angles.values() for angle in slopes})
-        labels = *tape.wires, *call.target.device.wires
-        probe = CircuitProbe(inner, circuit, shifted, measurements.formulas.supports, labels)
+    if probe is not None:
         if circuit.kept:
-            probe.require_quiet_outcomes(pipelines)
+            probe.require_quiet_outcomes()
         if has_cones and not measurements.formulas.has_open_shape:
-            joined = probe.joined_wires(gates.records, pipelines)
-            if not settings.is_indivisible and probe.has_noise_by_basis(pipelines):
+            joined = probe.joined_wires(gates.records, measurements.formulas.supports)
+            if not settings.is_indivisible and probe.has_noise_by_basis():
                 settings = settings._replace(cones="off", is_indivisible=True)
     if joined.reach and settings.cones == "commuting":
         settings = settings._replace(cones="wires")

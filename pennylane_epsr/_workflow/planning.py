@@ -18,6 +18,7 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._devices.mark import derivative_mark, mark_of
 from pennylane_epsr._frameworks.trees import Tapes, unsqueezed
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, typical
+from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
 from pennylane_epsr._planner import (
     CoefficientSizes,
     NoStacks,
@@ -107,7 +108,10 @@ class TapePlan:
                 packing = self.plan.packed(NoStacks())
                 tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
         wires = *self.tape.wires, *target.device.wires
-        return ShiftedTapes(unsealed(tapes, wires), packing, measurer)
+        sent = unsealed(tapes, wires)
+        if target.joining is not None and not self.circuit.is_traced:
+            sent = with_trainable_controls(sent, self.tape)
+        return ShiftedTapes(sent, packing, measurer)
 
     @property
     def _matrix_wires(self) -> int:

@@ -561,3 +561,12 @@ def test_an_offset_behind_relu_keeps_the_shared_nodes_under_jit():
         return tracker.totals["executions"]
 
     assert executions(jax.nn.relu) == executions(lambda offset: offset)
+
+
+def test_a_condition_on_the_whole_batch_before_a_template_is_refused():
+    def circuit(x):
+        qml.AngleEmbedding(2 * x if norm(x) > 1 else x, range(2))
+        return qml.expval(Z(0) @ Z(1))
+
+    with pytest.raises(ValueError, match="In a batch, AngleEmbedding"):
+        pe.input_derivatives(node(circuit), [(1, 0)])(np.array(THREE))

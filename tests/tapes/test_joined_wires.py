@@ -144,6 +144,30 @@ def test_noise_between_the_parts_of_a_conditional_gate(gate):
     assert_allclose(gradient, reference(circuit, POINT, device), atol=1e-8)
 
 
+def doubly_controlled(x):
+    qml.RY(1.0, 0)
+    qml.RY(0.7, 1)
+    qml.ctrl(qml.RY, [0, 1])(x[0], 2)
+    qml.ctrl(qml.RX, [0, 1])(x[1], 2)
+    return qml.expval(Z(2))
+
+
+def if_and_else(x):
+    qml.RY(1.0, 0)
+    qml.Hadamard(1)
+    qml.cond(qml.measure(0), qml.RY, qml.RX)(x[0], 1)
+    qml.RY(x[1], 1)
+    return qml.expval(Z(1))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:2])
+@pytest.mark.parametrize("circuit", [doubly_controlled, if_and_else])
+def test_a_gate_that_a_noise_transform_takes_apart(circuit, framework):
+    device = qml.noise.insert(qml.device("default.mixed", wires=3), qml.AmplitudeDamping, 0.02)
+    expected = jacobian("autograd", qml.QNode(circuit, device, diff_method="backprop"), POINT)
+    assert_allclose(jacobian(framework, qnode(circuit, device), POINT), expected, atol=1e-8)
+
+
 def test_noise_after_every_gate_and_so_after_a_change_of_basis():
     device = qml.transforms.diagonalize_measurements(qml.device("default.mixed", wires=2))
     model = qml.NoiseModel({qml.noise.wires_in([0]): lambda op, **_: qml.BitFlip(0.2, 1)})

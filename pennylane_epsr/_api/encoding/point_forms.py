@@ -43,6 +43,9 @@ STEP = 1e-3
 # A form is tried at points that have moved towards zero by up to this share.
 GENERIC = 0.05
 
+# At so many points, a form is compared with the function's circuit for each point alone.
+TRIED_POINTS = 8
+
 MIXES_POINTS = (
     "In a batch, {} gets other numbers than at each point alone, so the points have no derivatives "
     "of their own. Let the function treat each point apart, or use `surrogate`."
@@ -74,7 +77,9 @@ class PointForm:
         """The call's tapes at the points, which have a row each."""
         if self.kind != "point" or not self.is_batch:
             return encode(call, self.argument(rows), rows)
-        points = [encode(call, self.argument(rows[row:]), rows) for row in range(len(rows))]
+        points = [
+            encode(call, self.argument(rows[row : row + 1]), rows) for row in range(len(rows))
+        ]
         return _as_batch(points, bool(pipeline(call.qnode)))
 
 
@@ -87,7 +92,8 @@ def form_of(call: InputCall, rows: Tensor, shape: tuple[int, ...], is_batch: boo
     # batch by chance, so one more point is tried too.
     nudged, more = call.untraced(is_nudged=True), _generic(rows, len(rows) + 1)
     batch, transposed = (replace(pointwise, kind=kind) for kind in ("batch", "transposed"))
-    alone = {row: _if_built(nudged, pointwise.argument(more[row:])) for row in (0, len(rows))}
+    tried = _spread_rows(more)
+    alone = {row: _if_built(nudged, pointwise.argument(more[row : row + 1])) for row in tried}
     if not shape and len(rows) > 1:
         _require_points(nudged, more[:-1], alone[0])
     takes_points = all(alone.values())
@@ -118,6 +124,13 @@ def _generic(rows: Tensor, count: int) -> Tensor:
     return as_input(points - shares * np.where(points, points, -1), rows)
 
 
+def _spread_rows(rows: Tensor) -> list[int]:
+    """The first row, and some rows of all sizes, from the smallest to the largest."""
+    by_size = np.argsort(np.linalg.norm(known(rows), axis=1))
+    places = np.linspace(0, len(by_size) - 1, TRIED_POINTS).round().astype(int)
+    return sorted({0, *by_size[places].tolist()})
+
+
 def _batch_tape(call: InputCall, form: PointForm, rows: Tensor) -> QuantumScript | None:
     """The tape of these points, if the form makes a batch of them, and also of one fewer."""
     for some in (rows[:-1], rows):
@@ -132,12 +145,16 @@ def _serves_all_points(call: InputCall, transposed: PointForm, rows: Tensor) -> 
 
     A condition on a point's norm, for example, would be taken once for the whole batch.
     """
+    if is_abstract(rows):
+        return True  # `compiled_guard` checks the real points
     call, rows, pointwise = call.untraced(), detached_input(rows), replace(transposed, kind="point")
     tape = _if_built(call, transposed.argument(rows))
     batched = (op for op in tape.operations if op.batch_size) if tape else ()
     if tape is None or any(is_traced(value) for op in batched for value in op.data):
         return False  # the function closes over a weight, which could not be moved
-    alone = {row: _if_built(call, pointwise.argument(rows[row:])) for row in range(len(rows))}
+    alone = {
+        row: _if_built(call, pointwise.argument(rows[row : row + 1])) for row in range(len(rows))
+    }
     return all(alone.values()) and not list(_differences(tape, alone))
 
 

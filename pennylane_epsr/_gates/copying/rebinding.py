@@ -1,6 +1,7 @@
 """The same gate with other parameters."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pennylane as qml
@@ -10,13 +11,13 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._compat.versions import (
-    SECOND_GENERATION,
     SUBROUTINE,
     copied_with,
     rebinds_controls,
     recheck_batch_size,
 )
-from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, plain
+from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, is_trainable, plain
 
 from ..operators.evolution import Evolution
 from ..operators.exponential import Exponential
@@ -46,8 +47,9 @@ def rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
         return _with_true_batch_size(new) if has_arrays or op.batch_size else new
     # A gate such as RX derives nothing from its parameters, so a copy can stand in for a new one.
     is_scalar = all(type(value) is float for value in data) and op.batch_size is None
-    if is_scalar and not isinstance(op, SECOND_GENERATION):
-        return copied_with(op, data)
+    if is_scalar:
+        with suppress(AttributeError):
+            return copied_with(op, data)
     return bind_new_parameters(op, data)
 
 
@@ -104,6 +106,35 @@ def as_sent(op: Operator) -> Operator:
     if len(gate.steps[0].exponent.monomials) > 1 and any(map(is_traced, gate.data)):
         return op
     return rewrapped(op, lambda step: step.decomposition()[0])
+
+
+def with_trainable_controls(tapes: Tapes, original: QuantumScript) -> Tapes:
+    """Shifted tapes, whose controlled gates look trainable wherever the original's gates do.
+
+    PennyLane decomposes such a gate in another way if its angle is a plain number. A noise model
+    would then give the shifted tapes other noise than the forward pass.
+    """
+    places = {
+        (core(op).name, op.wires)
+        for op in original.operations
+        if not is_elementary(op) and op is not core(op) and any(map(is_trainable, op.data))
+    }
+
+    def marked(op: Operator) -> Operator:
+        if is_elementary(op) or (core(op).name, op.wires) not in places:
+            return op
+        return rebound(op, [qml.numpy.array(x) if isinstance(x, float) else x for x in op.data])
+
+    if not places:
+        return tapes
+    with qml.QueuingManager.stop_recording():
+        return [
+            tape.copy(
+                operations=list(map(marked, tape.operations)),
+                trainable_params=tape.trainable_params,
+            )
+            for tape in tapes
+        ]
 
 
 def with_arrays_stacked(tape: QuantumScript) -> QuantumScript:

@@ -13,7 +13,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_epsr._compat.versions import SECOND_GENERATION, copied_with
+from pennylane_epsr._compat.versions import copied_with
 from pennylane_epsr._frameworks.values import (
     Tensor,
     concrete,
@@ -79,8 +79,6 @@ def _nudged(op: Operator, nudge: Nudge, step: float, kind: Callable[[Tensor], Te
     try:
         return rebound(op, data)
     except RuntimeError:  # PennyLane copies it deeply, which a traced setting does not allow
-        if isinstance(op, SECOND_GENERATION):
-            raise
         return copied_with(op, data)
 
 
