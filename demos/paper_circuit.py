@@ -149,9 +149,9 @@ def experiment(index, nodes, allocation):
         return [qml.expval(group) for group in GROUPS]
 
     shifted = pe.by_argument(groups, [frequencies[index]])
-    draws = pe.epsr(shifted, shifts=[nodes], allocation=allocation, total_shots=BUDGET * ROUNDS)(
-        qml.numpy.array(0.0)
-    )
+    draws = pe.epsr(
+        shifted, shifts=[nodes], allocation=allocation, budget=BUDGET * ROUNDS * len(GROUPS)
+    )(qml.numpy.array(0.0))
     return np.sum(draws, axis=1), rule.variance(allocation), true
 
 

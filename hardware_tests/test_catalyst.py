@@ -44,7 +44,7 @@ def test_without_shots():
     ("options", "each"),
     [
         ({}, 1000),
-        ({"total_shots": 40}, 6),
+        ({"budget": 40}, 6),
         ({"budget": 6000 + 5}, 1000),
         ({"budget": 60_000}, 10_000),
     ],

@@ -56,8 +56,6 @@ def derivative_qnode(
 def _inherited_options(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
     """`given`, over those options of a QNode that do not count its gates' parameters."""
     excluded = {"f0", "argnum", *PER_PARAMETER}
-    if given.get("budget") or given.get("total_shots"):
-        excluded |= {"budget", "total_shots"}
     options = qnode.gradient_kwargs if is_epsr(qnode.diff_method) else {}
     return {name: value for name, value in options.items() if name not in excluded} | given
 

@@ -20,7 +20,6 @@ class OptionKeywords(TypedDict, total=False):
     max_growth: float | None
     cones: Literal["commuting", "wires", "off"] | None
     subsample: int | None
-    total_shots: int | float | None
     allocation: Literal["weighted", "uniform"] | None
     shot_range: Sequence[float | None] | None
     frequencies: PerParameter | None

@@ -87,7 +87,6 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
             bare tape. By default, an execution gets the tape's shots on average. It gets more where
             that is needed to match parameter-shift's noise. A nested derivative spends one budget
             for each order.
-        total_shots: like `budget`, but counted once for each measurement group and batch entry.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.
         max_growth: how many times the circuit's two-qubit gates an execution may have. At 1 no gate

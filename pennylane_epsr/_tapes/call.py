@@ -105,8 +105,6 @@ class Call:
         options = {name: value for name, value in given.items() if name != "argnum"}
         checked = Options.parse(options)
         changes = {name: getattr(checked, name) for name in options}
-        if checked.budget or checked.total_shots:
-            changes |= {"budget": checked.budget, "total_shots": checked.total_shots}
         return replace(self.with_options(**changes), argnum=given.get("argnum", self.argnum))
 
     def warn_of_idle_subsample(self, reason: str) -> None:

@@ -37,7 +37,6 @@ class Options:
 
     allocation: str = "weighted"
     budget: int | None = None
-    total_shots: int | None = None
     shot_range: tuple[int, float] | None = None
     cones: str | None = None
     max_growth: float = 1
@@ -68,18 +67,12 @@ class Options:
                 )
             if value is not None:
                 checked[name] = _CHECKS[name](value) if name in _CHECKS else value
-        options = cls(**checked)
-        if options.budget and options.total_shots:
-            raise ValueError(
-                f"`budget` is {options.budget} and `total_shots` is {options.total_shots}, but "
-                "only one can hold. Keep `budget`, which counts all shots that the device runs."
-            )
-        return options
+        return cls(**checked)
 
     @property
     def on_shots(self) -> ShotOptions:
         """The options that say how many shots are spent."""
-        return ShotOptions(self.budget, self.total_shots, self.shot_range, self.allocation)
+        return ShotOptions(self.budget, self.shot_range, self.allocation)
 
 
 def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
@@ -96,7 +89,7 @@ def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
 
 
 def _hint(name: str, names: list[str]) -> str:
-    if name == "shots":
+    if name in ("shots", "total_shots"):
         return "Shots belong to the QNode: use qml.set_shots. For one total, use `budget`."
     if name in HESSIAN_SHIFTS:
         return "Only `epsr_hessian` takes it. Did you mean `shifts`?"
@@ -139,20 +132,19 @@ def _growth(value: Any) -> float:
 def _shot_range(value: Any) -> tuple[int, float]:
     try:
         least, most = value
-        least = max(integer("shot_range", least, minimum=0), 1)
+        least = 1 if least is None else max(integer("shot_range", least, minimum=0), 1)
         is_open = most is None or most > MAX_SHOTS
         return least, math.inf if is_open else integer("shot_range", most, minimum=least)
     except (TypeError, ValueError):
         raise ValueError(
             "`shot_range` must be (least, most), two whole numbers of shots in rising order, got "
-            f"{reprlib.repr(value)}."
+            f"{reprlib.repr(value)}. Either may be None."
         ) from None
 
 
 _CHECKS: dict[str, Any] = {
     "allocation": allocation_name,
     "budget": partial(shot_count, "budget"),
-    "total_shots": partial(shot_count, "total_shots"),
     "shot_range": _shot_range,
     "cones": _cones,
     "max_growth": _growth,

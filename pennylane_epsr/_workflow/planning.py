@@ -176,11 +176,11 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
             return min(plan, plain_plan(place), key=_bill)
         return plan
 
-    if not (options.budget or options.total_shots):
+    if not options.budget:
         return CallPlan(call, tapes, read, list(map(default_plan, range(len(tapes)))))
     reads = [read(place, tape, call, False) for place, tape in enumerate(tapes)]
     plans = plans_within(options.budget, reads, call)
-    if options.budget and target.transforms:
+    if target.transforms:
         return CallPlan(call, tapes, read, _under_transforms(options.budget, plans, call))
     return CallPlan(call, tapes, read, plans)
 
@@ -298,9 +298,8 @@ def _shares(budget: int, reads: Sequence[ReadTape], plans: Sequence[Plan]) -> li
 def _tape_plan(call: Call, place: int, read: ReadTape, plan: Plan) -> TapePlan:
     if plan.is_drawn:
         if reason := _bar_to_drawing(read):
-            name = "budget" if call.options.total_shots is None else "total_shots"
-            given = f"`{name}` is {getattr(call.options, name)}"
-            raise ValueError(f"{given}, too few for all circuits. {reason}")
+            budget = call.options.budget
+            raise ValueError(f"`budget` is {budget}, too few for all circuits. {reason}")
         plan = plan.redrawn(generator_for(call, partial(_fingerprint, read, place)))
     return TapePlan(call, read, plan)
 

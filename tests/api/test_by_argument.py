@@ -50,7 +50,7 @@ def test_gate_by_gate_is_kept_where_cheaper():
 
 def test_the_cap_holds_with_a_tight_tol_and_options_survive_update():
     node = pe.by_argument(qnode(qaoa_loops(7), shots=10, tol=1e-10))
-    node = node.update(gradient_kwargs={"total_shots": 5000})
+    node = node.update(gradient_kwargs={"budget": 5000})
     with qml.Tracker(node.device) as tracker, circuits_run(node.device) as sizes:
         qml.grad(node)(tensor("autograd", ANGLES[:2]))
     assert (sum(sizes), tracker.totals["shots"]) == (1 + 32 + 4, 10 + 5000)

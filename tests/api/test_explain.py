@@ -26,7 +26,7 @@ def sampler(x):
     [
         ("rotations", None, {}),
         ("rotations", [10, 30], {"broadcast": True}),
-        ("rotations", 10, {"total_shots": 3, "seed": 1}),
+        ("rotations", 10, {"budget": 3, "seed": 1}),
         ("approx", 10, {"budget": 1234}),
         ("evolve-hidden", 10, {}),
         ("var-coefficients", 10, {}),

@@ -147,7 +147,7 @@ def test_hessian_takes_no_more_circuits_than_parameter_shift(circuit, shots):
 
 
 def test_hessian_runs_each_circuit_once_and_weights_its_shots():
-    tapes, combine = pe.epsr_hessian(tape_of(several, [0.4, 0.9, -0.3], shots=1), total_shots=10**6)
+    tapes, combine = pe.epsr_hessian(tape_of(several, [0.4, 0.9, -0.3], shots=1), budget=10**6)
     assert len({tuple(np.round(tape.get_parameters(), 9)) for tape in tapes}) == len(tapes)
     norms = np.array([np.linalg.norm(np.triu(combine(list(unit)))) for unit in np.eye(len(tapes))])
     assert_allclose([tape.shots.total_shots for tape in tapes], 1e6 * norms / norms.sum(), atol=1.5)

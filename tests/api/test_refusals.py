@@ -91,16 +91,16 @@ def test_continuous_variable_gates():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"total_shot": 5}, "total_shot=5.*`total_shots`"),
+        ({"budjet": 5}, "budjet=5.*`budget`"),
         ({"allocation": "equal"}, "allocation.*'equal'"),
-        ({"total_shots": 0}, "total_shots.*0"),
-        ({"total_shots": 2.5}, r"total_shots.*2\.5"),
-        ({"total_shots": 100}, "total_shots.*100.*no shots"),
+        ({"budget": 0}, "budget.*0"),
+        ({"budget": 2.5}, r"budget.*2\.5"),
+        ({"total_shots": 100}, "total_shots=100.*`budget`"),
         ({"tol": -1}, "tol.*-1"),
         ({"tol": "1e-5"}, "`tol` must be a non-negative number, got '1e-5'"),
         ({"shots": 100}, "set_shots.*`budget`"),
         ({"budget": 100}, "budget.*100.*no shots"),
-        ({"budget": 5, "total_shots": 5}, "only one can hold"),
+        ({"budget": "matched"}, 'budget.*"match".*matched'),
         ({"cones": "none"}, "cones.*'commuting'.*'none'"),
         ({"shot_range": (10, 5)}, r"shot_range.*rising order, got \(10, 5\)"),
         ({"shot_range": 100}, r"shot_range.*\(least, most\)"),
@@ -155,7 +155,7 @@ def test_postselection_that_cannot_be_estimated():
     reached = circuit_of(lambda t: [qml.RY(t, 0), qml.measure(0, postselect=1), qml.Hadamard(0)])
     for postselected, too_few in ((circuit, 1), (reached, 2)):
         with pytest.raises(ValueError, match="under postselection each"):
-            pe.epsr(tape_of(postselected, 0.4, shots=5), total_shots=too_few)
+            pe.epsr(tape_of(postselected, 0.4, shots=5), budget=too_few)
 
 
 @pytest.mark.parametrize(
@@ -241,7 +241,7 @@ def test_the_gradient_of_a_captured_qnode():
 
 
 def test_a_budget_without_shots_stops_only_the_gradient():
-    assert qnode(circuit_of(), total_shots=100)(0.4) == pytest.approx(np.cos(0.4))
+    assert qnode(circuit_of(), budget=100)(0.4) == pytest.approx(np.cos(0.4))
 
 
 def test_a_bare_frequency_is_refused_where_the_gate_has_others():

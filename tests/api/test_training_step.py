@@ -90,9 +90,7 @@ def test_a_budget_too_small_for_all_tapes_rises_and_warns_once():
     assert len(caught) == 1 and spent(calls[1:2]) == 8
 
 
-def test_total_shots_and_bare_tapes_are_not_shared():
-    node = qml.transforms.broadcast_expand(qnode(classifier, shots=10, total_shots=600))
-    assert pe.explain(node)(DATA, qml.numpy.array(WEIGHTS)).total_shots == 8 * 600
+def test_bare_tapes_share_no_budget():
     tape = qml.tape.make_qscript(classifier, shots=10)(DATA[0], WEIGHTS)
     tape.trainable_params = [1, 2, 3]
     assert shots_spent(pe.epsr([tape, tape], budget=600)[0]) == 1200

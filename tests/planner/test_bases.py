@@ -174,13 +174,6 @@ def test_a_budget_counts_every_basis_and_batch_entry(framework, is_trainable, bu
     assert sum(shots for shots in drawn if shots != 10**4) == budget // 3 * 3
 
 
-def test_total_shots_count_once_for_each_group():
-    circuit, x = energy(FORMS["hamiltonian"])
-    with samplings() as drawn:
-        pe.epsr(qnode(circuit, shots=5), total_shots=200)(x)
-    assert sum(drawn) == pe.explain(qnode(circuit, shots=5, total_shots=200))(x).total_shots == 1000
-
-
 @pytest.mark.parametrize("shot_range", [None, (3, 4)])
 @pytest.mark.slow
 def test_a_draw_over_overlapping_bases_is_unbiased(shot_range):

@@ -71,30 +71,28 @@ def test_a_shot_vector_in_each_framework(framework):
     assert_allclose(found, [reference(controlled, POINT)] * 2, atol=0.04)
 
 
-def test_total_shots_follow_the_coefficients_of_all_parameters():
-    tapes, _ = pe.epsr(tape_of(controlled, POINT, shots=7), total_shots=4000)
+def test_a_budget_follows_the_coefficients_of_all_parameters():
+    tapes, _ = pe.epsr(tape_of(controlled, POINT, shots=7), budget=4000)
     assert shots_of(tapes) == [1000, 1000, 854, 854, 146, 146]
-    tapes, _ = pe.epsr(tape_of(controlled, POINT, shots=7), total_shots=600, allocation="uniform")
+    tapes, _ = pe.epsr(tape_of(controlled, POINT, shots=7), budget=600, allocation="uniform")
     assert shots_of(tapes) == [100] * 6
 
 
 @pytest.mark.parametrize("shots", [10, [10, 1000]])
 @pytest.mark.parametrize("total", [2, 5, 6, 13, 999])
-def test_total_shots_are_spent_exactly(shots, total):
-    batch = pe.epsr(tape_of(controlled, POINT, shots=shots), total_shots=total, seed=0)
+def test_a_budget_is_spent_exactly(shots, total):
+    batch = pe.epsr(tape_of(controlled, POINT, shots=shots), budget=total, seed=0)
     assert sum(shots_of(batch[0])) == total
     assert np.shape(evaluate(batch)) == (*np.shape(shots), 2)
 
 
 def test_a_budget_below_the_number_of_circuits_is_unbiased():
     tape = tape_of(controlled, POINT, shots=1)
-    draws = np.array(
-        [without_noise(pe.epsr(tape, total_shots=3, seed=seed)) for seed in range(400)]
-    )
+    draws = np.array([without_noise(pe.epsr(tape, budget=3, seed=seed)) for seed in range(400)])
     error = draws.std(axis=0) / 20
     assert (error > 0).all()
     assert (np.abs(draws.mean(axis=0) - reference(controlled, POINT)) < 4 * error).all()
-    assert_allclose(without_noise(pe.epsr(tape, total_shots=3, seed=7)), draws[7])
+    assert_allclose(without_noise(pe.epsr(tape, budget=3, seed=7)), draws[7])
 
 
 def test_jit_never_freezes_a_draw_of_circuits():
@@ -103,7 +101,7 @@ def test_jit_never_freezes_a_draw_of_circuits():
         qml.RX(x[1], 0)
         return qml.expval(Z(0))
 
-    node = qnode(circuit, shots=1, total_shots=1, seed=np.random.default_rng(0))
+    node = qnode(circuit, shots=1, budget=1, seed=np.random.default_rng(0))
     x, gradient = jax.numpy.array([0.3, 0.4]), jax.jit(jax.grad(node))
     assert {np.abs(gradient(x)).argmax() for _ in range(20)} == {0, 1}
     with pytest.raises(ValueError, match="repeat one draw"):
@@ -112,12 +110,12 @@ def test_jit_never_freezes_a_draw_of_circuits():
 
 def test_a_fixed_seed_samples_other_circuits_as_training_moves():
     tapes = [tape_of(controlled, [x, 0.4], shots=1) for x in np.linspace(0, 1, 12)]
-    drawn = {pe.epsr(tape, total_shots=1, seed=0)[0][0].get_parameters()[1] + 0.0 for tape in tapes}
+    drawn = {pe.epsr(tape, budget=1, seed=0)[0][0].get_parameters()[1] + 0.0 for tape in tapes}
     assert len(drawn) > 1
 
 
 @pytest.mark.parametrize(
-    ("transform", "options"), [(pe.epsr, {}), (pe.epsr, {"total_shots": 3}), (pe.epsr_hessian, {})]
+    ("transform", "options"), [(pe.epsr, {}), (pe.epsr, {"budget": 3}), (pe.epsr_hessian, {})]
 )
 @pytest.mark.slow
 def test_variance_is_unbiased_at_one_shot(transform, options):

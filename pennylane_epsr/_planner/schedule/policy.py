@@ -18,12 +18,14 @@ from .shots import Allocation, Rng, ShotLimits, by_default, within
 # The shots that one row of a job may have, and those that it has if no such count fits.
 ROW_SHOTS, USUAL_ROW = range(50, 129), 64
 
+# A range of shots may turn a derivative into at most so many executions.
+MAX_EXECUTIONS = 10**6
+
 
 class ShotOptions(NamedTuple):
     """The user's options on shots. `help(pennylane_epsr.epsr)` explains them."""
 
     budget: int | None = None
-    total_shots: int | None = None
     shot_range: tuple[int, float] | None = None
     allocation: str = "weighted"
 
@@ -87,15 +89,11 @@ class ShotPolicy(NamedTuple):
         most = max(least, most if math.isinf(most) else most // block * block)
         return ShotLimits(least, most, self.counts, is_uniform, block)
 
-    @property
-    def _has_budget(self) -> bool:
-        return bool(self.options.budget or self.options.total_shots)
-
     def _in_force(self, roundings: Collection[ShotRounding]) -> list[ShotRounding]:
         """A local copy keeps to its machine's blocks, unless that would cost it noise or shots."""
 
         def holds(rounding: ShotRounding) -> bool:
-            if self._has_budget or not rounding.is_local_copy:
+            if self.options.budget or not rounding.is_local_copy:
                 return True
             return all(shots % rounding.block == 0 for shots in self.shots)
 
@@ -106,18 +104,34 @@ class ShotPolicy(NamedTuple):
         """A divisor of the tape's shots, so that an execution can have exactly those."""
         shots = math.gcd(*self.shots)
         divisor = next((size for size in ROW_SHOTS if shots % size == 0), None)
-        return divisor or (min(shots, USUAL_ROW) if self._has_budget else shots)
+        return divisor or (min(shots, USUAL_ROW) if self.options.budget else shots)
 
     def check(
         self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1
     ) -> None:
-        """Refuse a budget that cannot pay for one execution of each replica."""
+        """Refuse a budget below one execution of each replica, or one that needs too many."""
         shot_count("shots", sum(self.shots))
-        least = (
-            self.limits(roundings).least * replicas * len(self.shots) * self.batch * multiplicity
+        limits = self.limits(roundings)
+        least = limits.least * replicas * len(self.shots) * self.batch * multiplicity
+        if (budget := self.options.budget) is None:
+            return
+        if budget < least:
+            raise ValueError(
+                f"With `budget` at {budget}, there is no unbiased result. It needs at least "
+                f"{least} shots. Each sample of a batch and each entry of a shot vector needs one "
+                "circuit with the least shots that the device takes, and a variance needs two."
+            )
+        require_few_executions(int(budget // limits.most), limits.most)
+
+
+def require_few_executions(count: int, most_shots: float) -> None:
+    """Refuse shots that need too many executions of at most `most_shots` each."""
+    if count > MAX_EXECUTIONS:
+        raise ValueError(
+            f"This derivative needs {count:,} executions, because each may have at most "
+            f"{most_shots:,} shots. The limit is {MAX_EXECUTIONS:,}. Lower the `budget` or the "
+            "shots, or allow more shots in `shot_range`."
         )
-        if self.options.budget is not None:
-            _require("`budget`", self.options.budget, least)
 
 
 def allocate(
@@ -129,32 +143,23 @@ def allocate(
 ) -> list[Allocation]:
     """The shots of each setting, for each portion of the shots. Without shots each runs once."""
     layout, options, size = model.layout, policy.options, len(model.layout.settings)
-    for name in ("budget", "total_shots"):
-        if (given := getattr(options, name)) is not None and not policy.shots:
-            raise ValueError(
-                f"`{name}` is {given}, but the circuit has no shots. Give it some with "
-                f"qml.set_shots, or leave `{name}` out."
-            )
+    if options.budget is not None and not policy.shots:
+        raise ValueError(
+            f"`budget` is {options.budget}, but the circuit has no shots. Give it some with "
+            "qml.set_shots, or leave `budget` out."
+        )
     if not policy.shots or not size:
         once = np.ones(size, dtype=int)
         return [Allocation(once, once, np.ones(size))] * max(len(policy.shots), 1)
     circuits = max(size, noise.baseline_circuits * layout.groups)
-    asked = options.budget or (options.total_shots or 0) * layout.groups
-    shot_count(
-        "shots of all circuits", asked or circuits * max(*policy.shots, policy.shot_range[0])
-    )
+    by_circuits = circuits * max(*policy.shots, policy.shot_range[0])
+    shot_count("shots of all circuits", options.budget or by_circuits)
     limits, rng, replicas = policy.limits(roundings), cache(rng), len(set(layout.replicas))
     least = limits.least * replicas  # the two factors of a variance share no shot
-    total: int | None
+    total = None
     if options.budget is not None:
         policy.check(roundings, replicas, layout.multiplicity)
         total = options.budget // (policy.batch * layout.multiplicity)
-    elif options.total_shots is not None:
-        total = options.total_shots * layout.groups // layout.multiplicity
-        needed = least * len(policy.shots) * layout.multiplicity / layout.groups
-        _require("`total_shots`", options.total_shots, math.ceil(needed))
-    else:
-        total = None
     joint = _joint_limits(policy, limits)
     if joint is not None and total is None:
         return _by_portion(by_default(model, noise, sum(policy.shots), joint), policy.shots)
@@ -202,12 +207,3 @@ def _by_portion(allocation: Allocation, shots: tuple[int, ...]) -> list[Allocati
         )
         for portion in shots
     ]
-
-
-def _require(name: str, given: int, needed: int) -> None:
-    if given < needed:
-        raise ValueError(
-            f"With {name} at {given}, there is no unbiased result. It needs at least {needed} "
-            "shots. Each sample of a batch and each entry of a shot vector needs one circuit with "
-            "the least shots that the device takes, and a variance needs two."
-        )

@@ -17,7 +17,7 @@ from ..records.device import AS_ASKED, Device, ShotRounding
 from ..records.measurements import PAULI
 from .layout import Layout
 from .model import VarianceModel, draw_variances
-from .policy import ShotPolicy, allocate
+from .policy import ShotPolicy, allocate, require_few_executions
 from .printing import printed
 from .shots import Allocation, Rng
 
@@ -88,6 +88,8 @@ def schedule(layout: Layout, noise: NoiseWeights, policy: ShotPolicy, rng: Rng) 
     model = VarianceModel(layout, layout.cells.squares(noise.importances))
     roundings = roundings_of(layout, policy.device)
     allocations = allocate(model, noise, policy, set(roundings), rng)
+    if (most := max(int(each.repeats.sum()) for each in allocations)) > len(layout.settings):
+        require_few_executions(most * policy.batch, policy.limits(set(roundings)).most)
     executions = sorted(
         _executions(layout, allocations, policy, roundings),
         key=lambda e: layout.settings[e.setting],
