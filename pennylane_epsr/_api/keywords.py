@@ -16,7 +16,7 @@ PerParameter = Iterable[Any]
 class OptionKeywords(TypedDict, total=False):
     """The options of every transform, which `help(pennylane_epsr.epsr)` explains."""
 
-    budget: int | float | None
+    budget: int | float | Literal["match"] | None
     max_growth: float | None
     cones: Literal["commuting", "wires", "off"] | None
     subsample: int | None

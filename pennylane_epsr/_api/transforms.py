@@ -86,7 +86,8 @@ def epsr(tape: QuantumScript, argnum: Any = None, **options: Any) -> Batch:
         budget: all the shots that the device runs for the derivative of one QNode call, or of a
             bare tape. By default, an execution gets the tape's shots on average. It gets more where
             that is needed to match parameter-shift's noise. A nested derivative spends one budget
-            for each order.
+            for each order. "match" asks for the fewest shots at which no entry of the derivative
+            has a larger model variance than under parameter-shift with the QNode's shots.
         allocation: "weighted" gives shots by weight. "uniform" gives all executions the same.
         shot_range: `(least, most)` shots for one circuit. By default, what the device states.
         max_growth: how many times the circuit's two-qubit gates an execution may have. At 1 no gate

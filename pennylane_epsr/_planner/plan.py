@@ -44,6 +44,12 @@ class Plan:
         """Whether its executions were drawn at random."""
         return self._stages.schedule.is_drawn
 
+    @property
+    def is_matched(self) -> bool:
+        """Whether it has the fewest shots for parameter-shift's noise, or no execution at all."""
+        schedule = self._stages.schedule
+        return not schedule.executions or all(each.is_matched for each in schedule.allocations)
+
     def redrawn(self, rng: np.random.Generator) -> "Plan":
         """A plan whose executions are drawn holds one fixed draw. This makes a true one."""
         return Plan(self._stages.redrawn(rng))

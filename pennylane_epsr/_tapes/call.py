@@ -105,6 +105,8 @@ class Call:
         options = {name: value for name, value in given.items() if name != "argnum"}
         checked = Options.parse(options)
         changes = {name: getattr(checked, name) for name in options}
+        if "budget" in options:
+            changes["matches"] = checked.matches
         return replace(self.with_options(**changes), argnum=given.get("argnum", self.argnum))
 
     def warn_of_idle_subsample(self, reason: str) -> None:

@@ -30,13 +30,20 @@ HESSIAN_SHIFTS = ("diagonal_shifts", "off_diagonal_shifts")
 
 CONES = ("commuting", "wires", "off")
 
+# The budget that buys parameter-shift's noise with the fewest shots.
+MATCH = "match"
+
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. `help(pennylane_epsr.epsr)` says what each one means."""
+    """Checked options. `help(pennylane_epsr.epsr)` says what each one means.
+
+    `budget="match"` becomes `matches`, and leaves `budget` at None.
+    """
 
     allocation: str = "weighted"
     budget: int | None = None
+    matches: bool = False
     shot_range: tuple[int, float] | None = None
     cones: str | None = None
     max_growth: float = 1
@@ -56,9 +63,8 @@ class Options:
     @classmethod
     def parse(cls, given: dict[str, Any], is_hessian: bool = False) -> "Options":
         """Options from keyword arguments, or an error that names the first bad one."""
-        names = [
-            option.name for option in fields(cls) if is_hessian or option.name not in HESSIAN_SHIFTS
-        ]
+        hidden = ("matches",) if is_hessian else ("matches", *HESSIAN_SHIFTS)
+        names = [option.name for option in fields(cls) if option.name not in hidden]
         checked = {}
         for name, value in given.items():
             if name not in names:
@@ -67,12 +73,14 @@ class Options:
                 )
             if value is not None:
                 checked[name] = _CHECKS[name](value) if name in _CHECKS else value
+        if checked.get("budget") == MATCH:
+            checked |= {"budget": None, "matches": True}
         return cls(**checked)
 
     @property
     def on_shots(self) -> ShotOptions:
         """The options that say how many shots are spent."""
-        return ShotOptions(self.budget, self.shot_range, self.allocation)
+        return ShotOptions(self.budget, self.shot_range, self.allocation, self.matches)
 
 
 def per_parameter(name: str, entries: Any) -> tuple[Any, ...]:
@@ -104,6 +112,14 @@ def _frequencies(entry: Any) -> tuple[float, ...]:
 
 def _nodes(name: str, entry: Any) -> tuple[float, ...]:
     return tuple(real_array(name, entry).tolist())
+
+
+def _budget(value: Any) -> int | str:
+    if not isinstance(value, str):
+        return shot_count("budget", value)
+    if value.strip().lower() != MATCH:
+        raise ValueError(f'`budget` must be a number of shots or "{MATCH}", got {value!r}.')
+    return MATCH
 
 
 def _flag(value: Any) -> bool:
@@ -144,7 +160,7 @@ def _shot_range(value: Any) -> tuple[int, float]:
 
 _CHECKS: dict[str, Any] = {
     "allocation": allocation_name,
-    "budget": partial(shot_count, "budget"),
+    "budget": _budget,
     "shot_range": _shot_range,
     "cones": _cones,
     "max_growth": _growth,

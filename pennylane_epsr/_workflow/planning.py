@@ -162,7 +162,7 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     is_merged = call.is_nested and call.has_cache and call.order == 1 and not call.is_prepared
 
     def plain_plan(place: int) -> TapePlan:
-        plain = call.with_options(allocation="uniform", max_growth=1)
+        plain = call.with_options(allocation="uniform", max_growth=1, matches=False)
         return plans_within(None, [read(place, tapes[place], plain, True)], plain)[0]
 
     def default_plan(place: int) -> TapePlan:
@@ -278,7 +278,7 @@ def _plan(read: ReadTape, call: Call, budget: int | None, pieces: int = 1) -> Pl
     tape, device = read.tape, call.target.device
     options = call.options.on_shots._replace(budget=budget)
     if read.circuit.discards_shots:  # an execution with few shots might keep none
-        options = options._replace(allocation="uniform")
+        options = options._replace(allocation="uniform", matches=False)
     samples = (read.circuit.batch or 1) * pieces
     spending = Spending(
         policy=ShotPolicy(tuple(tape.shots), samples, device, options, device.most_counts),

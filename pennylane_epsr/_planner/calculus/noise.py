@@ -1,15 +1,29 @@
 """How much each output's noise counts, and how noisy parameter-shift would be."""
 
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._rules.checks import Floats
+from pennylane_epsr._rules.checks import Floats, Integers
 
 from .expansion import Expansion
 from .needs import Quantity
 from .sizes import Scales
+
+# Stands for a variance of zero, which cannot be divided by.
+TINY = 1e-200
+
+
+class Targets(NamedTuple):
+    """What `budget="match"` compares: the entry of each output, and each entry's variance.
+
+    An entry here is one quantity of one measurement. Its variance is parameter-shift's at one shot.
+    """
+
+    entries: Integers
+    variances: Floats
 
 
 class NoiseWeights(NamedTuple):
@@ -21,6 +35,7 @@ class NoiseWeights(NamedTuple):
         baseline_circuits: the number of parameter-shift's circuits.
         baseline_total: its summed variance, with that of the derivatives that are known to be zero.
         unit: what an importance of 1 stands for. All variances are in its square.
+        targets: None if parameter-shift has no rule to compare with.
     """
 
     importances: Floats
@@ -28,6 +43,7 @@ class NoiseWeights(NamedTuple):
     baseline_circuits: int
     baseline_total: float
     unit: float = 1.0
+    targets: Targets | None = None
 
 
 def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
@@ -56,9 +72,30 @@ def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
         theirs[entry] for entry in expansion.problem.entries if Quantity(0, entry) not in rules
     )
     total = variances.sum() + (noise * zeros if expansion.parameter_jets.order == 1 else 0)
-    return NoiseWeights(
-        importances, variances, expansion.baseline.circuits, float(total), scales.unit
-    )
+    targets = _targets(expansion, scales, norms, supports)
+    circuits = expansion.baseline.circuits
+    return NoiseWeights(importances, variances, circuits, float(total), scales.unit, targets)
+
+
+def _targets(
+    expansion: Expansion, scales: Scales, norms: Floats, supports: dict[Quantity, float]
+) -> Targets | None:
+    owners: dict[int, int] = {}
+    if not scales.are_addends:
+        for owner, formula in enumerate(expansion.problem.formulas.each):
+            owners |= {part.observable: owner for part in (*formula.mean, *(formula.square or ()))}
+    entries = np.zeros(len(expansion.demand.outputs), dtype=int)
+    numbers: dict[tuple[Quantity, int | None], int] = {}
+    variances: dict[int, float] = defaultdict(float)
+    for (quantity, observable), uses in expansion.uses.items():
+        entry = numbers.setdefault((quantity, owners.get(observable)), len(numbers))
+        entries[[use.output for use in uses]] = entry
+        size = float(norms[observable] * supports.get(quantity, scales.sizes[observable]))
+        # An observable that is a constant has no noise under either method.
+        variances[entry] += (size**2 or TINY) * expansion.baseline.variances[quantity.entry]
+    if expansion.baseline.flaws or not all(0 < each < math.inf for each in variances.values()):
+        return None
+    return Targets(entries, np.array(list(variances.values())))
 
 
 def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dict[Quantity, float]:

@@ -30,10 +30,14 @@ LARGEST_SIZE = 1e30
 
 
 class Scales(NamedTuple):
-    """The size of the factor on each observable's derivative is unit · its entry in `sizes`."""
+    """The size of the factor on each observable's derivative is unit · its entry in `sizes`.
+
+    `are_addends` says that the framework adds the measurements up, as the terms of a sum.
+    """
 
     sizes: Floats
     unit: float
+    are_addends: bool
 
 
 def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> Scales:
@@ -54,7 +58,9 @@ def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> S
     unit = float(sizes.max(initial=0.0)) or 1.0
     if 1 / LARGEST_SIZE < unit < LARGEST_SIZE:
         unit = 1.0
-    return Scales(np.maximum(sizes / unit, LARGEST_SIZE**-2), unit)
+    return Scales(
+        np.maximum(sizes / unit, LARGEST_SIZE**-2), unit, bool(coefficients.of_measurements)
+    )
 
 
 def term_squares(formulas: Formulas) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from pennylane_epsr._rules.checks import shot_count
 
 from ..calculus.noise import NoiseWeights
 from ..records.device import Device, ShotRounding
+from .matching import matched
 from .model import VarianceModel
 from .shots import Allocation, Rng, ShotLimits, by_default, within
 
@@ -28,6 +29,7 @@ class ShotOptions(NamedTuple):
     budget: int | None = None
     shot_range: tuple[int, float] | None = None
     allocation: str = "weighted"
+    matches: bool = False
 
 
 class ShotPolicy(NamedTuple):
@@ -161,12 +163,15 @@ def allocate(
         policy.check(roundings, replicas, layout.multiplicity)
         total = options.budget // (policy.batch * layout.multiplicity)
     joint = _joint_limits(policy, limits)
+    without_total = partial(by_default, model, noise)
+    if options.matches and noise.targets is not None:
+        without_total = partial(matched, model, noise)
     if joint is not None and total is None:
-        return _by_portion(by_default(model, noise, sum(policy.shots), joint), policy.shots)
+        return _by_portion(without_total(sum(policy.shots), joint), policy.shots)
     if total is None:
         limits = _for_each_portion(policy, limits, len(set(policy.shots)))
         billed = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
-        each = cache(lambda shots: by_default(model, noise, max(shots, limits.block), limits))
+        each = cache(lambda shots: without_total(max(shots, limits.block), limits))
         return list(map(each, billed))
     if joint is not None and total >= size * joint.least:
         return _by_portion(within(model, total, joint, rng), policy.shots)

@@ -41,7 +41,7 @@ class Execution(NamedTuple):
 
 
 class ScheduleCost(NamedTuple):
-    """The executions of a schedule, and the shots that it would take for a variance of 1."""
+    """The executions of a schedule, and the shots that it would take for a fixed noise."""
 
     executions: int
     shots: float
@@ -116,8 +116,9 @@ def cost_of(layout: Layout, noise: NoiseWeights, policy: ShotPolicy) -> Schedule
     model = VarianceModel(layout, layout.cells.squares(noise.importances))
     roundings = set(roundings_of(layout, policy.device))
     allocations = allocate(model, noise, policy, roundings, lambda: np.random.default_rng(0))
+    is_noise_fixed = policy.options.matches and noise.targets is not None
     shots = sum(
-        allocation.expected.sum() * _variance(model, noise, allocation)
+        allocation.expected.sum() * (1 if is_noise_fixed else _variance(model, noise, allocation))
         for allocation in allocations
     )
     runs = max(

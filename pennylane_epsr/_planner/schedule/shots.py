@@ -42,6 +42,7 @@ class Allocation(NamedTuple):
     Attributes:
         drawn_shots: the shots of one draw, if the settings were drawn at random, and else 0.
         is_joint: whether it is one portion's part of executions that hold a whole shot vector.
+        is_matched: whether it has the fewest shots that give parameter-shift's noise.
     """
 
     counts: Integers
@@ -49,6 +50,7 @@ class Allocation(NamedTuple):
     expected: Floats
     drawn_shots: int = 0
     is_joint: bool = False
+    is_matched: bool = False
 
     @property
     def is_drawn(self) -> bool:
@@ -85,14 +87,14 @@ def by_default(
         total = totals[labels[linked[0]]]
         total -= total % len(linked) if limits.is_uniform else 0
         counts[linked] = apportioned(tuple(shares[linked].tolist()), total)
-    return _fitted(model, counts, limits)
+    return fitted(model.variance, counts, limits)
 
 
 def within(model: VarianceModel, total: int, limits: ShotLimits, rng: Rng) -> Allocation:
     """At most `total` shots. If that is too few for every setting, they are drawn by weight."""
     shares = _shares(model, limits)
     if total >= len(shares) * limits.least:
-        return _fitted(model, _in_blocks(shares, total, limits), limits)
+        return fitted(model.variance, _in_blocks(shares, total, limits), limits)
     generator, draws, expected = rng(), np.zeros(len(shares)), np.zeros(len(shares))
     replicas = _grouped(model.layout.replicas)
     sizes = apportion(
@@ -118,13 +120,13 @@ def _in_blocks(weights: Floats, total: int, limits: ShotLimits) -> Floats:
     return limits.block * np.array(blocks, dtype=float)
 
 
-def _fitted(model: VarianceModel, counts: Floats, limits: ShotLimits) -> Allocation:
+def fitted(variance: Callable[[Floats], float], counts: Floats, limits: ShotLimits) -> Allocation:
     """Counts that are high enough, made few and low enough, for no more shots in all."""
     if limits.least == limits.most:
         repeats = np.array(apportion(counts, int(counts.sum()) // limits.least))
         return Allocation(np.full(len(counts), limits.least), repeats, 1.0 * repeats * limits.least)
     if limits.counts is not None:
-        counts = few_counts(counts, limits.counts, limits.least, model.variance)
+        counts = few_counts(counts, limits.counts, limits.least, variance)
     # In a narrow range, one more repeat would take a count below the least.
     repeats = np.clip(np.ceil(counts / limits.most), 1, counts // limits.least)
     counts = np.minimum(counts // (repeats * limits.block) * limits.block, limits.most)
