@@ -3,9 +3,10 @@ A molecule's ground state for a smaller bill
 ============================================
 
 The energy of H₃⁺ is measured in 17 bases. Parameter-shift gives each of them the same shots,
-however little it holds; epsr weights the bases as well as the shifts. With ``max_growth=1.1`` it
-may also add a few gates before the measurement, and then needs only 7 bases. We run the same VQE in
-these three ways, from several seeds, and follow the error of the energy against the bill.
+however little it holds; epsr weights the bases as well as the shifts. ``budget="match"`` then
+spends only the shots that parameter-shift's noise needs. With ``max_growth=1.1``, epsr may also add
+a few gates before the measurement, and then needs only 7 bases. We run the same VQE in these three
+ways, from several seeds, and follow the error of the energy against the bill.
 
 Run it with ``python demos/vqe.py``. ``--quick`` makes it smaller.
 """
@@ -20,12 +21,11 @@ import pennylane as qml
 import pennylane_epsr as pe
 
 SEEDS, STEPS = (2, 2) if "--quick" in sys.argv else (4, 8)
-SHOTS = 20
-BUDGET = 544 * SHOTS  # what parameter-shift spends on a gradient
+SHOTS = 200
 METHODS = {
     "parameter-shift": ("parameter-shift", {}),
-    "epsr": ("epsr", {"budget": BUDGET}),
-    "epsr, max_growth=1.1": ("epsr", {"budget": BUDGET, "max_growth": 1.1}),
+    "epsr": ("epsr", {"budget": "match"}),
+    "epsr, max_growth=1.1": ("epsr", {"budget": "match", "max_growth": 1.1}),
 }
 
 # IBM bills machine time. Each execution is a job of about 2 s, and each shot takes 0.35 ms.
@@ -99,8 +99,8 @@ for seed in range(SEEDS):
 #
 # ``explain`` predicts its saving from a model in which every term has the same variance. Near the
 # Hartree-Fock state the large terms vary less than that, so the real saving is lower. Where each
-# execution is a paid job, weighting the shots lowers the error at the same bill, and commuting
-# bases lower the bill.
+# execution is a paid job, the jobs are most of the bill, and only commuting bases lower their
+# number.
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
 scores, bills = {}, {}

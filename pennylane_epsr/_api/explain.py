@@ -8,7 +8,13 @@ import pennylane as qml
 
 from pennylane_epsr._rules.checks import integer
 from pennylane_epsr._tapes.call import Call
-from pennylane_epsr._workflow.hooks import require_hooks, require_no_capture
+from pennylane_epsr._workflow.hooks import (
+    CONFIG_HOOK,
+    RUN_HOOK,
+    require_called,
+    require_hooks,
+    require_no_capture,
+)
 
 from .by_argument import ByArgument
 from .derivative_qnode import Derivative
@@ -82,6 +88,8 @@ def explain(
     def report(*args: Any, **kwargs: Any) -> Report:
         require_no_capture("explain")
         require_hooks()
+        for hook in (CONFIG_HOOK, RUN_HOOK):  # without them, the model would reach its device
+            require_called(hook)
         return explained(args, kwargs)
 
     return report

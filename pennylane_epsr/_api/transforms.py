@@ -13,7 +13,8 @@ from pennylane_epsr._tapes.call import CALL, Call
 from pennylane_epsr._tapes.prepare import marked_by_framework, prepare
 from pennylane_epsr._workflow.derivatives import differentiate
 from pennylane_epsr._workflow.hooks import (
-    require_config_hook_is_called,
+    CONFIG_HOOK,
+    require_called,
     require_hooks,
     require_no_capture,
 )
@@ -43,7 +44,7 @@ def _transform(read: Callable[..., Call], function: Callable[..., Batch]) -> Any
         require_hooks()
         shiftable, call = prepared(tape, args, kwargs)
         if not call.is_hooked:  # the tape is only drawn, or PennyLane has gone past the hook
-            require_config_hook_is_called()
+            require_called(CONFIG_HOOK)
         return (shiftable,), itemgetter(0)
 
     def on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Batch:

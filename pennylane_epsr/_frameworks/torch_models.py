@@ -1,5 +1,7 @@
 """Putting a torch model back as it was, after it has run."""
 
+from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -71,24 +73,58 @@ class SavedModule(NamedTuple):
         self.module.__class__ = self.kind
 
 
+class SavedOptimiser(NamedTuple):
+    """An optimiser's settings for each group of parameters, and its state for each parameter."""
+
+    optimiser: Any
+    groups: list[dict[str, Any]]
+    states: dict[Tensor, Any]
+
+    @classmethod
+    def of(cls, optimiser: Any) -> "SavedOptimiser":
+        groups = list(map(dict, optimiser.param_groups))
+        states = {tensor: deepcopy(state) for tensor, state in optimiser.state.items()}
+        return cls(optimiser, groups, states)
+
+    def restore(self) -> None:
+        for group, saved in zip(self.optimiser.param_groups, self.groups, strict=False):
+            group.clear()
+            group.update(saved)
+        self.optimiser.state.clear()
+        self.optimiser.state.update(self.states)
+
+
 @dataclass
 class SavedModel:
-    """The state of some modules, each as it was when it was first seen."""
+    """The state of some modules, tensors and optimisers, each as it was when it was first seen."""
 
     modules: dict[int, SavedModule] = field(default_factory=dict)
     tensors: dict[int, SavedTensor] = field(default_factory=dict)
+    optimisers: dict[int, SavedOptimiser] = field(default_factory=dict)
 
     def save(self, root: Any) -> list[Tensor]:
-        """Save a module and all modules inside it. This returns the tensors that are new."""
-        new: dict[int, SavedTensor] = {}
+        """Save a module and all modules inside it. This returns their tensors."""
+        tensors: list[Tensor] = []
         for module in () if id(root) in self.modules else root.modules():
             if id(module) not in self.modules:
                 self.modules[id(module)] = SavedModule.of(module)
-                for tensor in (*module.buffers(recurse=False), *module.parameters(recurse=False)):
-                    if id(tensor) not in self.tensors:
-                        new[id(tensor)] = SavedTensor.of(tensor)
-        self.tensors.update(new)
-        return [saved.tensor for saved in new.values()]
+                tensors += [*module.buffers(recurse=False), *module.parameters(recurse=False)]
+        self.save_tensors(tensors)
+        return tensors
+
+    def save_tensors(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            if id(tensor) not in self.tensors:
+                self.tensors[id(tensor)] = SavedTensor.of(tensor)
+
+    def save_optimiser(self, optimiser: Any) -> None:
+        """Save an optimiser before its step, and the tensors that the step will change."""
+        if id(optimiser) not in self.optimisers:
+            self.optimisers[id(optimiser)] = SavedOptimiser.of(optimiser)
+        for tensor in (tensor for group in optimiser.param_groups for tensor in group["params"]):
+            if id(tensor) not in self.tensors:
+                # Its gradient already comes from placeholder results.
+                self.tensors[id(tensor)] = SavedTensor.of(tensor)._replace(grad=None)
 
     def restore(self) -> None:
         """Tensors may share their memory, so the earliest copy is written last."""
@@ -96,3 +132,5 @@ class SavedModel:
             tensor.restore()
         for module in self.modules.values():
             module.restore()
+        for optimiser in self.optimisers.values():
+            optimiser.restore()

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pennylane_epsr._rules.checks import Floats
+
 from .budgets import BudgetClaim, shares_of
 from .calculus.expansion import expand
 from .calculus.jets import Number
@@ -16,7 +18,13 @@ from .records.problem import Problem
 from .reverse.cuts import ReversePass
 from .scheduling import Scheduled, Spending, plan
 from .summary.costs import PlanCost, cost_of_plan
-from .summary.rule_summaries import AngleValue, RuleSummary, rules_of_plan
+from .summary.rule_summaries import (
+    AngleValue,
+    RuleSummary,
+    baseline_variances,
+    entry_noises,
+    rules_of_plan,
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,13 @@ class Plan:
     def rules(self, value_of: AngleValue) -> list[RuleSummary]:
         """A summary of the rule for each derivative."""
         return rules_of_plan(self._stages, value_of)
+
+    def entry_variances(self, of_baseline: bool) -> Floats:
+        """The model variance of each entry, up to one factor. It is ours or parameter-shift's."""
+        if of_baseline:
+            return np.array(baseline_variances(self._stages))
+        noises = np.array(entry_noises(self._stages))
+        return (noises / (noises.max(initial=0) or 1)) ** 2
 
     @property
     def is_drawn(self) -> bool:

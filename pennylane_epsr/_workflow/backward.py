@@ -25,6 +25,12 @@ Execute = Callable[[Tapes], Sequence[Result]]
 # For each entry of a tape's batch, whether it is meant. A tape without a batch has one entry.
 Mask = Tensor
 
+BUDGET_IS_SPENT = (
+    "An earlier request for the derivative of this QNode call has spent its `budget`, and this "
+    "request needs further circuits, so none was run. Under `subsample`, that happens for the "
+    "second row of a Jacobian. Leave `subsample` or `budget` out, or call the QNode again."
+)
+
 
 class Executor(Protocol):
     """What carries out plans: the device, or the meter that counts them for `explain`."""
@@ -64,6 +70,7 @@ class BackwardPass:
     _is_done: dict[QuantumScript, Mask] = field(default_factory=dict, init=False)
     _traced: dict[QuantumScript, Result] = field(default_factory=dict, init=False)
     _paid: Cache = field(default_factory=dict, init=False)
+    _has_spent: bool = field(default=False, init=False)
 
     def fresh(self) -> "BackwardPass":
         """A copy that remembers nothing. Each run of compiled code starts with one."""
@@ -108,8 +115,17 @@ class BackwardPass:
 
     @property
     def _keeps_traced_jacobians(self) -> bool:
-        """Autograd asks for the rows one by one, and the highest order's belong to no trace."""
-        return self.interface == Interface.AUTOGRAD and self.next_order is None
+        """Whether a traced Jacobian serves later requests too, such as a Jacobian's other rows.
+
+        That is safe only at the highest order, whose results belong to no trace.
+        """
+        is_needed = self.interface == Interface.AUTOGRAD or self._has_one_budget
+        return is_needed and self.next_order is None
+
+    @property
+    def _has_one_budget(self) -> bool:
+        """Whether all requests share one budget. A nested derivative has one for each order."""
+        return bool(self.call.options.budget) and not self.call.may_nest
 
     def _complete(self, tapes: Tapes, samples: Sequence[Mask]) -> None:
         """Differentiate the samples that are needed and have not run yet."""
@@ -132,10 +148,13 @@ class BackwardPass:
     def _run(self, tapes: Tapes, beside: Tapes = ()) -> Answer:
         if not (tapes or beside):
             return Answer(())
+        if tapes and self._has_one_budget and self._has_spent:
+            raise ValueError(BUDGET_IS_SPENT)
         execute = self.next_order or self.results
         with self.executor.at_once():
             shifted, combine = differentiate_all(tapes, self.call, self.executor.batches)
             results = execute((*beside, *shifted)) if beside or shifted else ()
+        self._has_spent = self._has_spent or bool(shifted)
         return Answer(tuple(combine(results[len(beside) :])), tuple(results[: len(beside)]))
 
 

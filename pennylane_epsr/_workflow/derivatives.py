@@ -35,7 +35,7 @@ from pennylane_epsr._tapes.columns import ColumnMeasurer
 from pennylane_epsr._tapes.forward import in_pieces
 from pennylane_epsr._tapes.results import Shape, outputs_of, result_shape, sample_axes
 
-from .hooks import RUN_HOOK
+from .hooks import RUN_HOOK, is_called_from
 from .planning import CallPlan, TapePlan, f0_rows, in_parameters, plan_call
 
 REVERSE_UNDER_NOISE = (
@@ -58,6 +58,13 @@ NONE_KEPT = (
     "shots, or postselect on a likelier outcome."
 )
 
+# The modules in which PennyLane multiplies a transform's Jacobian with a framework's factors.
+PENNYLANES_PRODUCTS = (
+    "pennylane.workflow.jacobian_products",
+    "pennylane.gradients.vjp",
+    "pennylane.gradients.jvp",
+)
+
 # Makes one measurement's result from its derivative for each entry, and zeros of their shape.
 Arrange = Callable[[list[Tensor], Tensor], Result]
 
@@ -69,6 +76,12 @@ def differentiate(tape: QuantumScript, call: Call) -> Batch:
     """The shifted tapes of a prepared tape, and the function from their results to derivatives."""
     if call.is_hooked:  # PennyLane's own products are wrong for a batch and for small factors
         raise RUN_HOOK.refusal("takes this derivative without calling")
+    has_batch = tape.batch_size and any(map(qml.math.ndim, tape.get_parameters()))
+    if has_batch and is_called_from(*PENNYLANES_PRODUCTS):
+        raise ValueError(
+            "PennyLane's own products with a Jacobian are wrong for a trainable batch. Give the "
+            'QNode diff_method="epsr" itself, and not a transform that calls `epsr`.'
+        )
     call.warn_of_idle_subsample("a transform has no cotangent to draw by")
     batch = differentiate_all([tape], call, shifted_batches)
     return concatenated([batch], lambda outcomes: outcomes[0][0])

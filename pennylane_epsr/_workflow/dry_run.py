@@ -19,13 +19,15 @@ from typing import Any, NamedTuple
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._frameworks.graphs import sources_of
+from pennylane_epsr._frameworks.torch_models import SavedModel
 from pennylane_epsr._frameworks.trees import Batch, Tapes
-from pennylane_epsr._frameworks.values import Tensor, is_traced, plain
+from pennylane_epsr._frameworks.values import Tensor, is_torch, is_traced, plain
 from pennylane_epsr._gates.copying.rebinding import rebound_tape
 from pennylane_epsr._tapes.call import Call
 from pennylane_epsr._tapes.forward import coefficient_noises
 
 from .derivatives import Arrange, blank_batch, shifted_batch
+from .hooks import is_called_from
 from .meter import Meter, Submission
 from .planning import CallPlan
 from .result_cache import Cache
@@ -58,6 +60,7 @@ class DryRun:
         warned: the warnings that this run has given.
         has_company: whether an unrelated thread was seen at work during the run.
         refusal: an error that another thread has met on behalf of this run.
+        saved: the torch modules, tensors and optimisers that the model has used, as they were.
     """
 
     options: dict[str, Any]
@@ -68,12 +71,14 @@ class DryRun:
     warned: set[str] = field(default_factory=set)
     has_company: bool = False
     refusal: Exception | None = None
+    saved: SavedModel = field(default_factory=SavedModel)
     _caches: dict[int, Cache] = field(default_factory=dict)
 
     def note_forward_pass(self, call: Call, prepared: Tapes, sent: Tapes) -> None:
         noises = [coefficient_noises(tape, call) for tape in prepared]
         values = (value for tape in sent for value in tape.get_parameters(trainable_only=False))
         variables = list(filter(is_traced, values))
+        self.saved.save_tensors(filter(is_torch, sources_of(variables)))
         self.forward_passes.append(ForwardPass(call, prepared, noises, sent, variables))
 
     def batches(self, planned: CallPlan, arranges: Sequence[Arrange]) -> list[Batch]:
@@ -104,6 +109,11 @@ FOREIGN_THREAD = (
     "ThreadPoolExecutor."
 )
 
+STEPS_AN_OPTIMISER = (
+    "`explain` cannot price a step of one of PennyLane's optimisers, because that step would train "
+    "on placeholder results. No circuit was run. Pass the cost function itself."
+)
+
 _current: ContextVar[DryRun | None] = ContextVar("dry_run", default=None)
 _running: list[DryRun] = []
 _lock = Lock()
@@ -125,6 +135,12 @@ def active_dry_run(tapes: Tapes = ()) -> DryRun | None:
             dry_run.refusal = ValueError(FOREIGN_THREAD)
             raise dry_run.refusal
     return None
+
+
+def require_no_optimiser() -> None:
+    """Refuse a QNode call that one of PennyLane's optimisers makes, before it takes its step."""
+    if is_called_from("pennylane.optimize"):
+        raise ValueError(STEPS_AN_OPTIMISER)
 
 
 @contextmanager

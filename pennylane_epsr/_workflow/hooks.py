@@ -6,6 +6,7 @@ wrapper of `qml.dot`, which is called before any method is known.
 """
 
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, NamedTuple
@@ -36,7 +37,7 @@ class Hook(NamedTuple):
         return RuntimeError(
             f'diff_method="{NAME}" does not work with PennyLane {qml.__version__}, which {change} '
             f"the function {self.module}.{self.function}. Upgrade pennylane-epsr, or install an "
-            "earlier PennyLane. The transform still works on a bare tape."
+            "earlier PennyLane. A direct call of `epsr(tape)` still works."
         )
 
     def wrap(self, around: Callable[..., Any]) -> None:
@@ -75,7 +76,7 @@ class Passed(NamedTuple):
 
     def tapes(self) -> Sequence[QuantumScript]:
         """The argument that holds tapes. It is empty if there is no such argument."""
-        lists = (value for value in self.values if isinstance(value, (list, tuple)) and value)
+        lists = (value for value in self.values if isinstance(value, Sequence) and value)
         return next((items for items in lists if isinstance(items[0], QuantumScript)), ())
 
     def replaced(self, old: Any, new: Any) -> "Passed":
@@ -130,16 +131,29 @@ def require_hooks(hooks: tuple[Hook, ...] = (*NAME_HOOKS, CONFIG_HOOK, RUN_HOOK)
 
 
 class HookReached(Exception):
-    """Ends the empty execution by which `require_config_hook_is_called` tests PennyLane."""
+    """Ends the empty execution by which `require_called` tests PennyLane."""
 
 
-def require_config_hook_is_called() -> None:
+def require_called(hook: Hook) -> None:
     """Refuse a PennyLane that still has this function, but executes tapes without calling it."""
+    options = {PROBE: {hook.function: HookReached()}}
     try:
-        qml.execute([QuantumScript()], qml.devices.NullQubit(), gradient_kwargs={PROBE: True})
+        qml.execute([QuantumScript()], qml.devices.DefaultQubit(seed=0), gradient_kwargs=options)
     except HookReached:
         return
-    raise CONFIG_HOOK.refusal("does not call")
+    raise hook.refusal("does not call")
+
+
+def answer_probe(hook: Hook, config: qml.devices.ExecutionConfig) -> None:
+    """Raise the exception that `require_called` waits for, if this execution tests this hook."""
+    if reached := config.gradient_keyword_arguments.get(PROBE, {}).get(hook.function):
+        raise reached
+
+
+def is_called_from(*modules: str) -> bool:
+    """Whether a function of one of these modules or packages is among the present callers."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith(modules) for name in names)
 
 
 def require_no_capture(caller: str) -> None:

@@ -20,11 +20,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._frameworks.trees import Result
+from pennylane_epsr._frameworks.trees import Result, Tapes
 from pennylane_epsr._frameworks.values import Tensor, plain
 from pennylane_epsr._gates.copying.rebinding import rebound_tape
 from pennylane_epsr._tapes.blanks import blank_jacobian, blank_results
 
+from .backward import BUDGET_IS_SPENT
 from .derivatives import BEYOND_MAX_DIFF
 from .products import Products, batch_jvp
 
@@ -74,13 +75,14 @@ class JaxForward:
         self.template.backward.call.warn_of_idle_subsample(
             "forward mode, jax.vmap and the rows of a Jacobian give no single cotangent"
         )
+        is_compiled = _has_tracer(values)
         by_tape: dict[int, list[Tensor]] = defaultdict(list)
         for index, tangent in zip(self.moving, tangents, strict=True):
             by_tape[self.places[index][0]].append(tangent)
 
         def jacobians(values: Sequence[Tensor]) -> Result:
-            tapes = self.at(values)
-            return self.template.fresh().compute_jacobian([tapes[number] for number in by_tape])
+            products, tapes = self._backward_pass(values, is_compiled)
+            return products.compute_jacobian([tapes[number] for number in by_tape])
 
         blanks = [blank_jacobian(self.blanks[number], len(by_tape[number])) for number in by_tape]
         products = list(jax.tree.map(jax.numpy.zeros_like, self.blanks))
@@ -94,14 +96,18 @@ class JaxForward:
 
         def products(values: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
             dy = jax.tree.unflatten(jax.tree.structure(self.blanks), map(np.asarray, cotangents))
-            if is_compiled:  # each run of compiled code is a forward pass of its own
-                of_tapes = self.template.fresh().compute_vjp(self.at(values), dy)
-            else:
-                self.concrete_tapes = self.concrete_tapes or self.at(values)
-                of_tapes = self.products.compute_vjp(self.concrete_tapes, dy)
+            of_pass, tapes = self._backward_pass(values, is_compiled)
+            of_tapes = of_pass.compute_vjp(tapes, dy)
             return [product for of_tape in of_tapes for product in of_tape]
 
         return list(_outside(products, [values[k] for k in self.moving], values, cotangents))
+
+    def _backward_pass(self, values: Sequence[Tensor], is_compiled: bool) -> tuple[Products, Tapes]:
+        """The products and the tapes. Each run of compiled code is a forward pass of its own."""
+        if is_compiled:
+            return self.template.fresh(), self.at(values)
+        self.concrete_tapes = self.concrete_tapes or self.at(values)
+        return self.products, self.concrete_tapes
 
 
 def execute_with_cotangents(
@@ -177,6 +183,8 @@ def _transposed(cotangents: Sequence[Tensor], *arguments: Tensor, forward: JaxFo
     unmoved = [None] * len(values)
     if tracers := list(filter(_has_tracer, values)):
         if forward.pulled_at is not None and forward.pulled_at() is tracers[0]:
+            if forward.template.backward.call.options.budget:
+                raise ValueError(BUDGET_IS_SPENT)
             return unmoved + _pulled_in_full(*values, *cotangents, forward=forward)
         forward.pulled_at = weakref.ref(tracers[0])
     return unmoved + COTANGENT_PRODUCT.bind(*values, *cotangents, forward=forward)

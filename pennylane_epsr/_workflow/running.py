@@ -31,7 +31,7 @@ from pennylane_epsr._planner import ShotPolicy
 from pennylane_epsr._tapes.batches import batches, name_shot_range
 from pennylane_epsr._tapes.blanks import blank_results
 from pennylane_epsr._tapes.call import Call, with_fixed_seed
-from pennylane_epsr._tapes.forward import forward_pass, has_trainable_batch
+from pennylane_epsr._tapes.forward import forward_pass, has_trainable_batch, in_pieces
 from pennylane_epsr._tapes.joined_wires import require_foreseen_joins
 from pennylane_epsr._tapes.labels import sealed, sealed_label
 from pennylane_epsr._tapes.late_stacks import joined
@@ -43,7 +43,7 @@ from .derivatives import BEYOND_MAX_DIFF, Arrange, shifted_batches
 from .dry_run import DryRun
 from .hooks import JVP_HOOK, Passed, require_hooks
 from .meter import Submission, executions_of
-from .planning import CallPlan
+from .planning import CallPlan, in_parameters, plan_call
 from .products import Products, jit_products
 from .result_cache import Cache, Lookup, cache_step, warn_of_reused_shots
 from .samples import samples_to_draw
@@ -230,6 +230,10 @@ class ForwardTapes(NamedTuple):
         (tapes, join), call = forward_pass(prepared, call, is_followed)
         for tape in tapes if is_followed else ():
             require_real(tape)
+        # JAX plans before its forward pass runs, and shows only then what it differentiates.
+        is_planned_later = path.config.interface in (Interface.AUTOGRAD, Interface.TORCH)
+        if is_followed and is_planned_later and call.is_positional:
+            _require_plans(tapes, call)
         return cls(tapes, join, call, is_followed)
 
 
@@ -339,6 +343,13 @@ def _check(tape: QuantumScript, call: Call) -> None:
         ]
         policy = ShotPolicy(tuple(tape.shots), batch, device, call.options.on_shots)
         policy.check(roundings, 1 + has_variance)
+
+
+def _require_plans(tapes: Tapes, call: Call) -> None:
+    """Refuse options for single parameters that do not fit these tapes, by planning with them."""
+    moving = [tape for tape in with_trainable(tapes) if tape.trainable_params]
+    pieces = [piece for tape in moving for piece in in_pieces(tape, splits_trainable=False)[0][:1]]
+    plan_call(pieces, in_parameters, call.with_options(budget=None, matches=False))
 
 
 def with_trainable(tapes: Tapes) -> tuple[QuantumScript, ...]:

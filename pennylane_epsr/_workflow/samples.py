@@ -85,7 +85,8 @@ def weigher(call: Call, interface: Interface, count: int | None) -> Weigh:
         return in_full
     if count is not None:
         return SampleDraw(call, count)
-    return all_or_none if interface == Interface.AUTOGRAD else non_zero
+    # A later row of a Jacobian may need the other samples, when the budget is spent already.
+    return all_or_none if interface == Interface.AUTOGRAD or call.options.budget else non_zero
 
 
 def in_full(tapes: Sequence[QuantumScript], _: Cotangents) -> list[Floats | None]:

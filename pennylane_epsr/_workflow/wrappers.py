@@ -22,16 +22,15 @@ from pennylane_epsr._tapes.call import CALL, Call
 from .backward import Executor
 from .batch_of_one import DeviceShapes
 from .dot import dot_keeping_ones
-from .dry_run import DryRun, active_dry_run
+from .dry_run import DryRun, active_dry_run, require_no_optimiser
 from .hooks import (
     CONFIG_HOOK,
     DOT_HOOKS,
     NAME,
     NAME_HOOKS,
-    PROBE,
     RUN_HOOK,
-    HookReached,
     Passed,
+    answer_probe,
     is_epsr,
     method_name,
     require_hooks,
@@ -115,8 +114,7 @@ def _configured(transform: Any, original: Callable[..., Any], *args: Any, **kwar
     given, device, tapes = passed.find(ExecutionConfig), passed.find(Device), passed.tapes()
     if given is None:
         return passed.to(original)
-    if PROBE in given.gradient_keyword_arguments:
-        raise HookReached
+    answer_probe(CONFIG_HOOK, given)
     config = given
     is_other = config.gradient_method is not None and not _reader(config)
     if is_other and active_dry_run(tapes) is not None:  # `explain` prices every method as ours
@@ -140,7 +138,10 @@ def _configured(transform: Any, original: Callable[..., Any], *args: Any, **kwar
         with_shots=any(tape.shots for tape in tapes),
         has_forward_pass=True,
     )
-    call = open_call(options.get(CALL) or read(**options), device, settings, tapes)
+    asked = options.get(CALL) or read(**options)
+    if not isinstance(asked, Call):
+        raise RuntimeError("This QNode is from before pennylane_epsr was reloaded. Make it again.")
+    call = open_call(asked, device, settings, tapes)
     options = {**options, CALL: replace(call, is_hooked=True)}
     return replace(config, gradient_keyword_arguments=options)
 
@@ -151,6 +152,7 @@ def _run(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     config, tapes = passed.find(ExecutionConfig), passed.tapes()
     if config is None or not tapes:
         return passed.to(original)
+    answer_probe(RUN_HOOK, config)
     call: Call | None = config.gradient_keyword_arguments.get(CALL)
     dry_run = active_dry_run(tapes)
     if call is None and not (_reader(config) or dry_run or any(map(is_marked, tapes))):
@@ -185,6 +187,7 @@ def _executor(
     path: DevicePath, dry_run: DryRun | None, may_stack: bool, shapes: DeviceShapes | None
 ) -> Executor:
     if dry_run is not None:
+        require_no_optimiser()
         return MeterExecutor(path, dry_run)
     return DeviceExecutor(path, _require_real_run, may_stack, shapes)
 

@@ -267,3 +267,53 @@ def test_the_report_says_when_the_loss_skips_samples():
     report = pe.explain(lambda weights: node(data, weights)[0])(tensor("torch", [0.3]))
     assert (report.num_executions, report.baseline.num_executions) == (2, 8)
     assert "did not depend on some samples" in " ".join(str(report).split())
+
+
+@pytest.mark.parametrize("has_stepped", [False, True])
+def test_a_torch_optimiser_and_its_plain_tensors_are_left_as_they_were(has_stepped):
+    def trained(explains):
+        node, _ = watched()
+        weights, scale = tensor("torch", POINT), tensor("torch", 2.0)
+        optimiser = torch.optim.Adam([weights, scale], 0.3)
+
+        def step():
+            loss = scale * node(weights)
+            loss.backward()
+            optimiser.step()
+            return loss
+
+        if has_stepped:
+            step()
+            optimiser.zero_grad()
+        if explains:
+            pe.explain(step)()
+        step()
+        return [*weights.tolist(), scale.item(), *weights.grad.tolist()]
+
+    assert trained(explains=True) == trained(explains=False)
+
+
+def test_a_step_that_is_written_by_hand_is_undone():
+    (node, _), weights = watched(), tensor("torch", POINT)
+
+    def step():
+        (loss := node(weights)).backward()
+        weights.data -= weights.grad
+        return loss
+
+    pe.explain(step)()
+    assert weights.tolist() == list(POINT) and weights.grad is None
+
+
+@pytest.mark.parametrize("kind", [qml.AdamOptimizer, qml.SPSAOptimizer])
+def test_a_step_of_pennylanes_optimiser_is_refused_before_it_changes_anything(kind):
+    (node, calls), weights, optimiser = watched(), tensor("autograd", POINT), kind(1)
+    state = dict(vars(optimiser))
+
+    def step():
+        nonlocal weights
+        weights = optimiser.step(node, weights)
+
+    with pytest.raises(ValueError, match="PennyLane's optimisers"):
+        pe.explain(step)()
+    assert weights.tolist() == list(POINT) and vars(optimiser) == state and not calls

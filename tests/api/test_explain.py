@@ -78,8 +78,9 @@ def test_500_parameters_fit_80_columns():
     lines = str(pe.explain(qnode(circuit, shots=10**9))(np.ones(500))).splitlines()
     assert max(map(len, lines)) <= 80
     assert len(lines) <= 30
-    assert lines[5].split()[:4] == ["epsr", "4,000", "1", "4,000,000,000,000"]
-    assert lines[11].split()[:4] == ["500", "x[0]", "..", "[499]"]
+    starts = [line.split()[:4] for line in lines]
+    assert ["epsr", "4,000", "1", "4,000,000,000,000"] in starts
+    assert ["500", "x[0]", "..", "[499]"] in starts
 
 
 def test_500_distinct_rules_fit_one_screen():
@@ -90,11 +91,10 @@ def test_500_distinct_rules_fit_one_screen():
 
     report = pe.explain(qnode(circuit, shots=100))(np.ones((5, 10, 10)))
     lines = str(report).splitlines()
-    assert len(lines) <= 31 and max(map(len, lines)) <= 80
+    assert len(lines) <= 24 and max(map(len, lines)) <= 80
     assert report.rows[201].parameter == "weights[2, 0, 1]: Evolution(1)"
-    assert "492 more rules" in str(report) and "Shifts can share an execution" in str(report)
-    legend = str(report).split("execution:")[1]
-    assert all(heading in legend for heading in lines[8].split())
+    assert "492 more rules" in str(report)
+    assert all(heading in pe.Report.__doc__ for heading in lines[8].split())
 
 
 def rotation(t):
@@ -170,3 +170,48 @@ def test_the_norm_needs_no_basis_of_its_own():
         qml.grad(node)(x)
     report = pe.explain(node)(x)
     assert report.num_executions + report.forward.num_executions == tracker.totals["executions"]
+
+
+def scaled(x, y):
+    qml.RX(10 * x, 0)
+    qml.RX(y[0] + 2 * x, 1)
+    qml.RX(3 * y[0], 2)
+    return qml.expval(Z(0) + Z(1) + Z(2))
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}, {"cones": "off", "budget": 3000}])
+def test_the_noise_is_in_the_arguments(options):
+    """At these angles every shifted term has the mean 0, and so the model's variance of 1."""
+    node, x, y = qnode(scaled, shots=1000, **options), tensor("autograd", 0.0), np.zeros(2)
+    y = tensor("autograd", y)
+    if "cones" in options:  # each circuit then measures the unshifted terms too
+        x, y = x + np.pi / 4, y + np.array([np.pi / 6, 0])
+    report = pe.explain(node)(x, y)
+    spread = np.std([np.hstack(qml.grad(node)(x, y)) for _ in range(300)], axis=0)
+    assert list(report.argument_noise) == ["x", "y[0]", "y[1]"]
+    if "cones" in options:
+        assert (np.array(list(report.argument_noise.values())) >= 0.9 * spread).all()
+    else:
+        assert list(report.argument_noise.values()) == pytest.approx(spread, rel=0.15)
+    assert report.noise == pytest.approx(np.linalg.norm(list(report.argument_noise.values())))
+    assert report.baseline.noise == pytest.approx(np.sqrt((100 + 5 + 9) * 3 / 2000))
+
+
+@pytest.mark.parametrize("wrap", [lambda node: node, pe.by_argument])
+def test_the_noise_of_one_scaled_angle(wrap):
+    report = pe.explain(wrap(qnode(lambda x: rotation(10 * x), shots=1000)))(0.3)
+    expected = pytest.approx(10 / np.sqrt(2000))
+    assert report.noise == report.rows[0].noise == report.argument_noise["x"] == expected
+    assert "The noisiest derivative is in x: ± 0.224." in str(report)
+
+
+def test_each_sample_of_a_trainable_batch_has_its_own_noise():
+    report = pe.explain(qnode(lambda x: rotation(x**2), shots=200))(np.array([1.0, 3.0]))
+    assert report.argument_noise == pytest.approx({"x[0]": 0.1, "x[1]": 0.3})
+
+
+def test_a_model_does_not_name_an_argument_for_the_noise_of_a_gate():
+    node = qnode(lambda x: rotation(10 * x), shots=1000)
+    report = pe.explain(lambda x: 5 * node(x))(0.3)
+    assert (report.rows[0].parameter, report.argument_noise) == ("RX(0)", None)
+    assert "leaves out the factors" in " ".join(str(report).split())

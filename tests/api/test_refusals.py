@@ -301,3 +301,31 @@ def test_a_refused_shot_count_names_shot_range(way, kind):
         way(qnode(circuit, Limited(seed=1), 1000))(t)
     gradient = way(qnode(circuit, Limited(seed=1), 1000, shot_range=(1, 1000)))(t)
     assert gradient == pytest.approx(-np.sin(0.4) / 2, abs=0.05)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frequencies": [[1], [1]]}, "one entry for each of the 1"),
+        ({"shifts": [[1], [1]]}, "one entry for each of the 1"),
+        ({"shifts": [[0.5, 1]]}, "shift"),
+        ({"argnum": 3}, "`argnum` must hold indices below 1"),
+        ({"budget": 10**9, "shot_range": (1, 100)}, "10,000,000 executions.*limit is 1,000,000"),
+    ],
+)
+def test_a_bad_option_is_refused_before_the_forward_pass(options, message, framework):
+    node = qnode(circuit_of(), shots=10, **options)
+    with qml.Tracker(node.device) as tracker, pytest.raises(Exception, match=message):
+        jacobian(framework, node, 0.4)
+    assert not tracker.totals
+
+
+def test_shots_that_need_too_many_executions_without_a_budget():
+    with pytest.raises(ValueError, match="limit is 1,000,000"):
+        pe.epsr(tape_of(circuit_of(), 0.4, shots=10**9), shot_range=(None, 100))
+
+
+def test_a_range_of_shots_may_leave_out_its_least():
+    tapes, _ = pe.epsr(tape_of(circuit_of(), 0.4, shots=4000), shot_range=(None, 2000))
+    assert [tape.shots.total_shots for tape in tapes] == [2000] * 4

@@ -346,3 +346,66 @@ def test_the_verdict_does_not_deny_what_subsample_saves():
 def test_subsample_must_be_a_positive_integer(value):
     with pytest.raises(ValueError, match="`subsample` must be a positive integer"):
         qnode(classifier, subsample=value)(DATA, WEIGHTS)
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_the_rows_of_a_jacobian_share_one_budget(create_graph):
+    node, weights = qnode(classifier, shots=10, budget=960), tensor("torch", WEIGHTS)
+    calls = watch(node.device)
+    rows = torch.autograd.functional.jacobian(lambda w: node(DATA, w), weights, create_graph)
+    assert spent(calls) == 80 + 960
+    assert_allclose(to_numpy(rows), jacobian("torch", lambda w: BACKPROP(DATA, w), WEIGHTS))
+
+
+def two_pulls(function, weights):
+    _, pull = jax.vjp(function, weights)
+    return pull(np.ones(8)), pull(SIZES)
+
+
+@pytest.mark.filterwarnings("ignore:`subsample` saves nothing")
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda function: jacobian("torch", function, WEIGHTS),
+        lambda function: jacobian("autograd", function, WEIGHTS),
+        lambda function: two_pulls(function, WEIGHTS),
+        lambda function: jax.jit(lambda weights: two_pulls(function, weights))(WEIGHTS),
+    ],
+)
+def test_a_second_row_under_subsample_is_refused_when_the_budget_is_spent(rows):
+    node = qnode(classifier, shots=10, budget=960, subsample=2)
+    calls = watch(node.device)
+    with pytest.raises(ValueError, match="has spent its `budget`"):
+        rows(lambda weights: node(DATA, weights))
+    assert spent(calls) <= 80 + 960
+
+
+def test_a_linearised_function_spends_one_budget():
+    node = qnode(classifier, shots=10, budget=960, subsample=2)
+    calls = watch(node.device)
+    with pytest.warns(UserWarning, match="saves nothing"):
+        _, push = jax.linearize(lambda weights: node(DATA, weights), WEIGHTS)
+        push(WEIGHTS), push(2 * WEIGHTS)
+    assert spent(calls) == 80 + 960
+
+
+def test_a_quantum_layer_between_classical_layers_is_compared_sample_by_sample():
+    def circuit(inputs, weights):
+        qml.AngleEmbedding(inputs, range(2))
+        qml.StronglyEntanglingLayers(weights, range(2))
+        return [qml.expval(Z(0)), qml.expval(Z(1))]
+
+    def model_with(method):
+        node = qml.QNode(circuit, qml.device("default.qubit"), diff_method=method, shots=10)
+        layer = qml.qnn.TorchLayer(node, {"weights": (4, 2, 3)})
+        model = torch.nn.Sequential(torch.nn.Linear(2, 2), layer, torch.nn.Linear(2, 1))
+        return model.double(), node.device
+
+    data = torch.tensor(DATA[:3])
+    report = pe.explain(model_with("epsr")[0])(data)
+    stock, device = model_with("parameter-shift")
+    loss, calls = sum(stock(sample).sum() for sample in data), watch(device)
+    loss.backward()
+    assert report.baseline[:3] == (executions(calls), len(calls), spent(calls))
+    text = " ".join(str(report).split())
+    assert "one sample at a time" in text and "With max_growth=" in text

@@ -135,7 +135,10 @@ def _require_report(trial, report, calls):
 
 def _require_budget(program, report):
     """One budget for each order of each call. `jax.vmap` makes a call for each sample."""
-    if budget := dict(program.options).get("budget"):
+    if (budget := dict(program.options).get("budget")) == "match":
+        if report.baseline and (report.total_shots or 0) > (report.baseline.total_shots or 0):
+            raise Broken("beyond parameter-shift's shots", f"{report.total_shots} shots")
+    elif budget:
         calls = program.batch if program.framework == "vmap" else 1
         orders = 1 if program.entry == "transform" else program.order
         if report.total_shots > budget * orders * calls:
@@ -147,7 +150,8 @@ def _require_no_larger_nested_bill(trial, expected, calls):
     program = trial.program
     is_nested = program.order == 2 and program.entry == "diff_method"
     has_variance = any(text.startswith("qml.var") for text in program.measurements)
-    if not is_nested or has_variance or "budget" in dict(program.options):
+    has_budget = isinstance(dict(program.options).get("budget"), int)
+    if not is_nested or has_variance or has_budget:
         return
     stock = []
     if _holds(lambda: stock.extend(trial.run(STOCK)) or trial.is_close(stock[0], expected)):

@@ -123,7 +123,14 @@ def draw(seed):
     rng = random.Random(seed)
     while obstacle(program := _draw(rng)):
         pass
-    return program
+    return _with_matching(program, seed)
+
+
+def _with_matching(program, seed):
+    """A quarter of the programs without a budget get "match", which uses up no random number."""
+    if seed % 4 or "budget" in dict(program.options):
+        return program
+    return replace(program, options=(*program.options, ("budget", "match")))
 
 
 def _draw(rng):

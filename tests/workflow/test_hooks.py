@@ -4,6 +4,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+from collections import deque
 from functools import partial
 
 import numpy as np
@@ -232,3 +233,44 @@ def test_a_pickled_qnode_is_still_ours():
     # Only the hooks can differentiate a batch.
     gradient = jacobian("autograd", lambda x: restored(x).sum(), [0.4, 0.9])
     assert_allclose(gradient, -np.sin([0.4, 0.9]))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS[:3])
+def test_a_trainable_batch_is_refused_behind_a_transform_that_calls_ours(framework):
+    method = qml.transform(lambda tape, **options: pe.epsr(tape, **options), final_transform=True)
+    with pytest.raises(ValueError, match="wrong for a trainable batch"):
+        batch_gradient(framework, method)
+
+
+@pytest.mark.parametrize("hooks", [[RUN_HOOK], [CONFIG_HOOK], [CONFIG_HOOK, RUN_HOOK]])
+def test_explain_runs_nothing_on_a_pennylane_that_goes_past_a_hook(hooks, monkeypatch):
+    replace_caller(monkeypatch, hooks, past_the_wrapper)
+    node = qml.QNode(rotation, qml.device("default.qubit"), diff_method="parameter-shift")
+    with qml.Tracker(node.device) as tracker, pytest.raises(RuntimeError, match="does not call"):
+        pe.explain(lambda t: node(t))(0.4)
+    assert not tracker.totals
+
+
+def test_tapes_in_any_sequence():
+    def executed(t):
+        tapes = deque([qml.tape.make_qscript(rotation)(t)])
+        return qml.execute(tapes, qml.device("default.qubit"), diff_method="epsr")[0]
+
+    assert jacobian("autograd", executed, 0.4) == pytest.approx(-np.sin(0.4))
+
+
+def test_what_an_earlier_import_made_works_or_is_refused():
+    output, errors = run("""
+import sys, pennylane_epsr as old
+node = qml.QNode(circuit, qml.device("default.qubit"), diff_method=old.epsr)
+shifting = old.by_argument(node)
+for name in [name for name in sys.modules if name.startswith("pennylane_epsr")]:
+    del sys.modules[name]
+import pennylane_epsr
+print(bool(qml.draw(node, level="gradient")(0.7, value)))
+try:
+    qml.grad(shifting)(0.7, value)
+except RuntimeError as error:
+    print("reloaded" in str(error))
+""")
+    assert (output, errors) == ("True\nTrue\n", "")

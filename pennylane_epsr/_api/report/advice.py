@@ -1,4 +1,4 @@
-"""What a larger `max_growth`, or `cones="commuting"`, would save."""
+"""What a larger `max_growth`, `cones="commuting"` or `budget="match"` would save."""
 
 import math
 from collections.abc import Sequence
@@ -30,6 +30,24 @@ class ConesAdvice(NamedTuple):
 
     further_saving: float
     executions: int
+
+
+class MatchAdvice(NamedTuple):
+    """What `budget="match"` spends, whether it is set, and whether it could match every tape."""
+
+    shots: int
+    is_set: bool
+    is_matched: bool
+
+
+def match_advice(gradients: Sequence[Gradient]) -> MatchAdvice | None:
+    """The advice for some gradients with shots, or None if they run nothing."""
+    is_set = all(gradient.planned.call.options.matches for gradient in gradients)
+    if not is_set:
+        gradients = [gradient.with_options(budget=None, matches=True) for gradient in gradients]
+    is_matched = all(plan.plan.is_matched for plan in all_plans(gradients) if plan.tape.shots)
+    shots = planned_bill(gradients).total_shots
+    return MatchAdvice(shots, is_set, is_matched) if shots else None
 
 
 def cones_advice(gradients: Sequence[Gradient], now: Bill) -> ConesAdvice | None:

@@ -1,25 +1,28 @@
 """From the record of a dry run to its report."""
 
 import math
+from collections.abc import Sequence
 
 from pennylane_epsr._devices.providers import has_many_jobs
 from pennylane_epsr._tapes.options import CONES
 from pennylane_epsr._workflow.dry_run import DryRun
 
-from .advice import advice, cones_advice
+from .advice import advice, cones_advice, match_advice
 from .bill import Bill, all_plans, baseline_bill, growth, metered_bills, planned_bill, saving
-from .gradients import coefficients_of, gradients_of, is_nested
+from .gradients import Gradient, coefficients_of, gradients_of, is_nested
 from .naming import Names
 from .objections import objections
 from .report import Remarks, Report
-from .rows import rows_of
+from .rows import argument_noise, rows_of
 
 
 def report_of(dry_run: DryRun, names: Names) -> Report:
     """The counts are the meter's. The noise, the rules and the comparison come from the plans."""
-    gradients, coefficients = gradients_of(dry_run), coefficients_of(dry_run, names)
+    gradients, coefficients = gradients_of(dry_run, names), coefficients_of(dry_run, names)
     epsr, forward = metered_bills(dry_run.meter)
-    of_forward = math.hypot(*(coefficient.noise or 0 for coefficient in coefficients))
+    sources = list(rows_of(gradients, coefficients))
+    of_coefficients = sources[len(sources) - len(coefficients) :]
+    of_forward = math.hypot(*(source.row.noise or 0 for source in of_coefficients))
 
     def with_noise(bill: Bill) -> Bill:
         if epsr.total_shots is None:
@@ -48,8 +51,9 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         baseline = with_noise(baseline_bill(gradients))
     submissions = dry_run.meter.submissions
     counts = [sum(entry.shots) for sent in submissions for entry in sent.derivative if entry.shots]
+    has_shots = epsr.total_shots is not None
     return Report(
-        rows=tuple(rows_of(gradients, coefficients, names)),
+        rows=tuple(source.row for source in sources),
         num_circuits=sum(len(plan.packing.tapes) for plan in plans),
         num_executions=epsr.num_executions,
         total_shots=epsr.total_shots,
@@ -60,25 +64,29 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         growth=growth(gradients),
         cones=max(settings, key=CONES.index, default=None),
         noise=planned and with_noise(planned).noise,
+        argument_noise=argument_noise(sources, names) if planned and has_shots else None,
         baseline=baseline,
         forward=forward,
         _remarks=Remarks(
             objection=objection,
             advice=hint,
             cones_advice=cones_hint,
+            match=match_advice(gradients) if is_modelled and has_shots else None,
+            goes_by_sample=any(gradient.trainable_batch for gradient in gradients),
             joins_wires=any(plan.problem.added_reach for plan in plans),
             is_forward_noisier=planned is not None and of_forward > (planned.noise or 0),
             samples=next((gradient.drawn for gradient in gradients if gradient.drawn), None),
             has_many_jobs=any(
                 has_many_jobs(sent.device, len(sent.derivative)) for sent in submissions
             ),
-            skips_samples=_skips_samples(dry_run) and not any(g.drawn for g in gradients),
+            skips_samples=_skips_samples(dry_run, gradients)
+            and not any(g.drawn for g in gradients),
         ),
     )
 
 
-def _skips_samples(dry_run: DryRun) -> bool:
+def _skips_samples(dry_run: DryRun, gradients: Sequence[Gradient]) -> bool:
     """Whether the loss gave no cotangent to a sample or to a whole call."""
     planned = {id(planned.call.tapes) for planned in dry_run.plans}
     followed = {id(forward.call.tapes) for forward in dry_run.forward_passes if forward.variables}
-    return not followed <= planned or any(gradient.share < 1 for gradient in gradients_of(dry_run))
+    return not followed <= planned or any(gradient.share < 1 for gradient in gradients)

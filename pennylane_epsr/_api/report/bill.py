@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from pennylane_epsr._gates.reading.cnots import cnots
 from pennylane_epsr._planner.records import BilledExecution
 from pennylane_epsr._tapes.batches import count_jobs
@@ -46,7 +48,7 @@ def planned_bill(gradients: Sequence[Gradient]) -> Bill:
         executions.append(
             [execution for plan in gradient.planned.plans for execution in _sent(plan)]
         )
-        noises += [gradient.weight * _noise(p, p.plan.cost.epsr.noise) for p in _sampled(gradient)]
+        noises += [gradient.weight * noise for noise in _noises(gradient, of_baseline=False)]
     return _bill(gradients, executions, noises)
 
 
@@ -60,8 +62,9 @@ def baseline_bill(gradients: Sequence[Gradient]) -> Bill:
         count = round(len(some) / gradient.share)
         executions.append((some * math.ceil(1 / gradient.share))[:count])
         scale = math.sqrt(gradient.weight)
-        noises += [scale * _noise(p, p.plan.cost.baseline.noise) for p in _sampled(gradient)]
-    return _bill(gradients, executions, noises)
+        noises += [scale * noise for noise in _noises(gradient, of_baseline=True)]
+    jobs = sum(map(_baseline_jobs, gradients, executions))
+    return _bill(gradients, executions, noises)._replace(num_jobs=jobs)
 
 
 def saving(baseline: Bill, epsr: Bill) -> float:
@@ -105,12 +108,23 @@ def _sent_by_baseline(plan: TapePlan) -> list[BilledExecution]:
     return executions * plan.plan.cost.baseline_circuits
 
 
-def _sampled(gradient: Gradient) -> list[TapePlan]:
-    return [plan for plan in gradient.planned.plans if plan.tape.shots]
+def _baseline_jobs(gradient: Gradient, executions: Sequence[BilledExecution]) -> int:
+    """Parameter-shift takes no trainable batch, so its users call the QNode for each sample."""
+    calls, device = max(gradient.trainable_batch, 1), gradient.planned.call.target.device
+    return calls * count_jobs(executions[: math.ceil(len(executions) / calls)], device)
 
 
-def _noise(plan: TapePlan, of_one_sample: float) -> float:
-    return math.sqrt(plan.circuit.batch or 1) * of_one_sample
+def _noises(gradient: Gradient, of_baseline: bool) -> Iterator[float]:
+    """The noise of each plan with shots, in the QNode's arguments where their slopes are known."""
+    for plan, variables in zip(gradient.planned.plans, gradient.variables, strict=True):
+        if not plan.tape.shots:
+            continue
+        cost = plan.plan.cost.baseline if of_baseline else plan.plan.cost.epsr
+        noise = math.sqrt(plan.circuit.batch or 1) * cost.noise
+        if variables.squares is not None and 0 < noise < math.inf:
+            squares = np.square(list(map(variables.slope, plan.problem.entries)))
+            noise *= math.sqrt(np.average(squares, weights=plan.plan.entry_variances(of_baseline)))
+        yield noise
 
 
 def _bill(

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_epsr._frameworks.torch_models import SavedModel
 from pennylane_epsr._workflow.dry_run import DryRun, active_dry_run, dry_running
 
 _numbers = count()
@@ -47,8 +46,9 @@ def _random_states_kept(dry_run: DryRun) -> Iterator[None]:
 @contextmanager
 def _modules_kept(model: Any, dry_run: DryRun) -> Iterator[None]:
     import torch
+    from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-    saved = SavedModel()
+    saved = dry_run.saved
 
     def save(module: Any) -> None:
         dry_run.sources.update({id(tensor): tensor for tensor in saved.save(module)})
@@ -57,13 +57,19 @@ def _modules_kept(model: Any, dry_run: DryRun) -> Iterator[None]:
         if active_dry_run() is dry_run:  # torch calls this for the modules of every thread
             save(module)
 
+    def before_step(optimiser: Any, *_: Any) -> None:
+        if active_dry_run() is dry_run:
+            saved.save_optimiser(optimiser)
+
     if isinstance(owner := getattr(model, "__self__", model), torch.nn.Module):
         save(owner)
-    hook = torch.nn.modules.module.register_module_forward_pre_hook(before_forward)
     try:
-        yield
+        with (
+            torch.nn.modules.module.register_module_forward_pre_hook(before_forward),
+            register_optimizer_step_pre_hook(before_step),
+        ):
+            yield
     finally:
-        hook.remove()
         saved.restore()
 
 

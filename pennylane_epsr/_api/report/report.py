@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from pennylane_epsr._devices.providers import ONE_JOB_HINT
 
-from .advice import Advice, ConesAdvice
+from .advice import Advice, ConesAdvice, MatchAdvice
 from .bill import Bill
 from .plot import draw
 from .rows import Row
-from .table import HEADINGS, WIDTH, aligned, as_html, legend, lines
+from .table import HEADINGS, WIDTH, aligned, as_html, lines
 
 # A saving within this factor of 1 is none.
 NO_GAIN = 1.05
@@ -20,15 +20,6 @@ NO_GAIN = 1.05
 MODEL_VARIANCE = "That figure is from the model variance. The true saving can be lower or higher."
 
 BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
-BILL_LEGEND = [
-    "execution: one circuit in one basis. job: one submission to the device.",
-    "noise: the error's expected length. The model variance is 1 for each Pauli term.",
-]
-CONES_LEGEND = {
-    "commuting": "a gate's effect does not spread through gates that commute.",
-    "wires": "a gate's effect spreads through every gate on its wires.",
-    "off": "each circuit holds one shift, and measures every term.",
-}
 
 
 class Remarks(NamedTuple):
@@ -36,6 +27,7 @@ class Remarks(NamedTuple):
 
     Attributes:
         objection: why parameter-shift cannot be compared.
+        goes_by_sample: whether parameter-shift is counted with one call for each sample.
         joins_wires: whether the transforms on the device have widened the cones.
         is_forward_noisier: whether most of the noise is that of trainable coefficients.
         samples: how many `subsample` draws, and of how many.
@@ -46,6 +38,8 @@ class Remarks(NamedTuple):
     objection: str | None
     advice: Advice | None
     cones_advice: ConesAdvice | None
+    match: MatchAdvice | None
+    goes_by_sample: bool
     joins_wires: bool
     is_forward_noisier: bool
     samples: tuple[int, int] | None
@@ -56,6 +50,17 @@ class Remarks(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Report:
     """The cost of one gradient. Only `forward` counts the forward pass.
+
+    An execution is one circuit in one basis, and a job is one submission to the device. The printed
+    table of rules has one line for all parameters that share a rule, with these columns:
+
+    - n: how many parameters share the line.
+    - frequencies: those of the waves that make up the result, in this parameter.
+    - shifts, shots: the totals of all n parameters. They need not add up to the bill, because
+      shifts can share an execution, and a shift runs in each basis and for each sample.
+    - longest: the longest shift, in radians.
+    - bias: the rule's own relative error.
+    - cost: how many times more shots the rule needs than the best possible rule.
 
     Attributes:
         rows: one for each parameter.
@@ -70,7 +75,11 @@ class Report:
         growth: how many times the circuit's two-qubit gates the longest execution has.
         cones: the setting of the option `cones` that was used, or the most careful of several. It
             is None if no gate is differentiated.
-        noise: the expected length of the gradient's error under the model variance, or None.
+        noise: the expected length of the gradient's error under the model variance, or None. For
+            a QNode, the gradient is that in its arguments. For a model, it is that of each QNode in
+            the parameters that the rows name.
+        argument_noise: for a QNode with shots, the standard error of the derivative in each scalar
+            of its arguments, by that scalar's name. Otherwise it is None.
         baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots` and `noise`. It is
             None where `saving` is.
         forward: the `num_executions`, `num_jobs` and `total_shots` that the forward pass adds.
@@ -96,6 +105,7 @@ class Report:
     growth: float
     cones: str | None
     noise: float | None
+    argument_noise: dict[str, float] | None
     baseline: Bill | None
     forward: Bill
     _remarks: Remarks = field(compare=False)
@@ -149,6 +159,11 @@ class Report:
         hints = []
         if self.saving and self.num_executions and not 1 / NO_GAIN <= self.saving <= NO_GAIN:
             hints.append(MODEL_VARIANCE)
+        if self._remarks.goes_by_sample and self.saving is not None:
+            hints.append(
+                "Parameter-shift takes no trainable batch, so it is counted one sample at a time."
+            )
+        hints += self._on_matching()
         if is_reversed := any(row.rule == "reverse" for row in self.rows):
             hints.append("This plan uses reverse mode, which is not exact under noise.")
         if (advice := self._remarks.advice) is not None:
@@ -189,6 +204,21 @@ class Report:
             )
         return hints
 
+    def _on_matching(self) -> list[str]:
+        if (match := self._remarks.match) is None:
+            return []
+        if not match.is_matched and (match.is_set or self.saving is not None):
+            reason = "has no rule to compare with" if self.saving is None else "needs no more"
+            return [
+                f'budget="match" keeps the default shots here, because parameter-shift {reason}.'
+            ]
+        if match.is_set or self.baseline is None or not self.baseline.total_shots:
+            return []
+        return [
+            f'budget="match" would spend {match.shots:,} shots for parameter-shift\'s noise, in '
+            f"place of its {self.baseline.total_shots:,}."
+        ]
+
     def _bills(self) -> list[list[str]]:
         def cells(bill: Bill | None) -> list[str]:
             if bill is None:
@@ -211,20 +241,23 @@ class Report:
         return [[name, *cells(bill)] for name, bill in bills.items()]
 
     def _notes(self) -> list[str]:
-        notes = [*BILL_LEGEND, *legend(self.rows)]
-        if self.cones is not None:
-            notes.insert(0, f'cones="{self.cones}": {CONES_LEGEND[self.cones]}')
+        notes = []
+        if self.growth > 1:
+            notes.append(f"An execution has up to {self.growth:.3g} times the two-qubit gates.")
         if self.max_shots is not None:
             start = "" if self.min_shots == self.max_shots else f"{self.min_shots:,} to "
-            notes.insert(0, f"Each execution takes {start}{_counted(self.max_shots, 'shot')}.")
-        if self.growth > 1:
-            notes.insert(0, f"An execution has up to {self.growth:.3g} times the two-qubit gates.")
-        shifts = sum(len(row.shifts) for row in self.rows)
-        shots = sum(count for row in self.rows for count in row.shots or ())
-        if (shifts, shots) != (self.num_executions, self.total_shots or 0):
+            notes.append(f"Each execution takes {start}{_counted(self.max_shots, 'shot')}.")
+        if self.cones is not None:
+            notes.append(f'The plan uses cones="{self.cones}".')
+        if self.argument_noise:
+            name = max(self.argument_noise, key=self.argument_noise.__getitem__)
             notes.append(
-                "Rows do not add up to the totals. Shifts can share an execution, a shift runs in "
-                "each basis and sample, and an unshifted circuit may be in no row."
+                f"The noisiest derivative is in {name}: ± {self.argument_noise[name]:.3g}."
+            )
+        elif self.noise is not None:
+            notes.append(
+                "The noise is that of the circuits' derivatives in the parameters above. It leaves "
+                "out the factors by which your code multiplies them."
             )
         return notes
 

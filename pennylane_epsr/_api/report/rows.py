@@ -1,11 +1,15 @@
 """What a plan does for each parameter."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pennylane_epsr._planner.records import Entry
 
 from .gradients import ForwardCoefficient, Gradient
-from .naming import Names
+from .naming import Names, Variables
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,8 @@ class Row:
         shots: the shots of each shifted circuit, or None without shots.
         error: the rule's relative bias.
         variance_ratio: the rule's variance, divided by the least possible for this bandwidth.
-        noise: the derivative's standard error under the model variance, or None without shots.
+        noise: the standard error under the model variance, or None without shots. If `parameter`
+            names an argument, it is the error that this gate gives that argument's derivative.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr")
@@ -47,25 +52,54 @@ class Row:
     _circuits: tuple[int, ...] = field(default=(), repr=False)  # the numbers of those it runs in
 
 
+class Source(NamedTuple):
+    """A row, with the variables that it belongs to and its entry in them."""
+
+    row: Row
+    variables: Variables
+    entry: Entry
+
+
 def rows_of(
-    gradients: Sequence[Gradient], coefficients: Sequence[ForwardCoefficient], names: Names
-) -> Iterator[Row]:
+    gradients: Sequence[Gradient], coefficients: Sequence[ForwardCoefficient]
+) -> Iterator[Source]:
     """A row for each entry of each plan, and for each coefficient that a forward pass serves."""
     first_circuit = 0
     for gradient in gradients:
-        planned = gradient.planned
-        for plan, variables in zip(planned.plans, names.of_tapes(planned.tapes), strict=True):
-            if len(variables) != len(plan.problem.variables):  # a model has called epsr_hessian
-                variables = [f"variable {index}" for index in range(len(plan.problem.variables))]
+        for plan, variables in zip(gradient.planned.plans, gradient.variables, strict=True):
             summaries = plan.plan.rules(plan.circuit.angle)
             weight = gradient.weight * math.sqrt(plan.circuit.batch or 1)
             for entry, summary in zip(plan.problem.entries, summaries, strict=True):
                 fields = summary._asdict()
-                fields["noise"] = weight * summary.noise if plan.tape.shots else None
+                noise = weight * variables.slope(entry) * summary.noise
+                fields["noise"] = noise if plan.tape.shots else None
                 circuits = tuple(first_circuit + number for number in fields.pop("circuits"))
-                name = ", ".join(variables[index] for index in entry)
-                yield Row(name, **fields, _circuits=circuits)
+                name = ", ".join(variables.names[index] for index in entry)
+                yield Source(Row(name, **fields, _circuits=circuits), variables, entry)
             first_circuit += max((max(s.circuits, default=-1) for s in summaries), default=-1) + 1
-    for name, noise in coefficients:
-        shots = None if noise is None else ()
-        yield Row(name, "measured", (), 0.0, (), (), shots, 0.0, None, noise)
+    for variable, own_noise in coefficients:
+        shots = None if own_noise is None else ()
+        scaled = own_noise and own_noise * variable.slope((0,))
+        row = Row(variable.names[0], "measured", (), 0.0, (), (), shots, 0.0, None, scaled)
+        yield Source(row, variable, (0,))
+
+
+def argument_noise(sources: Sequence[Source], names: Names) -> dict[str, float] | None:
+    """The noise in each scalar of a QNode's arguments, or None where that is not known."""
+    if not names.arguments or any(source.row.noise is None for source in sources):
+        return None
+    variances: dict[str, float] = defaultdict(float)
+    if not names.are_variables:  # a Hessian has pairs of them
+        variances.update(dict.fromkeys(names.arguments, 0.0))
+    for row, variables, entry in sources:
+        if not row.noise:
+            continue
+        if variables.squares is None:
+            if names.drivers:  # this row is of a gate, whose slopes are missing
+                return None
+            variances[row.parameter] += row.noise**2
+            continue
+        squares = variables.squares[[entry[0]]]
+        for column, square in zip(squares.indices, squares.data / squares.sum(), strict=True):
+            variances[names.arguments[column]] += square * row.noise**2
+    return {name: math.sqrt(variance) for name, variance in variances.items()}

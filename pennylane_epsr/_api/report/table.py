@@ -11,31 +11,6 @@ WIDTH = 80  # of a terminal. The parameters' names get what the other columns le
 MAX_LINES = 9
 HEADINGS = ["n", "parameters", "frequencies", "rule", "shifts", "shots", "longest", "bias", "cost"]
 TEXT_COLUMNS = ("", "parameters", "frequencies", "rule")
-COLUMN_LEGEND = [
-    "n: how many parameters share the line. shifts, shots: the totals of all n.",
-    "frequencies: those of the waves that make up the result, in this parameter.",
-    "longest: the longest shift, in radians. bias: the rule's own relative error.",
-    "cost: how many times more shots the rule needs than the best possible rule.",
-]
-RULE_LEGEND = {
-    "exact": "the rule has no bias at these frequencies.",
-    "band": "the rule holds for every frequency below the one shown.",
-    "by term": "the parameter moves several gates, and each is shifted on its own.",
-    "reverse": "the observable is shifted in place of the gate, and then undone.",
-    "recipe": "the gate's own grad_recipe is used.",
-    "channel": "the noise channel is run at other strengths.",
-    "measured": "a coefficient of the observable, which needs no shift.",
-    "none": "the parameter cannot change any measurement.",
-}
-
-
-def legend(rows: Sequence[Row]) -> list[str]:
-    """A line for each column, and for each kind of rule among these rows."""
-    used = {row.rule for row in rows}
-    return [
-        *COLUMN_LEGEND,
-        *(f"{rule}: {text}" for rule, text in RULE_LEGEND.items() if rule in used),
-    ]
 
 
 def grouped(rows: Sequence[Row]) -> list[list[Row]]:

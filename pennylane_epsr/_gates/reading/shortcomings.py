@@ -19,8 +19,6 @@ def shortcoming(op: Operator) -> str | None:
         return "fails on"
     if isinstance(gate, qml.SpecialUnitary):
         return "fails under autograd on" if isbox(gate.data[0]) else None
-    if op.batch_size is not None:
-        return "fails on the trainable batch in"
     if getattr(gate, "grad_method", None) == "F":
         return "takes finite differences for"
     return "fails on" if is_native(gate) else None

@@ -62,7 +62,7 @@ def rules_of_plan(plan: Scheduled, value_of: AngleValue) -> list[RuleSummary]:
                 shots[name] += count
                 circuits[name].add(number)
     chain, reversed_outputs, summaries = Chain.of(problem), _reversed_outputs(plan), []
-    for entry, noise in zip(problem.entries, _noises(plan), strict=True):
+    for entry, noise in zip(problem.entries, entry_noises(plan), strict=True):
         row = _row(plan, chain, entry, value_of, shots, circuits)
         if entry in reversed_outputs:
             row = _in_reverse(row, reversed_outputs[entry], layout.demand, shots, circuits)
@@ -70,8 +70,24 @@ def rules_of_plan(plan: Scheduled, value_of: AngleValue) -> list[RuleSummary]:
     return summaries
 
 
-def _noises(plan: Scheduled) -> list[float]:
-    """What serves many entries, such as the mean in a variance, is spread evenly over them."""
+def baseline_variances(plan: Scheduled) -> list[float]:
+    """Parameter-shift's model variance in each entry, up to one factor for all entries."""
+    expansion, noise = plan.expansion, plan.noise
+    entries, variances = expansion.problem.entries, expansion.baseline.variances
+    of_quantities = dict(zip(expansion.rules.each, noise.baseline_variances.tolist(), strict=True))
+    direct = [of_quantities.pop(Quantity(0, entry), None) for entry in entries]
+    shared = sum(of_quantities.values()) / max(len(entries), 1)
+    # It also pays for the entries that we know to be zero, and gets noise in them.
+    zeros = [variances[entry] for entry, each in zip(entries, direct, strict=True) if each is None]
+    of_zeros = (noise.baseline_total - noise.baseline_variances.sum()) / (sum(zeros) or 1)
+    return [
+        shared + (of_zeros * variances[entry] if each is None else each)
+        for entry, each in zip(entries, direct, strict=True)
+    ]
+
+
+def entry_noises(plan: Scheduled) -> list[float]:
+    """Each entry's model noise. What serves many, as the mean in a variance does, is shared out."""
     layout, importances = plan.schedule.layout, plan.noise.importances
     entries, quantities = plan.expansion.problem.entries, list(plan.expansion.rules.each)
     of_outputs, squares = np.zeros(len(importances)), layout.cells.weights.power(2)
