@@ -215,3 +215,9 @@ def test_a_model_does_not_name_an_argument_for_the_noise_of_a_gate():
     report = pe.explain(lambda x: 5 * node(x))(0.3)
     assert (report.rows[0].parameter, report.argument_noise) == ("RX(0)", None)
     assert "leaves out the factors" in " ".join(str(report).split())
+
+
+def test_no_comparison_for_a_hessian_that_parameter_shift_gets_wrong():
+    node, x = qnode(lambda x: rotation(x**2)), qml.numpy.array(0.8)
+    assert abs(qml.gradients.param_shift_hessian(node)(x) - pe.epsr_hessian(node)(x)) > 1
+    assert "leaves the curvature" in str(pe.explain(node, order=2)(x))

@@ -18,6 +18,8 @@ def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) ->
         yield "gives a wrong number under postselection"
     if any(plan.read.joined.links_gates for plan in plans):
         yield "leaves out a gate that only the device's transforms connect to a measurement"
+    if any(plan.problem.is_curved for plan in plans):
+        yield "leaves the curvature of the classical processing out of a Hessian"
     for tape in originals:
         if any(
             isinstance(mp, VarianceMP) and not is_squared_rightly(mp.obs)

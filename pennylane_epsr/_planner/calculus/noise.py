@@ -93,7 +93,9 @@ def _targets(
         size = float(norms[observable] * supports.get(quantity, scales.sizes[observable]))
         # An observable that is a constant has no noise under either method.
         variances[entry] += (size**2 or TINY) * expansion.baseline.variances[quantity.entry]
-    if expansion.baseline.flaws or not all(0 < each < math.inf for each in variances.values()):
+    if expansion.baseline.flaws or expansion.problem.is_curved:
+        return None
+    if not all(0 < each < math.inf for each in variances.values()):
         return None
     return Targets(entries, np.array(list(variances.values())))
 

@@ -118,6 +118,11 @@ class Problem(NamedTuple):
     values: tuple[ParameterValue, ...] = ()
 
     @property
+    def is_curved(self) -> bool:
+        """Whether this is a Hessian that needs first derivatives too, for a non-linear argument."""
+        return bool(self.curvatures) or len(set(map(len, self.entries))) > 1
+
+    @property
     def is_cacheable(self) -> bool:
         """Whether its answer is worth keeping for the next step of a training loop.
 
