@@ -14,10 +14,12 @@ from pennylane_epsr._frameworks.trees import Batch, Result, concatenated, tree_m
 from pennylane_epsr._frameworks.values import concrete, is_abstract, is_trainable, typical
 from pennylane_epsr._gates.copying.batching import samples_of
 from pennylane_epsr._gates.operators.carrier import carried_by
+from pennylane_epsr._gates.operators.conversion import operator_of
 from pennylane_epsr._gates.operators.polynomials import polynomial
 from pennylane_epsr._gates.reading.broadcasting import needs_scalars
 from pennylane_epsr._gates.reading.locality import is_local
-from pennylane_epsr._gates.reading.observables import weighted_terms
+from pennylane_epsr._gates.reading.observables import deviation_of, weighted_terms
+from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
 from .labels import sealed, unsealed
@@ -81,7 +83,8 @@ def coefficient_noises(tape: QuantumScript, call: Call) -> dict[int, float]:
     for obs in (mp.obs for mp in sealed(tape).measurements if mp.obs is not None):
         for monomial, operator in polynomial(obs, noises, start).items():
             size = math.hypot(*(abs(c) for word, c in operator.words.items() if word))
-            size = math.hypot(size, *[1.0] * len(operator.blocks))
+            blocks = (operator_of(OperatorSum(blocks=(block,))) for block in operator.blocks)
+            size = math.hypot(size, *map(deviation_of, blocks))
             for index in monomial:
                 others = math.prod(abs(typical(values[k])) for k in monomial if k != index)
                 noises[index] = math.hypot(noises[index], size * others)

@@ -65,6 +65,19 @@ def is_linear(batch: Batch, device: qml.devices.Device) -> bool:
     return True
 
 
+def only_rearranges(batch: Batch, device: qml.devices.Device) -> bool:
+    """Whether the postprocessing hands each result on as it is, with no factor and no sum."""
+    tapes, join = batch
+    if not _are_averages(tapes):
+        return True
+    results = _random_results(tapes, device, np.random.default_rng(0))
+    given, values = qml.pytrees.flatten(results)[0], _applied(join, results)
+    if values is None:
+        return False
+    before, after = (np.hstack([concrete(x).ravel() for x in each]) for each in (given, values))
+    return before.shape == after.shape and np.allclose(np.sort(before), np.sort(after))
+
+
 def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
     """Refuse a device whose own transforms make its results no averages over the state."""
     for layer in reversed(list(transformed_layers(device))):

@@ -92,6 +92,8 @@ class BackwardPass:
                 Without `samples`, the Jacobians are whole, and can be differentiated again.
             beside: tapes to run together with the shifted tapes of whole Jacobians.
         """
+        if self._has_one_budget and self.next_order is None:
+            self._share_whole_jacobians()
         if samples is not None:
             self._complete(tapes, samples)
             return Answer(tuple(map(self._plain.get, tapes)))
@@ -126,6 +128,15 @@ class BackwardPass:
     def _has_one_budget(self) -> bool:
         """Whether all requests share one budget. A nested derivative has one for each order."""
         return bool(self.call.options.budget) and not self.call.may_nest
+
+    def _share_whole_jacobians(self) -> None:
+        """Let a Jacobian that is paid for serve both plain requests and traced requests."""
+        for tape, jacobian in self._traced.items():
+            self._plain[tape] = jacobian
+            self._is_done[tape] = np.ones(tape.batch_size or 1, dtype=bool)
+        for tape, jacobian in self._plain.items():
+            if self._is_done[tape].all():
+                self._traced[tape] = jacobian
 
     def _complete(self, tapes: Tapes, samples: Sequence[Mask]) -> None:
         """Differentiate the samples that are needed and have not run yet."""

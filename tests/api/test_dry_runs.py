@@ -293,16 +293,21 @@ def test_a_torch_optimiser_and_its_plain_tensors_are_left_as_they_were(has_stepp
     assert trained(explains=True) == trained(explains=False)
 
 
-def test_a_step_that_is_written_by_hand_is_undone():
-    (node, _), weights = watched(), tensor("torch", POINT)
+@pytest.mark.parametrize("gradient", [None, 7.0])
+def test_a_step_that_is_written_by_hand_is_undone(gradient):
+    (node, _), weights, bias = watched(), tensor("torch", POINT), tensor("torch", 0.5)
+    bias.grad = gradient and torch.full_like(bias, gradient)
 
     def step():
-        (loss := node(weights)).backward()
+        bias.grad = None
+        (loss := (node(weights) + bias) ** 2).backward()
         weights.data -= weights.grad
+        bias.data -= bias.grad
         return loss
 
     pe.explain(step)()
     assert weights.tolist() == list(POINT) and weights.grad is None
+    assert bias == 0.5 and bias.grad == gradient
 
 
 @pytest.mark.parametrize("kind", [qml.AdamOptimizer, qml.SPSAOptimizer])

@@ -105,6 +105,14 @@ def test_only_autograd_can_use_a_traced_jacobian_again(interface, runs):
     assert len(recorder.executed) == runs
 
 
+@pytest.mark.parametrize("requests", [(None, [ALL]), ([ALL], None)])
+def test_one_budget_serves_a_plain_request_and_a_traced_one(requests):
+    (backward, recorder), tape = backward_pass(budget=600), batch()
+    for samples in requests:
+        assert_array_equal(backward.jacobians([tape], samples).jacobians, [ANGLES])
+    assert recorder.executed == [1]
+
+
 def test_after_a_traced_request_all_plans_are_those_of_a_nested_derivative():
     (backward, recorder), tape = backward_pass(max_diff=2), batch()
     backward.jacobians([tape], [ANGLES == 1])

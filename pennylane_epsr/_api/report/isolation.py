@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_epsr._frameworks.graphs import sources_of, tensors_in
 from pennylane_epsr._workflow.dry_run import DryRun, active_dry_run, dry_running
 
 _numbers = count()
@@ -61,12 +62,26 @@ def _modules_kept(model: Any, dry_run: DryRun) -> Iterator[None]:
         if active_dry_run() is dry_run:
             saved.save_optimiser(optimiser)
 
+    backward_passes = (torch.Tensor.backward, torch.autograd.backward, torch.autograd.grad)
+    touching_gradients = (torch.Tensor.grad.__get__, torch.Tensor.grad.__set__, *backward_passes)
+
+    class BeforeGradients(torch.overrides.TorchFunctionMode):
+        """Saves all leaves of a loss, also those that no module holds and no gate depends on."""
+
+        def __torch_function__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            if func in touching_gradients:
+                saved.save_tensors(sources_of(tensors_in(args[0])))
+            return func(*args, **(kwargs or {}))
+
     if isinstance(owner := getattr(model, "__self__", model), torch.nn.Module):
         save(owner)
     try:
         with (
             torch.nn.modules.module.register_module_forward_pre_hook(before_forward),
             register_optimizer_step_pre_hook(before_step),
+            BeforeGradients(),
         ):
             yield
     finally:

@@ -21,6 +21,7 @@ from pennylane_epsr._gates.wrappers import describe
 from pennylane_epsr._planner.records import Entry
 from pennylane_epsr._rules.checks import Floats
 from pennylane_epsr._tapes.call import Call
+from pennylane_epsr._tapes.linearity import only_rearranges
 from pennylane_epsr._tapes.prepare import prepare
 
 from ..qnodes.inputs import Inputs
@@ -68,12 +69,18 @@ class Names:
 
     @classmethod
     def of(cls, qnode: qml.QNode, inputs: Inputs, call: Call) -> "Names":
-        """The names for a call of a QNode that shifts gates."""
+        """The names for a call of a QNode that shifts gates.
+
+        No argument is named if the QNode's transforms weight the results, because the noise of a
+        plan does not count those weights.
+        """
         arguments = inputs.names(qnode.func)
         prepared = partial(prepare, call=call, keep_numbering=call.is_positional)
         try:
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
+            return cls()
+        if not only_rearranges((trace.built.originals, trace.built.combine), qnode.device):
             return cls()
         jacobian, firsts = concrete(trace.jacobian), accumulate(trace.built.pieces, initial=0)
         drivers, coefficients = defaultdict(list), {}
@@ -85,7 +92,7 @@ class Names:
             )
             squares = reduce(add, of_pieces) / (end - first)
             for row, (gate, index) in enumerate(zip(gates, tape.trainable_params, strict=True)):
-                columns = np.flatnonzero(jacobian[trace.rows[first]][row])[:3].tolist()
+                columns = sorted(squares.indices[squares.indptr[row] : squares.indptr[row + 1]])[:3]
                 sources = ", ".join(arguments[column] for column in columns)
                 labels.append(f"{sources}: {gate}" if 0 < len(columns) < 3 else gate)
                 if gate.startswith("observable"):

@@ -88,18 +88,18 @@ def argument_noise(sources: Sequence[Source], names: Names) -> dict[str, float] 
     """The noise in each scalar of a QNode's arguments, or None where that is not known."""
     if not names.arguments or any(source.row.noise is None for source in sources):
         return None
-    variances: dict[str, float] = defaultdict(float)
+    parts: dict[str, list[float]] = defaultdict(list)
     if not names.are_variables:  # a Hessian has pairs of them
-        variances.update(dict.fromkeys(names.arguments, 0.0))
+        parts.update({name: [] for name in names.arguments})
     for row, variables, entry in sources:
         if not row.noise:
             continue
         if variables.squares is None:
             if names.drivers:  # this row is of a gate, whose slopes are missing
                 return None
-            variances[row.parameter] += row.noise**2
+            parts[row.parameter].append(row.noise)
             continue
         squares = variables.squares[[entry[0]]]
-        for column, square in zip(squares.indices, squares.data / squares.sum(), strict=True):
-            variances[names.arguments[column]] += square * row.noise**2
-    return {name: math.sqrt(variance) for name, variance in variances.items()}
+        for column, share in zip(squares.indices, squares.data / squares.sum(), strict=True):
+            parts[names.arguments[column]].append(math.sqrt(share) * row.noise)
+    return {name: math.hypot(*noises) for name, noises in parts.items()}

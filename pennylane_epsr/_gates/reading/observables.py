@@ -11,8 +11,10 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Prod, SProd, Sum
 from pennylane.pauli import PauliWord
+from scipy.linalg import norm
+from scipy.sparse import issparse
 
-from pennylane_epsr._frameworks.values import Tensor, scalar
+from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, scalar
 from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
 
@@ -63,6 +65,7 @@ class TermCatalogue:
     observables: list[Observable] = field(default_factory=list)
     written: list[WrittenMeasurement] = field(default_factory=list)
     _known: dict[Hashable, int] = field(default_factory=dict)
+    _deviations: dict[int, float] = field(default_factory=dict)
 
     def measurement(self, mp: MeasurementProcess) -> AddedObservable:
         """Add a measurement that is linear in the state."""
@@ -98,7 +101,10 @@ class TermCatalogue:
         if SMALLEST_WEIGHT < unit < LARGEST_WEIGHT:
             unit = 1.0
         scaled = tuple([weight / unit for weight in weights.values()])
-        self.observables.append(Observable(tuple(weights), scaled))
+        deviations: tuple[float, ...] = ()
+        if self._deviations.keys() & weights:
+            deviations = tuple(self._deviations.get(index, 1.0) for index in weights)
+        self.observables.append(Observable(tuple(weights), scaled, None, deviations))
         return AddedObservable(len(self.observables) - 1, offset, unit)
 
     @cached_property
@@ -119,6 +125,8 @@ class TermCatalogue:
         mp = self.opaque[index] = (
             qml.expval(operator_of(part)) if isinstance(part, OperatorSum) else part
         )
+        if isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None:
+            self._deviations[index] = deviation_of(mp.obs)
         wires = mp.wires.labels
         is_bits = mp.obs is None and not isinstance(mp, qml.measurements.ShadowExpvalMP)
         self.terms.append(
@@ -153,6 +161,26 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
         for c, op in zip(*obs.terms(), strict=True)
         for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
     ]
+
+
+def deviation_of(obs: Operator) -> float:
+    """A term's standard deviation under the model. A matrix gets that of its sum of Pauli words."""
+    mean, root_mean_square = _moments(obs)
+    if not 1 / LARGEST_WEIGHT < root_mean_square < LARGEST_WEIGHT:
+        return min(max(root_mean_square, 1 / LARGEST_WEIGHT), LARGEST_WEIGHT)
+    return root_mean_square * math.sqrt(max(1 - (mean / root_mean_square) ** 2, SMALLEST_WEIGHT**2))
+
+
+def _moments(obs: Operator) -> tuple[float, float]:
+    """The mean and the root mean square of a term's eigenvalues, or else those of a Pauli word."""
+    if isinstance(obs, Prod):
+        means, roots = zip(*map(_moments, obs.operands), strict=True)
+        return math.prod(means), math.prod(roots)
+    if not isinstance(obs, (qml.Hermitian, qml.SparseHamiltonian)) or is_abstract(obs.data[0]):
+        return 0.0, 1.0
+    matrix = concrete(obs.data[0])
+    entries, size = matrix.data if issparse(matrix) else matrix.ravel(), matrix.shape[0]
+    return float(abs(matrix.trace())) / size, float(norm(entries)) / math.sqrt(size)
 
 
 def _count_terms(obs: Operator) -> int:

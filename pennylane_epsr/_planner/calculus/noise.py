@@ -51,7 +51,7 @@ def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
     sizes = scales.sizes
     rules, is_linear = expansion.rules.each, expansion.problem.formulas.is_linear
     norms = np.array(
-        [math.hypot(*observable.weights) for observable in expansion.demand.observables]
+        [math.hypot(*observable.noises) for observable in expansion.demand.observables]
     )
     supports = _support_scales(expansion, norms * sizes, is_linear)
     noise = float(np.sum((norms * sizes) ** 2))

@@ -53,7 +53,7 @@ def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> S
     for formula in formulas.each:
         if formula.square is not None:  # the factor is 2⟨O⟩, which is not known yet
             means = [part.observable for part in formula.mean]
-            size = math.hypot(*(sizes[k] * w for k in means for w in observables[k].weights))
+            size = math.hypot(*(sizes[k] * w for k in means for w in observables[k].noises))
             sizes[means] *= size or 1.0
     unit = float(sizes.max(initial=0.0)) or 1.0
     if 1 / LARGEST_SIZE < unit < LARGEST_SIZE:
@@ -67,5 +67,5 @@ def term_squares(formulas: Formulas) -> Floats:
     """The squared weight of each term, over all observables."""
     squares = np.zeros(len(formulas.terms))
     for observable, scale in zip(formulas.observables, scales(formulas).sizes, strict=True):
-        squares[list(observable.terms)] += (scale * np.array(observable.weights)) ** 2
+        squares[list(observable.terms)] += (scale * np.array(observable.noises)) ** 2
     return squares

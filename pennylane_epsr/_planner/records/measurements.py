@@ -6,6 +6,7 @@ terms are Z₀, X₁ and Z₀X₁, the observables are O and O², and the formul
 """
 
 from collections.abc import Hashable, Iterator
+from operator import mul
 from typing import NamedTuple
 
 from ..paulis.tableau import Wire, Word
@@ -34,12 +35,20 @@ class Term(NamedTuple):
 class Observable(NamedTuple):
     """Σ weight · term, with the terms given by their indices.
 
-    `written` is its place in the catalogue's list of the user's own measurements, if it has one.
+    Attributes:
+        written: its place in the catalogue's list of the user's own measurements, if it has one.
+        deviations: each term's standard deviation under the model. It is empty if all are 1.
     """
 
     terms: tuple[int, ...]
     weights: tuple[float, ...]
     written: int | None = None
+    deviations: tuple[float, ...] = ()
+
+    @property
+    def noises(self) -> tuple[float, ...]:
+        """The noise that each term gives the observable at one shot, with its weight's sign."""
+        return tuple(map(mul, self.weights, self.deviations)) if self.deviations else self.weights
 
 
 class Support(NamedTuple):

@@ -50,9 +50,8 @@ class Cells(NamedTuple):
     @property
     def norms(self) -> Floats:
         """Each cell's model variance at one shot."""
-        return np.array([sum(w * w for w in column.weights) for column in self.columns])[
-            self.places
-        ]
+        of_columns = [sum(noise * noise for noise in column.noises) for column in self.columns]
+        return np.array(of_columns)[self.places]
 
     def squares(self, importances: Floats) -> Floats:
         """The same, as it counts in outputs of these importances."""
@@ -75,7 +74,15 @@ def cells_of(demand: Demand, column_kind: ColumnKind) -> Cells:
     """The cells at one grain. Every circuit measures all whole observables, as the user's does."""
     first: list[NumberedColumn] = []
     if column_kind is ColumnKind.TERMS:
-        first = [(term, Observable((term,), (1.0,))) for term in range(len(demand.terms))]
+        deviations = {
+            term: (deviation,)
+            for observable in demand.observables
+            for term, deviation in zip(observable.terms, observable.deviations, strict=False)
+        }
+        first = [
+            (term, Observable((term,), (1.0,), deviations=deviations.get(term, ())))
+            for term in range(len(demand.terms))
+        ]
     elif column_kind is ColumnKind.WHOLES:
         first = [
             (index, observable)
@@ -122,7 +129,8 @@ def _splitter(
         if column_kind is not ColumnKind.WHOLES and sets[index] & ~reads:
             kept = sorted(map(ranks[index].__getitem__, members(reads & sets[index])))
             terms = tuple(whole.terms[rank] for rank in kept)
-            part = Observable(terms, tuple(whole.weights[rank] for rank in kept))
+            deviations = whole.deviations and tuple(whole.deviations[rank] for rank in kept)
+            part = Observable(terms, tuple(whole.weights[rank] for rank in kept), None, deviations)
         if column_kind is ColumnKind.TERMS:
             return np.array(part.terms), np.array(part.weights)
         return np.array([place_of((index, part))]), np.ones(1)

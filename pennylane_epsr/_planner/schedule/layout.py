@@ -143,7 +143,7 @@ def _bases(demand: Demand, joins_outcomes: bool, spare: float) -> Grouping:
     if spare:
         sizes = np.zeros(len(demand.terms))
         for observable in demand.observables:
-            sizes[list(observable.terms)] += np.square(observable.weights)
+            sizes[list(observable.terms)] += np.square(observable.noises)
         of_terms = tuple(sizes[: len(demand.user_terms)].tolist())
         bases = commuting_bases(demand.user_terms, of_terms, spare, joins_outcomes)
     at_cuts = (

@@ -52,7 +52,7 @@ def draw_variances(
     The draws have a fixed sum, so they are anticorrelated, which at most doubles the sum of those.
     """
     cells = layout.cells
-    sizes = np.array([sum(map(abs, column.weights)) for column in cells.columns])[cells.places]
+    sizes = np.array([sum(map(abs, column.noises)) for column in cells.columns])[cells.places]
     per_draw = sparse.diags(sizes * drawn_shots / layout.cell_shots(expected))
     moves = abs(cells.weights) @ per_draw @ layout.reads.T  # of each output, by each setting
     fractions = expected / drawn_shots % 1
