@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pennylane as qml
 import pytest
-from braket_service import REASON
+from braket_service import REASON, Session
 from ionq_service import GivenUp
 from ledger import CANCELLED, FAILED, QUEUED
 from pennylane_ionq.api_client import JobExecutionError
@@ -74,6 +74,26 @@ def test_ibm(name, job, fate, error):
     ):
         qml.grad(node(rotations, device, **GRADIENT))(point(3))
     assert len(ledger.jobs) == job + 1
+
+
+@pytest.mark.parametrize("executables", [100, None])
+def test_an_interrupt_names_brakets_task(executables, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with braket(2, executables=executables) as (device, _):
+        monkeypatch.setattr(Session, "retrieve_s3_object_body", interrupt)
+        with pytest.raises(KeyboardInterrupt, match="quantum-task/0"):
+            node(rotations, device)(point(3))
+
+
+def test_brakets_program_set_is_not_retried():
+    with (
+        braket(2, fates={1: FAILED}, max_retries=3) as (device, ledger),
+        pytest.raises(RuntimeError, match="A program set never is"),
+    ):
+        qml.grad(node(rotations, device, **GRADIENT))(point(3))
+    assert len(ledger.jobs) == 2
 
 
 PARALLEL = {"executables": None, "parallel": True, "max_parallel": 8, "max_retries": 2}

@@ -15,7 +15,7 @@ from pennylane_qiskit import qiskit_session
 from providers import braket, ibm, ionq
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Session
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2, FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeGuadalupeV2, FakeManilaV2, FakeTorino
 from test_providers import deep, exact, hydrogen, node, point, rotations
 
 import pennylane_epsr as pe
@@ -194,6 +194,47 @@ def test_circuits_that_join_different_wires_get_one_placement():
         results = qml.execute(tapes, device)
     assert [np.argmax(result) for result in results] == [0b1100, 0b1010, 0b1001]
     assert len({tuple(c.layout.initial_index_layout(True)) for c in circuits_of(ledger)}) == 1
+
+
+def joined(pairs, x):
+    for angle, pair in zip(x, pairs, strict=False):
+        qml.IsingZZ(angle, pair)
+        qml.Hadamard(pair[1])
+    return qml.expval(Z(0))
+
+
+def test_a_placement_does_not_depend_on_what_ran_before():
+    ring = [(wire, (wire + 1) % 12) for wire in range(12)]
+
+    def gates_of_ring(*earlier):
+        with one_job(12, backend=FakeFez(), simulates=False, seed_transpiler=0) as (device, ledger):
+            for pairs in (*earlier, ring):
+                node(partial(joined, pairs), device)(point(12))
+        return circuits_of(ledger)[-1].count_ops()["cz"]
+
+    assert gates_of_ring(ring[:-1]) == gates_of_ring() == 24
+
+
+def test_a_gradient_keeps_the_qubits_of_its_forward_pass_while_others_run():
+    chain, star = [(0, 1), (1, 2), (2, 3)], [(0, 1), (0, 2), (0, 3)]
+    with one_job(4, backend=FakeTorino(), simulates=False) as (device, ledger):
+        first, second = (node(partial(joined, pairs), device) for pairs in (chain, star))
+        qml.grad(lambda x: first(x) + second(x))(point(3))
+    of_chain, of_star, *backward = (
+        c.layout.initial_index_layout(True) for c in circuits_of(ledger)
+    )
+    assert of_chain != of_star and backward == [of_star, of_chain]
+
+
+def test_a_change_of_the_target_drops_the_placements():
+    backend = FakeGuadalupeV2()
+    with one_job(2, backend=backend, simulates=False) as (device, ledger):
+        node(rotations, device)(point(3))
+        faulty = qubits_of(circuits_of(ledger)[0])
+        working = frozenset(range(backend.num_qubits)) - faulty
+        backend._target = placement._restricted(backend.target, working)
+        node(rotations, device)(point(3))
+    assert qubits_of(circuits_of(ledger)[1]) <= working
 
 
 def test_a_rotation_by_zero_stays_on_its_side_of_a_difference():

@@ -360,7 +360,7 @@ def test_a_processor_gets_the_cones_of_wires(provider):
         bolder = pe.explain(node(commuting_layers, device, cones="commuting"))(point(7))
     assert (report.cones, bolder.cones) == ("wires", "commuting")
     assert f"needs {bolder.saving / report.saving:.3g} times fewer" in " ".join(str(report).split())
-    assert "in place of" not in str(bolder)
+    assert 'With cones="commuting"' in str(report) and "With cones" not in str(bolder)
 
 
 def test_the_plugins_simulators_without_noise_get_commuting_cones():

@@ -98,12 +98,22 @@ def test_ibm_with_both_sizes_is_asked_for_the_users_shots(settings, shots, budge
     )  # the shots that may not run are not taken to lower the noise
 
 
-@pytest.mark.parametrize(
-    "off", [{"resilience_level": 0}, {"twirling": {"enable_measure": False, "enable_gates": False}}]
-)
+NO_TWIRLING = {"twirling": {"enable_measure": False, "enable_gates": False}}
+
+
+@pytest.mark.parametrize("name", ["qiskit.remote", "epsr.ibm"])
+@pytest.mark.parametrize("budget", [None, 10_000])
+def test_ibm_twirls_at_level_one_even_if_it_is_told_not_to(name, budget):
+    with ibm(2, is_real=True, name=name, **NO_TWIRLING) as (device, ledger):
+        qnode = node(controlled, device, budget=budget)
+        pe.epsr(qnode)(POINT)
+    assert sum(ledger.counts) == pe.explain(qnode)(POINT).total_shots <= (budget or np.inf)
+
+
+@pytest.mark.parametrize("off", [{}, NO_TWIRLING])
 def test_ibms_sizes_do_not_matter_without_twirling(off):
     def jobs(sizes):
-        options = off | {"twirling": off.get("twirling", {}) | sizes}
+        options = {"resilience_level": 0, "twirling": off.get("twirling", {}) | sizes}
         with ibm(2, is_real=True, **options) as (device, ledger):
             pe.epsr(node(controlled, device, 5000))(POINT)
         return ledger.jobs

@@ -1,9 +1,25 @@
-"""Reading a plugin's attributes, any of which may be missing, None, or raise."""
+"""Reading a plugin's attributes, any of which may be missing, None, or raise.
+
+`attribute` is for a fact without which the safe plan is taken. `setting` is for a limit, which must
+not be lost.
+"""
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import pennylane as qml
+
+
+class UnreadableSetting(ValueError):
+    """A limit of the device has a form that the package does not know."""
+
+    def __init__(self, name: str, found: Any) -> None:
+        super().__init__(
+            f"The device's setting `{name}` limits its jobs or their cost, but it could not be "
+            f"read: {found!r}. Correct that setting, or upgrade pennylane-epsr."
+        )
+        self.name = name
 
 
 def attribute(holder: Any, *path: str) -> Any:
@@ -14,6 +30,28 @@ def attribute(holder: Any, *path: str) -> Any:
         except Exception:  # a property may ask a service, and fail in any way
             return None
     return None if is_a(holder, "UnsetType") else holder
+
+
+def setting(holder: Any, *path: str) -> Any:
+    """A nested attribute or entry. It is None if it is unset, and an error if it cannot be read."""
+    for name in path:
+        try:
+            holder = (
+                holder.get(name) if isinstance(holder, Mapping) else getattr(holder, name, None)
+            )
+        except Exception as error:
+            raise UnreadableSetting(".".join(path), error) from error
+    return None if is_a(holder, "UnsetType") else holder
+
+
+def number_setting(holder: Any, *path: str) -> Any:
+    """A setting that is a number of at least 0, or None if it is unset or "auto"."""
+    value = setting(holder, *path)
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return None
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise UnreadableSetting(".".join(path), value)
+    return value
 
 
 def is_a(value: Any, name: str) -> bool:

@@ -20,6 +20,8 @@ class Mark(NamedTuple):
         users_shots: the total shots of the user's tape that it is a derivative of.
         joins: the wires that the device's transforms were seen to join, if the tape's plan holds
             only while they join no others.
+        row: the shots of one row, if the tape was planned for a device that repeats rows.
+        origin: for such a device, the gates on several wires in the user's tape.
     """
 
     stream: tuple[int, ...] = ()
@@ -27,6 +29,8 @@ class Mark(NamedTuple):
     is_plain: bool = False
     users_shots: int | None = None
     joins: Joins | None = None
+    row: int | None = None
+    origin: Hashable = None
 
 
 UNMARKED = Mark()

@@ -2,26 +2,30 @@
 
 import inspect
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pennylane_epsr._planner.records import Device, Machine, ShotRounding
+from pennylane_epsr._planner.records import Device, Machine
 
 from .attributes import (
+    UnreadableSetting,
     attribute,
     executes_as_pennylanes,
     is_a,
     is_pennylanes,
+    number_setting,
     plugin_of,
+    setting,
     transformed_layers,
 )
+from .ibm_options import on_ibm
 from .pipelines import HARMLESS_TRANSFORMS, NOISE_TRANSFORMS, has_unknown_transforms, transforms_on
 from .samplers import key_seed
+from .target import ListJobs
 
 # On a device that batches only equal shots, each shot count is a job. Keeping to four counts costs
 # molecules 5% or less.
@@ -39,10 +43,6 @@ EXPONENTIAL_NAMES = ("Evolution", "Exp")
 # IonQ debiases circuits from this many shots on, unless it is told not to.
 DEBIASED_FROM = 500
 
-# Left to itself, IBM twirls in up to 32 randomisations, of 64 shots or more.
-TWIRLED = ShotRounding(block=64, most_blocks=32)
-TWIRLED_PARTS = ("gates", "measure")
-
 # From so many jobs for one gradient on, `qiskit.remote` gets the hint below.
 MANY_JOBS = 10
 ONE_JOB_HINT = (
@@ -52,7 +52,7 @@ ONE_JOB_HINT = (
 
 
 def read(device: qml.devices.Device) -> Device:
-    """The planner's record of a device. A fact that cannot be read counts as unknown."""
+    """The planner's record of a device. A limit that cannot be read is never left out."""
     plugin, kind = plugin_of(device), type(device)
     layers = list(transformed_layers(device))
     arguments = [value for layer in layers for value in (*layer.targs, *layer.tkwargs.values())]
@@ -85,10 +85,7 @@ def read(device: qml.devices.Device) -> Device:
         is_noisy=has_noise_model or _is_processor(plugin) or adds_noise,
         reads_measurements=reads_measurements,
     )
-    try:
-        return _with_provider(record, plugin)
-    except (AttributeError, TypeError, ValueError):  # a version whose settings have another form
-        return record
+    return _with_provider(record, plugin)
 
 
 def has_many_jobs(device: Device, executions: int) -> bool:
@@ -106,13 +103,19 @@ def amplitudes_under_transforms(device: qml.devices.Device) -> int:
 
 
 def _with_provider(record: Device, plugin: Any) -> Device:
-    if attribute(plugin, "_device", "properties", "action") is not None:
+    has_actions = attribute(plugin, "_device", "properties", "action") is not None
+    if has_actions or is_a(plugin, "BraketQubitDevice"):
         return _on_braket(record, plugin)
     if is_a(plugin, "IonQDevice"):
         return _on_ionq(record, plugin)
     if is_a(plugin, "AQTDevice"):
         return replace(record, per_job=1)
-    return _on_ibm(record, plugin) if is_a(plugin, "QiskitDevice") else record
+    return on_ibm(record, plugin) if is_a(plugin, "QiskitDevice") else record
+
+
+def job_lister(device: qml.devices.Device) -> ListJobs | None:
+    """The method by which `epsr.ibm` lists the jobs for some tapes. Other devices have none."""
+    return device.billed_jobs if is_a(device, "OneJobDevice") else None
 
 
 def postselects(device: qml.devices.Device, mcm_method: str | None, with_shots: bool) -> bool:
@@ -140,33 +143,50 @@ def _on_braket(record: Device, plugin: Any) -> Device:
 
     Only a program set holds more than one circuit in a task.
     """
-    properties = plugin._device.properties
-    stated = attribute(properties, "service", "shotsRange")
-    least, most = map(int, stated) if isinstance(stated, Sequence) else (1, math.inf)
-    record = replace(record, takes_vectors=False)
-    programs = attribute(properties, "action", "braket.ir.openqasm.program_set")
-    if programs is None or is_a(plugin, "BraketLocalQubitDevice"):
-        least = max(1, least, *_mitigation_minimums(plugin))  # a program set is sent without any
+    properties = setting(plugin, "_device", "properties")
+    programs = setting(properties, "action", "braket.ir.openqasm.program_set")
+    has_sets = programs is not None and not is_a(plugin, "BraketLocalQubitDevice")
+    record, least, most = replace(record, takes_vectors=False), 1, math.inf
+    try:
+        least, most = _shots_range(properties)
+        if not has_sets:  # a program set is sent without any mitigation
+            least = max([least, *_mitigation_minimums(plugin, properties)])
+    except UnreadableSetting as error:  # the user can give this limit as `shot_range`
+        record = replace(record, unreadable_range=error.name)
+    if not has_sets:
         counts = FEW_COUNTS if attribute(plugin, "parallel") else None
         return replace(record, shot_range=(least, most), most_counts=counts, per_job=1)
-    total = attribute(programs, "maximumTotalShots")
+    total = number_setting(programs, "maximumTotalShots")
     return replace(
         record,
-        shot_range=(max(1, least), min(most, total or math.inf)),
+        shot_range=(least, min(most, total or math.inf)),
         most_counts=FEW_COUNTS,
-        per_job=attribute(programs, "maximumExecutables"),
+        per_job=number_setting(programs, "maximumExecutables"),
         shots_per_job=total,
     )
 
 
-def _mitigation_minimums(plugin: Any) -> list[int]:
+def _shots_range(properties: Any) -> tuple[int, float]:
+    stated = setting(properties, "service", "shotsRange")
+    try:
+        least, most = map(int, stated)
+    except (TypeError, ValueError):
+        raise UnreadableSetting("service.shotsRange", stated) from None
+    return max(least, 1), most
+
+
+def _mitigation_minimums(plugin: Any, properties: Any) -> list[int]:
     """The least shots of each error mitigation that the user has turned on, such as `Debias()`."""
-    chosen = attribute(plugin, "_run_kwargs", "device_parameters", "errorMitigation") or []
+    chosen = setting(plugin, "_run_kwargs", "device_parameters", "errorMitigation") or []
     names = set(map(_scheme_name, chosen if isinstance(chosen, (list, tuple)) else [chosen]))
-    stated = attribute(plugin._device.properties, "provider", "errorMitigation") or {}
-    return [
-        limits.minimumShots for scheme, limits in stated.items() if _scheme_name(scheme) in names
-    ]
+    stated = setting(properties, "provider", "errorMitigation") or {} if names else {}
+    if not isinstance(stated, Mapping):
+        raise UnreadableSetting("provider.errorMitigation", stated)
+    used = [limits for scheme, limits in stated.items() if _scheme_name(scheme) in names]
+    minimums = [number_setting(limits, "minimumShots") for limits in used]
+    if None in minimums:
+        raise UnreadableSetting("provider.errorMitigation.minimumShots", used)
+    return minimums
 
 
 def _scheme_name(scheme: Any) -> str:
@@ -179,48 +199,8 @@ def _scheme_name(scheme: Any) -> str:
 
 
 def _on_ionq(record: Device, plugin: Any) -> Device:
-    is_off = attribute(plugin, "error_mitigation", "debiasing") is False
+    is_off = setting(plugin, "error_mitigation", "debiasing") is False
     return replace(record, most_counts=FEW_COUNTS, threshold=0 if is_off else DEBIASED_FROM)
-
-
-def _on_ibm(record: Device, plugin: Any) -> Device:
-    """The record of an IBM device. Its Estimator measures Pauli words, and its Sampler the rest."""
-    options, backend = attribute(plugin, "_kwargs"), attribute(plugin, "backend")
-    is_chosen = any(attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
-    samples = means = _twirled(options) if is_chosen else ShotRounding()
-    if not is_chosen and _estimator_twirls(options):
-        if is_a(backend, "IBMBackend"):
-            means = _twirled(options)
-        elif is_a(backend, "FakeBackendV2"):
-            means = _twirled(options)._replace(is_local_copy=True)
-    record = replace(
-        record, most_counts=None, takes_vectors=False, joins_outcomes=False, sample_rounding=samples
-    )
-    if is_a(plugin, "OneJobDevice"):
-        return replace(record, repeats_rows=True, mean_rounding=means)
-    means = means._replace(by_precision=True)
-    return replace(record, per_job=1, has_one_job_twin=True, mean_rounding=means)
-
-
-def _estimator_twirls(options: Any) -> bool:
-    """Whether IBM's Estimator twirls.
-
-    It twirls its measurements from resilience level 1 on, and also its gates at level 2.
-    """
-    level = attribute(options, "resilience_level")
-    gates, measure = (attribute(options, "twirling", f"enable_{what}") for what in TWIRLED_PARTS)
-    is_mitigated = any(
-        attribute(options, "resilience", f"{kind}_mitigation") for kind in ("measure", "pec")
-    )
-    return is_mitigated or (measure is None and level != 0) or (gates is None and level == 2)
-
-
-def _twirled(options: Any) -> ShotRounding:
-    """How the sizes that the user has given for twirling round the shots."""
-    names = "shots_per_randomization", "num_randomizations"
-    stated = [attribute(options, "twirling", name) for name in names]
-    sizes = [int(size) for size in stated if isinstance(size, Integral)]
-    return ShotRounding(block=math.prod(sizes), is_fixed=len(sizes) == 2) if sizes else TWIRLED
 
 
 def _machine_of(plugin: Any) -> Machine:

@@ -1,13 +1,26 @@
 """What is known of the device that a derivative runs on."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_epsr._planner.records import Device
+from pennylane_epsr._frameworks.trees import Tapes
+from pennylane_epsr._planner.records import BilledJob, Device
 
 from .pipelines import JoiningPipelines, Pipeline
+
+# Gives the jobs that a device would send for tapes which have passed its transforms.
+ListJobs = Callable[[Tapes], Sequence[BilledJob]]
+
+
+class JobSource(NamedTuple):
+    """The transforms of a device that lists its own jobs, and the method that lists them."""
+
+    pipeline: Pipeline
+    list_jobs: ListJobs
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,7 @@ class Target:
         transforms: gives the tapes that the device's transforms make of some tapes. It is None if
             those transforms are known not to multiply the tapes.
         joining: the device's transforms, if they may join other wires than the user's gates do.
+        jobs: the way from tapes to jobs, if the device lists its own jobs.
         postselects: whether the device can be left to postselect.
         cuts_stacks: whether the device takes a stack apart, as it does under tree traversal. A
             stack then gains nothing, and PennyLane leaves some gates with the stack's size.
@@ -29,6 +43,7 @@ class Target:
     device: Device = field(default_factory=Device)
     transforms: Pipeline | None = None
     joining: JoiningPipelines | None = None
+    jobs: JobSource | None = None
     postselects: bool = True
     cuts_stacks: bool = False
     seed: int | np.random.Generator | None = None

@@ -11,9 +11,15 @@ from typing import Any
 import pennylane as qml
 
 from .attributes import attribute, is_a, shallow_copy
+from .errors import add_to_message
 
 # The plugin keeps its latest circuit and task here, for the user to look at.
 LATEST = ("_circuit", "_task")
+
+WHAT_IS_RETRIED = (
+    "Only a failed task under `parallel=True` is submitted again, up to `max_retries` times. A "
+    "program set never is."
+)
 
 
 class WatchedBatch:
@@ -74,8 +80,12 @@ def guarded(device: Any) -> Iterator[Any]:
         yield shallow_copy(device, _device=twin) if is_legacy else twin
     except (AttributeError, RuntimeError, TypeError) as error:
         if causes := _causes(watched.latest_tasks):
-            rule = "Only a failed task of a batch is submitted again, up to `max_retries` times."
-            raise RuntimeError(" ".join([*causes, rule])) from error
+            raise RuntimeError(" ".join([*causes, WHAT_IS_RETRIED])) from error
+        raise
+    except KeyboardInterrupt as interrupt:
+        if ids := ", ".join(task.id for task in watched.latest_tasks):
+            advice = "Cancel any that are still queued, or they are billed when they run."
+            add_to_message(interrupt, f"This call has created Braket's tasks {ids}. {advice}")
         raise
     finally:
         vars(plugin).update({name: vars(twin)[name] for name in LATEST if name in vars(twin)})

@@ -2,6 +2,7 @@
 
 PennyLane loads `entry`, the only file here that works without pennylane-qiskit. `ibm_device` is the
 device. `splitting` cuts tapes into executions, `structures` takes the angles out of each, and
-`placement` transpiles each structure once. `pubs` turns the executions into rows of angles, and
-`submitting` sends those and waits for the results.
+`placement` transpiles each structure once. `rows` gives each execution its rows, and `pubs` sorts
+those into jobs. `submitting` sends a job and waits for it. The `account` keeps the jobs that nobody
+has read, and counts the seconds of all jobs.
 """

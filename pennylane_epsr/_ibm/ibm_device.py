@@ -1,10 +1,9 @@
 """The device `epsr.ibm`. This module needs pennylane-qiskit."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import pennylane as qml
 from pennylane.devices import ExecutionConfig, preprocess
@@ -12,53 +11,70 @@ from pennylane.measurements import SampleMeasurement
 from pennylane.tape import QuantumScript
 from pennylane_qiskit.qiskit_device import analytic_warning
 from pennylane_qiskit.remote import RemoteDevice
+from qiskit_ibm_runtime import IBMBackend
 
+from pennylane_epsr._devices.errors import add_to_message
+from pennylane_epsr._devices.mark import is_derivative, mark_of
 from pennylane_epsr._devices.providers import read
 from pennylane_epsr._frameworks.trees import Result, Tapes
 from pennylane_epsr._frameworks.values import Tensor
-from pennylane_epsr._tapes.batches import MOST_SAMPLER_SHOTS, rows_of_job
+from pennylane_epsr._gates.reading.hashing import origin_of
+from pennylane_epsr._planner.records import BilledJob
+from pennylane_epsr._rules.checks import number
 
+from .account import Account, Ticket
 from .placement import Transpiler
 from .pubs import (
-    Pub,
+    Job,
     TapeRun,
     as_qiskit_pub,
     jobs_of,
     precision_for,
+    require_room_for_results,
     result_of,
     rows_of_result,
     words_of,
 )
-from .splitting import seal_labels, split_primitives, split_shot_vector, unseal_labels
-from .structures import structure_of
-from .submitting import naming_on_error, primitive_for, result_of_job
-
-
-class Job(NamedTuple):
-    """One job that is ready to be sent.
-
-    Attributes:
-        shots: the shots that each row asks for.
-        billed: the shots that IBM runs for each row.
-    """
-
-    primitive: Any
-    pubs: list[Pub]
-    shots: int
-    billed: int
+from .rows import Asked, rows_of
+from .splitting import (
+    forget_groups,
+    is_estimated,
+    mark_origin,
+    seal_labels,
+    split_primitives,
+    split_shot_vector,
+    unseal_labels,
+)
+from .structures import Structure, structure_of
+from .submitting import may_have_arrived, primitive_for, result_of_job
 
 
 class OneJobDevice(RemoteDevice):
     """`qiskit.remote`, with one job for each call and one transpilation for each structure.
 
-    It takes the same arguments as `qiskit.remote`.
+    It takes the same arguments as `qiskit.remote`, and `max_usage`: the most seconds that all its
+    jobs together may take.
     """
 
     name = short_name = "epsr.ibm"
 
-    def __init__(self, wires: Any, backend: Any, shots: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        wires: Any,
+        backend: Any,
+        shots: Any = None,
+        max_usage: float | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(wires, backend, shots=shots, **kwargs)
         self._transpiler = Transpiler(self.compile_backend, self._transpile_args, len(self.wires))
+        cap = None if max_usage is None else number("max_usage", max_usage, allow_zero=True)
+        self._account = Account(backend.service if isinstance(backend, IBMBackend) else None, cap)
+
+    @property
+    def usage(self) -> float:
+        """The seconds of all jobs so far: IBM's figure where it is final, and else an estimate."""
+        return self._account.usage()
 
     def preprocess(self, execution_config: ExecutionConfig | None = None) -> tuple[Any, Any]:
         """The transforms that make each tape one execution of gates that Qiskit knows."""
@@ -66,6 +82,7 @@ class OneJobDevice(RemoteDevice):
         program = qml.CompilePipeline()
         program.add_transform(analytic_warning)
         program.add_transform(preprocess.validate_device_wires, self.wires, name=self.name)
+        program.add_transform(mark_origin)
         program.add_transform(seal_labels)
         program.add_transform(
             preprocess.decompose,
@@ -86,70 +103,154 @@ class OneJobDevice(RemoteDevice):
         program.add_transform(qml.transforms.broadcast_expand)
         program.add_transform(split_shot_vector)
         program.add_transform(split_primitives)
+        program.add_transform(forget_groups)
         program.add_transform(qml.transforms.split_non_commuting, grouping_strategy="qwc")
         program.add_transform(unseal_labels, self.wires)
         return program, config
 
+    def billed_jobs(self, tapes: Tapes) -> list[BilledJob]:
+        """The jobs that `execute` would send for tapes that have passed `preprocess`."""
+        return [job.bill() for job in self._jobs(self._runs(tapes))]
+
     def execute(self, circuits: QuantumScript | Tapes, execution_config: Any = None) -> Result:
-        """Run tapes that have passed `preprocess`. All jobs are queued before any is waited for."""
+        """Run tapes that have passed `preprocess`. All jobs are queued before any is waited for.
+
+        After an error, the jobs are kept for a later call that asks for the same rows.
+        """
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits])[0]
-        runs = list(map(self._run_of, circuits))
-        jobs, submitted = list(self._jobs(runs)), list[Any]()
-        rows: dict[int, list[Tensor]] = defaultdict(list)
-        with naming_on_error(submitted):
-            for job in jobs:
-                submitted.append(self._submitted(job, runs))
-            self._track(len(runs), jobs)
-            for job, sent in zip(jobs, submitted, strict=True):
-                for pub, result in zip(job.pubs, result_of_job(sent), strict=True):
-                    for owner, row in zip(pub.owners, rows_of_result(pub, result), strict=True):
-                        rows[owner].append(row)
-        return tuple(
-            result_of(run, rows[place], self.wires, self._shots_of(run.tape))
-            for place, run in enumerate(runs)
-        )
+        runs = self._runs(circuits)
+        jobs = self._jobs(runs)
+        tickets: dict[int, Ticket] = {}
+        try:
+            self._send(jobs, runs, tickets)
+            return self._results(jobs, runs, [tickets[place] for place in range(len(jobs))])
+        except BaseException as error:
+            self._keep(list(tickets.values()), error)
+            raise
 
-    def _run_of(self, tape: QuantumScript) -> TapeRun:
+    def _runs(self, tapes: Tapes) -> list[TapeRun]:
+        """Tapes that hold the very same gates share one structure."""
+        require_room_for_results(tapes, len(self.wires))
         numbers = {wire: number for number, wire in enumerate(self.wires)}
-        structure, angles = structure_of(tape, numbers)
-        return TapeRun(
-            tape, structure, angles, () if structure.measured else words_of(tape, numbers)
-        )
+        known: dict[Hashable, tuple[Structure, list[float]]] = {}
+        runs = []
+        for tape in tapes:
+            are_means = all(map(is_estimated, tape.measurements))
+            key = tuple(map(id, tape.operations if are_means else tape.circuit)), are_means
+            if key not in known:
+                known[key] = structure_of(tape, numbers)
+            runs.append(TapeRun(tape, *known[key], words_of(tape, numbers) if are_means else ()))
+        return runs
 
     def _shots_of(self, tape: QuantumScript) -> int:
         return int(tape.shots.total_shots or self._kwargs["default_shots"])
 
-    def _jobs(self, runs: Sequence[TapeRun]) -> Iterator[Job]:
-        """The Estimator's jobs, and then the Sampler's."""
+    def _jobs(self, runs: Sequence[TapeRun]) -> list[Job]:
+        """The one list of jobs, with the Estimator's before the Sampler's."""
         if not runs:
-            return
-        templates = self._transpiler.templates(dict.fromkeys(run.structure for run in runs))
-        record, mode = read(self), self.session or self.backend
-        for is_estimator in (True, False):
-            places = [place for place, run in enumerate(runs) if bool(run.words) == is_estimator]
-            if not places:
-                continue
-            rounding = record.mean_rounding if is_estimator else record.sample_rounding
-            shots, counts = rows_of_job([self._shots_of(runs[k].tape) for k in places], rounding)
-            count_of, billed = dict(zip(places, counts, strict=True)), rounding.billed(shots)
-            repeats = [count_of.get(place, 0) for place in range(len(runs))]
-            most_rows = math.inf if is_estimator else MOST_SAMPLER_SHOTS // billed
-            primitive = primitive_for(is_estimator, mode, self._kwargs)
-            for pubs in jobs_of(runs, repeats, templates, most_rows, rounding.blocks(shots)):
-                yield Job(primitive, pubs, shots, billed)
+            return []
+        structures = {id(run.structure): run.structure for run in runs}
+        origins = frozenset(origin_of(run.tape) for run in runs)
+        is_gradient = any(is_derivative(run.tape.shots) for run in runs)
+        transpiled = self._transpiler.templates(
+            dict.fromkeys(structures.values()), origins, is_gradient
+        )
+        by_id = {key: transpiled[structure] for key, structure in structures.items()}
+        templates, record = [by_id[id(run.structure)] for run in runs], read(self)
+        jobs: list[Job] = []
+        for is_sampled in (False, True):
+            asked = {
+                place: Asked(self._shots_of(run.tape), mark_of(run.tape.shots))
+                for place, run in enumerate(runs)
+                if bool(run.words) != is_sampled
+            }
+            rounding = record.sample_rounding if is_sampled else record.mean_rounding
+            for rows in rows_of(asked, rounding, record.extrapolates_rows and not is_sampled):
+                jobs += jobs_of(runs, templates, rows, record)
+        return jobs
 
-    def _submitted(self, job: Job, runs: Sequence[TapeRun]) -> Any:
+    def _send(
+        self, jobs: Sequence[Job], runs: Sequence[TapeRun], tickets: dict[int, Ticket]
+    ) -> None:
+        """Give each job a ticket, by its place: that of an unread job, or else of a new one."""
+        account, keys = self._account, [job.key(runs) for job in jobs]
+        with account.lock:
+            for place, key in enumerate(keys):
+                if (ticket := account.claim(key)) is not None:
+                    tickets[place] = ticket
+            new = [place for place in range(len(jobs)) if place not in tickets]
+            account.require_room(sum(jobs[place].seconds for place in new))
+            counted: set[int] = set()
+            for place in new:
+                ticket = Ticket(keys[place], jobs[place].seconds)
+                try:
+                    ticket.job = self._submitted(jobs[place], runs, ticket.tag)
+                except BaseException as error:
+                    if account.service is not None and may_have_arrived(error):
+                        tickets[place] = account.opened(ticket)
+                    raise
+                tickets[place] = account.opened(ticket)
+                self._track(jobs[place].bill(), ticket, counted)
+
+    def _submitted(self, job: Job, runs: Sequence[TapeRun], tag: str) -> Any:
+        primitive = primitive_for(job.is_sampled, self.session or self.backend, self._kwargs, tag)
         pubs = [as_qiskit_pub(pub, runs, len(self.wires)) for pub in job.pubs]
-        if job.pubs[0].words:
-            return job.primitive.run(pubs, precision=precision_for(job.shots))
-        return job.primitive.run(pubs, shots=job.shots)
+        if job.is_sampled:
+            return primitive.run(pubs, shots=job.shots)
+        return primitive.run(pubs, precision=precision_for(job.shots))
 
-    def _track(self, executions: int, jobs: Sequence[Job]) -> None:
+    def _track(self, job: BilledJob, ticket: Ticket, counted: set[int]) -> None:
+        """Count a job at once. `counted` holds the tapes that the call's earlier jobs have had."""
         if self.tracker.active:
-            shots = sum(job.billed * len(pub.owners) for job in jobs for pub in job.pubs)
-            self.tracker.update(batches=1, jobs=len(jobs), executions=executions, shots=shots)
+            self.tracker.update(
+                **({} if counted else {"batches": 1}),
+                jobs=1,
+                job_ids=ticket.job.job_id(),
+                executions=len(job.shots.keys() - counted),
+                shots=sum(job.shots.values()),
+            )
             self.tracker.record()
+        counted.update(job.shots)
+
+    def _results(
+        self, jobs: Sequence[Job], runs: Sequence[TapeRun], tickets: Sequence[Ticket]
+    ) -> tuple[Result, ...]:
+        rows: dict[int, list[Tensor]] = defaultdict(list)
+        for job, ticket in zip(jobs, tickets, strict=True):
+            if ticket.result is None:
+                ticket.result = result_of_job(ticket.job)
+            for pub, result in zip(job.pubs, ticket.result, strict=True):
+                for owner, row in zip(pub.owners, rows_of_result(pub, result), strict=True):
+                    rows[owner].append(row)
+        results = tuple(
+            result_of(run, rows[place], self.wires, self._shots_of(run.tape))
+            for place, run in enumerate(runs)
+        )
+        for ticket in tickets:
+            ticket.result = None  # the account may hold the ticket until IBM states its usage
+        return results
+
+    def _keep(self, tickets: Sequence[Ticket], error: BaseException) -> None:
+        """Keep the jobs that can still give results, and name them in the error."""
+        self._account.keep(tickets)
+        is_interrupt = not isinstance(error, Exception)  # then nothing more is asked of IBM
+        failed = [] if is_interrupt else [ticket for ticket in tickets if ticket.has_failed]
+        self._account.forget(failed)
+        kept = [ticket.job for ticket in tickets if ticket.job is not None and ticket not in failed]
+        if kept:
+            add_to_message(
+                error,
+                f"This call has the jobs {', '.join(job.job_id() for job in kept)}, which are "
+                "billed unless you cancel them. This device keeps them, and a call that asks for "
+                "the same circuits gets their results without paying twice.",
+            )
+        for tag in (ticket.tag for ticket in tickets if ticket.job is None):
+            add_to_message(
+                error,
+                f"IBM may have got one more job, which has the tag {tag}. This device looks for "
+                "that job before it sends the same circuits again.",
+            )
 
 
 def _is_sampled(mp: Any) -> bool:

@@ -4,7 +4,7 @@ The two sides of a difference must meet the same noise, or that noise enters the
 """
 
 from collections import Counter, deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +12,10 @@ import rustworkx
 from cachetools import LRUCache
 from qiskit import transpile
 from qiskit.circuit import QuantumCircuit
+from qiskit.exceptions import QiskitError
 from qiskit.transpiler import Target
+
+from pennylane_epsr._planner.records import USUAL_LENGTH
 
 from .structures import Edge, Structure, qiskit_circuit
 
@@ -32,24 +35,27 @@ class Template(NamedTuple):
     Attributes:
         columns: the place among the structure's angles of each of the circuit's parameters.
         load: the control system's instructions for the busiest qubit, in one run of the circuit.
+        length: the seconds of that run, with the reset before it and the readout after it.
     """
 
     circuit: QuantumCircuit
     columns: list[int]
     load: int
+    length: float
+    two_qubit_gates: int
 
 
-@dataclass
+@dataclass(eq=False)
 class Placement:
     """Where the wires lie on the backend.
 
     Attributes:
-        edges: the pairs of wires that it was chosen for.
+        origins: the user's circuits that it was chosen for.
         layout: the physical qubit of each wire at the start, or None if all qubits are alike.
         qubits: those qubits, and any others that routing passes through.
     """
 
-    edges: frozenset[Edge]
+    origins: frozenset[Hashable]
     layout: list[int] | None
     qubits: frozenset[int]
     templates: LRUCache[Structure, Template] = field(
@@ -59,44 +65,62 @@ class Placement:
 
 @dataclass
 class Transpiler:
-    """The user's transpiler settings for one backend, and what it has transpiled so far."""
+    """The user's transpiler settings for one backend, and what it has transpiled so far.
+
+    Attributes:
+        calibration: a key for the backend's target at the time of those placements.
+    """
 
     backend: Any
     settings: Mapping[str, Any]
     width: int
     placements: deque[Placement] = field(default_factory=lambda: deque(maxlen=KEPT_PLACEMENTS))
+    calibration: Hashable = None
 
-    def templates(self, structures: Collection[Structure]) -> dict[Structure, Template]:
-        """The template of each structure of one call."""
-        placement, templates = self._placement(structures), {}
+    def templates(
+        self, structures: Collection[Structure], origins: frozenset[Hashable], is_derivative: bool
+    ) -> dict[Structure, Template]:
+        """The template of each structure of one call, whose tapes come from these circuits."""
+        target = self.backend.target
+        if (calibration := _calibration_of(target)) != self.calibration:
+            self.placements.clear()
+            self.calibration = calibration
+        placement, templates = self._placement(structures, origins, is_derivative), {}
         for structure in structures:
             if structure not in placement.templates:
                 circuit = self._transpiled(qiskit_circuit(structure, self.width), placement)
-                placement.templates[structure] = _template(circuit)
+                placement.templates[structure] = _template(circuit, target)
             templates[structure] = placement.templates[structure]
         return templates
 
-    def _placement(self, structures: Collection[Structure]) -> Placement:
-        """The placement for one call. A gradient keeps the qubits of its forward pass.
+    def _placement(
+        self, structures: Collection[Structure], origins: frozenset[Hashable], is_derivative: bool
+    ) -> Placement:
+        """The placement for one call. Only one that was chosen for the same circuits is reused.
 
-        That holds even if the gradient's circuits have more gates.
+        So a gradient keeps the qubits of its forward pass, even if its circuits have more gates.
         """
         edges = frozenset(edge for structure in structures for edge in structure.edges)
-        for placement in self.placements:
-            is_extension = bool(placement.edges) and placement.edges <= edges
-            if edges <= placement.edges or (is_extension and self._connects(placement, edges)):
+        for placement in reversed(self.placements):
+            # A gradient may need only some of the circuits of its forward pass.
+            is_same = origins == placement.origins or (
+                is_derivative and origins < placement.origins
+            )
+            if is_same and self._connects(placement, edges):
+                self.placements.remove(placement)
+                self.placements.append(placement)
                 return placement
         largest = max(structures, key=lambda structure: len(structure.edges))
         circuit = qiskit_circuit(largest, self.width)
         transpiled = self._transpiled(circuit, None)
-        placement = _placement_of(transpiled, edges)
+        placement = _placement_of(transpiled, origins)
         if self._connects(placement, edges):
-            placement.templates[largest] = _template(transpiled)
+            placement.templates[largest] = _template(transpiled, self.backend.target)
         else:  # the other structures join wires that the largest leaves apart
             for edge in sorted(edges):
                 circuit.barrier()
                 circuit.cz(*edge)
-            placement = _placement_of(self._transpiled(circuit, None), edges)
+            placement = _placement_of(self._transpiled(circuit, None), origins)
         self.placements.append(placement)
         return placement
 
@@ -148,20 +172,47 @@ def _restricted(target: Target, qubits: frozenset[int]) -> Target:
     return restricted
 
 
-def _placement_of(circuit: QuantumCircuit, edges: frozenset[Edge]) -> Placement:
+def _placement_of(circuit: QuantumCircuit, origins: frozenset[Hashable]) -> Placement:
     if circuit.layout is None:
-        return Placement(edges, None, frozenset(range(circuit.num_qubits)))
+        return Placement(origins, None, frozenset(range(circuit.num_qubits)))
     layout = circuit.layout.initial_index_layout(filter_ancillas=True)
     joined = (qubit for qubits in _gate_qubits(circuit) if len(qubits) > 1 for qubit in qubits)
-    return Placement(edges, layout, frozenset([*layout, *joined]))
+    return Placement(origins, layout, frozenset([*layout, *joined]))
 
 
-def _template(circuit: QuantumCircuit) -> Template:
-    loads = Counter[int]()
-    for qubits in _gate_qubits(circuit):
+def _calibration_of(target: Target) -> Hashable:
+    """A key that changes with the gates that a target has, and with their errors and durations."""
+    return frozenset(
+        (name, qubits, getattr(properties, "error", None), getattr(properties, "duration", None))
+        for name, by_qubits in target.items()
+        for qubits, properties in by_qubits.items()
+    )
+
+
+def _template(circuit: QuantumCircuit, target: Target) -> Template:
+    loads, gates = Counter[int](), _gate_qubits(circuit)
+    for qubits in gates:
         loads.update(dict.fromkeys(qubits, TWO_QUBIT_COST if len(qubits) > 1 else ONE_QUBIT_COST))
     load = max(loads.values(), default=0) + READOUT_COST + START_COST
-    return Template(circuit, [parameter.index for parameter in circuit.parameters], load)
+    columns = [parameter.index for parameter in circuit.parameters]
+    pairs = sum(len(qubits) > 1 for qubits in gates)
+    return Template(circuit, columns, load, _length(circuit, target), pairs)
+
+
+def _length(circuit: QuantumCircuit, target: Target) -> float:
+    """The seconds of one shot. A backend that states no durations gets IBM's rule of thumb."""
+    try:
+        gates = circuit.estimate_duration(target)
+    except QiskitError:
+        return USUAL_LENGTH
+    # The Estimator's circuits do not hold their readout yet.
+    steps = ("reset",) if circuit.clbits else ("reset", "measure")
+    durations = (
+        [getattr(each, "duration", None) or 0.0 for each in target[name].values()]
+        for name in steps
+        if name in target
+    )
+    return float(gates + sum(map(max, durations)))
 
 
 def _gate_qubits(circuit: QuantumCircuit) -> Sequence[list[int]]:

@@ -7,7 +7,9 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._devices.mark import MarkedShots, mark_of
 from pennylane_epsr._frameworks.trees import Batch, Result, squeezed, unsqueezed
+from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._planner import Wire
 from pennylane_epsr._tapes.labels import sealed, unsealed
 
@@ -15,6 +17,29 @@ from pennylane_epsr._tapes.labels import sealed, unsealed
 def is_estimated(mp: MeasurementProcess) -> bool:
     """Whether the Estimator takes this measurement. The Sampler takes all others."""
     return isinstance(mp, (ExpectationMP, VarianceMP)) and bool(getattr(mp.obs, "pauli_rep", None))
+
+
+@qml.transform
+def mark_origin(tape: QuantumScript) -> Batch:
+    """Note which circuit a tape comes from, before any decomposition hides that."""
+    shots = MarkedShots(tape.shots, mark_of(tape.shots)._replace(origin=origin_of(tape)))
+    return [QuantumScript(tape.operations, tape.measurements, shots)], itemgetter(0)
+
+
+@qml.transform
+def forget_groups(tape: QuantumScript) -> Batch:
+    """Drop a user's groups of terms that need several bases, because IBM groups wire by wire."""
+
+    def regrouped(mp: MeasurementProcess) -> MeasurementProcess:
+        if not (isinstance(mp, ExpectationMP) and getattr(mp.obs, "grouping_indices", None)):
+            return mp
+        factors, terms = mp.obs.terms()
+        groups = ([terms[index] for index in group] for group in mp.obs.grouping_indices)
+        is_kept = all(map(qml.pauli.are_pauli_words_qwc, groups))
+        return mp if is_kept else qml.expval(qml.Hamiltonian(factors, terms))
+
+    measurements = list(map(regrouped, tape.measurements))
+    return [QuantumScript(tape.operations, measurements, tape.shots)], itemgetter(0)
 
 
 @qml.transform
@@ -33,7 +58,8 @@ def split_shot_vector(tape: QuantumScript) -> Batch:
     """A tape for each entry of a shot vector."""
     if not tape.shots.has_partitioned_shots:
         return [tape], itemgetter(0)
-    return [QuantumScript(tape.operations, tape.measurements, n) for n in tape.shots], tuple
+    portions = (MarkedShots(count, mark_of(tape.shots)) for count in tape.shots)
+    return [QuantumScript(tape.operations, tape.measurements, each) for each in portions], tuple
 
 
 @qml.transform

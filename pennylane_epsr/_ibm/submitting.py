@@ -1,44 +1,60 @@
-"""Sending jobs to IBM's primitives, and waiting for them. No job is ever sent twice."""
+"""Sending jobs to IBM's primitives, and waiting for their results."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime import EstimatorOptions, EstimatorV2, SamplerOptions, SamplerV2
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+
+# After a passing error of the connection, the wait goes on after each of these pauses in seconds.
+PAUSES = (1, 2, 4, 8, 16)
+
+# The runtime gives this status to an error without a response, and to a maintenance outage.
+NO_RESPONSE = -1
+TOO_MANY_REQUESTS = 429
 
 
-def primitive_for(is_estimator: bool, mode: Any, options: Mapping[str, Any]) -> Any:
-    """The Estimator or the Sampler, without the options that only the other one takes."""
-    kinds = (
-        (EstimatorOptions, SamplerOptions) if is_estimator else (SamplerOptions, EstimatorOptions)
-    )
+def primitive_for(is_sampled: bool, mode: Any, options: Mapping[str, Any], tag: str) -> Any:
+    """The Sampler or the Estimator, with this tag beside the user's tags.
+
+    It gets none of the options that only the other primitive takes.
+    """
+    kinds = (SamplerOptions, EstimatorOptions) if is_sampled else (EstimatorOptions, SamplerOptions)
     taken, of_other = ({option.name for option in fields(kind)} for kind in kinds)
-    primitive = (EstimatorV2 if is_estimator else SamplerV2)(mode=mode)
+    primitive = (SamplerV2 if is_sampled else EstimatorV2)(mode=mode)
     primitive.options.update(**{k: v for k, v in options.items() if k not in of_other - taken})
+    environment = primitive.options.environment
+    environment.job_tags = [*(environment.job_tags or ()), tag]
     return primitive
+
+
+def may_have_arrived(error: BaseException) -> bool:
+    """Whether a submission that ended in this error may have made a job all the same."""
+    return not isinstance(error, (TypeError, ValueError))  # the runtime's checks of its arguments
 
 
 def result_of_job(job: Any) -> Any:
     """The results of a job's PUBs, or the SDK's own kind of error with the job's id in it."""
-    try:
-        return job.result()
-    except Exception as error:
-        kind = type(error) if isinstance(error, QiskitError) else RuntimeError
-        cause = getattr(error, "message", None) or repr(error)
-        raise kind(
-            f"IBM's job {job.job_id()} gave no result, and nothing was submitted again. {cause}"
-        ) from error
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return job.result()
+        except Exception as error:
+            if _is_passing(error) and (pause := next(pauses, None)) is not None:
+                time.sleep(pause)
+                continue
+            kind = type(error) if isinstance(error, QiskitError) else RuntimeError
+            cause = getattr(error, "message", None) or repr(error)
+            raise kind(
+                f"IBM's job {job.job_id()} gave no result, and nothing was submitted again. {cause}"
+            ) from error
 
 
-@contextmanager
-def naming_on_error(jobs: Sequence[Any]) -> Iterator[None]:
-    """Any error or interrupt in this block names the jobs, which may still run and be billed."""
-    try:
-        yield
-    except BaseException as error:
-        if jobs:
-            ids = ", ".join(job.job_id() for job in jobs)
-            error.add_note(f"This call submitted the jobs {ids}. Cancel any that are still queued.")
-        raise
+def _is_passing(error: Exception) -> bool:
+    """Whether an error is one of the connection or the server, and says nothing about the job."""
+    if isinstance(error, RequestsApiError):
+        return error.status_code in (NO_RESPONSE, TOO_MANY_REQUESTS) or error.status_code >= 500
+    return isinstance(error, OSError)

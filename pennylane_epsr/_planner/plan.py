@@ -65,6 +65,11 @@ class Plan:
         schedule = self._stages.schedule
         return not schedule.executions or all(each.is_matched for each in schedule.allocations)
 
+    @property
+    def row(self) -> int | None:
+        """The shots of one row, if the device repeats rows and the plan has chosen their size."""
+        return self._stages.schedule.allocations[0].row
+
     def redrawn(self, rng: np.random.Generator) -> "Plan":
         """A plan whose executions are drawn holds one fixed draw. This makes a true one."""
         return Plan(self._stages.redrawn(rng))

@@ -6,14 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from pennylane.measurements import Shots
 
+from pennylane_epsr._devices.errors import add_to_message
 from pennylane_epsr._devices.mark import is_derivative, mark_of
-from pennylane_epsr._planner.records import BilledExecution, Device, ShotRounding
-
-# IBM allows a job of its Sampler this many shots.
-MOST_SAMPLER_SHOTS = 10_000_000
-
-# Shot counts with no common divisor of the first size are rounded up to rows of the second size.
-SMALLEST_ROW, ROUNDED_ROW = 32, 64
+from pennylane_epsr._planner.records import BilledExecution, Device
 
 
 def batches(shots: Sequence[Shots], device: Device) -> list[list[int]]:
@@ -54,56 +49,17 @@ def name_shot_range(error: Exception, shots: Sequence[Shots]) -> None:
         f"{mark_of(changed[0]).users_shots}. If the device does not allow that, give its limits as "
         "the option shot_range=(least, most)."
     )
-    # The error keeps its type. JAX drops notes, so the hint goes into the message where it can.
-    if len(error.args) == 1 and isinstance(error.args[0], str):
-        error.args = (f"{error.args[0]}\n{hint}",)
-    if hint not in str(error):
-        error.add_note(hint)
+    add_to_message(error, hint)
 
 
 def count_jobs(executions: Sequence[BilledExecution], device: Device) -> int:
-    """The jobs or tasks that a provider would bill for these executions."""
-    if device.repeats_rows:
-        return sum(_jobs_of_primitive(executions, device, sampled) for sampled in (False, True))
+    """The jobs or tasks that a provider would bill for these executions.
+
+    A device that repeats rows lists its own jobs, and is not counted here.
+    """
     shots_of = {billed: Shots(billed or None) for billed in {entry.shots for entry in executions}}
     calls = batches([shots_of[execution.shots] for execution in executions], device)
     return sum(jobs_in_call(len(call), device) for call in calls)
-
-
-def rows_of_job(counts: Sequence[int], rounding: ShotRounding) -> tuple[int, list[int]]:
-    """The shots of each row of a job, and the number of rows for each of these shot counts."""
-    if len(set(counts)) == 1:
-        return counts[0], [1] * len(counts)
-    counts = list(map(rounding.billed, counts))
-    size = math.gcd(*counts)
-    if size < min(SMALLEST_ROW, *counts) or rounding.billed(size) != size:
-        size = rounding.billed(ROUNDED_ROW)
-    return size, [math.ceil(count / size) for count in counts]
-
-
-def in_rows(executions: Sequence[BilledExecution], device: Device) -> list[BilledExecution]:
-    """The executions of one call, with their shots rounded up if the device runs whole rows."""
-    billed = list(executions)
-    for is_sampled in (False, True) if device.repeats_rows else ():
-        places = [
-            k for k, entry in enumerate(billed) if entry.shots and entry.is_sampled == is_sampled
-        ]
-        rounding = device.sample_rounding if is_sampled else device.mean_rounding
-        if places:
-            size, rows = rows_of_job([sum(billed[place].shots) for place in places], rounding)
-            for place, count in zip(places, rows, strict=True):
-                billed[place] = BilledExecution((size * count,), is_sampled)
-    return billed
-
-
-def _jobs_of_primitive(
-    executions: Sequence[BilledExecution], device: Device, is_sampled: bool
-) -> int:
-    counts = [sum(entry.shots) or 1 for entry in executions if entry.is_sampled == is_sampled]
-    if not (counts and is_sampled):
-        return int(bool(counts))
-    size, rows = rows_of_job(counts, device.sample_rounding)
-    return math.ceil(sum(rows) / max(MOST_SAMPLER_SHOTS // size, 1))
 
 
 def jobs_in_call(size: int, device: Device) -> int:

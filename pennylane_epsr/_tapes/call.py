@@ -43,6 +43,7 @@ class Call:
         has_cache: whether PennyLane's cache merges equal circuits.
         pieces: the number of tapes that the user's tape was split into. One budget serves them all.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
+        row: the shots of one row on IBM, once the tapes of the call have agreed on them.
     """
 
     order: int
@@ -58,6 +59,7 @@ class Call:
     has_cache: bool = False
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
+    row: int | None = None
 
     @classmethod
     def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Call":

@@ -28,7 +28,7 @@ from pennylane_epsr._tapes.forward import coefficient_noises
 
 from .derivatives import Arrange, blank_batch, shifted_batch
 from .hooks import is_called_from
-from .meter import Meter, Submission
+from .meter import Meter, Request, sketched
 from .planning import CallPlan
 from .result_cache import Cache
 
@@ -82,7 +82,7 @@ class DryRun:
         self.forward_passes.append(ForwardPass(call, prepared, noises, sent, variables))
 
     def batches(self, planned: CallPlan, arranges: Sequence[Arrange]) -> list[Batch]:
-        """Note some plans. If they say what the device would bill, count them and build no tape."""
+        """Note some plans. If they say what the device would bill, count them and run no tape."""
         if not (plans := planned.plans):
             return []
         # The report plans these tapes again, at a time when no framework follows them.
@@ -90,8 +90,15 @@ class DryRun:
         self.plans.append(replace(planned, tapes=tapes))
         if not planned.is_billed_as_planned:
             return list(map(shifted_batch, plans, arranges))
-        executions = [execution for plan in plans for execution in plan.executions]
-        self.meter.count(Submission(planned.call.target.device, (), executions))
+        device, jobs = planned.call.target.device, planned.call.target.jobs
+        if jobs is None:
+            executions = [execution for plan in plans for execution in plan.executions]
+            self.meter.count(Request(device, None, planned=executions))
+        else:
+            built = [tape for plan in plans for tape in plan.built().tapes]
+            self.meter.count(
+                Request(device, jobs.list_jobs, shifted=sketched(built, jobs.pipeline))
+            )
         return list(map(blank_batch, plans, arranges))
 
     def stand_in_for(self, cache: Cache) -> Cache:

@@ -7,34 +7,69 @@ from threading import get_ident
 from typing import NamedTuple
 
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._devices.target import Target
+from pennylane_epsr._devices.pipelines import Pipeline
+from pennylane_epsr._devices.target import ListJobs, Target
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._gates.copying.batching import samples_in
 from pennylane_epsr._gates.copying.rebinding import untraced
+from pennylane_epsr._gates.reading.hashing import placement_key
 from pennylane_epsr._gates.reading.observables import TermCatalogue
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
 from pennylane_epsr._planner.records import BilledExecution, Device
-from pennylane_epsr._tapes.batches import count_jobs, in_rows
+from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.labels import sealed
 
 
-class Submission(NamedTuple):
-    """The executions that go to a device at one time, by their role."""
+class Request(NamedTuple):
+    """What goes to a device at one time.
+
+    Attributes:
+        list_jobs: the device's own way from tapes to jobs, if it has one.
+        forward: the tapes of a forward pass, after the device's transforms.
+        shifted: the same for a derivative.
+        planned: the executions of a derivative whose tapes were not built.
+    """
 
     device: Device
-    forward: Sequence[BilledExecution]
-    derivative: Sequence[BilledExecution]
+    list_jobs: ListJobs | None
+    forward: Tapes = ()
+    shifted: Tapes = ()
+    planned: Sequence[BilledExecution] = ()
 
-    @property
-    def derivative_jobs(self) -> int:
-        return count_jobs(self.derivative, self.device)
 
-    @property
-    def forward_jobs(self) -> int:
-        """The jobs that the forward pass adds. Under JAX it can share those of the derivative."""
-        return count_jobs([*self.forward, *self.derivative], self.device) - self.derivative_jobs
+class Charge(NamedTuple):
+    """Some executions, the number of their jobs, and their seconds on a device that bills those."""
+
+    executions: Sequence[BilledExecution]
+    jobs: int
+    usage: float | None
+
+
+class Submission(NamedTuple):
+    """What a request costs. Under JAX, the forward pass can share the derivative's jobs."""
+
+    device: Device
+    forward: Charge
+    derivative: Charge
+
+    @classmethod
+    def of(cls, request: Request) -> "Submission":
+        device, list_jobs, forward, shifted, planned = request
+        if list_jobs is None:
+            first = executions_of(forward, device)
+            rest = [*planned, *executions_of(shifted, device)]
+            count = len(first)
+            whole, alone = charge_for([*first, *rest], device), charge_for(rest, device)
+        else:
+            count = len(forward)
+            whole = listed_charge([*forward, *shifted], list_jobs)
+            alone = listed_charge(shifted, list_jobs) if forward else whole
+        usage = None if whole.usage is None else whole.usage - (alone.usage or 0)
+        added = Charge(whole.executions[:count], whole.jobs - alone.jobs, usage)
+        return cls(device, added, alone._replace(executions=whole.executions[count:]))
 
 
 @dataclass
@@ -42,15 +77,13 @@ class Meter:
     """Counts what reaches a device, below its transforms and below the cache."""
 
     submissions: list[Submission] = field(default_factory=list)
-    _held: dict[int, list[Submission]] = field(default_factory=dict)
+    _held: dict[int, list[Request]] = field(default_factory=dict)
 
-    def count(self, submission: Submission) -> None:
-        if (held := self._held.get(get_ident())) is not None:
-            held.append(submission)
-            return
-        device, forward, derivative = submission
-        billed = in_rows([*forward, *derivative], device)
-        self.submissions.append(Submission(device, billed[: len(forward)], billed[len(forward) :]))
+    def count(self, request: Request) -> None:
+        if (held := self._held.get(get_ident())) is None:
+            self.submissions.append(Submission.of(request))
+        else:
+            held.append(request)
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
@@ -64,9 +97,61 @@ class Meter:
         finally:
             del self._held[get_ident()]
         if parts:
-            forward = [shots for part in parts for shots in part.forward]
-            derivative = [shots for part in parts for shots in part.derivative]
-            self.count(Submission(parts[0].device, forward, derivative))
+            self.count(
+                parts[0]._replace(
+                    forward=[tape for part in parts for tape in part.forward],
+                    shifted=[tape for part in parts for tape in part.shifted],
+                    planned=[execution for part in parts for execution in part.planned],
+                )
+            )
+
+
+def charge_for(executions: Sequence[BilledExecution], device: Device) -> Charge:
+    """What some executions cost on a device that does not list its own jobs."""
+    jobs, rates = count_jobs(executions, device), device.usage
+    if rates is None:
+        return Charge(executions, jobs, None)
+    # Such a device on IBM makes a job of each execution.
+    usage = sum(
+        rates.of_job(each.is_sampled) + sum(each.shots) * rates.of_shot(each.is_sampled)
+        for each in executions
+    )
+    return Charge(executions, jobs, usage)
+
+
+def listed_charge(tapes: Tapes, list_jobs: ListJobs) -> Charge:
+    """What some tapes cost, by the device's own list of jobs. Each tape is one execution."""
+    jobs, shots, are_sampled = list_jobs(tapes), [0] * len(tapes), [False] * len(tapes)
+    for job in jobs:
+        for place, count in job.shots.items():
+            shots[place] += count
+            are_sampled[place] = job.is_sampled
+    triples = zip(tapes, shots, are_sampled, strict=True)
+    executions = [BilledExecution((n,) if tape.shots else (), kind) for tape, n, kind in triples]
+    return Charge(executions, len(jobs), sum(job.seconds for job in jobs))
+
+
+def sketched(tapes: Tapes, pipeline: Pipeline) -> list[QuantumScript]:
+    """What a device's own preprocessing makes of some tapes, apart from the values of the angles.
+
+    Shifted tapes share their gates and their measurements. Each of those is transformed only once.
+    """
+    gates: dict[Hashable, Sequence[Operator]] = {}
+    groups: dict[Hashable, Tapes] = {}
+    sent = []
+    for tape in tapes:
+        placed = tuple(map(placement_key, tape.operations))
+        measured = tuple(map(id, tape.measurements))
+        if placed not in gates:
+            gates[placed] = pipeline([untraced_tape(tape)])[0].operations
+        if measured not in groups:
+            groups[measured] = pipeline([QuantumScript([], tape.measurements, 1)])
+        of_sample = [
+            QuantumScript(gates[placed], group.measurements, tape.shots)
+            for group in groups[measured]
+        ]
+        sent += of_sample * samples_in(tape)
+    return sent
 
 
 def executions_of(tapes: Tapes, device: Device) -> list[BilledExecution]:
@@ -86,7 +171,7 @@ def executions_under_transforms(tapes: Tapes, target: Target) -> list[list[Bille
         key = measured, len(tape.operations), tuple(tape.shots), tape.batch_size
         if key not in known:
             assert target.transforms is not None
-            sent = target.transforms([_untraced_tape(tape)])
+            sent = target.transforms([untraced_tape(tape)])
             known[key] = executions_of(sent, target.device)
         return known[key]
 
@@ -111,6 +196,7 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     return executions * samples_in(tape)
 
 
-def _untraced_tape(tape: QuantumScript) -> QuantumScript:
+def untraced_tape(tape: QuantumScript) -> QuantumScript:
+    """The tape with plain numbers in its gates."""
     with qml.QueuingManager.stop_recording():
         return QuantumScript(map(untraced, tape.operations), tape.measurements, tape.shots)

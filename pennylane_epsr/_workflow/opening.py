@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import pennylane as qml
 
 from pennylane_epsr._devices.pipelines import has_unknown_transforms, joining_pipelines, pipeline_of
-from pennylane_epsr._devices.providers import postselects, read, seed_of
-from pennylane_epsr._devices.target import Target
+from pennylane_epsr._devices.providers import job_lister, postselects, read, seed_of
+from pennylane_epsr._devices.target import JobSource, Target
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._tapes.call import Call
 
@@ -51,10 +51,12 @@ def open_call(
     if qml.compiler.active():  # Catalyst gives all tapes of a call the same shots
         record = replace(record.without_shortcuts(), most_counts=1)
     may_multiply = has_unknown_transforms(device) or record.reads_measurements
+    list_jobs = job_lister(device)
     target = Target(
         device=record,
         transforms=pipeline_of(device, method) if may_multiply else None,
         joining=joining_pipelines(device, method, record.is_ideal),
+        jobs=None if list_jobs is None else JobSource(pipeline_of(device, method), list_jobs),
         postselects=settings.has_forward_pass or postselects(device, method, settings.with_shots),
         cuts_stacks=method == "tree-traversal",
         seed=seed_of(device),

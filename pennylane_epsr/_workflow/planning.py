@@ -7,7 +7,7 @@ PennyLane's cache merges more of parameter-shift's circuits than of ours.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from pennylane_epsr._devices.mark import derivative_mark, mark_of
 from pennylane_epsr._frameworks.trees import Tapes, unsqueezed
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, typical
 from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
+from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._planner import (
     CoefficientSizes,
     NoStacks,
@@ -101,6 +102,8 @@ class TapePlan:
         may_join = self.problem.settings.cones == "off" or self.read.max_growth > 1
         joins = None if may_join else self.read.joined.joins
         mark = derivative_mark(self.tape.shots, self.read.is_plain, joins)
+        if target.device.repeats_rows:
+            mark = mark._replace(row=self.plan.row, origin=origin_of(self.tape))
         with qml.QueuingManager.stop_recording():
             try:
                 tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
@@ -156,7 +159,14 @@ class CallPlan:
 
 
 def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
-    """The plans for the tapes of one call, which share its budget."""
+    """The plans for the tapes of one call, which share its budget and the size of its rows."""
+    plans = _plans(tapes, read, call)
+    if len(rows := {plan.plan.row for plan in plans if plan.plan.row is not None}) > 1:
+        plans = _plans(tapes, read, replace(call, row=min(rows)))
+    return CallPlan(call, tapes, read, plans)
+
+
+def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
     options, target = call.options, call.target
     # A QNode from `by_argument` comes prepared, and is never differentiated twice.
     is_merged = call.is_nested and call.has_cache and call.order == 1 and not call.is_prepared
@@ -177,12 +187,10 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
         return plan
 
     if not options.budget:
-        return CallPlan(call, tapes, read, list(map(default_plan, range(len(tapes)))))
+        return list(map(default_plan, range(len(tapes))))
     reads = [read(place, tape, call, False) for place, tape in enumerate(tapes)]
     plans = plans_within(options.budget, reads, call)
-    if target.transforms:
-        return CallPlan(call, tapes, read, _under_transforms(options.budget, plans, call))
-    return CallPlan(call, tapes, read, plans)
+    return _under_transforms(options.budget, plans, call) if target.transforms else plans
 
 
 def in_parameters(_: int, tape: QuantumScript, call: Call, is_plain: bool) -> ReadTape:
@@ -276,7 +284,7 @@ def least_budget(plans: Sequence[TapePlan]) -> int:
 
 def _plan(read: ReadTape, call: Call, budget: int | None, pieces: int = 1) -> Plan:
     tape, device = read.tape, call.target.device
-    options = call.options.on_shots._replace(budget=budget)
+    options = call.options.on_shots._replace(budget=budget, row=call.row)
     if read.circuit.discards_shots:  # an execution with few shots might keep none
         options = options._replace(allocation="uniform", matches=False)
     samples = (read.circuit.batch or 1) * pieces

@@ -18,7 +18,7 @@ from pennylane_epsr._devices.attributes import attribute
 from pennylane_epsr._devices.legacy import probabilities_apart
 from pennylane_epsr._devices.mark import MarkedShots, is_derivative, is_marked, mark_of
 from pennylane_epsr._devices.pipelines import disposable
-from pennylane_epsr._devices.providers import amplitudes_under_transforms, read
+from pennylane_epsr._devices.providers import amplitudes_under_transforms, job_lister, read
 from pennylane_epsr._devices.samplers import numpy_sampler, with_independent_bases
 from pennylane_epsr._devices.tasks import guarded
 from pennylane_epsr._frameworks.guards import derivative_guard
@@ -42,7 +42,7 @@ from .batch_of_one import DeviceShapes
 from .derivatives import BEYOND_MAX_DIFF, Arrange, shifted_batches
 from .dry_run import DryRun
 from .hooks import JVP_HOOK, Passed, require_hooks
-from .meter import Submission, executions_of
+from .meter import Request
 from .planning import CallPlan, in_parameters, plan_call
 from .products import Products, jit_products
 from .result_cache import Cache, Lookup, cache_step, warn_of_reused_shots
@@ -174,11 +174,10 @@ class MeterExecutor:
         # A transform may drop a tape's mark, so the two kinds of tape pass the transforms apart.
         forward = [tape for tape in tapes if not is_derivative(tape.shots)]
         shifted = [tape for tape in tapes if is_derivative(tape.shots)]
-        record = read(self.path.device)
-        of_forward = executions_of(self._unanswered(forward, None), record)
-        of_shifted = executions_of(self._unanswered(shifted, paid), record)
-        self.dry_run.meter.count(Submission(record, of_forward, of_shifted))
-        return blank_results(tapes, self.path.device)
+        sent = self._unanswered(forward, None), self._unanswered(shifted, paid)
+        device = self.path.device
+        self.dry_run.meter.count(Request(read(device), job_lister(device), *sent))
+        return blank_results(tapes, device)
 
     def _unanswered(self, tapes: Tapes, paid: Cache | None) -> Tapes:
         """The tapes that would reach the device. From now on they count as answered."""

@@ -474,7 +474,7 @@ def test_graph_decomposition(framework, device):
 
 @pytest.mark.parametrize("transform", [pe.epsr, pe.epsr_derivative, pe.epsr_hessian])
 def test_a_signature_spells_out_every_option(transform):
-    options = {option.name for option in fields(Options)} - set(HESSIAN_SHIFTS)
+    options = {option.name for option in fields(Options)} - {"matches", *HESSIAN_SHIFTS}
     keywords = inspect.signature(transform).parameters.values()
     named = {p.name for p in keywords if p.kind == p.KEYWORD_ONLY}
     assert named == options | {"argnums", "hybrid"}

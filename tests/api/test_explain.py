@@ -210,6 +210,74 @@ def test_each_sample_of_a_trainable_batch_has_its_own_noise():
     assert report.argument_noise == pytest.approx({"x[0]": 0.1, "x[1]": 0.3})
 
 
+def test_a_row_of_a_trainable_batch_is_not_named_after_its_first_sample():
+    node = qnode(lambda x: rotation(x * np.array([1, 5, 10])), shots=1000)
+    assert [row.parameter for row in pe.explain(node)(np.zeros(3)).rows] == ["RX(0)"]
+
+
+MATRIX = np.diag([10.0, -10])
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        qml.Hermitian(MATRIX, 0),
+        qml.Hermitian(MATRIX + 500 * np.eye(2), 0),
+        qml.Hermitian(MATRIX / 4, 0) @ qml.Hermitian(np.diag([4.0, -4]), 1),
+    ],
+    ids=["matrix", "offset", "product"],
+)
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}, {"budget": 3000}])
+def test_a_matrix_has_the_noise_of_its_pauli_words(matrix, options):
+    def circuit(x, first):
+        qml.RX(x, 0)
+        return qml.expval(first + 3 * qml.X(0))
+
+    node, x = qnode(circuit, shots=1000, **options), tensor("autograd", 0.0)
+    report, of_words = (pe.explain(node)(x, first=first) for first in (matrix, 10 * Z(0)))
+    assert report.total_shots == pytest.approx(of_words.total_shots, abs=2)
+    assert report.noise == pytest.approx(of_words.noise, rel=0.01)
+    spread = np.std([qml.grad(node)(x, first=matrix) for _ in range(200)])
+    assert spread == pytest.approx(report.noise, rel=0.15)
+
+
+def extrapolated(target):
+    folding, extrapolation = qml.noise.fold_global, qml.noise.richardson_extrapolate
+    return qml.noise.mitigate_with_zne(target, [1, 3, 5], folding, extrapolation)
+
+
+@pytest.mark.parametrize(
+    ("on_qnode", "on_device", "is_known"),
+    [
+        (qml.transforms.split_non_commuting, None, False),
+        (qml.transforms.split_to_single_terms, None, False),
+        (extrapolated, None, False),
+        (None, extrapolated, False),
+        (qml.transforms.merge_rotations, qml.transforms.split_non_commuting, True),
+    ],
+)
+def test_no_argument_is_named_if_a_transform_weights_the_results(on_qnode, on_device, is_known):
+    def circuit(x):
+        qml.RX(x, 0)
+        return qml.expval(10 * Z(0) + 10 * qml.X(0))
+
+    device = qml.device("default.qubit")
+    node = qml.QNode(circuit, on_device(device) if on_device else device, shots=1000)
+    report = pe.explain(on_qnode(node) if on_qnode else node)(0.0)
+    assert report.argument_noise == ({"x": pytest.approx(np.sqrt(0.05))} if is_known else None)
+    assert report.rows[0].parameter == ("x: RX(0)" if is_known else "RX(0)")
+    assert ("or a transform" in " ".join(str(report).split())) != is_known
+
+
+def test_the_report_says_that_match_follows_a_rule_which_gives_a_wrong_number():
+    def circuit(x):
+        qml.CRY(x, [0, 1])
+        return qml.var(Z(0) + Z(1))
+
+    printed = str(pe.explain(qnode(circuit, shots=1000, budget="match"))(0.3))
+    assert printed.startswith("No comparison") and 'budget="match"' in printed
+
+
 def test_a_model_does_not_name_an_argument_for_the_noise_of_a_gate():
     node = qnode(lambda x: rotation(10 * x), shots=1000)
     report = pe.explain(lambda x: 5 * node(x))(0.3)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from pennylane_epsr._devices.providers import has_many_jobs
 from pennylane_epsr._tapes.options import CONES
 from pennylane_epsr._workflow.dry_run import DryRun
+from pennylane_epsr._workflow.meter import executions_of, executions_under_transforms
+from pennylane_epsr._workflow.planning import CallPlan
 
 from .advice import advice, cones_advice, match_advice
-from .bill import Bill, all_plans, baseline_bill, growth, metered_bills, planned_bill, saving
+from .bill import Bill, all_plans, baseline_bill, metered_bills, planned_bill, saving, sent_growth
 from .gradients import Gradient, coefficients_of, gradients_of, is_nested
 from .naming import Names
 from .objections import objections
@@ -18,6 +20,8 @@ from .rows import argument_noise, rows_of
 
 def report_of(dry_run: DryRun, names: Names) -> Report:
     """The counts are the meter's. The noise, the rules and the comparison come from the plans."""
+    if any(_combines_circuits(planned) for planned in dry_run.plans):
+        names = Names()  # the noise of a plan does not count the weights of those circuits
     gradients, coefficients = gradients_of(dry_run, names), coefficients_of(dry_run, names)
     epsr, forward = metered_bills(dry_run.meter)
     sources = list(rows_of(gradients, coefficients))
@@ -45,12 +49,13 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         sampled_bill = planned_bill(sampled)
         cones_hint = cones_advice(sampled, sampled_bill)
     if objection is None:
-        sampled_baseline = baseline_bill(sampled)
+        sampled_baseline = baseline_bill(sampled, with_jobs=False)
         savings = saving(sampled_baseline, sampled_bill)
         hint = advice(sampled, sampled_baseline, sampled_bill)
-        baseline = with_noise(baseline_bill(gradients))
+        baseline = with_noise(baseline_bill(gradients, with_jobs=True))
     submissions = dry_run.meter.submissions
-    counts = [sum(entry.shots) for sent in submissions for entry in sent.derivative if entry.shots]
+    executions = [each for sent in submissions for each in sent.derivative.executions]
+    counts = [sum(execution.shots) for execution in executions if execution.shots]
     has_shots = epsr.total_shots is not None
     return Report(
         rows=tuple(source.row for source in sources),
@@ -61,7 +66,8 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
         min_shots=min(counts, default=None),
         max_shots=max(counts, default=None),
         saving=savings,
-        growth=growth(gradients),
+        growth=sent_growth(gradients),
+        usage=epsr.usage,
         cones=max(settings, key=CONES.index, default=None),
         noise=planned and with_noise(planned).noise,
         argument_noise=argument_noise(sources, names) if planned and has_shots else None,
@@ -77,12 +83,21 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
             is_forward_noisier=planned is not None and of_forward > (planned.noise or 0),
             samples=next((gradient.drawn for gradient in gradients if gradient.drawn), None),
             has_many_jobs=any(
-                has_many_jobs(sent.device, len(sent.derivative)) for sent in submissions
+                has_many_jobs(sent.device, len(sent.derivative.executions)) for sent in submissions
             ),
             skips_samples=_skips_samples(dry_run, gradients)
             and not any(g.drawn for g in gradients),
         ),
     )
+
+
+def _combines_circuits(planned: CallPlan) -> bool:
+    """Whether the device's transforms run each execution several times, as extrapolation does."""
+    target, tapes = planned.call.target, planned.tapes[:1]
+    if target.transforms is None or not tapes:
+        return False
+    (sent,) = executions_under_transforms(tapes, target)
+    return len(sent) >= 2 * len(executions_of(tapes, target.device))
 
 
 def _skips_samples(dry_run: DryRun, gradients: Sequence[Gradient]) -> bool:

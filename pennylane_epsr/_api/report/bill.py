@@ -2,42 +2,65 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
+from pennylane_epsr._devices.target import JobSource
 from pennylane_epsr._gates.reading.cnots import cnots
 from pennylane_epsr._planner.records import BilledExecution
 from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.building import gates_of
-from pennylane_epsr._workflow.meter import Meter, executions_under_transforms, total_shots
+from pennylane_epsr._workflow.meter import (
+    Charge,
+    Meter,
+    charge_for,
+    executions_under_transforms,
+    listed_charge,
+    sketched,
+    total_shots,
+    untraced_tape,
+)
 from pennylane_epsr._workflow.planning import TapePlan
 
 from .gradients import Gradient
 
 
 class Bill(NamedTuple):
-    """What a device runs, and the root of the summed model variance. The last two need shots."""
+    """What a device runs.
+
+    Attributes:
+        noise: the root of the summed model variance. It needs shots, as `total_shots` does.
+        usage: an estimate of the seconds that IBM bills, and None on other devices.
+    """
 
     num_executions: int
     num_jobs: int
     total_shots: int | None
     noise: float | None
+    usage: float | None = None
 
 
 def metered_bills(meter: Meter) -> tuple[Bill, Bill]:
     """The bill of the shifted circuits, and what the forward passes add to it."""
-    submissions = meter.submissions
-    derivative = [execution for submission in submissions for execution in submission.derivative]
-    forward = [execution for submission in submissions for execution in submission.forward]
-    has_shots = any(execution.shots for execution in (*derivative, *forward))
+    derivative = _summed([submission.derivative for submission in meter.submissions])
+    forward = _summed([submission.forward for submission in meter.submissions])
+    has_shots = any(each.shots for each in (*derivative.executions, *forward.executions))
 
-    def bill(executions: Sequence[BilledExecution], jobs: int) -> Bill:
-        return Bill(len(executions), jobs, total_shots(executions) if has_shots else None, None)
+    def bill(charge: Charge) -> Bill:
+        shots = total_shots(charge.executions) if has_shots else None
+        return Bill(len(charge.executions), charge.jobs, shots, None, charge.usage)
 
-    return (
-        bill(derivative, sum(submission.derivative_jobs for submission in submissions)),
-        bill(forward, sum(submission.forward_jobs for submission in submissions)),
+    return bill(derivative), bill(forward)
+
+
+def _summed(charges: Sequence[Charge]) -> Charge:
+    usages = [charge.usage for charge in charges if charge.usage is not None]
+    executions = [execution for charge in charges for execution in charge.executions]
+    return Charge(
+        executions, sum(charge.jobs for charge in charges), sum(usages) if usages else None
     )
 
 
@@ -52,8 +75,11 @@ def planned_bill(gradients: Sequence[Gradient]) -> Bill:
     return _bill(gradients, executions, noises)
 
 
-def baseline_bill(gradients: Sequence[Gradient]) -> Bill:
-    """Parameter-shift's bill, for all samples and in qubit-wise commuting groups of terms."""
+def baseline_bill(gradients: Sequence[Gradient], with_jobs: bool) -> Bill:
+    """Parameter-shift's bill, for all samples and in qubit-wise commuting groups of terms.
+
+    Its jobs and its usage are right only `with_jobs`, for which a device may have to transpile.
+    """
     executions, noises = [], []
     for gradient in gradients:
         some = [
@@ -63,8 +89,11 @@ def baseline_bill(gradients: Sequence[Gradient]) -> Bill:
         executions.append((some * math.ceil(1 / gradient.share))[:count])
         scale = math.sqrt(gradient.weight)
         noises += [scale * noise for noise in _noises(gradient, of_baseline=True)]
-    jobs = sum(map(_baseline_jobs, gradients, executions))
-    return _bill(gradients, executions, noises)._replace(num_jobs=jobs)
+    bill = _bill(gradients, executions, noises)
+    if not with_jobs:
+        return bill
+    charge = _summed(list(map(_baseline_charge, gradients, executions)))
+    return bill._replace(num_jobs=charge.jobs, usage=charge.usage)
 
 
 def saving(baseline: Bill, epsr: Bill) -> float:
@@ -83,6 +112,22 @@ def all_plans(gradients: Sequence[Gradient]) -> list[TapePlan]:
 def growth(gradients: Sequence[Gradient]) -> float:
     """The largest ratio of an execution's two-qubit gates to its circuit's. None counts as one."""
     return max((ratio for plan in all_plans(gradients) for ratio in _growths(plan)), default=1.0)
+
+
+def sent_growth(gradients: Sequence[Gradient]) -> float:
+    """The same, but after routing on a device that lists its own jobs."""
+    return max(map(_sent_growth, all_plans(gradients)), default=1.0)
+
+
+def _sent_growth(plan: TapePlan) -> float:
+    jobs = plan.call.target.jobs
+    if jobs is None or plan.read.max_growth == 1 or not plan.executions:
+        return max(_growths(plan), default=1.0)
+    forward, shifted = _forward_tapes(plan, jobs), sketched(plan.built().tapes, jobs.pipeline)
+    before, after = (
+        max(job.two_qubit_gates for job in jobs.list_jobs(tapes)) for tapes in (forward, shifted)
+    )
+    return max(after, 1) / max(before, 1)
 
 
 def _growths(plan: TapePlan) -> Iterator[float]:
@@ -108,10 +153,22 @@ def _sent_by_baseline(plan: TapePlan) -> list[BilledExecution]:
     return executions * plan.plan.cost.baseline_circuits
 
 
-def _baseline_jobs(gradient: Gradient, executions: Sequence[BilledExecution]) -> int:
+def _baseline_charge(gradient: Gradient, executions: Sequence[BilledExecution]) -> Charge:
     """Parameter-shift takes no trainable batch, so its users call the QNode for each sample."""
-    calls, device = max(gradient.trainable_batch, 1), gradient.planned.call.target.device
-    return calls * count_jobs(executions[: math.ceil(len(executions) / calls)], device)
+    calls, target = max(gradient.trainable_batch, 1), gradient.planned.call.target
+    if target.jobs is None:
+        charge = charge_for(executions[: math.ceil(len(executions) / calls)], target.device)
+    else:
+        tapes: list[QuantumScript] = []
+        for plan in gradient.planned.plans:
+            tapes += _forward_tapes(plan, target.jobs) * plan.plan.cost.baseline_circuits
+        count = math.ceil(len(tapes) / gradient.share / calls)
+        charge = listed_charge(list(islice(cycle(tapes), count)), target.jobs.list_jobs)
+    return _summed([charge] * calls)
+
+
+def _forward_tapes(plan: TapePlan, jobs: JobSource) -> list[QuantumScript]:
+    return list(jobs.pipeline([untraced_tape(plan.tape)]))
 
 
 def _noises(gradient: Gradient, of_baseline: bool) -> Iterator[float]:

@@ -19,7 +19,7 @@ NO_GAIN = 1.05
 
 MODEL_VARIANCE = "That figure is from the model variance. The true saving can be lower or higher."
 
-BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise"]
+BILL_HEADINGS = ["", "executions", "jobs", "shots", "noise", "seconds"]
 
 
 class Remarks(NamedTuple):
@@ -72,7 +72,9 @@ class Report:
         max_shots: the most shots of an execution, or None.
         saving: how many times more shots parameter-shift needs for the same model variance, which
             gives each Pauli term the variance 1. It is None if parameter-shift fails here.
-        growth: how many times the circuit's two-qubit gates the longest execution has.
+        growth: how many times the circuit's two-qubit gates the longest execution has. On
+            `epsr.ibm`, both are counted after routing.
+        usage: on IBM, an estimate of the seconds that the gradient is billed. Otherwise it is None.
         cones: the setting of the option `cones` that was used, or the most careful of several. It
             is None if no gate is differentiated.
         noise: the expected length of the gradient's error under the model variance, or None. For
@@ -80,9 +82,10 @@ class Report:
             the parameters that the rows name.
         argument_noise: for a QNode with shots, the standard error of the derivative in each scalar
             of its arguments, by that scalar's name. Otherwise it is None.
-        baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots` and `noise`. It is
-            None where `saving` is.
-        forward: the `num_executions`, `num_jobs` and `total_shots` that the forward pass adds.
+        baseline: parameter-shift's `num_executions`, `num_jobs`, `total_shots`, `noise` and
+            `usage`. It is None where `saving` is.
+        forward: the `num_executions`, `num_jobs`, `total_shots` and `usage` that the forward pass
+            adds.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"), diff_method="epsr", shots=100)
@@ -103,6 +106,7 @@ class Report:
     max_shots: int | None
     saving: float | None
     growth: float
+    usage: float | None
     cones: str | None
     noise: float | None
     argument_noise: dict[str, float] | None
@@ -113,7 +117,7 @@ class Report:
     def __repr__(self) -> str:
         heading, *body = aligned([HEADINGS, *lines(self.rows)])
         verdict = _wrapped([self._verdict(), *self._hint()])
-        bills = aligned([BILL_HEADINGS, *self._bills()])
+        bills = aligned(self._bills())
         return "\n".join(
             [
                 *verdict,
@@ -129,10 +133,11 @@ class Report:
         )
 
     def _repr_html_(self) -> str:
+        headings, *bills = self._bills()
         return (
             f"<p><strong>{html.escape(self._verdict())}</strong></p>"
             f"{''.join(f'<p>{html.escape(line)}</p>' for line in self._hint())}"
-            f"{as_html(BILL_HEADINGS, self._bills())}{as_html(HEADINGS, lines(self.rows))}"
+            f"{as_html(headings, bills)}{as_html(HEADINGS, lines(self.rows))}"
             f"<p><small>{'<br>'.join(map(html.escape, self._notes()))}</small></p>"
         )
 
@@ -212,6 +217,8 @@ class Report:
             return [
                 f'budget="match" keeps the default shots here, because parameter-shift {reason}.'
             ]
+        if match.is_set and self.saving is None:
+            return ['budget="match" still matches the noise that parameter-shift\'s rule has.']
         if match.is_set or self.baseline is None or not self.baseline.total_shots:
             return []
         return [
@@ -222,12 +229,13 @@ class Report:
     def _bills(self) -> list[list[str]]:
         def cells(bill: Bill | None) -> list[str]:
             if bill is None:
-                return ["-"] * 4
+                return ["-"] * 5
             shots = "-" if bill.total_shots is None else f"{bill.total_shots:,}"
             noise = "-" if bill.noise is None else f"{bill.noise:.3g}"
-            return [f"{bill.num_executions:,}", f"{bill.num_jobs:,}", shots, noise]
+            usage = "-" if bill.usage is None else f"{bill.usage:,.1f}"
+            return [f"{bill.num_executions:,}", f"{bill.num_jobs:,}", shots, noise, usage]
 
-        epsr = Bill(self.num_executions, self.num_jobs, self.total_shots, self.noise)
+        epsr = Bill(self.num_executions, self.num_jobs, self.total_shots, self.noise, self.usage)
         bills = {"parameter-shift": self.baseline, "epsr": epsr}
         if (forward := self.forward).num_executions:
             shots = (epsr.total_shots or 0) + (forward.total_shots or 0)
@@ -237,8 +245,10 @@ class Report:
                 epsr.num_jobs + forward.num_jobs,
                 shots or None,
                 None,
+                None if self.usage is None else self.usage + (forward.usage or 0),
             )
-        return [[name, *cells(bill)] for name, bill in bills.items()]
+        table = [BILL_HEADINGS, *([name, *cells(bill)] for name, bill in bills.items())]
+        return [line[:-1] for line in table] if self.usage is None else table
 
     def _notes(self) -> list[str]:
         notes = []
@@ -247,6 +257,8 @@ class Report:
         if self.max_shots is not None:
             start = "" if self.min_shots == self.max_shots else f"{self.min_shots:,} to "
             notes.append(f"Each execution takes {start}{_counted(self.max_shots, 'shot')}.")
+        if self.usage is not None:
+            notes.append("The seconds are an estimate of the usage that IBM will bill.")
         if self.cones is not None:
             notes.append(f'The plan uses cones="{self.cones}".')
         if self.argument_noise:
@@ -257,7 +269,7 @@ class Report:
         elif self.noise is not None:
             notes.append(
                 "The noise is that of the circuits' derivatives in the parameters above. It leaves "
-                "out the factors by which your code multiplies them."
+                "out the factors by which your code, or a transform, multiplies them."
             )
         return notes
 

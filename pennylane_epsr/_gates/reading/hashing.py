@@ -8,8 +8,10 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, Controlled, MidMeasure
+from pennylane.tape import QuantumScript
 from scipy.sparse import issparse
 
+from pennylane_epsr._devices.mark import mark_of
 from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_traced
 
 from ..copying.contents import settings_key
@@ -26,6 +28,13 @@ def value_key(op: Operator) -> Hashable:
 def placement_key(op: Operator) -> Hashable:
     """A gate's name and wires."""
     return op.name, op.wires.labels
+
+
+def origin_of(tape: QuantumScript) -> Hashable:
+    """A key that a user's tape shares with its derivatives, so that they run on the same qubits."""
+    if (origin := mark_of(tape.shots).origin) is not None:
+        return origin
+    return tuple(placement_key(op) for op in tape.operations if len(op.wires) > 1)
 
 
 def structure_of(item: Operator | MeasurementProcess) -> Any:

@@ -6,7 +6,15 @@ key under which its answers are kept. The other rooms fill these records in, and
 here. `input_nodes` has the question and the answers for derivatives in a circuit's inputs.
 """
 
-from .device import BilledExecution, Device, Machine, ShotRounding
+from .device import (
+    USUAL_LENGTH,
+    BilledExecution,
+    BilledJob,
+    Device,
+    Machine,
+    ShotRounding,
+    UsageRates,
+)
 from .gates import (
     BITS,
     UNKNOWN,
@@ -54,12 +62,14 @@ __all__ = [
     "OUTCOMES",
     "TOL_WITH_SHOTS",
     "UNKNOWN",
+    "USUAL_LENGTH",
     "Angle",
     "AngleRules",
     "Axis",
     "BareFrequency",
     "Batching",
     "BilledExecution",
+    "BilledJob",
     "ChannelRule",
     "Device",
     "Direction",
@@ -93,5 +103,6 @@ __all__ = [
     "StatedFrequencies",
     "Support",
     "Term",
+    "UsageRates",
     "Variable",
 ]

@@ -1,11 +1,15 @@
 """What a device accepts, and how it bills."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 from ..paulis.tableau import Wire
+
+# IBM's rule of thumb for the seconds of a circuit, with its reset and its readout.
+USUAL_LENGTH = 100e-6
 
 
 class ShotRounding(NamedTuple):
@@ -62,6 +66,52 @@ class BilledExecution(NamedTuple):
     is_sampled: bool = False
 
 
+class UsageRates(NamedTuple):
+    """What a job on IBM costs in seconds.
+
+    Attributes:
+        per_job: the fixed time of a job.
+        delay: the wait between two shots.
+        noise_factors: the Estimator runs each circuit once for each of these, so many times longer.
+        overhead: the Estimator runs up to this many times the shots that it is asked for.
+        calibration_shots: the shots that the Estimator adds to each job, to learn the noise.
+        most_per_job: the longest job that is safe from IBM's time limit.
+    """
+
+    per_job: float
+    delay: float
+    noise_factors: tuple[float, ...]
+    overhead: float
+    calibration_shots: int
+    most_per_job: float
+
+    def of_job(self, is_sampled: bool) -> float:
+        """The seconds of a job without its rows."""
+        return self.per_job + (0 if is_sampled else self.calibration_shots * self.delay)
+
+    def of_shot(self, is_sampled: bool, length: float = USUAL_LENGTH) -> float:
+        """The seconds for one shot of a circuit that takes `length` seconds."""
+        if is_sampled:
+            return self.delay + length
+        return self.overhead * sum(self.delay + factor * length for factor in self.noise_factors)
+
+
+class BilledJob(NamedTuple):
+    """A job that a device would send for some tapes.
+
+    Attributes:
+        shots: the billed shots of each tape that has rows in the job, by the tape's place.
+        is_sampled: whether the job measures something other than Pauli words.
+        seconds: the estimate of its usage.
+        two_qubit_gates: the most that one of its circuits has after routing.
+    """
+
+    shots: Mapping[int, int]
+    is_sampled: bool
+    seconds: float
+    two_qubit_gates: int
+
+
 class Machine(Enum):
     """What runs a device's circuits."""
 
@@ -79,6 +129,7 @@ class Device:
         wires: its wires. It has no fixed ones if this is empty.
         levels: the states of each wire.
         shot_range: the least and the most shots of a circuit, if the device states them.
+        unreadable_range: the setting that states that range, if it could not be read.
         threshold: circuits with this many shots or more are treated differently from the others.
         mean_rounding: how the shots behind the mean of a Pauli word are billed.
         sample_rounding: the same for all other measurements.
@@ -87,6 +138,8 @@ class Device:
         shots_per_job: the most shots in a job. None is any number.
         repeats_rows: whether a job has one shot count, and an execution with more shots is
             repeated in it. Means of Pauli words and other measurements then take a job each.
+        extrapolates_rows: whether it mitigates each row in a way that is not linear in the results.
+        usage: its rates, if it is billed in seconds.
         has_one_job_twin: whether `epsr.ibm` could run its circuits in far fewer jobs.
         takes_vectors: whether it runs a shot vector, as one circuit of the summed shots.
         exponentials: the names of the exponential gates that it runs as they are.
@@ -109,6 +162,7 @@ class Device:
     wires: tuple[Wire, ...] = ()
     levels: int = 2
     shot_range: tuple[int, float] | None = None
+    unreadable_range: str | None = None
     threshold: int = 0
     mean_rounding: ShotRounding = AS_ASKED
     sample_rounding: ShotRounding = AS_ASKED
@@ -116,6 +170,8 @@ class Device:
     per_job: int | None = None
     shots_per_job: int | None = None
     repeats_rows: bool = False
+    extrapolates_rows: bool = False
+    usage: UsageRates | None = None
     has_one_job_twin: bool = False
     takes_vectors: bool = True
     exponentials: frozenset[str] = frozenset()

@@ -10,6 +10,6 @@ the `Schedule` has two executions:
 `bases` and `commuting` group the terms. `layout` lists the `cells` that are needed, and puts
 variants and bases together with the help of `sharing`. The `policy` says what may be spent, `shots`
 shares that by the `model` variance, and `counts` keeps the distinct counts few. `matching` finds
-the fewest shots for parameter-shift's noise. `schedule` lists the result, and `printing` makes a
-table of it. Nothing here knows a derivative or a tape.
+the fewest shots for parameter-shift's noise. `rows` sizes the rows of IBM's jobs. `schedule` lists
+the result, and `printing` makes a table of it. Nothing here knows a derivative or a tape.
 """

@@ -1,6 +1,7 @@
 """The fewest shots at which no entry of a derivative is noisier than under parameter-shift."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +54,7 @@ class EntryModel:
     def largest(self, shots: Floats) -> float:
         return float(self.variances(shots).max())
 
+    @cached_property
     def least_shots(self) -> Floats:
         """Real shots with the least sum, at which no entry's variance is above 1.
 
@@ -95,17 +97,15 @@ class EntryModel:
 
 
 def matched(
-    model: VarianceModel, noise: NoiseWeights, shots: int, limits: ShotLimits
+    entries: EntryModel, model: VarianceModel, noise: NoiseWeights, shots: int, limits: ShotLimits
 ) -> Allocation:
     """The fewest shots that match parameter-shift with `shots` for each of its executions.
 
     If those would be more than parameter-shift's in all, the shots are the default's.
     """
-    layout, entries = model.layout, EntryModel.of(model.layout, noise)
+    layout = model.layout
     equal = np.ones(len(layout.settings))
-    wanted = shots * (
-        equal * entries.largest(equal) if limits.is_uniform else entries.least_shots()
-    )
+    wanted = shots * (equal * entries.largest(equal) if limits.is_uniform else entries.least_shots)
     if limits.counts is not None and not limits.is_uniform:
         wanted = entries.for_few_counts(wanted, 1 / shots, limits)
     most = noise.baseline_circuits * layout.groups * shots / layout.multiplicity

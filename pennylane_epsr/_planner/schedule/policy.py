@@ -1,7 +1,7 @@
 """From a tape's shots, the options and the device to an allocation for each portion of them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,24 +12,27 @@ from pennylane_epsr._rules.checks import shot_count
 
 from ..calculus.noise import NoiseWeights
 from ..records.device import Device, ShotRounding
-from .matching import matched
+from .layout import Layout
+from .matching import EntryModel, matched
 from .model import VarianceModel
+from .rows import TOLERATED, in_largest_rows, larger_rows, row_sizes
 from .shots import Allocation, Rng, ShotLimits, by_default, within
-
-# The shots that one row of a job may have, and those that it has if no such count fits.
-ROW_SHOTS, USUAL_ROW = range(50, 129), 64
 
 # A range of shots may turn a derivative into at most so many executions.
 MAX_EXECUTIONS = 10**6
 
 
 class ShotOptions(NamedTuple):
-    """The user's options on shots. `help(pennylane_epsr.epsr)` explains them."""
+    """The user's options on shots. `help(pennylane_epsr.epsr)` explains them.
+
+    `row` is no option of the user's. It is the row that all tapes of a call have agreed on.
+    """
 
     budget: int | None = None
     shot_range: tuple[int, float] | None = None
     allocation: str = "weighted"
     matches: bool = False
+    row: int | None = None
 
 
 class ShotPolicy(NamedTuple):
@@ -50,6 +53,11 @@ class ShotPolicy(NamedTuple):
     @property
     def shot_range(self) -> tuple[int, float]:
         """The least and the most shots of an execution, by the user and by the device."""
+        if self.device.unreadable_range and self.shots and self.options.shot_range is None:
+            raise ValueError(
+                f"The device's setting `{self.device.unreadable_range}` limits the shots of a "
+                "circuit, but it could not be read. Give that limit as shot_range=(least, most)."
+            )
         given = self.options.shot_range or (1, math.inf)
         stated = self._stated or (1, math.inf)
         least, most = max(given[0], stated[0]), min(given[1], stated[1])
@@ -76,16 +84,16 @@ class ShotPolicy(NamedTuple):
         """Whether every execution must ask for the tape's own shots. A heavy one is repeated."""
         return any(rounding.is_fixed for rounding in self._in_force(roundings))
 
-    def limits(self, roundings: Collection[ShotRounding]) -> ShotLimits:
-        """The limits on the shots that are billed, if they are rounded in these ways."""
+    def limits(self, roundings: Collection[ShotRounding], row: int | None = None) -> ShotLimits:
+        """The limits on the billed shots, under these roundings and in this or the smallest row."""
         is_uniform = self.options.allocation == "uniform"
         if self.has_fixed_shots(roundings):
             machines = (rounding._replace(is_local_copy=False) for rounding in roundings)
             each = max(machine.billed(max(self.shots)) for machine in machines)
             return ShotLimits(each, each, self.counts, is_uniform, each)
         block = math.lcm(*(rounding.block for rounding in self._in_force(roundings)))
-        if self.device.repeats_rows and block == 1:
-            block = self._row_shots
+        if self.device.repeats_rows:
+            block = row or self.rows(roundings)[0]
         least, most = self.shot_range
         least = block * math.ceil(max(rounding.billed(least) for rounding in roundings) / block)
         most = max(least, most if math.isinf(most) else most // block * block)
@@ -101,12 +109,39 @@ class ShotPolicy(NamedTuple):
 
         return list(filter(holds, roundings))
 
+    def rows(self, roundings: Collection[ShotRounding], mean: int = 0) -> list[int]:
+        """The rows to choose from, for executions with `mean` shots. The smallest comes first."""
+        if self.options.row is not None:
+            return [self.options.row]
+        machines = [each._replace(is_local_copy=False) for each in self._in_force(roundings)]
+
+        def billed(asked: int) -> int:
+            return max([asked, *(machine.billed(asked) for machine in machines)])
+
+        shots = billed(min(self.shots))
+        least, sizes = 1, row_sizes(shots, billed)
+        if self.device.extrapolates_rows:
+            self._require_whole_rows(shots)
+            least = shots
+        larger = larger_rows(shots, mean, billed) if mean > sizes[0] else set()
+        smallest, *others = sorted(row for row in {*sizes, *larger} if row >= least)
+        return [smallest, *(row for row in others if row <= self._largest_row)]
+
+    def _require_whole_rows(self, shots: int) -> None:
+        """Refuse what would need a row below the user's own shots."""
+        start = "Under zero-noise extrapolation, no row on IBM may have fewer shots than the QNode"
+        if len(set(self.shots)) > 1:
+            raise ValueError(f"{start}, so the entries of a shot vector must be equal.")
+        if self.shot_range[1] < shots:
+            raise ValueError(f"{start}. So `shot_range` must allow {shots} shots.")
+
     @property
-    def _row_shots(self) -> int:
-        """A divisor of the tape's shots, so that an execution can have exactly those."""
-        shots = math.gcd(*self.shots)
-        divisor = next((size for size in ROW_SHOTS if shots % size == 0), None)
-        return divisor or (min(shots, USUAL_ROW) if self.options.budget else shots)
+    def _largest_row(self) -> float:
+        """A row must fit into a job, also if its circuit is rather long."""
+        if (usage := self.device.usage) is None:
+            return self.shot_range[1]
+        seconds = (usage.most_per_job - usage.of_job(False)) / 2
+        return min(self.shot_range[1], seconds / usage.of_shot(False))
 
     def check(
         self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1
@@ -156,25 +191,84 @@ def allocate(
     circuits = max(size, noise.baseline_circuits * layout.groups)
     by_circuits = circuits * max(*policy.shots, policy.shot_range[0])
     shot_count("shots of all circuits", options.budget or by_circuits)
-    limits, rng, replicas = policy.limits(roundings), cache(rng), len(set(layout.replicas))
-    least = limits.least * replicas  # the two factors of a variance share no shot
-    total = None
     if options.budget is not None:
-        policy.check(roundings, replicas, layout.multiplicity)
-        total = options.budget // (policy.batch * layout.multiplicity)
-    joint = _joint_limits(policy, limits)
-    without_total = partial(by_default, model, noise)
-    if options.matches and noise.targets is not None:
-        without_total = partial(matched, model, noise)
-    if joint is not None and total is None:
+        policy.check(roundings, len(set(layout.replicas)), layout.multiplicity)
+    entries = EntryModel.of(layout, noise) if options.matches and noise.targets else None
+    without_total: Callable[..., Allocation] = partial(matched, entries) if entries else by_default
+    within_limits = partial(
+        _allocated, model, partial(without_total, model, noise), policy, roundings, cache(rng)
+    )
+    if not policy.device.repeats_rows or policy.has_fixed_shots(roundings):
+        return within_limits(policy.limits(roundings))
+
+    @cache
+    def in_rows(row: int) -> list[Allocation]:
+        return [each._replace(row=row) for each in within_limits(policy.limits(roundings, row))]
+
+    finest = in_rows(policy.rows(roundings)[0])
+    if any(allocation.is_drawn for allocation in finest):
+        return finest
+    usual = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
+    total = sum(usual) * size if options.budget is None else _total(policy, layout)
+    mean = int(_spent(finest) if finest[0].is_matched else max(total, _spent(finest)))
+    sizes = policy.rows(roundings, mean // (size * len(finest)))
+    # Without a budget, a larger row must not make the derivative noisier than parameter-shift's.
+    stock = math.inf if options.budget else sum(noise.baseline_total / n for n in usual)
+    return in_largest_rows(sizes, in_rows, partial(_is_tolerated, model, finest, total, stock))
+
+
+def _is_tolerated(
+    model: VarianceModel,
+    finest: list[Allocation],
+    total: int,
+    stock_variance: float,
+    allocations: list[Allocation],
+) -> bool:
+    """Whether allocations in a larger row are nearly as good as those in the smallest."""
+    if any(allocation.is_drawn for allocation in allocations):
+        return False
+    if finest[0].is_matched:
+        is_matched = all(allocation.is_matched for allocation in allocations)
+        return is_matched and _spent(allocations) <= TOLERATED * _spent(finest)
+    variance, least = (
+        sum(model.variance(each.expected) for each in portions)
+        for portions in (allocations, finest)
+    )
+    most = min(TOLERATED * least, max(least, stock_variance)) * (1 + 1e-9)
+    return variance <= most and _spent(allocations) <= max(total, _spent(finest))
+
+
+def _spent(allocations: list[Allocation]) -> float:
+    return float(sum(allocation.expected.sum() for allocation in allocations))
+
+
+def _total(policy: ShotPolicy, layout: Layout) -> int:
+    """The part of the budget for the settings of one sample."""
+    assert policy.options.budget is not None
+    return policy.options.budget // (policy.batch * layout.multiplicity)
+
+
+def _allocated(
+    model: VarianceModel,
+    without_total: Callable[[int, ShotLimits], Allocation],
+    policy: ShotPolicy,
+    roundings: Collection[ShotRounding],
+    rng: Rng,
+    limits: ShotLimits,
+) -> list[Allocation]:
+    """The allocations within these limits. `without_total` gives one for some usual shots."""
+    layout, joint = model.layout, _joint_limits(policy, limits)
+    if policy.options.budget is None and joint is not None:
         return _by_portion(without_total(sum(policy.shots), joint), policy.shots)
-    if total is None:
+    if policy.options.budget is None:
         limits = _for_each_portion(policy, limits, len(set(policy.shots)))
         billed = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
         each = cache(lambda shots: without_total(max(shots, limits.block), limits))
         return list(map(each, billed))
-    if joint is not None and total >= size * joint.least:
+    total = _total(policy, layout)
+    if joint is not None and total >= len(layout.settings) * joint.least:
         return _by_portion(within(model, total, joint, rng), policy.shots)
+    least = limits.least * len(set(layout.replicas))  # the two factors of a variance share no shot
     totals = apportion(np.array(policy.shots, dtype=float), total, least)
     limits = _for_each_portion(policy, limits, len(set(totals)))
     return [within(model, shots, limits, rng) for shots in totals]

@@ -43,6 +43,7 @@ class Allocation(NamedTuple):
         drawn_shots: the shots of one draw, if the settings were drawn at random, and else 0.
         is_joint: whether it is one portion's part of executions that hold a whole shot vector.
         is_matched: whether it has the fewest shots that give parameter-shift's noise.
+        row: the shots of one row, on a device that repeats rows.
     """
 
     counts: Integers
@@ -51,6 +52,7 @@ class Allocation(NamedTuple):
     drawn_shots: int = 0
     is_joint: bool = False
     is_matched: bool = False
+    row: int | None = None
 
     @property
     def is_drawn(self) -> bool:

@@ -1,0 +1,68 @@
+"""Which tapes share a job's shot count, and how many rows of that count each of them gets."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from pennylane_epsr._devices.mark import Mark
+from pennylane_epsr._planner.records import ShotRounding
+
+# Shot counts with no common divisor of the first size are rounded up to rows of the second size.
+SMALLEST_ROW, ROUNDED_ROW = 32, 64
+
+# A forward pass is rounded up to a derivative's rows if that wastes no more shots than this. A job
+# of its own would take about as long.
+MOST_WASTED = 5000
+
+
+class Asked(NamedTuple):
+    """The shots that a tape asks for, and its mark."""
+
+    shots: int
+    mark: Mark
+
+
+class Rows(NamedTuple):
+    """The shots that each row asks for, and the number of rows for each tape, by its place."""
+
+    shots: int
+    counts: dict[int, int]
+
+
+def rows_of(
+    asked: Mapping[int, Asked], rounding: ShotRounding, extrapolates: bool
+) -> Iterator[Rows]:
+    """The groups of rows for the tapes of one primitive. Each group needs a job of its own.
+
+    If the primitive `extrapolates` each row, no row is smaller than the shots of a user's tape.
+    """
+    highest = max((each.mark.order for each in asked.values() if each.mark.row), default=None)
+    planned = {k for k, each in asked.items() if each.mark.row and each.mark.order == highest}
+    others = {k: each.shots for k, each in asked.items() if k not in planned}
+    if planned:
+        row = min(asked[place].mark.row or 0 for place in planned)
+        counts = {
+            place: math.ceil(rounding.billed(each.shots) / row) for place, each in asked.items()
+        }
+        wasted = sum(counts[place] * row - shots for place, shots in others.items())
+        is_cut = extrapolates and any(counts[place] > 1 for place in others)
+        if wasted <= MOST_WASTED and not is_cut:
+            yield Rows(row, counts)
+            return
+        yield Rows(row, {place: counts[place] for place in asked if place in planned})
+    if extrapolates or len(set(others.values())) == 1:
+        by_shots: dict[int, dict[int, int]] = defaultdict(dict)
+        for place, shots in others.items():
+            by_shots[shots][place] = 1
+        yield from map(Rows, by_shots, by_shots.values())
+    elif others:
+        yield _common_rows(others, rounding)
+
+
+def _common_rows(shots: Mapping[int, int], rounding: ShotRounding) -> Rows:
+    billed = {place: rounding.billed(count) for place, count in shots.items()}
+    row = math.gcd(*billed.values())
+    if row < min(SMALLEST_ROW, *billed.values()) or rounding.billed(row) != row:
+        row = rounding.billed(ROUNDED_ROW)
+    return Rows(row, {place: math.ceil(count / row) for place, count in billed.items()})
