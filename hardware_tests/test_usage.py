@@ -1,6 +1,8 @@
 """`epsr.ibm`: the size of its rows, the seconds of its jobs, and the cap on those seconds."""
 
+import re
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -249,3 +251,12 @@ def test_brakets_range_must_be_given_if_it_cannot_be_read():
         assert not ledger.jobs
         qml.grad(node(rotations, device, shot_range=(100, 5000)))(point(3))
     assert len(ledger.jobs) > 1
+
+
+def test_the_page_on_ibm_prints_what_it_says(capsys):
+    page = (Path(__file__).parents[1] / "docs/ibm.md").read_text("utf-8")
+    examples, names = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", page, re.DOTALL), {}
+    assert len(examples) == page.count("```python") == 3
+    for code, expected in examples:
+        exec(code, names)
+        assert capsys.readouterr().out == expected

@@ -17,9 +17,11 @@ def without_rounding_errors(text):
     return re.sub(r"\de-1[5-9]", "    0", text)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
-)
+# The page on IBM needs that provider's plugin, so the hardware tests run it.
+RUNNABLE = [p for p in PAGES if "```python" in p.read_text("utf-8") and p.name != "ibm.md"]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_examples_print_what_the_page_says(page, capsys):
     names = {"__name__": "__main__"}
     for code, expected in EXAMPLE.findall(page.read_text("utf-8")):
