@@ -226,6 +226,24 @@ def test_a_gradient_keeps_the_qubits_of_its_forward_pass_while_others_run():
     assert of_chain != of_star and backward == [of_star, of_chain]
 
 
+def test_a_gradient_keeps_its_qubits_if_its_circuit_runs_beside_another_meanwhile():
+    chain, star = [(0, 1), (1, 2), (2, 3)], [(0, 1), (0, 2), (0, 3), (0, 1)]
+    with one_job(4, backend=FakeTorino(), simulates=False) as (device, ledger):
+
+        def loss(x):
+            value = node(partial(joined, chain), device)(x)
+            makers = (qml.tape.make_qscript(joined, shots=10) for _ in range(2))
+            tapes = [make(p, np.ones(4)) for make, p in zip(makers, (chain, star), strict=True)]
+            qml.execute(tapes, device)
+            return value
+
+        qml.grad(loss)(point(3))
+    forward, beside, _, backward = (
+        c.layout.initial_index_layout(True) for c in circuits_of(ledger)
+    )
+    assert backward == forward != beside
+
+
 def test_a_change_of_the_target_drops_the_placements():
     backend = FakeGuadalupeV2()
     with one_job(2, backend=backend, simulates=False) as (device, ledger):

@@ -1,7 +1,9 @@
 """`epsr.ibm` loses no job that is paid for, and pays for none twice."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import partial
+from json import JSONDecodeError
 
 import jax
 import numpy as np
@@ -25,7 +27,9 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 machine = partial(ibm, 2, name="epsr.ibm", is_real=True, backend=FakeManilaV2())
 exact_machine = partial(machine, answer=exact_result)
 
-OUTAGE = RequestsApiError("The connection was reset")
+
+def outage():
+    return RequestsApiError("The connection was reset")
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +44,7 @@ def both_primitives(x):
 
 @pytest.mark.parametrize("step", ["poll", "download"])
 @pytest.mark.parametrize(
-    "error", [OUTAGE, RequestsApiError("Bad gateway", 502), ConnectionResetError()], ids=repr
+    "error", [outage(), RequestsApiError("Bad gateway", 502), ConnectionResetError()], ids=repr
 )
 def test_a_passing_error_is_waited_out(step, error):
     with exact_machine() as (device, ledger):
@@ -55,7 +59,7 @@ def test_a_passing_error_is_waited_out(step, error):
 @pytest.mark.parametrize(
     ("errors", "kind"),
     [
-        ([OUTAGE] * 4, RequestsApiError),
+        ([outage()] * 4, RequestsApiError),
         ([RequestsApiError("Unauthorized", 401)], RequestsApiError),
         ([KeyboardInterrupt], KeyboardInterrupt),
     ],
@@ -70,6 +74,19 @@ def test_trying_again_picks_the_job_up(step, cache, errors, kind):
         assert_allclose(gradient(point(3)), exact(rotations, point(3)), atol=1e-6)
     forward, shifted, *again = ledger.jobs
     assert again == ([] if cache else [forward]) and len(shifted) > 1
+
+
+def test_the_cap_can_be_raised_to_reach_a_kept_job():
+    with exact_machine(max_usage=8) as (device, ledger):
+        client_of(device).errors["poll"] += [None, KeyboardInterrupt]
+        gradient = qml.grad(node(rotations, device))
+        with pytest.raises(KeyboardInterrupt):
+            gradient(point(3))
+        with pytest.raises(RuntimeError, match=r"raise `device.max_usage`.$"):
+            gradient(point(3))
+        device.max_usage += 3
+        assert_allclose(gradient(point(3)), exact(rotations, point(3)), atol=1e-6)
+    assert len(ledger.jobs) == 3
 
 
 def test_a_job_is_handed_out_once_and_only_for_its_own_rows():
@@ -162,27 +179,32 @@ def test_an_error_while_results_are_unpacked_names_the_job(compiled):
 )
 def test_results_beyond_the_memory_are_refused_before_they_are_paid_for(measure):
     with ibm(40, name="epsr.ibm", is_real=True, backend=FakeTorino()) as (device, ledger):
-        with pytest.raises(ValueError, match="1,099,511,627,776 outcomes"):
+        with pytest.raises(ValueError, match="GiB of memory"):
             qml.QNode(lambda: measure(), device, shots=10)()
         assert not ledger.jobs
         assert qml.QNode(lambda: qml.counts(), device, shots=10)() == {"0" * 40: 10}
 
 
 @pytest.mark.parametrize(("step", "jobs_at_first"), [("reply", 1), ("submission", 0)])
-@pytest.mark.parametrize("error", [OUTAGE, KeyboardInterrupt], ids=["outage", "interrupt"])
+@pytest.mark.parametrize(
+    "error",
+    [outage(), KeyboardInterrupt, JSONDecodeError("Expecting value", "", 0)],
+    ids=["outage", "interrupt", "unreadable"],
+)
 def test_a_job_without_a_reply_is_found_by_its_tag(step, jobs_at_first, error):
     with exact_machine(environment={"job_tags": ["mine"]}) as (device, ledger):
         qnode, client = node(rotations, device), client_of(device)
-        client.errors[step] += [error]
+        client.errors[step] += [copy(error)]
         with pytest.raises(BaseException, match="the tag epsr-") as caught:
             qnode(point(3))
         assert len(ledger.jobs) == jobs_at_first
-        client.errors["search"] += [OUTAGE]
-        with pytest.raises(RequestsApiError):
+        client.errors["search"] += [outage()]
+        with pytest.raises(RequestsApiError, match="looking for its job with the tag epsr-"):
             qnode(point(3))
         assert len(ledger.jobs) == jobs_at_first
-        value = qnode(point(3))
-        assert len(ledger.jobs) == 1
+        with qml.Tracker(device) as tracker:
+            value = qnode(point(3))
+        assert len(ledger.jobs) == 1 and tracker.history["job_ids"] == ["job-0"]
         qnode(point(3))
     (mine, first), (_, second) = (tags for _, tags in client.tags.values())
     assert mine == "mine" and first != second and (first in str(caught.value)) == jobs_at_first

@@ -11,6 +11,7 @@ from ibm_service import client_of, exact_result
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from providers import braket, ibm
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2
 from test_one_job import assert_submitted, circuits_of
 from test_providers import exact, hydrogen, node, point, rotations
@@ -78,6 +79,41 @@ def test_under_extrapolation_no_row_is_smaller_than_the_users_shots(settings, op
     assert min(ledger.counts) >= 4096
     assert_submitted(report, ledger)
     assert report.total_shots <= (30_000 if "seed" in options else report.baseline.total_shots)
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}, {"budget": 100_000}])
+def test_under_extrapolation_each_tape_of_a_call_keeps_its_own_shots(options):
+    def loss(x):
+        first = qml.tape.make_qscript(turns, shots=64)(x)
+        second = qml.tape.make_qscript(rotations, shots=4096)(x)
+        return sum(qml.execute([first, second], device, "epsr", gradient_kwargs=options))
+
+    with machine(2, answer=exact_result, resilience_level=2) as (device, ledger):
+        report, gradient = pe.explain(loss)(point(3)), qml.grad(loss)(point(3))
+    assert_allclose(gradient, exact(turns, point(3)) + exact(rotations, point(3)), atol=1e-6)
+    assert_submitted(report, ledger)
+    pubs = [pub for job in ledger.payloads for pub in job["pubs"]]
+    of_second = [pub for pub in pubs if pub.circuit.count_ops()["cx"] == 4]
+    assert len(of_second) >= 2 and all(round(pub.precision**-2) >= 4096 for pub in of_second)
+
+
+def test_a_row_above_the_users_shots_is_chosen_only_if_a_long_circuit_would_fit():
+    def long(x):
+        for _ in range(500):
+            qml.CNOT([0, 1]), qml.CNOT([1, 0])
+            qml.RX(0.1, 0)
+        return turns(x)
+
+    with machine(2, resilience_level=2, max_execution_time=80) as (device, ledger):
+        qml.grad(node(long, device, 1024, budget=34_000))(point(1))
+    assert 30_000 < sum(ledger.counts[1:]) <= 34_000
+
+
+def test_a_simulator_has_no_time_limit():
+    settings = {"backend": AerSimulator(), "simulates": False, "max_execution_time": 30}
+    with ibm(2, name="epsr.ibm", **settings) as (device, ledger):
+        node(rotations, device, 10**8)(point(3))
+    assert ledger.jobs == [[10**8]]
 
 
 def test_under_extrapolation_each_entry_of_a_shot_vector_is_one_row():

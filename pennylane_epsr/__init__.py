@@ -18,7 +18,7 @@ from ._rules.exact import shift_rule
 from ._rules.rule import ShiftRule
 from ._workflow.wrappers import register as _register
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "Report",

@@ -99,14 +99,15 @@ def _rates(options: Any, backend: Any) -> UsageRates:
     if delay is None and callable(configuration := attribute(backend, "configuration")):
         delay = number_setting(configuration(), "default_rep_delay")
     overhead = number_setting(options, "resilience", "pec", "max_overhead")
-    limit = number_setting(options, "max_execution_time") or LONGEST_JOB
+    limit = min(number_setting(options, "max_execution_time") or LONGEST_JOB, LONGEST_JOB)
+    has_limit = is_a(backend, "IBMBackend") or is_a(backend, "FakeBackendV2")
     return UsageRates(
         per_job=JOB_SECONDS,
         delay=USUAL_DELAY if delay is None else delay,
         noise_factors=_noise_factors(options),
         overhead=overhead if overhead and _mitigates(options, "pec") else 1.0,
         calibration_shots=_calibration_shots(options),
-        most_per_job=MARGIN * min(limit, LONGEST_JOB),
+        most_per_job=MARGIN * limit if has_limit else math.inf,
     )
 
 

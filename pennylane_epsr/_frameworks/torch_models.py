@@ -1,6 +1,7 @@
 """Putting a torch model back as it was, after it has run."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ class SavedTensor(NamedTuple):
     kind: type
     view: Tensor
     memory: Any
-    grad: Tensor | None
+    grad: "SavedTensor | None"
 
     @classmethod
     def of(cls, tensor: Tensor) -> "SavedTensor":
@@ -30,7 +31,7 @@ class SavedTensor(NamedTuple):
             empty = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
             return cls(tensor, type(tensor), empty, None, None)
         view = tensor.data
-        grad = tensor.grad.clone() if tensor.is_leaf and tensor.grad is not None else None
+        grad = cls.of(tensor.grad) if tensor.is_leaf and tensor.grad is not None else None
         if view.layout != torch.strided:
             return cls(tensor, type(tensor), view.clone(), None, grad)
         return cls(tensor, type(tensor), view, view.untyped_storage().clone(), grad)
@@ -39,8 +40,10 @@ class SavedTensor(NamedTuple):
         if self.memory is not None and self.memory.size() == self.view.untyped_storage().size():
             self.view.untyped_storage().copy_(self.memory)
         self.tensor.data = self.view
+        if self.grad is not None:
+            self.grad.restore()
         if self.tensor.is_leaf and self.tensor.requires_grad:
-            self.tensor.grad = self.grad
+            self.tensor.grad = self.grad and self.grad.tensor
         if type(self.tensor) is not self.kind:
             self.tensor.__class__ = self.kind
 
@@ -115,16 +118,17 @@ class SavedModel:
     def save_tensors(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
             if id(tensor) not in self.tensors:
-                self.tensors[id(tensor)] = SavedTensor.of(tensor)
+                with suppress(NotImplementedError):  # `torch.func` wraps tensors, with no memory
+                    self.tensors[id(tensor)] = SavedTensor.of(tensor)
 
-    def save_optimiser(self, optimiser: Any) -> None:
+    def save_optimiser(self, optimiser: Any, keeps_gradients: bool) -> None:
         """Save an optimiser before its step, and the tensors that the step will change."""
         if id(optimiser) not in self.optimisers:
             self.optimisers[id(optimiser)] = SavedOptimiser.of(optimiser)
         for tensor in (tensor for group in optimiser.param_groups for tensor in group["params"]):
             if id(tensor) not in self.tensors:
-                # Its gradient already comes from placeholder results.
-                self.tensors[id(tensor)] = SavedTensor.of(tensor)._replace(grad=None)
+                saved = SavedTensor.of(tensor)
+                self.tensors[id(tensor)] = saved if keeps_gradients else saved._replace(grad=None)
 
     def restore(self) -> None:
         """Tensors may share their memory, so the earliest copy is written last."""

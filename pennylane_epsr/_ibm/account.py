@@ -9,6 +9,8 @@ from uuid import uuid4
 
 from qiskit.exceptions import QiskitError
 
+from pennylane_epsr._devices.errors import add_to_message
+
 
 @dataclass(eq=False)
 class Ticket:
@@ -20,6 +22,7 @@ class Ticket:
         tag: the tag that only this job has.
         job: the runtime's job, or None while no reply to the submission has come.
         result: its results, once they have been downloaded.
+        is_tracked: whether the device's tracker has been told of it.
     """
 
     key: Hashable
@@ -27,6 +30,7 @@ class Ticket:
     tag: str = field(default_factory=lambda: f"epsr-{uuid4().hex[:12]}")
     job: Any = None
     result: Any = None
+    is_tracked: bool = False
 
     @property
     def has_failed(self) -> bool:
@@ -47,7 +51,7 @@ class Account:
     """
 
     service: Any
-    max_usage: float | None
+    max_usage: float | None = None
     lock: Any = field(default_factory=RLock)
     _unread: list[Ticket] = field(default_factory=list)
     _open: list[Ticket] = field(default_factory=list)
@@ -74,7 +78,8 @@ class Account:
         if (used := self.usage()) + seconds > self.max_usage:
             raise RuntimeError(
                 f"This call needs about {seconds:,.1f} s, but the device has used {used:,.1f} s of "
-                f"its `max_usage` of {self.max_usage:,g} s. None of the call's jobs was sent."
+                f"its `max_usage` of {self.max_usage:,g} s. None of the call's jobs was sent. "
+                "To go on, raise `device.max_usage`."
             )
 
     def claim(self, key: Hashable) -> Ticket | None:
@@ -106,7 +111,12 @@ class Account:
 
     def _is_found(self, ticket: Ticket) -> bool:
         """Look a job up by its tag. One that IBM does not have was never sent, and is forgotten."""
-        if jobs := self.service.jobs(job_tags=[ticket.tag]):
+        try:
+            jobs = self.service.jobs(job_tags=[ticket.tag])
+        except Exception as error:
+            add_to_message(error, f"The device was looking for its job with the tag {ticket.tag}.")
+            raise
+        if jobs:
             ticket.job = jobs[0]
             return True
         self.forget([ticket])

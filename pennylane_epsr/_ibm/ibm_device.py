@@ -1,8 +1,9 @@
 """The device `epsr.ibm`. This module needs pennylane-qiskit."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pennylane as qml
@@ -46,7 +47,7 @@ from .splitting import (
     unseal_labels,
 )
 from .structures import Structure, structure_of
-from .submitting import may_have_arrived, primitive_for, result_of_job
+from .submitting import primitive_for, result_of_job
 
 
 class OneJobDevice(RemoteDevice):
@@ -68,8 +69,18 @@ class OneJobDevice(RemoteDevice):
     ) -> None:
         super().__init__(wires, backend, shots=shots, **kwargs)
         self._transpiler = Transpiler(self.compile_backend, self._transpile_args, len(self.wires))
-        cap = None if max_usage is None else number("max_usage", max_usage, allow_zero=True)
-        self._account = Account(backend.service if isinstance(backend, IBMBackend) else None, cap)
+        self._account = Account(backend.service if isinstance(backend, IBMBackend) else None)
+        self.max_usage = max_usage
+
+    @property
+    def max_usage(self) -> float | None:
+        """The most seconds that all jobs of this device together may take. You can change it."""
+        return self._account.max_usage
+
+    @max_usage.setter
+    def max_usage(self, seconds: float | None) -> None:
+        cap = None if seconds is None else number("max_usage", seconds, allow_zero=True)
+        self._account.max_usage = cap
 
     @property
     def usage(self) -> float:
@@ -182,26 +193,26 @@ class OneJobDevice(RemoteDevice):
             new = [place for place in range(len(jobs)) if place not in tickets]
             account.require_room(sum(jobs[place].seconds for place in new))
             counted: set[int] = set()
-            for place in new:
-                ticket = Ticket(keys[place], jobs[place].seconds)
-                try:
-                    ticket.job = self._submitted(jobs[place], runs, ticket.tag)
-                except BaseException as error:
-                    if account.service is not None and may_have_arrived(error):
-                        tickets[place] = account.opened(ticket)
-                    raise
-                tickets[place] = account.opened(ticket)
-                self._track(jobs[place].bill(), ticket, counted)
+            for place, job in enumerate(jobs):
+                if place in new:
+                    ticket = Ticket(keys[place], job.seconds)
+                    submit = self._submitter(job, runs, ticket.tag)
+                    # From here on, an error may come after IBM has got the job.
+                    tickets[place] = account.opened(ticket)
+                    ticket.job = submit()
+                if not tickets[place].is_tracked:
+                    self._track(job.bill(), tickets[place], counted)
 
-    def _submitted(self, job: Job, runs: Sequence[TapeRun], tag: str) -> Any:
+    def _submitter(self, job: Job, runs: Sequence[TapeRun], tag: str) -> Callable[[], Any]:
         primitive = primitive_for(job.is_sampled, self.session or self.backend, self._kwargs, tag)
         pubs = [as_qiskit_pub(pub, runs, len(self.wires)) for pub in job.pubs]
         if job.is_sampled:
-            return primitive.run(pubs, shots=job.shots)
-        return primitive.run(pubs, precision=precision_for(job.shots))
+            return partial(primitive.run, pubs, shots=job.shots)
+        return partial(primitive.run, pubs, precision=precision_for(job.shots))
 
     def _track(self, job: BilledJob, ticket: Ticket, counted: set[int]) -> None:
         """Count a job at once. `counted` holds the tapes that the call's earlier jobs have had."""
+        ticket.is_tracked = True
         if self.tracker.active:
             self.tracker.update(
                 **({} if counted else {"batches": 1}),
@@ -233,6 +244,8 @@ class OneJobDevice(RemoteDevice):
 
     def _keep(self, tickets: Sequence[Ticket], error: BaseException) -> None:
         """Keep the jobs that can still give results, and name them in the error."""
+        if self._account.service is None:  # in local mode, no job exists without a reply
+            tickets = [ticket for ticket in tickets if ticket.job is not None]
         self._account.keep(tickets)
         is_interrupt = not isinstance(error, Exception)  # then nothing more is asked of IBM
         failed = [] if is_interrupt else [ticket for ticket in tickets if ticket.has_failed]

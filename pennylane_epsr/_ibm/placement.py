@@ -20,7 +20,7 @@ from pennylane_epsr._planner.records import USUAL_LENGTH
 from .structures import Edge, Structure, qiskit_circuit
 
 # How many placements a device remembers, and how many transpiled structures for each.
-KEPT_PLACEMENTS, KEPT_TEMPLATES = 16, 1024
+KEPT_PLACEMENTS, KEPT_TEMPLATES = 256, 1024
 
 # With any of these settings, the user describes the hardware to the transpiler in our place.
 HARDWARE_SETTINGS = ("basis_gates", "coupling_map", "target")
@@ -101,12 +101,12 @@ class Transpiler:
         So a gradient keeps the qubits of its forward pass, even if its circuits have more gates.
         """
         edges = frozenset(edge for structure in structures for edge in structure.edges)
-        for placement in reversed(self.placements):
-            # A gradient may need only some of the circuits of its forward pass.
-            is_same = origins == placement.origins or (
-                is_derivative and origins < placement.origins
-            )
-            if is_same and self._connects(placement, edges):
+        newest_first = list(reversed(self.placements))
+        candidates = [placement for placement in newest_first if placement.origins == origins]
+        if is_derivative:  # a gradient may need only some of the circuits of its forward pass
+            candidates += [placement for placement in newest_first if placement.origins > origins]
+        for placement in candidates:
+            if self._connects(placement, edges):
                 self.placements.remove(placement)
                 self.placements.append(placement)
                 return placement

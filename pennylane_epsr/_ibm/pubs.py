@@ -32,7 +32,10 @@ from .structures import Structure
 MOST_INSTRUCTIONS, MOST_SAMPLER_SHOTS = 26_800_000, 10_000_000
 
 # So many numbers take 4 GiB.
-MOST_OUTCOMES = 2**29
+MOST_NUMBERS = 2**29
+
+# An entry of `qml.counts` takes the memory of so many numbers.
+NUMBERS_PER_COUNT = 32
 
 
 class TapeRun(NamedTuple):
@@ -120,7 +123,7 @@ def jobs_of(
             )
         of_row = np.array([seconds, template.load * rounding.blocks(rows.shots), billed])
         while owners:
-            room = int(np.min((limits - used) // of_row))
+            room = int(np.min((limits - used) / of_row))
             if room < 1 and pubs:
                 yield Job(pubs, rows.shots, billed, float(fixed + used[0]))
                 pubs, used = [], np.zeros(3)
@@ -134,16 +137,18 @@ def jobs_of(
 def require_room_for_results(tapes: Tapes, width: int) -> None:
     """Refuse results that need a number for each of too many outcomes."""
 
-    def outcomes(mp: MeasurementProcess) -> int:
-        is_listed = isinstance(mp, ProbabilityMP) or getattr(mp, "all_outcomes", False)
+    def numbers(mp: MeasurementProcess) -> int:
+        outcomes = int(2 ** (len(mp.wires) or width))
+        if getattr(mp, "all_outcomes", False):
+            return NUMBERS_PER_COUNT * outcomes
         has_eigenvalues = mp.obs is not None and not is_estimated(mp)
-        return int(2 ** (len(mp.wires) or width)) if is_listed or has_eigenvalues else 0
+        return outcomes if isinstance(mp, ProbabilityMP) or has_eigenvalues else 0
 
-    if (total := sum(outcomes(mp) for tape in tapes for mp in tape.measurements)) > MOST_OUTCOMES:
+    if (total := sum(numbers(mp) for tape in tapes for mp in tape.measurements)) > MOST_NUMBERS:
         raise ValueError(
-            f"The results of this call would list {total:,} outcomes, and the limit for the memory "
-            f"is {MOST_OUTCOMES:,}. Nothing was sent. Measure fewer wires, or use `qml.sample` or "
-            "`qml.counts` of wires."
+            f"The results of this call list every outcome, which would take {total / 2**27:,.0f} "
+            "GiB of memory. The limit is 4 GiB, so nothing was sent. Measure fewer wires, or use "
+            "`qml.sample` or `qml.counts` of wires."
         )
 
 

@@ -38,19 +38,18 @@ def rows_of(
     If the primitive `extrapolates` each row, no row is smaller than the shots of a user's tape.
     """
     highest = max((each.mark.order for each in asked.values() if each.mark.row), default=None)
-    planned = {k for k, each in asked.items() if each.mark.row and each.mark.order == highest}
+    planned = {k: a.mark.row for k, a in asked.items() if a.mark.row and a.mark.order == highest}
     others = {k: each.shots for k, each in asked.items() if k not in planned}
-    if planned:
-        row = min(asked[place].mark.row or 0 for place in planned)
-        counts = {
-            place: math.ceil(rounding.billed(each.shots) / row) for place, each in asked.items()
-        }
+    if not extrapolates:
+        planned = dict.fromkeys(planned, min(planned.values(), default=0))
+    for row in sorted(set(planned.values())):
+        counts = {k: math.ceil(rounding.billed(each.shots) / row) for k, each in asked.items()}
+        places = {place for place in planned if planned[place] == row}
         wasted = sum(counts[place] * row - shots for place, shots in others.items())
         is_cut = extrapolates and any(counts[place] > 1 for place in others)
         if wasted <= MOST_WASTED and not is_cut:
-            yield Rows(row, counts)
-            return
-        yield Rows(row, {place: counts[place] for place in asked if place in planned})
+            places, others = {*places, *others}, {}
+        yield Rows(row, {place: counts[place] for place in sorted(places)})
     if extrapolates or len(set(others.values())) == 1:
         by_shots: dict[int, dict[int, int]] = defaultdict(dict)
         for place, shots in others.items():

@@ -31,11 +31,6 @@ def primitive_for(is_sampled: bool, mode: Any, options: Mapping[str, Any], tag: 
     return primitive
 
 
-def may_have_arrived(error: BaseException) -> bool:
-    """Whether a submission that ended in this error may have made a job all the same."""
-    return not isinstance(error, (TypeError, ValueError))  # the runtime's checks of its arguments
-
-
 def result_of_job(job: Any) -> Any:
     """The results of a job's PUBs, or the SDK's own kind of error with the job's id in it."""
     pauses = iter(PAUSES)

@@ -86,6 +86,9 @@ def _formula(
         return Formula(direct(mp))
     if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
         terms = polynomial(mp.obs, circuit.free, start)
+        if is_variance and catalogue.norm_wire is None:
+            # An offset does not change a variance, but it would add noise to both of its parts.
+            terms = {monomial: operator.without_offset() for monomial, operator in terms.items()}
         square = _parts(multiplied(terms, terms), kept, catalogue) if is_variance else None
         return Formula(_parts(terms, kept, catalogue), square)
     if is_variance and mp.mv is not None and not kept:

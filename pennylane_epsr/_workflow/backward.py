@@ -121,7 +121,8 @@ class BackwardPass:
 
         That is safe only at the highest order, whose results belong to no trace.
         """
-        is_needed = self.interface == Interface.AUTOGRAD or self._has_one_budget
+        is_matched_once = self.call.options.matches and not self.call.may_nest
+        is_needed = self.interface == Interface.AUTOGRAD or self._has_one_budget or is_matched_once
         return is_needed and self.next_order is None
 
     @property

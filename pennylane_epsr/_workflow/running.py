@@ -151,7 +151,8 @@ def _executed(
         with guarded(sampling) as watched:
             return tuple(watched.execute(tuple(tapes), execution_config=config))
     except Exception as error:  # each provider refuses a shot count with an error of its own
-        if not read(device).is_simulator:
+        record = read(device)
+        if not (record.is_simulator or record.repeats_rows):  # IBM takes any shot count
             name_shot_range(error, [tape.shots for tape in tapes])
         raise
 

@@ -310,6 +310,30 @@ def test_a_step_that_is_written_by_hand_is_undone(gradient):
     assert bias == 0.5 and bias.grad == gradient
 
 
+def test_gradients_from_before_keep_their_values_and_their_identity():
+    (node, _), weights, bias = watched(), tensor("torch", POINT), tensor("torch", 0.5)
+    held = weights.grad, bias.grad = torch.ones_like(weights), torch.ones_like(bias)
+    optimiser = torch.optim.SGD([weights, bias], 0.1)
+
+    def step():
+        optimiser.step()
+        (loss := node(weights) + bias).backward()
+        return loss
+
+    pe.explain(step)()
+    assert weights.grad is held[0] and bias.grad is held[1] and bias == 0.5
+    assert all((gradient == 1).all() for gradient in held)
+
+
+def test_a_loss_may_use_torch_func_in_its_classical_part():
+    node, _ = watched()
+
+    def loss(x):
+        return node(x) + torch.func.vmap(torch.func.grad(torch.sin))(x).sum()
+
+    assert pe.explain(loss)(tensor("torch", POINT)).num_executions == 4
+
+
 @pytest.mark.parametrize("kind", [qml.AdamOptimizer, qml.SPSAOptimizer])
 def test_a_step_of_pennylanes_optimiser_is_refused_before_it_changes_anything(kind):
     (node, calls), weights, optimiser = watched(), tensor("autograd", POINT), kind(1)

@@ -241,6 +241,32 @@ def test_a_matrix_has_the_noise_of_its_pauli_words(matrix, options):
     assert spread == pytest.approx(report.noise, rel=0.15)
 
 
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}])
+@pytest.mark.parametrize("is_matrix", [False, True])
+def test_an_offset_adds_no_noise_to_a_variance(is_matrix, options):
+    def circuit(x, offset):
+        qml.RX(x, 0)
+        observable = Z(0) + offset * qml.I(0)
+        return qml.var(qml.Hermitian(qml.matrix(observable), 0) if is_matrix else observable)
+
+    node, x = qnode(circuit, shots=1000, **options), tensor("autograd", 0.6)
+    gradients = [qml.grad(node)(x, offset=100) for _ in range(60)]
+    assert np.mean(gradients) == pytest.approx(np.sin(1.2), abs=0.03) and np.std(gradients) < 0.06
+    with_offset, without = (pe.explain(node)(x, offset=offset) for offset in (100, 0))
+    assert with_offset.noise == pytest.approx(without.noise)
+
+
+@pytest.mark.parametrize(
+    "measure", [lambda: 50 * qml.Projector([1], 0), lambda: 50 * qml.measure(0)]
+)
+def test_a_term_that_is_zero_or_one_has_half_the_noise_of_a_word(measure):
+    def circuit(x):
+        qml.RX(x, 0)
+        return qml.expval(measure())
+
+    assert pe.explain(qnode(circuit, shots=1000))(0.0).noise == pytest.approx(25 / np.sqrt(2000))
+
+
 def extrapolated(target):
     folding, extrapolation = qml.noise.fold_global, qml.noise.richardson_extrapolate
     return qml.noise.mitigate_with_zne(target, [1, 3, 5], folding, extrapolation)

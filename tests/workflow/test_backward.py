@@ -113,6 +113,13 @@ def test_one_budget_serves_a_plain_request_and_a_traced_one(requests):
     assert recorder.executed == [1]
 
 
+def test_the_traced_rows_of_a_jacobian_share_one_match():
+    (backward, recorder), tape = backward_pass(budget="match"), batch()
+    for _ in range(2):
+        backward.jacobians([tape])
+    assert recorder.executed == [1]
+
+
 def test_after_a_traced_request_all_plans_are_those_of_a_nested_derivative():
     (backward, recorder), tape = backward_pass(max_diff=2), batch()
     backward.jacobians([tape], [ANGLES == 1])

@@ -60,7 +60,8 @@ def _modules_kept(model: Any, dry_run: DryRun) -> Iterator[None]:
 
     def before_step(optimiser: Any, *_: Any) -> None:
         if active_dry_run() is dry_run:
-            saved.save_optimiser(optimiser)
+            # After a backward pass in another thread, a gradient comes from placeholder results.
+            saved.save_optimiser(optimiser, keeps_gradients=not dry_run.plans)
 
     backward_passes = (torch.Tensor.backward, torch.autograd.backward, torch.autograd.grad)
     touching_gradients = (torch.Tensor.grad.__get__, torch.Tensor.grad.__set__, *backward_passes)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import Prod, SProd, Sum
+from pennylane.ops import MeasurementValue, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 from scipy.linalg import norm
 from scipy.sparse import issparse
@@ -125,8 +125,8 @@ class TermCatalogue:
         mp = self.opaque[index] = (
             qml.expval(operator_of(part)) if isinstance(part, OperatorSum) else part
         )
-        if isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None:
-            self._deviations[index] = deviation_of(mp.obs)
+        if isinstance(mp, qml.measurements.ExpectationMP):
+            self._deviations[index] = deviation_of(mp.mv if mp.obs is None else mp.obs)
         wires = mp.wires.labels
         is_bits = mp.obs is None and not isinstance(mp, qml.measurements.ShadowExpvalMP)
         self.terms.append(
@@ -163,8 +163,16 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
     ]
 
 
-def deviation_of(obs: Operator) -> float:
-    """A term's standard deviation under the model. A matrix gets that of its sum of Pauli words."""
+def deviation_of(obs: Operator | MeasurementValue) -> float:
+    """A term's standard deviation under the model.
+
+    A matrix gets that of its sum of Pauli words. Any other term gets the largest that it can have.
+    """
+    if isinstance(obs, MeasurementValue):
+        values = list(map(float, obs.branches.values()))
+        return (max(values) - min(values)) / 2 or SMALLEST_WEIGHT
+    if isinstance(obs, qml.Projector):
+        return 0.5
     mean, root_mean_square = _moments(obs)
     if not 1 / LARGEST_WEIGHT < root_mean_square < LARGEST_WEIGHT:
         return min(max(root_mean_square, 1 / LARGEST_WEIGHT), LARGEST_WEIGHT)

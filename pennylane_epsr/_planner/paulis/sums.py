@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pennylane.pauli import PauliSentence, PauliWord, pauli_decompose
 from scipy import sparse
+from scipy.linalg import norm
 
 from .tableau import Tableau, Wire, Word
 
@@ -113,6 +114,11 @@ class OperatorSum:
             parts.append(OperatorSum(dict(words)))
         return self.total((1, part) for part in parts)
 
+    def without_offset(self) -> "OperatorSum":
+        """The sum without its identity, and without the mean of any matrix that is mostly that."""
+        words = {word: coefficient for word, coefficient in self.words.items() if word}
+        return OperatorSum(words, tuple((_centred(m), wires) for m, wires in self.blocks))
+
     def hermitian_part(self) -> "OperatorSum":
         """(A + A†) / 2."""
         return OperatorSum(
@@ -152,6 +158,15 @@ def letters_of(word: PauliWord) -> Word:
 def _digest(matrix: sparse.csr_matrix) -> bytes:
     arrays = matrix.data, matrix.indices, matrix.indptr
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
+def _centred(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """A small mean is left in, because taking it out would fill the diagonal of a projector."""
+    size = matrix.shape[0]
+    mean = matrix.trace() / size
+    if abs(mean) * size**0.5 <= 0.75 * norm(matrix.data):
+        return matrix
+    return sparse.csr_matrix(matrix - mean * sparse.identity(size))
 
 
 def _expanded(

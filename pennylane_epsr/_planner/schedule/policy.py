@@ -11,11 +11,11 @@ from pennylane_epsr._rules.apportion import apportion
 from pennylane_epsr._rules.checks import shot_count
 
 from ..calculus.noise import NoiseWeights
-from ..records.device import Device, ShotRounding
+from ..records.device import USUAL_LENGTH, Device, ShotRounding
 from .layout import Layout
 from .matching import EntryModel, matched
 from .model import VarianceModel
-from .rows import TOLERATED, in_largest_rows, larger_rows, row_sizes
+from .rows import LONGEST_CIRCUIT, TOLERATED, in_largest_rows, larger_rows, row_sizes
 from .shots import Allocation, Rng, ShotLimits, by_default, within
 
 # A range of shots may turn a derivative into at most so many executions.
@@ -111,8 +111,6 @@ class ShotPolicy(NamedTuple):
 
     def rows(self, roundings: Collection[ShotRounding], mean: int = 0) -> list[int]:
         """The rows to choose from, for executions with `mean` shots. The smallest comes first."""
-        if self.options.row is not None:
-            return [self.options.row]
         machines = [each._replace(is_local_copy=False) for each in self._in_force(roundings)]
 
         def billed(asked: int) -> int:
@@ -123,9 +121,11 @@ class ShotPolicy(NamedTuple):
         if self.device.extrapolates_rows:
             self._require_whole_rows(shots)
             least = shots
+        if self.options.row is not None:
+            return [max(self.options.row, least)]
         larger = larger_rows(shots, mean, billed) if mean > sizes[0] else set()
         smallest, *others = sorted(row for row in {*sizes, *larger} if row >= least)
-        return [smallest, *(row for row in others if row <= self._largest_row)]
+        return [smallest, *(row for row in others if self._fits(row, shots))]
 
     def _require_whole_rows(self, shots: int) -> None:
         """Refuse what would need a row below the user's own shots."""
@@ -135,13 +135,16 @@ class ShotPolicy(NamedTuple):
         if self.shot_range[1] < shots:
             raise ValueError(f"{start}. So `shot_range` must allow {shots} shots.")
 
-    @property
-    def _largest_row(self) -> float:
-        """A row must fit into a job, also if its circuit is rather long."""
-        if (usage := self.device.usage) is None:
-            return self.shot_range[1]
-        seconds = (usage.most_per_job - usage.of_job(False)) / 2
-        return min(self.shot_range[1], seconds / usage.of_shot(False))
+    def _fits(self, row: int, shots: int) -> bool:
+        """Whether a row is within the range of shots, and within the time of a job.
+
+        The circuit's length is not known yet. So a row above the user's own shots, which the
+        forward pass has not tried, must fit at any length.
+        """
+        if (usage := self.device.usage) is None or row > self.shot_range[1]:
+            return row <= self.shot_range[1]
+        length = LONGEST_CIRCUIT if row > shots else 2 * USUAL_LENGTH
+        return usage.of_job(False) + row * usage.of_shot(False, length) <= usage.most_per_job
 
     def check(
         self, roundings: Collection[ShotRounding], replicas: int, multiplicity: int = 1

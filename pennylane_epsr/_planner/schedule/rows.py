@@ -18,6 +18,9 @@ TOLERATED = 1.05
 # A forward pass in the same job is rounded up to whole rows, by at most this factor.
 FORWARD_ROUNDING = 1.03
 
+# No useful circuit takes longer than so many seconds.
+LONGEST_CIRCUIT = 0.01
+
 Allocations = list[Allocation]
 
 
