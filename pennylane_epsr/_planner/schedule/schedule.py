@@ -17,7 +17,8 @@ from ..records.device import AS_ASKED, Device, ShotRounding
 from ..records.measurements import PAULI
 from .layout import Layout
 from .model import VarianceModel, draw_variances
-from .policy import ShotPolicy, allocate, require_few_executions
+from .policy import ShotPolicy, require_few_executions
+from .portions import allocate
 from .printing import printed
 from .shots import Allocation, Rng
 
