@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from providers import braket, ibm
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.exceptions import IBMInputValueError
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2
 from test_one_job import assert_submitted, circuits_of
 from test_providers import exact, hydrogen, node, point, rotations
@@ -107,6 +108,43 @@ def test_a_row_above_the_users_shots_is_chosen_only_if_a_long_circuit_would_fit(
     with machine(2, resilience_level=2, max_execution_time=80) as (device, ledger):
         qml.grad(node(long, device, 1024, budget=34_000))(point(1))
     assert 30_000 < sum(ledger.counts[1:]) <= 34_000
+
+
+@pytest.mark.parametrize("shots", [40, 1000, 5000])
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}])
+def test_under_extrapolation_qiskit_remote_keeps_the_shots_too(shots, options):
+    with machine(4, name="qiskit.remote", resilience_level=2) as (device, ledger):
+        qnode = node(hydrogen, device, shots, **options)
+        report = pe.explain(qnode)(point(3))
+        qml.grad(qnode)(point(3))
+    assert_submitted(report, ledger)
+    assert min(ledger.counts) > shots - 64 and report.total_shots <= report.baseline.total_shots
+
+
+def test_under_extrapolation_the_small_tapes_of_a_bare_transform_are_refused():
+    tape = qml.tape.make_qscript(rotations, shots=1024)(point(3))
+    with machine(2, resilience_level=2) as (device, ledger):
+        with pytest.raises(ValueError, match="could not see the device"):
+            qml.execute(pe.epsr(tape)[0], device)
+        assert not ledger.jobs
+        qml.execute(pe.epsr(tape, allocation="uniform")[0], device)
+    assert set(ledger.counts) == {1024}
+
+
+def test_gates_that_a_transform_on_the_device_adds_are_refused_by_name():
+    folding, extrapolation = qml.noise.fold_global, qml.noise.richardson_extrapolate
+    with machine(2) as (device, ledger):
+        folded = qml.noise.mitigate_with_zne(device, [1, 3], folding, extrapolation)
+        with pytest.raises(ValueError, match=r"added the gate Adjoint.*resilience_level=2"):
+            node(rotations, folded)(point(3))
+    assert not ledger.jobs
+
+
+def test_in_local_mode_a_refused_submission_uses_no_seconds():
+    with ibm(2, name="epsr.ibm", basis_gates=["u", "cz"]) as (device, _):
+        with pytest.raises(IBMInputValueError):
+            node(rotations, device)(point(3))
+        assert device.usage == 0
 
 
 def test_a_simulator_has_no_time_limit():

@@ -47,13 +47,11 @@ def on_ibm(record: Device, plugin: Any) -> Device:
         takes_vectors=False,
         joins_outcomes=False,
         sample_rounding=samples,
+        extrapolates_rows=_mitigates(options, "zne"),
         usage=_rates(options, backend) if is_machine or is_fake or has_one_job else None,
     )
     if has_one_job:
-        extrapolates = _mitigates(options, "zne")
-        return replace(
-            record, repeats_rows=True, extrapolates_rows=extrapolates, mean_rounding=means
-        )
+        return replace(record, repeats_rows=True, mean_rounding=means)
     means = means._replace(by_precision=True)
     return replace(record, per_job=1, has_one_job_twin=True, mean_rounding=means)
 

@@ -99,10 +99,15 @@ class Account:
             self._open.append(ticket)
         return ticket
 
-    def keep(self, tickets: Sequence[Ticket]) -> None:
-        """Hold these jobs for a later call that asks for the same rows."""
+    def keep(self, tickets: Sequence[Ticket]) -> list[Ticket]:
+        """Hold these jobs for a later call that asks for the same rows, and list those held."""
         with self.lock:
-            self._unread += tickets
+            # In local mode, a submission without a reply has made no job.
+            unsent = [ticket for ticket in tickets if ticket.job is None and self.service is None]
+            self._settled_seconds -= sum(ticket.seconds for ticket in unsent)
+            kept = [ticket for ticket in tickets if ticket not in unsent]
+            self._unread += kept
+            return kept
 
     def forget(self, tickets: Sequence[Ticket]) -> None:
         """Hold these jobs no longer, because they have ended without results."""

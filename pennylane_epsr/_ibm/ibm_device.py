@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import filterfalse
 from typing import Any
 
 import pennylane as qml
@@ -150,9 +151,19 @@ class OneJobDevice(RemoteDevice):
             are_means = all(map(is_estimated, tape.measurements))
             key = tuple(map(id, tape.operations if are_means else tape.circuit)), are_means
             if key not in known:
+                self._require_known_gates(tape)
                 known[key] = structure_of(tape, numbers)
             runs.append(TapeRun(tape, *known[key], words_of(tape, numbers) if are_means else ()))
         return runs
+
+    def _require_known_gates(self, tape: QuantumScript) -> None:
+        """A transform on the device runs after `preprocess`, so its gates are not decomposed."""
+        if (op := next(filterfalse(self.stopping_condition, tape.operations), None)) is not None:
+            raise ValueError(
+                f"A transform on this device has added the gate {op}, which Qiskit does not know. "
+                "Nothing was sent. Apply the transform to the QNode. For zero-noise extrapolation, "
+                "give the device resilience_level=2, and IBM folds the circuit itself."
+            )
 
     def _shots_of(self, tape: QuantumScript) -> int:
         return int(tape.shots.total_shots or self._kwargs["default_shots"])
@@ -244,9 +255,7 @@ class OneJobDevice(RemoteDevice):
 
     def _keep(self, tickets: Sequence[Ticket], error: BaseException) -> None:
         """Keep the jobs that can still give results, and name them in the error."""
-        if self._account.service is None:  # in local mode, no job exists without a reply
-            tickets = [ticket for ticket in tickets if ticket.job is not None]
-        self._account.keep(tickets)
+        tickets = self._account.keep(tickets)
         is_interrupt = not isinstance(error, Exception)  # then nothing more is asked of IBM
         failed = [] if is_interrupt else [ticket for ticket in tickets if ticket.has_failed]
         self._account.forget(failed)

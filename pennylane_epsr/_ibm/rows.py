@@ -15,6 +15,12 @@ SMALLEST_ROW, ROUNDED_ROW = 32, 64
 # of its own would take about as long.
 MOST_WASTED = 5000
 
+UNPLANNED_ROWS = (
+    "Some of these tapes have fewer shots than the tape that they differentiate, and IBM's "
+    "zero-noise extrapolation would bias their results. Nothing was sent. epsr could not see the "
+    'device when it made them, so use diff_method="epsr", or give it allocation="uniform".'
+)
+
 
 class Asked(NamedTuple):
     """The shots that a tape asks for, and its mark."""
@@ -42,6 +48,8 @@ def rows_of(
     others = {k: each.shots for k, each in asked.items() if k not in planned}
     if not extrapolates:
         planned = dict.fromkeys(planned, min(planned.values(), default=0))
+    elif not rounding.is_fixed and any(map(_is_small_and_unplanned, asked.values())):
+        raise ValueError(UNPLANNED_ROWS)
     for row in sorted(set(planned.values())):
         counts = {k: math.ceil(rounding.billed(each.shots) / row) for k, each in asked.items()}
         places = {place for place in planned if planned[place] == row}
@@ -57,6 +65,10 @@ def rows_of(
         yield from map(Rows, by_shots, by_shots.values())
     elif others:
         yield _common_rows(others, rounding)
+
+
+def _is_small_and_unplanned(asked: Asked) -> bool:
+    return asked.mark.row is None and asked.shots < (asked.mark.users_shots or 0)
 
 
 def _common_rows(shots: Mapping[int, int], rounding: ShotRounding) -> Rows:

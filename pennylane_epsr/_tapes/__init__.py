@@ -5,7 +5,8 @@ before its forward pass. `labels` keeps odd wire labels from being misread.
 
 On the way to the planner, a `circuit` lays out a tape's gates. `variables` says what the derivative
 is taken in, and `averages` reads the measurements. `joined_wires` adds the terms that gates reach
-only through the transforms on a device. `problems` makes the planner's record of it all.
+only through the transforms on a device. `readout` checks that a measurement's parts meet its own
+readout noise. `problems` makes the planner's record of it all.
 
 On the way back, `stacks` says what a device can take in one tape. `building`, `reversal` and
 `columns` make those tapes, and `batches` sorts them into calls to the device. Under a noise model,

@@ -1,7 +1,7 @@
 """From a tape's measurements to the planner's formulas, and to what reads their results."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
 
 from .circuit import Circuit
+from .columns import ColumnMeasurer
 
 AVERAGES = (ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP)
 
@@ -39,6 +40,14 @@ class ReadMeasurements(NamedTuple):
     formulas: Formulas
     catalogue: TermCatalogue
     selections: Sequence[Callable[[Tensor], Tensor] | None]
+
+    def parts_of(self, place: int) -> Iterator[MeasurementProcess]:
+        """What is measured for the measurement at this place, if its observables stay whole."""
+        formula, observables = self.formulas.each[place], self.formulas.observables
+        measurer = ColumnMeasurer(self.formulas.terms, observables, self.catalogue, True)
+        for part in (*formula.mean, *(formula.square or ())):
+            if observables[part.observable].terms:
+                yield measurer.of_column(part.observable)
 
 
 def read_measurements(

@@ -23,6 +23,7 @@ from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
 from .labels import sealed, unsealed
+from .readout import require_same_readout
 
 
 def forward_pass(
@@ -40,6 +41,9 @@ def forward_pass(
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
         if not call.is_positional and _has_separable_coefficients(tape):
             (split,), total = _term_by_term(sealed(tape))
+            for place, mp in enumerate(sealed(tape).measurements):
+                parts = (qml.expval(term) for _, term in weighted_terms(mp.obs))
+                require_same_readout(tape, place, parts, call.target)
             for term, size in _coefficient_sizes(sealed(tape)):
                 sizes[term] = math.hypot(sizes[term], size)
             (tape,) = unsealed([split], tape.wires)

@@ -4,19 +4,17 @@ A shift rule needs the postprocessing to be linear. So does a derivative that pa
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.attributes import transformed_layers
-from pennylane_epsr._devices.pipelines import Pipeline, disposable
+from pennylane_epsr._devices.pipelines import disposable
 from pennylane_epsr._frameworks.trees import Batch, Result, tree_map
 from pennylane_epsr._frameworks.values import concrete, is_traced
-from pennylane_epsr._gates.reading.hashing import value_key
 
 from .averages import AVERAGES
 from .blanks import blank_results
@@ -88,26 +86,6 @@ def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> No
                 f"The transform {layer.transform} on this device combines its results "
                 "non-linearly, so no shift rule holds for them. Apply it to the QNode instead."
             )
-
-
-def require_same_readout(tape: QuantumScript, pipeline: Pipeline) -> None:
-    """Refuse a variance that meets other readout noise than the means that it is found from."""
-
-    def gates_before(mp: MeasurementProcess) -> list[Hashable]:
-        with qml.QueuingManager.stop_recording():
-            sent = pipeline([QuantumScript([], [mp], tape.shots)])
-        return [value_key(op) for each in sent for op in each.operations]
-
-    for mp in tape.measurements:
-        if isinstance(mp, VarianceMP) and mp.obs is not None:
-            with qml.QueuingManager.stop_recording():
-                mean = ExpectationMP(mp.obs)
-            if gates_before(mp) != gates_before(mean):
-                raise ValueError(
-                    f"The noise model on this device gives {mp} other readout noise than the "
-                    "expval of the same observable, but the derivative of a variance is found from "
-                    "such means. Give `var` and `expval` the same readout noise."
-                )
 
 
 def _are_averages(tapes: Sequence[QuantumScript]) -> bool:

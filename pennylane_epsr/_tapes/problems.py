@@ -25,7 +25,7 @@ from .call import Call
 from .circuit import Circuit
 from .joined_wires import CircuitProbe, JoinedWires
 from .labels import sealed, sealed_label
-from .linearity import require_same_readout
+from .readout import require_same_readout
 from .variables import with_hessian_shifts
 
 # For a second-order entry, the second derivative of each tape parameter that has one.
@@ -79,8 +79,6 @@ def _read(
     all_slopes = *(variable.slopes for variable in variables), *curvatures.values()
     moved = {parameter for slopes in all_slopes for parameter, _ in slopes}
     require_finite(tape)
-    if call.target.device.reads_measurements and call.target.transforms:
-        require_same_readout(tape, call.target.transforms)
     inner, device_wires = sealed(tape), list(map(sealed_label, call.target.device.wires))
     require_real(inner)
     settings = call.rule_settings(tape.shots, is_plain)
@@ -106,6 +104,8 @@ def _read(
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
     measurements = read_measurements(inner.measurements, circuit, keeps_norm)
+    for place in range(len(tape.measurements)):
+        require_same_readout(tape, place, measurements.parts_of(place), call.target)
     joined = JoinedWires()
     has_cones = all(gate.kind.is_local for gate in gates.records)
     if probe is not None:

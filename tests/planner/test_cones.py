@@ -364,6 +364,35 @@ def test_readout_noise_that_depends_on_the_measurement():
     )
 
 
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda _: qml.var(Z(0) @ qml.I(1)),
+        lambda _: qml.var(Z(0) + Z(0) @ Z(1)),
+        lambda weight: qml.expval(weight * Z(0) + Z(1)),
+    ],
+    ids=["identity", "square", "coefficient"],
+)
+def test_the_parts_of_a_measurement_must_meet_its_own_readout_noise(measure):
+    def damping(mp, **_):
+        for wire in mp.wires:
+            qml.AmplitudeDamping(0.2, wire)
+
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CRY(x[1], [0, 1])
+        return measure(x[2])
+
+    def under(condition, method="epsr"):
+        model = qml.NoiseModel({}, {condition([0, 1]): damping})
+        node = qml.QNode(circuit, qml.add_noise(qml.device("default.mixed"), model), "auto", method)
+        return jacobian("torch", node, [0.7, 0.5, 0.3])
+
+    assert_allclose(under(qml.noise.wires_in), under(qml.noise.wires_in, "backprop"), atol=1e-9)
+    with pytest.raises(ValueError, match="which other wires are measured"):
+        under(qml.noise.wires_eq)
+
+
 def test_a_gate_that_changes_the_norm_is_in_every_cone():
     def circuit(x):
         qml.RY(x[0], 0)

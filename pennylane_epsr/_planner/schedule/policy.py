@@ -63,6 +63,10 @@ class ShotPolicy(NamedTuple):
 
     @property
     def _stated(self) -> tuple[int, float] | None:
+        if self.device.extrapolates_rows and not self.device.repeats_rows and self.shots:
+            # Each execution is a row there. It keeps the QNode's shots, less a part of a block.
+            block = self.device.mean_rounding.block
+            return min(self.shots) // block * block or min(self.shots), math.inf
         if not (threshold := self.device.threshold):
             return self.device.shot_range
         return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)
@@ -125,7 +129,10 @@ class ShotPolicy(NamedTuple):
         if len(set(self.shots)) > 1:
             raise ValueError(f"{start}, so the entries of a shot vector must be equal.")
         if self.shot_range[1] < shots:
-            raise ValueError(f"{start}. So `shot_range` must allow {shots} shots.")
+            raise ValueError(
+                f"{start}. So `shot_range` must allow the {shots} shots that IBM runs for the "
+                "QNode after twirling."
+            )
 
     def _fits(self, row: int, shots: int) -> bool:
         """Whether a row is within the range of shots, and within the time of a job.
