@@ -110,7 +110,7 @@ def test_a_row_above_the_users_shots_is_chosen_only_if_a_long_circuit_would_fit(
     assert 30_000 < sum(ledger.counts[1:]) <= 34_000
 
 
-@pytest.mark.parametrize("shots", [40, 1000, 5000])
+@pytest.mark.parametrize("shots", [40, 100, 1000, 5000])
 @pytest.mark.parametrize("options", [{}, {"budget": "match"}])
 def test_under_extrapolation_qiskit_remote_keeps_the_shots_too(shots, options):
     with machine(4, name="qiskit.remote", resilience_level=2) as (device, ledger):
@@ -118,7 +118,9 @@ def test_under_extrapolation_qiskit_remote_keeps_the_shots_too(shots, options):
         report = pe.explain(qnode)(point(3))
         qml.grad(qnode)(point(3))
     assert_submitted(report, ledger)
-    assert min(ledger.counts) > shots - 64 and report.total_shots <= report.baseline.total_shots
+    assert (
+        min(ledger.counts) >= min(shots, 4992) and report.total_shots <= report.baseline.total_shots
+    )
 
 
 def test_under_extrapolation_the_small_tapes_of_a_bare_transform_are_refused():
@@ -127,7 +129,8 @@ def test_under_extrapolation_the_small_tapes_of_a_bare_transform_are_refused():
         with pytest.raises(ValueError, match="could not see the device"):
             qml.execute(pe.epsr(tape)[0], device)
         assert not ledger.jobs
-        qml.execute(pe.epsr(tape, allocation="uniform")[0], device)
+        for shots in (1024, (1024, 1024)):
+            qml.execute(pe.epsr(tape.copy(shots=shots), allocation="uniform")[0], device)
     assert set(ledger.counts) == {1024}
 
 
@@ -145,6 +148,18 @@ def test_in_local_mode_a_refused_submission_uses_no_seconds():
         with pytest.raises(IBMInputValueError):
             node(rotations, device)(point(3))
         assert device.usage == 0
+
+
+@pytest.mark.parametrize("name", ["epsr.ibm", "qiskit.remote"])
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_a_nested_derivative_costs_no_more_although_the_shots_are_rounded(name, level):
+    def shots(method):
+        with machine(2, name=name, resilience_level=level) as (device, ledger):
+            qnode = qml.QNode(turns, device, diff_method=method, shots=1000, max_diff=2)
+            qml.jacobian(qml.grad(qnode))(point(2))
+        return sum(ledger.counts)
+
+    assert shots("epsr") <= shots("parameter-shift")
 
 
 def test_a_simulator_has_no_time_limit():

@@ -58,7 +58,12 @@ def split_shot_vector(tape: QuantumScript) -> Batch:
     """A tape for each entry of a shot vector."""
     if not tape.shots.has_partitioned_shots:
         return [tape], itemgetter(0)
-    portions = (MarkedShots(count, mark_of(tape.shots)) for count in tape.shots)
+    mark, total = mark_of(tape.shots), tape.shots.total_shots
+    users_shots = mark.users_shots or 0  # each entry stands for its share of those
+    portions = (
+        MarkedShots(count, mark._replace(users_shots=users_shots * count // total or None))
+        for count in tape.shots
+    )
     return [QuantumScript(tape.operations, tape.measurements, each) for each in portions], tuple
 
 

@@ -42,7 +42,8 @@ def forward_pass(
         if not call.is_positional and _has_separable_coefficients(tape):
             (split,), total = _term_by_term(sealed(tape))
             for place, mp in enumerate(sealed(tape).measurements):
-                parts = (qml.expval(term) for _, term in weighted_terms(mp.obs))
+                terms = (term for _, term in weighted_terms(mp.obs))
+                parts = (qml.expval(term) for term in terms if any(term.pauli_rep or [True]))
                 require_same_readout(tape, place, parts, call.target)
             for term, size in _coefficient_sizes(sealed(tape)):
                 sizes[term] = math.hypot(sizes[term], size)

@@ -79,6 +79,8 @@ def only_rearranges(batch: Batch, device: qml.devices.Device) -> bool:
 def require_linear_device(device: qml.devices.Device, tape: QuantumScript) -> None:
     """Refuse a device whose own transforms make its results no averages over the state."""
     for layer in reversed(list(transformed_layers(device))):
+        if not all(mp.wires for mp in tape.measurements):  # the device would fill those in first
+            (tape,), _ = qml.devices.preprocess.validate_device_wires(tape, device.wires)
         tapes, join = layer.transform(*disposable([tape], device), *layer.targs, **layer.tkwargs)
         tape = tapes[0] if tapes else tape  # a later transform may take only what this one makes
         if not is_linear((tapes, join), device):

@@ -4,15 +4,17 @@ Some measurements are differentiated through other measurements, as a variance i
 That is right only if those parts meet the same noise as the measurement that the user wrote.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.target import Target
+from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._gates.reading.hashing import value_key
+from pennylane_epsr._planner import Wire
 
 from .labels import unsealed
 
@@ -27,15 +29,13 @@ def require_same_readout(
     if not (target.device.reads_measurements and (pipeline := target.transforms)):
         return
 
-    def noise_before(mp: MeasurementProcess) -> list[Operator]:
-        sent = pipeline([QuantumScript([], [mp], tape.shots)])
-        return [op for each in sent for op in each.operations]
-
     with qml.QueuingManager.stop_recording():
         whole = tape.measurements[place]
+        of_whole = pipeline([QuantumScript([], [whole], tape.shots)])
         (of_parts,) = unsealed([QuantumScript([], parts)], tape.wires)
         for part in of_parts.measurements:
-            if part is not whole and not _act_alike(noise_before(whole), noise_before(part), part):
+            of_part = () if part is whole else pipeline([QuantumScript([], [part], tape.shots)])
+            if not all(_has_counterpart(sent, of_whole) for sent in of_part):
                 raise ValueError(
                     f"The derivative of {whole} is found from other measurements, such as {part}. "
                     "The noise model on this device gives that one other readout noise. Give "
@@ -44,10 +44,23 @@ def require_same_readout(
                 )
 
 
-def _act_alike(first: list[Operator], second: list[Operator], mp: MeasurementProcess) -> bool:
-    """Whether two lists of gates differ only in gates that cannot affect this measurement."""
-    wires = set(mp.wires)
-    near = [[op for op in gates if wires & set(op.wires)] for gates in (first, second)]
-    if all(wires >= set(op.wires) for gates in near for op in gates):
-        first, second = near
-    return list(map(value_key, first)) == list(map(value_key, second))
+def _has_counterpart(part: QuantumScript, of_whole: Tapes) -> bool:
+    """Whether a tape of the whole measurement measures the part's wires after the same gates."""
+    wires = _measured(part)
+    covering = [tape for tape in of_whole if wires <= _measured(tape)] or of_whole
+    return any(_gates_before(wires, tape) == _gates_before(wires, part) for tape in covering)
+
+
+def _measured(tape: QuantumScript) -> set[Wire]:
+    return {wire for mp in tape.measurements for wire in mp.wires}
+
+
+def _gates_before(wires: set[Wire], tape: QuantumScript) -> dict[Wire, list[Hashable]]:
+    """The gates that can affect these wires, in their order on each wire."""
+    reached, gates = set(wires), defaultdict(list)
+    for op in reversed(tape.operations):
+        if not reached.isdisjoint(op.wires):
+            reached.update(op.wires)
+            for wire in op.wires:
+                gates[wire].append(value_key(op))
+    return gates

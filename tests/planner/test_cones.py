@@ -393,6 +393,37 @@ def test_the_parts_of_a_measurement_must_meet_its_own_readout_noise(measure):
         under(qml.noise.wires_eq)
 
 
+RING = [Z(0) @ Z(1), Z(1) @ Z(2), Z(2) @ Z(0)]
+
+
+@pytest.mark.parametrize(
+    ("measure", "splits"),
+    [
+        (lambda x: qml.expval(qml.Hamiltonian(x, RING)), False),
+        (lambda x: qml.expval(qml.Hamiltonian(x, [Z(0), qml.I(), qml.X(0) @ qml.X(1)])), False),
+        (lambda x: qml.expval(qml.Hamiltonian(x, [Z(0), Z(0) @ Z(2), qml.X(0) @ qml.X(1)])), True),
+        (lambda _: qml.var(qml.sum(*RING)), False),
+        (lambda _: qml.probs(), False),
+    ],
+    ids=["ring", "constant", "split", "variance", "all wires"],
+)
+def test_readout_noise_on_each_measured_wire_is_never_refused(measure, splits):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CRY(x[1], [0, 1])
+        qml.RX(x[2], 2)
+        return measure(x)
+
+    is_any = qml.noise.meas_eq(qml.expval) | qml.noise.meas_eq(qml.var)
+    damping = qml.noise.partial_wires(qml.AmplitudeDamping, 0.3)
+    model = qml.NoiseModel({}, {is_any | qml.noise.meas_eq(qml.probs): damping})
+    device = qml.device("default.mixed", wires=3)
+    device = qml.add_noise(qml.transforms.split_non_commuting(device) if splits else device, model)
+    plain, x = qml.QNode(circuit, device, diff_method=None), np.array([0.7, 0.5, 0.3])
+    slopes = [(plain(x + step) - plain(x - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    assert_allclose(jacobian("torch", qnode(circuit, device), x), np.transpose(slopes), atol=1e-7)
+
+
 def test_a_gate_that_changes_the_norm_is_in_every_cone():
     def circuit(x):
         qml.RY(x[0], 0)

@@ -64,9 +64,10 @@ class ShotPolicy(NamedTuple):
     @property
     def _stated(self) -> tuple[int, float] | None:
         if self.device.extrapolates_rows and not self.device.repeats_rows and self.shots:
-            # Each execution is a row there. It keeps the QNode's shots, less a part of a block.
-            block = self.device.mean_rounding.block
-            return min(self.shots) // block * block or min(self.shots), math.inf
+            # Each execution is a row there. It keeps the whole blocks that the QNode's shots take.
+            rounding, shots = self.device.mean_rounding, min(self.shots)
+            in_blocks = rounding.billed(shots) // rounding.block * rounding.block
+            return min(in_blocks or shots, shots), math.inf
         if not (threshold := self.device.threshold):
             return self.device.shot_range
         return (threshold, math.inf) if sum(self.shots) >= threshold else (1, threshold - 1)

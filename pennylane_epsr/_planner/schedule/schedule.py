@@ -166,7 +166,10 @@ def _executions(
     def asked(rounding: ShotRounding, portion: int, count: int) -> int:
         if is_fixed:
             return policy.shots[portion]
-        return int(min(max(rounding.asked(count), least), most))
+        # If the tape's own shots are billed alike, asking for those lets a cache merge circuits.
+        own = policy.shots[portion]
+        shots = own if rounding.billed(own) == count else rounding.asked(count)
+        return int(min(max(shots, least), most))
 
     counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
     repeats = np.array([allocation.repeats for allocation in allocations]).T.tolist()
