@@ -74,6 +74,7 @@ def read(device: qml.devices.Device) -> Device:
         has_exact_evolutions=_has_exact_evolutions(device),
         runs_matrices=isinstance(device, qml.devices.DefaultQubit),
         joins_outcomes=not _is_simulator(plugin),
+        joins_observables=not any(is_a(plugin, name) for name in SIMULATORS),
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         takes_word_means=_is_simulator(plugin)

@@ -33,6 +33,7 @@ class Target:
             those transforms are known not to multiply the tapes.
         joining: the device's transforms, if they may join other wires than the user's gates do.
         jobs: the way from tapes to jobs, if the device lists its own jobs.
+        grouping: the preprocessing of a device that may join measurements which a plan keeps apart.
         postselects: whether the device can be left to postselect.
         cuts_stacks: whether the device takes a stack apart, as it does under tree traversal. A
             stack then gains nothing, and PennyLane leaves some gates with the stack's size.
@@ -44,6 +45,7 @@ class Target:
     transforms: Pipeline | None = None
     joining: JoiningPipelines | None = None
     jobs: JobSource | None = None
+    grouping: Pipeline | None = None
     postselects: bool = True
     cuts_stacks: bool = False
     seed: int | np.random.Generator | None = None

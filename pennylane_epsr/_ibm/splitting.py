@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._devices.mark import MarkedShots, mark_of
 from pennylane_epsr._frameworks.trees import Batch, Result, squeezed, unsqueezed
 from pennylane_epsr._gates.reading.hashing import origin_of
+from pennylane_epsr._gates.reading.observables import has_groups_across_bases
 from pennylane_epsr._planner import Wire
 from pennylane_epsr._tapes.labels import sealed, unsealed
 
@@ -31,12 +32,7 @@ def forget_groups(tape: QuantumScript) -> Batch:
     """Drop a user's groups of terms that need several bases, because IBM groups wire by wire."""
 
     def regrouped(mp: MeasurementProcess) -> MeasurementProcess:
-        if not (isinstance(mp, ExpectationMP) and getattr(mp.obs, "grouping_indices", None)):
-            return mp
-        factors, terms = mp.obs.terms()
-        groups = ([terms[index] for index in group] for group in mp.obs.grouping_indices)
-        is_kept = all(map(qml.pauli.are_pauli_words_qwc, groups))
-        return mp if is_kept else qml.expval(qml.Hamiltonian(factors, terms))
+        return qml.expval(qml.Hamiltonian(*mp.obs.terms())) if has_groups_across_bases(mp) else mp
 
     measurements = list(map(regrouped, tape.measurements))
     return [QuantumScript(tape.operations, measurements, tape.shots)], itemgetter(0)

@@ -57,6 +57,7 @@ def count_jobs(executions: Sequence[BilledExecution], device: Device) -> int:
 
     A device that repeats rows lists its own jobs, and is not counted here.
     """
+    executions = [execution for execution in executions if not execution.shares_job]
     shots_of = {billed: Shots(billed or None) for billed in {entry.shots for entry in executions}}
     calls = batches([shots_of[execution.shots] for execution in executions], device)
     return sum(jobs_in_call(len(call), device) for call in calls)

@@ -1,5 +1,6 @@
 """The executions, jobs and shots that a device bills for the tapes that reach it."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from pennylane_epsr._gates.copying.rebinding import untraced
 from pennylane_epsr._gates.reading.hashing import placement_key
 from pennylane_epsr._gates.reading.observables import TermCatalogue
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
-from pennylane_epsr._planner.records import BilledExecution, Device
+from pennylane_epsr._planner.records import OUTCOMES, BilledExecution, Device, Term, UsageRates
 from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.labels import sealed
 
@@ -109,14 +110,7 @@ class Meter:
 def charge_for(executions: Sequence[BilledExecution], device: Device) -> Charge:
     """What some executions cost on a device that does not list its own jobs."""
     jobs, rates = count_jobs(executions, device), device.usage
-    if rates is None:
-        return Charge(executions, jobs, None)
-    # Such a device on IBM makes a job of each execution.
-    usage = sum(
-        rates.of_job(each.is_sampled) + sum(each.shots) * rates.of_shot(each.is_sampled)
-        for each in executions
-    )
-    return Charge(executions, jobs, usage)
+    return Charge(executions, jobs, None if rates is None else _seconds(executions, rates))
 
 
 def listed_charge(tapes: Tapes, list_jobs: ListJobs) -> Charge:
@@ -182,6 +176,25 @@ def total_shots(executions: Sequence[BilledExecution]) -> int:
     return sum(sum(execution.shots) for execution in executions)
 
 
+def costs_more(
+    executions: Sequence[BilledExecution], others: Sequence[BilledExecution], device: Device
+) -> bool:
+    """Whether some executions take more shots than others, or cost more in the fees of circuits."""
+    if total_shots(executions) > total_shots(others):
+        return True
+    if device.has_one_job_twin and device.usage is not None:
+        return _seconds(executions, device.usage) > _seconds(others, device.usage)
+    ours, theirs = (sum(not each.shares_job for each in some) for some in (executions, others))
+    return ours > theirs
+
+
+def _seconds(executions: Sequence[BilledExecution], rates: UsageRates) -> float:
+    """IBM's usage for executions that each start a job, unless they share one."""
+    of_jobs = [rates.of_job(each.is_sampled) for each in executions if not each.shares_job]
+    of_shots = [sum(each.shots) * rates.of_shot(each.is_sampled) for each in executions]
+    return round(sum(of_jobs) + sum(of_shots), 6)  # so that equal bills compare as equal
+
+
 def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     catalogue = TermCatalogue()
     with qml.QueuingManager.stop_recording():
@@ -190,10 +203,23 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
                 catalogue.measurement(mp)
             else:
                 catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
-    executions = executions_to_measure(tuple(catalogue.terms), tuple(tape.shots), device)
+    terms = _joined(catalogue) if device.joins_observables else tuple(catalogue.terms)
+    executions = executions_to_measure(terms, tuple(tape.shots), device)
     if device.repeats_rows:  # its own transforms have made each tape one execution
         executions = executions[:1]
+    if device.has_one_job_twin:  # it sends the tape as one job, and IBM finds the bases
+        executions[1:] = [execution._replace(shares_job=True) for execution in executions[1:]]
     return executions * samples_in(tape)
+
+
+def _joined(catalogue: TermCatalogue) -> tuple[Term, ...]:
+    """The terms. One that has its wires to itself is read from the bits, whatever its basis is."""
+    uses = Counter(wire for term in catalogue.terms for wire, _ in term.word)
+    terms = list(catalogue.terms)
+    for index in catalogue.opaque:
+        if all(uses[wire] == 1 for wire, _ in terms[index].word):
+            terms[index] = terms[index]._replace(kind=OUTCOMES)
+    return tuple(terms)
 
 
 def untraced_tape(tape: QuantumScript) -> QuantumScript:

@@ -57,6 +57,7 @@ def open_call(
         transforms=pipeline_of(device, method) if may_multiply else None,
         joining=joining_pipelines(device, method, record.is_ideal),
         jobs=None if list_jobs is None else JobSource(pipeline_of(device, method), list_jobs),
+        grouping=pipeline_of(device, method) if record.joins_observables else None,
         postselects=settings.has_forward_pass or postselects(device, method, settings.with_shots),
         cuts_stacks=method == "tree-traversal",
         seed=seed_of(device),

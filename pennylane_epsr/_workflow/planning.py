@@ -1,8 +1,9 @@
 """The plans of one call, chosen so that the device's bill keeps what was promised.
 
-The promise is the user's budget or, without one, parameter-shift's bill. Two things between a plan
-and the device can break it: the device's transforms multiply circuits, and in a nested derivative
-PennyLane's cache merges more of parameter-shift's circuits than of ours.
+The promise is the user's budget or, without one, parameter-shift's bill. Three things between a
+plan and the device can break it. The device's transforms multiply circuits. In a nested derivative,
+PennyLane's cache merges more of parameter-shift's circuits than of ours. And a device may join the
+measurements of parameter-shift's circuits, in one basis or in one job, where a plan cannot.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.mark import derivative_mark, mark_of
@@ -20,6 +22,8 @@ from pennylane_epsr._frameworks.trees import Tapes, unsqueezed
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, typical
 from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
 from pennylane_epsr._gates.reading.hashing import origin_of
+from pennylane_epsr._gates.reading.observables import has_groups_across_bases, needs_own_basis
+from pennylane_epsr._gates.reading.shortcomings import has_measured_square
 from pennylane_epsr._planner import (
     CoefficientSizes,
     NoStacks,
@@ -30,7 +34,7 @@ from pennylane_epsr._planner import (
     Wire,
     WordMeansUse,
 )
-from pennylane_epsr._planner.records import BilledExecution, Problem
+from pennylane_epsr._planner.records import BilledExecution, Device, Problem
 from pennylane_epsr._tapes.building import MisshapenStack, tapes_of
 from pennylane_epsr._tapes.call import Call, generator_for
 from pennylane_epsr._tapes.circuit import Circuit
@@ -43,7 +47,7 @@ from pennylane_epsr._tapes.reversal import ReversalBuilder
 from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
-from .meter import executions_of, executions_under_transforms, total_shots
+from .meter import costs_more, executions_of, executions_under_transforms, total_shots
 
 
 class ShiftedTapes(NamedTuple):
@@ -92,6 +96,27 @@ class TapePlan:
             count = self.packing.exact_executions(self.call.target.device.joins_outcomes)
             of_sample = [BilledExecution(())] * count
         return of_sample * (self.circuit.batch or 1)
+
+    def sent(self) -> list[BilledExecution]:
+        """The executions for all samples, below the device's transforms."""
+        if self.call.target.transforms is None:
+            return self.executions
+        by_tape = executions_under_transforms(self.built().tapes, self.call.target)
+        return [execution for executions in by_tape for execution in executions]
+
+    def sent_by_baseline(self) -> list[BilledExecution]:
+        """Parameter-shift's executions for all samples, below the device's transforms."""
+        if self.call.target.transforms is None:
+            return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
+        circuits = self.plan.cost.baseline_circuits
+        (executions,) = executions_under_transforms([self.tape], self.call.target)
+        variances = [mp for mp in self.tape.measurements if isinstance(mp, VarianceMP)]
+        if not (squared := [mp for mp in variances if has_measured_square(mp.obs)]):
+            return executions * circuits
+        # Each of its shifted circuits runs once more, to measure the squares of these observables.
+        of_squares = self.tape.copy(measurements=squared)
+        (again,) = executions_under_transforms([of_squares], self.call.target)
+        return executions * circuits + again * (circuits - 1)
 
     def built(self) -> ShiftedTapes:
         """Build the plan's shifted tapes. Each call gives new tapes."""
@@ -160,10 +185,22 @@ class CallPlan:
 
 def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     """The plans for the tapes of one call, which share its budget and the size of its rows."""
+    target = call.target
+    if target.grouping is not None and any(_may_join(tape, target.device) for tape in tapes):
+        call = replace(call, target=replace(target, transforms=target.grouping))
     plans = _plans(tapes, read, call)
     if len(rows := {plan.plan.row for plan in plans if plan.plan.row is not None}) > 1:
         plans = _plans(tapes, read, replace(call, row=min(rows)))
     return CallPlan(call, tapes, read, plans)
+
+
+def _may_join(tape: QuantumScript, device: Device) -> bool:
+    """Whether only the device's preprocessing can tell what a tape's measurements cost."""
+    if not tape.shots:
+        return False
+    if any(map(needs_own_basis, tape.measurements)):
+        return True
+    return device.has_one_job_twin and any(map(has_groups_across_bases, tape.measurements))
 
 
 def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
@@ -182,9 +219,13 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
         (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
-        if target.transforms and plan.tape.shots and _bill(plan) > _baseline_bill(plan):
-            return min(plan, plain_plan(place), key=_bill)
-        return plan
+        if not (target.transforms and plan.tape.shots):
+            return plan
+        sent = plan.sent()
+        if not costs_more(sent, plan.sent_by_baseline(), target.device):
+            return plan
+        plain = plain_plan(place)
+        return plain if costs_more(sent, plain.sent(), target.device) else plan
 
     if not options.budget:
         return list(map(default_plan, range(len(tapes))))
@@ -220,13 +261,7 @@ def _loses_to_cache(plan: TapePlan) -> bool:
 
 def _bill(plan: TapePlan) -> int:
     """The shots that the device runs for a plan, below its transforms."""
-    by_tape = executions_under_transforms(plan.built().tapes, plan.call.target)
-    return sum(map(total_shots, by_tape))
-
-
-def _baseline_bill(plan: TapePlan) -> int:
-    (executions,) = executions_under_transforms([plan.tape], plan.call.target)
-    return plan.plan.cost.baseline_circuits * total_shots(executions)
+    return total_shots(plan.sent())
 
 
 def _under_transforms(budget: int, plans: Sequence[TapePlan], call: Call) -> Sequence[TapePlan]:

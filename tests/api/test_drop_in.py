@@ -426,6 +426,21 @@ def test_the_variance_of_a_long_sum(device, size):
     assert pe.epsr(node)(qml.numpy.array(0.4)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("others", [[], [X(1)], [qml.Hadamard(1)]])
+def test_the_variance_of_hadamards_needs_no_circuit_for_their_square(others):
+    observable = qml.prod(qml.Hadamard(0), *others)
+
+    def circuit(t):
+        qml.RY(t, 0)
+        qml.CRY(0.8, [0, 1])
+        return qml.var(observable)
+
+    node, t = qnode(circuit), qml.numpy.array(0.4)
+    assert pe.epsr(node)(t) == pytest.approx(reference(circuit, 0.4))
+    report = pe.explain(qml.set_shots(node, 100))(t)
+    assert report.total_shots == report.baseline.total_shots == 300
+
+
 @pytest.mark.parametrize(
     ("framework", "shots"),
     [*((own, None) for own in FRAMEWORKS), *((own, [20_000, 20_000]) for own in FRAMEWORKS[:3])],

@@ -84,7 +84,7 @@ def _require_promises(trial, expected):
     if not trial.is_close(value, expected):
         raise Broken("wrong number", f"{value} for {expected}")
     _require_budget(program, report)
-    _require_no_larger_nested_bill(trial, expected, calls)
+    _require_no_larger_bill(trial, expected, calls)
     if (limit := dict(program.options).get("max_growth")) is not None:
         longest = most_cnots(tape for call in calls for tape in call)
         has_forward_pass = program.entry != "transform" and calls
@@ -145,19 +145,23 @@ def _require_budget(program, report):
             raise Broken("beyond the budget", f"{report.total_shots} shots")
 
 
-def _require_no_larger_nested_bill(trial, expected, calls):
-    """The reference lists the variance, whose two factors need shots of their own."""
+def _require_no_larger_bill(trial, expected, calls):
+    """Check nested derivatives, and gradients on a device that groups measurements like hardware.
+
+    The reference lists the variance, whose two factors need shots of their own.
+    """
     program = trial.program
-    is_nested = program.order == 2 and program.entry == "diff_method"
+    is_like_hardware = program.device == "legacy" and program.shots
+    is_checked = program.entry == "diff_method" and (program.order == 2 or is_like_hardware)
     has_variance = any(text.startswith("qml.var") for text in program.measurements)
     has_budget = isinstance(dict(program.options).get("budget"), int)
-    if not is_nested or has_variance or has_budget:
+    if not is_checked or has_variance or has_budget:
         return
     stock = []
     if _holds(lambda: stock.extend(trial.run(STOCK)) or trial.is_close(stock[0], expected)):
         ours, theirs = _bill(program, calls), _bill(program, stock[2])
         if any(np.greater(ours, theirs)):
-            raise Broken("a larger nested bill", f"{ours} against {theirs}")
+            raise Broken("a larger bill", f"{ours} against {theirs}")
 
 
 def _judged(trial, expected, error):

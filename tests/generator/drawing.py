@@ -123,7 +123,20 @@ def draw(seed):
     rng = random.Random(seed)
     while obstacle(program := _draw(rng)):
         pass
-    return _with_matching(program, seed)
+    return _with_projectors(_with_matching(program, seed), seed)
+
+
+def _with_projectors(program, seed):
+    """Half of the programs with shots on a plugin measure a matrix on each of three wires."""
+    if seed % 2 or program.device != "legacy" or not program.shots:
+        return program
+    first, second, third = program.device_wires[:3]
+    measurements = (
+        f"qml.expval(qml.Projector([0], [{first!r}]))",
+        f"qml.expval(qml.Hermitian(hermitian(1, 5), [{second!r}]))",
+        f"qml.expval(qml.Projector([1], [{third!r}]))",
+    )
+    return replace(program, measurements=measurements)
 
 
 def _with_matching(program, seed):

@@ -90,10 +90,13 @@ def shots_spent(tapes):
 
 
 def _bases(tape, joins_outcomes):
-    """PennyLane's own groups of Pauli words. Any other observable has a basis of its own.
+    """PennyLane's own groups of Pauli words, and the bases of other measurements.
 
-    PennyLane's simulators sample plain outcomes apart from Pauli words.
+    PennyLane's simulators sample plain outcomes, and each other observable, apart from Pauli words.
+    Other devices get tapes that are split into bases already, and sample each tape once.
     """
+    if joins_outcomes and tape.shots:
+        return 1
     words, outcomes, others = [], [], 0
     for mp in tape.measurements:
         if mp.obs is None:

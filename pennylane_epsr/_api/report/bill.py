@@ -17,7 +17,6 @@ from pennylane_epsr._workflow.meter import (
     Charge,
     Meter,
     charge_for,
-    executions_under_transforms,
     listed_charge,
     sketched,
     total_shots,
@@ -69,7 +68,7 @@ def planned_bill(gradients: Sequence[Gradient]) -> Bill:
     executions, noises = [], []
     for gradient in gradients:
         executions.append(
-            [execution for plan in gradient.planned.plans for execution in _sent(plan)]
+            [execution for plan in gradient.planned.plans for execution in plan.sent()]
         )
         noises += [gradient.weight * noise for noise in _noises(gradient, of_baseline=False)]
     return _bill(gradients, executions, noises)
@@ -83,7 +82,7 @@ def baseline_bill(gradients: Sequence[Gradient], with_jobs: bool) -> Bill:
     executions, noises = [], []
     for gradient in gradients:
         some = [
-            execution for plan in gradient.planned.plans for execution in _sent_by_baseline(plan)
+            execution for plan in gradient.planned.plans for execution in plan.sent_by_baseline()
         ]
         count = round(len(some) / gradient.share)
         executions.append((some * math.ceil(1 / gradient.share))[:count])
@@ -137,20 +136,6 @@ def _growths(plan: TapePlan) -> Iterator[float]:
         if plan.packing.changes(form.circuit).turns:
             count = cnots(gates_of(plan.circuit, plan.reversals, plan.packing, [form.circuit]))
         yield max(count + form.readout_cnots, 1) / max(plain, 1)
-
-
-def _sent(plan: TapePlan) -> list[BilledExecution]:
-    if plan.call.target.transforms is None:
-        return plan.executions
-    by_tape = executions_under_transforms(plan.built().tapes, plan.call.target)
-    return [execution for executions in by_tape for execution in executions]
-
-
-def _sent_by_baseline(plan: TapePlan) -> list[BilledExecution]:
-    if plan.call.target.transforms is None:
-        return plan.plan.cost.baseline.executions * (plan.circuit.batch or 1)
-    (executions,) = executions_under_transforms([plan.tape], plan.call.target)
-    return executions * plan.plan.cost.baseline_circuits
 
 
 def _baseline_charge(gradient: Gradient, executions: Sequence[BilledExecution]) -> Charge:

@@ -199,6 +199,22 @@ def _count_terms(obs: Operator) -> int:
     return math.prod(map(_count_terms, obs.operands)) if isinstance(obs, Prod) else 1
 
 
+def needs_own_basis(mp: MeasurementProcess) -> bool:
+    """Whether a measurement has a term that is neither a Pauli word nor a function of the bits."""
+    is_moment = isinstance(mp, (qml.measurements.ExpectationMP, qml.measurements.VarianceMP))
+    return mp.obs is not None and (mp.obs.pauli_rep is None or not is_moment)
+
+
+def has_groups_across_bases(mp: MeasurementProcess) -> bool:
+    """Whether the user has put terms that need several bases into one group of a sum."""
+    is_mean = isinstance(mp, qml.measurements.ExpectationMP)
+    if not (is_mean and getattr(mp.obs, "grouping_indices", None)):
+        return False
+    terms = mp.obs.terms()[1]
+    groups = ([terms[index] for index in group] for group in mp.obs.grouping_indices)
+    return not all(map(qml.pauli.are_pauli_words_qwc, groups))
+
+
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
     if not isinstance(obs, (qml.ops.CompositeOp, SProd)):

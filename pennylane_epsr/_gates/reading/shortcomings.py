@@ -9,6 +9,8 @@ from ..operators.slots import all_data
 from ..wrappers import core
 from .natives import is_native
 
+SQUARED_OBSERVABLES = ("Hermitian", "Projector")
+
 
 def shortcoming(op: Operator) -> str | None:
     """What parameter-shift does with this trainable gate, as in "fails on", or None."""
@@ -32,5 +34,11 @@ def is_squared_rightly(obs: Operator | None) -> bool:
     if isinstance(obs, qml.ops.Prod):
         return all(map(is_squared_rightly, obs.operands))
     return obs is not None and (
-        obs.name in ("Hermitian", "Projector") or len(obs.pauli_rep or ()) == 1
+        obs.name in (*SQUARED_OBSERVABLES, "Hadamard") or len(obs.pauli_rep or ()) == 1
     )
+
+
+def has_measured_square(obs: Operator | None) -> bool:
+    """Whether parameter-shift runs further circuits for the square of this observable."""
+    factors = obs.operands if isinstance(obs, qml.ops.Prod) else [obs]
+    return any(getattr(factor, "name", None) in SQUARED_OBSERVABLES for factor in factors)

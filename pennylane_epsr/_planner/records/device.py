@@ -60,10 +60,13 @@ class BilledExecution(NamedTuple):
     Attributes:
         shots: its billed shots, for each portion of a shot vector. There are none without shots.
         is_sampled: whether it measures something other than Pauli words.
+        shares_job: whether it runs in the job of the execution before it, on a device that
+            otherwise makes a job of each execution.
     """
 
     shots: tuple[int, ...]
     is_sampled: bool = False
+    shares_job: bool = False
 
 
 class UsageRates(NamedTuple):
@@ -146,6 +149,8 @@ class Device:
         has_exact_evolutions: whether it is known to run no product formula in their place.
         runs_matrices: whether it runs the matrix of a gate that it does not know by name.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
+        joins_observables: whether it reads observables that are no Pauli words from the same shots
+            as other measurements, where their wires differ.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
             tape's bases from one state.
         amplitudes_per_wire: by what each wire multiplies its state's size, if it is known to run
@@ -178,6 +183,7 @@ class Device:
     has_exact_evolutions: bool = True
     runs_matrices: bool = True
     joins_outcomes: bool = True
+    joins_observables: bool = False
     is_simulator: bool = False
     amplitudes_per_wire: int = 0
     takes_word_means: bool = False

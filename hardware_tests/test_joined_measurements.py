@@ -1,0 +1,105 @@
+"""Measurements that a plugin joins in one basis or one job cost no more than parameter-shift."""
+
+from functools import partial
+
+import numpy as np
+import pennylane as qml
+import pytest
+from ibm_service import exact_result
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from providers import braket, ibm, ionq
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from test_providers import exact, node, point
+
+import pennylane_epsr as pe
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+remote = partial(ibm, is_real=True, backend=FakeManilaV2())
+one_job = partial(remote, name="epsr.ibm")
+
+MATRIX = np.array([[1, 0.5], [0.5, -0.3]])
+MEASUREMENTS = {
+    "projectors": lambda: [qml.expval(qml.Projector([0], wire)) for wire in (0, 1)],
+    "sum": lambda: [qml.expval(qml.Hermitian(MATRIX, 0) + qml.Hermitian(MATRIX, 1))],
+    "beside probs": lambda: [qml.expval(qml.Hermitian(MATRIX, 0)), qml.probs(1)],
+    "hadamards": lambda: [qml.expval(qml.Hadamard(wire)) for wire in (0, 1)],
+    "variances": lambda: [qml.var(qml.Hadamard(wire)) for wire in (0, 1)],
+    "rotated probs": lambda: [qml.probs(op=X(wire)) for wire in (0, 1)],
+}
+
+
+def entangled(x):
+    qml.RY(x[0], 0)
+    qml.RX(x[1], 1)
+    qml.CNOT([0, 1])
+    qml.RY(0.3, 0)
+    qml.CNOT([1, 0])
+
+
+def billed(provider, circuit, method, **options):
+    """The gradient of the first result, the report of it, and the provider's ledger."""
+    with provider(2) as (device, ledger):
+        qnode = qml.QNode(circuit, device, diff_method=method, shots=1024, gradient_kwargs=options)
+        report = pe.explain(qnode)(point(2))
+        gradient = qml.grad(lambda x: qml.math.hstack(qnode(x))[0])(point(2))
+    return gradient, report, ledger
+
+
+def assert_same_bill(provider, circuit, **options):
+    gradient, report, ours = billed(provider, circuit, "epsr", **options)
+    *_, theirs = billed(provider, circuit, "parameter-shift")
+    assert ours.jobs == theirs.jobs
+    for bill in (report, report.baseline):
+        assert report.forward.num_jobs + bill.num_jobs == len(ours.jobs)
+        assert report.forward.total_shots + bill.total_shots == sum(ours.counts)
+    return gradient
+
+
+@pytest.mark.parametrize("name", MEASUREMENTS)
+@pytest.mark.parametrize("provider", [remote, one_job], ids=["remote", "epsr.ibm"])
+def test_observables_on_separate_wires_share_their_shots_on_ibm(provider, name):
+    assert_same_bill(provider, lambda x: entangled(x) or MEASUREMENTS[name]())
+
+
+@pytest.mark.parametrize("name", ["hadamards", "variances", "rotated probs"])
+@pytest.mark.parametrize("provider", [braket, ionq])
+def test_observables_on_separate_wires_share_their_shots(provider, name):
+    def circuit(x):
+        entangled(x)
+        return MEASUREMENTS[name]()
+
+    gradient = assert_same_bill(provider, circuit)
+    plain = qml.QNode(circuit, qml.device("default.qubit"), diff_method="backprop")
+    expected = qml.grad(lambda x: qml.math.hstack(plain(x))[0])(point(2))
+    assert_allclose(gradient, expected, atol=0.1)
+
+
+def commuting_sum(wires):
+    words = [letter(k) @ letter(k + 1) for k in wires for letter in (X, Y, Z)]
+    weights = np.linspace(1, 2, len(words))
+    return qml.expval(qml.Hamiltonian(weights, words, grouping_type="commuting"))
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}])
+def test_a_commuting_group_stays_one_job_on_qiskit_remote(options):
+    def circuit(x):
+        entangled(x)
+        return (commuting_sum([0]),)
+
+    gradient = assert_same_bill(partial(remote, answer=exact_result), circuit, **options)
+    assert_allclose(gradient, exact(lambda x: circuit(x)[0], point(2)), atol=1e-6)
+
+
+def test_a_plan_that_is_cheaper_than_the_shared_jobs_is_kept():
+    def pairs(x):
+        for wire, angle in enumerate(x):
+            qml.RY(angle, wire)
+        return commuting_sum(range(0, 12, 2))
+
+    with ibm(12, is_real=True) as (device, ledger):
+        report = pe.explain(node(pairs, device, 1024))(point(12))
+        pe.epsr(node(pairs, device, 1024))(point(12))
+    assert len(ledger.jobs) == report.num_jobs < report.baseline.num_jobs == 24
+    assert report.usage < report.baseline.usage / 2
