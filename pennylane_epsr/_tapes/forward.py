@@ -7,6 +7,7 @@ from dataclasses import replace
 from operator import itemgetter
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -134,10 +135,19 @@ def _coefficient_sizes(tape: QuantumScript) -> list[tuple[Operator, float]]:
     return [(term, float(abs(concrete(coefficient)))) for coefficient, term in terms]
 
 
+def _expanded(mp: MeasurementProcess) -> MeasurementProcess:
+    """A mean, as that of a `Hamiltonian`. PennyLane keeps all coefficients when it splits that."""
+    if mp.obs is None or mp.obs.pauli_rep or not (terms := weighted_terms(mp.obs)):
+        return mp
+    coefficients, operators = map(list, zip(*terms, strict=True))
+    return qml.expval(qml.Hamiltonian(coefficients, operators))
+
+
 def _term_by_term(tape: QuantumScript) -> Batch:
     """The tape with one measurement for each term. The framework multiplies and adds them."""
     with qml.QueuingManager.stop_recording():
-        (split,), total = qml.transforms.split_to_single_terms(tape)
+        expanded = tape.copy(measurements=list(map(_expanded, tape.measurements)))
+        (split,), total = qml.transforms.split_to_single_terms(expanded)
     size = sum(len(op.data) for op in tape.operations)
     trainable = [index for index in tape.trainable_params if index < size]
     return [QuantumScript(tape.operations, split.measurements, tape.shots, trainable)], total

@@ -123,7 +123,24 @@ def draw(seed):
     rng = random.Random(seed)
     while obstacle(program := _draw(rng)):
         pass
-    return _with_projectors(_with_matching(program, seed), seed)
+    return _with_matrix_terms(_with_projectors(_with_matching(program, seed), seed), seed)
+
+
+def _with_matrix_terms(program, seed):
+    """In half of the programs, each `qml.dot` with a trainable coefficient gets a projector too."""
+    if seed % 2 == 0 or program.device not in ("default.qubit", "default.mixed"):
+        return program
+    if program.transform != "qnode":  # PennyLane's transforms lose the coefficients of such a sum
+        return program
+
+    def with_projector(text):
+        if not text.startswith("qml.expval(qml.dot") or "x[" not in text:
+            return text
+        return re.sub(
+            r"\], \[(qml.[XYZ]\((.+?)\))", r", x[2]], [qml.Projector([1], [\2]), \1", text
+        )
+
+    return replace(program, measurements=tuple(map(with_projector, program.measurements)))
 
 
 def _with_projectors(program, seed):

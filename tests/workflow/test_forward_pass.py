@@ -16,6 +16,7 @@ from support import (
     nested_hessian,
     qnode,
     reference,
+    slope,
     tensor,
     to_numpy,
 )
@@ -128,7 +129,45 @@ def test_a_coefficient_that_is_an_array_of_one(name, measure, framework):
     assert_allclose(pe.epsr(qnode(circuit))(qml.numpy.array([0.4])), expected, atol=1e-9)
 
 
-def test_such_a_coefficient_in_a_generator():
+MATRIX = qml.Hermitian(np.array([[1, 0.5], [0.5, -0.3]]), 0)
+SUMS_WITH_MATRICES = {
+    "projector": lambda a, b: qml.Projector([0], 0) * a + Z(1) * b,
+    "repeated": lambda a, b: MATRIX * a + MATRIX * b + MATRIX,
+    "product": lambda a, b: (qml.Hadamard(0) * a + qml.Identity(0) * b) @ (Z(1) + X(1) * a),
+    "nested": lambda a, b: qml.Hamiltonian([a, 0.5], [MATRIX + Z(1) * b, X(1)]),
+}
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("name", SUMS_WITH_MATRICES)
+@pytest.mark.parametrize("coefficients", [(0.8, -0.6), (1.0, 0.0)])
+def test_coefficients_in_a_sum_that_is_not_all_pauli_words(coefficients, name, framework):
+    def gates(t):
+        qml.RY(t, 0)
+        qml.CRY(0.5, [0, 1])
+
+    def circuit(x):
+        gates(x[0])
+        return qml.expval(SUMS_WITH_MATRICES[name](x[1], x[2]))
+
+    def mean(x):
+        state = qml.matrix(gates, [0, 1])(x[0])[:, 0]
+        return np.vdot(state, qml.matrix(SUMS_WITH_MATRICES[name](*x[1:]), [0, 1]) @ state).real
+
+    x = [0.7, *coefficients]
+    assert_allclose(jacobian(framework, qnode(circuit), x), slope(mean, x), atol=1e-9)
+
+
+def test_tiny_constant_coefficients_of_matrices_are_kept():
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.expval(qml.Projector([0], 0) * 1e-15 + X(0) * 2e-15)
+
+    expected = 1e-15 * (2 * np.cos(0.7) - np.sin(0.7) / 2)
+    assert_allclose(pe.epsr(qnode(circuit))(qml.numpy.array(0.7)), expected, rtol=1e-9)
+
+
+def test_an_array_of_one_in_a_generator():
     def circuit(t):
         qml.evolve(qml.s_prod(ONE, X(0)) + qml.s_prod(ONE, X(1)), t)
         return qml.expval(Z(0))

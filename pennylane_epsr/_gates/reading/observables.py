@@ -1,9 +1,10 @@
 """The terms that a circuit's observables are made of, each listed once."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain, product
 from typing import NamedTuple, TypeAlias
 
 import pennylane as qml
@@ -158,7 +159,7 @@ def _addends(obs: Operator) -> list[tuple[float, Measurable]]:
         return [(1.0, qml.expval(obs))]
     return [
         (_real(c) * weight, part)
-        for c, op in zip(*obs.terms(), strict=True)
+        for c, op in weighted_terms(obs)
         for weight, part in ([(1.0, qml.expval(op))] if op.pauli_rep is None else _addends(op))
     ]
 
@@ -219,7 +220,33 @@ def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
     if not isinstance(obs, (qml.ops.CompositeOp, SProd)):
         return []
-    return list(zip(*obs.terms(), strict=True))
+    return [(coefficient, term) for term, coefficient in _coefficients(obs).items()]
+
+
+def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
+    """Each term's coefficient.
+
+    Where a term is no Pauli word, PennyLane's `terms` drops a coefficient of 0 or 1 and a tiny one,
+    and cuts a torch tensor off from its graph.
+    """
+    if not isinstance(obs, (Sum, SProd, Prod)):
+        return {obs: 1.0}
+    if obs.pauli_rep:
+        return {word.operation(): coefficient for word, coefficient in obs.pauli_rep.items()}
+    if isinstance(obs, SProd):
+        return {term: obs.scalar * c for term, c in _coefficients(obs.base).items()}
+    operands = [_coefficients(operand).items() for operand in obs.operands]
+    terms = chain(*operands) if isinstance(obs, Sum) else map(_product, product(*operands))
+    total: dict[Operator, Tensor] = {}
+    for term, coefficient in terms:
+        total[term] = total[term] + coefficient if term in total else coefficient
+    return total
+
+
+def _product(factors: Sequence[tuple[Operator, Tensor]]) -> tuple[Operator, Tensor]:
+    terms, coefficients = zip(*factors, strict=True)
+    kept = [term for term in terms if not isinstance(term, qml.Identity)] or terms[:1]
+    return qml.prod(*kept, lazy=False) if len(kept) > 1 else kept[0], math.prod(coefficients)
 
 
 def _real(value: Tensor) -> float:
