@@ -293,3 +293,28 @@ def test_bits_as_an_argument_under_jit(as_transform):
     gradient = jax.jit((pe.epsr if as_transform else jax.grad)(qnode(circuit)))
     for bits, sign in ([1, 0], 1), ([1, 1], -1):
         assert gradient(0.4, jax.numpy.array(bits)) == pytest.approx(sign * np.sin(0.4))
+
+
+WRAPPERS = {
+    "adjoint": (qml.adjoint, 6),
+    "power": (lambda gate: qml.pow(gate, 2), 12),
+    "controlled adjoint": (lambda gate: qml.ctrl(qml.adjoint(gate), 1, [0]), 12),
+}
+
+
+@pytest.mark.parametrize("framework", ["torch", "jax"])
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_a_wrapped_special_unitary_keeps_its_few_shifts(name, framework):
+    wrapper, most = WRAPPERS[name]
+
+    def circuit(x):
+        qml.RY(0.4, 0)
+        qml.RX(0.9, 1)
+        wrapper(qml.SpecialUnitary(x, 0))
+        qml.CNOT([1, 0])
+        return qml.expval(qml.X(0) @ qml.Y(1))
+
+    node, x = qnode(circuit, broadcast=False), [0.3, 0.5, -0.2]
+    with qml.Tracker(node.device) as tracker:
+        assert_allclose(jacobian(framework, node, x), reference(circuit, x), atol=1e-9)
+    assert tracker.totals["simulations"] <= 1 + most

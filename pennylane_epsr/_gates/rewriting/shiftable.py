@@ -11,7 +11,7 @@ import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator, StatePrepBase
-from pennylane.ops import CompositeOp, LinearCombination, SProd
+from pennylane.ops import Adjoint, CompositeOp, LinearCombination, Pow, SProd
 from pennylane.ops.qubit.special_unitary import TmpPauliRot
 
 from pennylane_epsr._compat.versions import is_broken_phase, undeclared_parameters
@@ -40,7 +40,7 @@ from ..reading.agreement import decomposition_fit
 from ..reading.generators import Trust, generator_trust, has_spectrum, needed_fit
 from ..reading.grad_recipes import has_recipe
 from ..reading.locality import closed_over, hides_structure
-from ..wrappers import core, describe, is_elementary, rewrapped
+from ..wrappers import core, describe, is_conditional, is_elementary, layers, rewrapped, with_base
 from .decompose import parts_of
 from .exponents import is_exponential_in_disguise, rewrite
 from .forms import (
@@ -148,7 +148,7 @@ class Preparer:
             op = rebound(op, op.data)
             flags = flags[: len(op.data)]  # in 0.46, the values of the controls were parameters
         if self._has_tangents(op):
-            yield from _tangents(op)
+            yield from _wrapped_tangents(op)
             return
         rewritable = (trainable or any(flags)) and is_exponential_in_disguise(op)
         # A trainable power that has a decomposition means that decomposition, as on the devices.
@@ -219,9 +219,12 @@ class Preparer:
 
     def _has_tangents(self, gate: Operator) -> bool:
         """Whether PennyLane's two-term rule for SpecialUnitary works here, and is enough."""
-        if not (isinstance(gate, qml.SpecialUnitary) and self.is_first_order):
+        if not (isinstance(core(gate), qml.SpecialUnitary) and self.is_first_order):
             return False
-        (angles,) = gate.data
+        powers = (layer.z for layer in layers(gate) if isinstance(layer, Pow))
+        if is_conditional(gate) or not all(isinstance(z, int) and z > 0 for z in powers):
+            return False
+        (angles,) = core(gate).data
         is_eager = is_traced(angles) and not is_abstract(angles)
         return is_eager and angles.ndim == 1 and not isbox(angles)
 
@@ -272,6 +275,17 @@ def _is_taken_apart(op: Operator, earlier: UsedWires) -> bool:
         return False
     is_first_state = isinstance(op, StatePrepBase) and earlier.is_empty
     return not (core(op).has_matrix or is_first_state)
+
+
+def _wrapped_tangents(op: Operator) -> list[WithTrainable]:
+    """The tangents of a SpecialUnitary, under its controls, adjoints and positive whole powers."""
+    if core(op) is op:
+        return list(_tangents(op))
+    parts = _wrapped_tangents(op.base)
+    if isinstance(op, Pow):
+        return parts * op.z
+    ordered = reversed(parts) if isinstance(op, Adjoint) else parts
+    return [part._replace(item=with_base(op, part.item)) for part in ordered]
 
 
 def _tangents(gate: Operator) -> Iterator[WithTrainable]:
