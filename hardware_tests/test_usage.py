@@ -152,10 +152,11 @@ def test_in_local_mode_a_refused_submission_uses_no_seconds():
 
 @pytest.mark.parametrize("name", ["epsr.ibm", "qiskit.remote"])
 @pytest.mark.parametrize("level", [0, 1, 2])
-def test_a_nested_derivative_costs_no_more_although_the_shots_are_rounded(name, level):
+@pytest.mark.parametrize("count", [1000, 10_000])
+def test_a_nested_derivative_costs_no_more_although_the_shots_are_rounded(name, level, count):
     def shots(method):
         with machine(2, name=name, resilience_level=level) as (device, ledger):
-            qnode = qml.QNode(turns, device, diff_method=method, shots=1000, max_diff=2)
+            qnode = qml.QNode(turns, device, diff_method=method, shots=count, max_diff=2)
             qml.jacobian(qml.grad(qnode))(point(2))
         return sum(ledger.counts)
 

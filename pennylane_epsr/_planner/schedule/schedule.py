@@ -1,7 +1,7 @@
 """The table of a demand's executions, and the map from their results back to its outputs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -161,6 +161,10 @@ def _executions(
         return
     least, most = policy.shot_range
     is_fixed = policy.has_fixed_shots(set(roundings))
+    are_even = [
+        _is_even(allocation, shots, policy, set(roundings))
+        for allocation, shots in zip(allocations, policy.shots, strict=True)
+    ]
 
     @cache
     def asked(rounding: ShotRounding, portion: int, count: int) -> int:
@@ -168,7 +172,8 @@ def _executions(
             return policy.shots[portion]
         # If the tape's own shots are billed alike, asking for those lets a cache merge circuits.
         own = policy.shots[portion]
-        shots = own if rounding.billed(own) == count else rounding.asked(count)
+        is_alike = are_even[portion] or rounding.billed(own) == count
+        shots = own if is_alike else rounding.asked(count)
         return int(min(max(shots, least), most))
 
     counts = np.array([allocation.counts for allocation in allocations]).T.tolist()
@@ -194,3 +199,17 @@ def _executions(
         for repeat, portions in enumerate(runs):
             shots = tuple([asked(rounding, portion, planned[portion]) for portion in portions])
             yield Execution(setting, portions, shots, repeat, rounding.billed(sum(shots)))
+
+
+def _is_even(
+    allocation: Allocation, shots: int, policy: ShotPolicy, roundings: Collection[ShotRounding]
+) -> bool:
+    """Whether every execution would have the tape's own shots, if those were whole blocks.
+
+    IBM's blocks grow with the shots, so it can bill a count that lies between two planned ones.
+    """
+    if policy.options.budget or policy.device.repeats_rows or len(roundings) != 1:
+        return False
+    (rounding,) = roundings
+    distances = np.abs(allocation.counts - rounding.billed(shots))
+    return bool(np.all(distances < policy.limits(roundings).block))
