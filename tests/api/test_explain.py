@@ -1,5 +1,6 @@
 import sys
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -315,3 +316,13 @@ def test_no_comparison_for_a_hessian_that_parameter_shift_gets_wrong():
     node, x = qnode(lambda x: rotation(x**2)), qml.numpy.array(0.8)
     assert abs(qml.gradients.param_shift_hessian(node)(x) - pe.epsr_hessian(node)(x)) > 1
     assert "leaves the curvature" in str(pe.explain(node, order=2)(x))
+
+
+def test_the_growth_of_a_compiled_transform_is_counted_after_its_trace():
+    def circuit(x):
+        qml.ctrl(qml.MottonenStatePreparation(x / jax.numpy.linalg.norm(x), [2]), [0, 1])
+        return qml.var(qml.Y(2))
+
+    derived = pe.epsr(qnode(circuit, max_growth=3))
+    report = pe.explain(lambda: jax.jit(derived)(jax.numpy.array([0.8, 0.6])))()
+    assert "reverse mode" in str(report) and report.growth <= 3

@@ -9,6 +9,7 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.target import JobSource
+from pennylane_epsr._gates.copying.rebinding import untraced
 from pennylane_epsr._gates.reading.cnots import cnots
 from pennylane_epsr._planner.records import BilledExecution
 from pennylane_epsr._tapes.batches import count_jobs
@@ -134,7 +135,8 @@ def _growths(plan: TapePlan) -> Iterator[float]:
     for form in plan.plan.cost.forms:
         count = plain
         if plan.packing.changes(form.circuit).turns:
-            count = cnots(gates_of(plan.circuit, plan.reversals, plan.packing, [form.circuit]))
+            gates = gates_of(plan.circuit, plan.reversals, plan.packing, [form.circuit])
+            count = cnots(map(untraced, gates))
         yield max(count + form.readout_cnots, 1) / max(plain, 1)
 
 
