@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -27,6 +28,7 @@ MEASUREMENTS = {
     "hadamards": lambda: [qml.expval(qml.Hadamard(wire)) for wire in (0, 1)],
     "variances": lambda: [qml.var(qml.Hadamard(wire)) for wire in (0, 1)],
     "rotated probs": lambda: [qml.probs(op=X(wire)) for wire in (0, 1)],
+    "rotated probs and a mean": lambda: [qml.probs(op=X(0)), qml.expval(X(0)), qml.probs(1)],
 }
 
 
@@ -103,3 +105,36 @@ def test_a_plan_that_is_cheaper_than_the_shared_jobs_is_kept():
         pe.epsr(node(pairs, device, 1024))(point(12))
     assert len(ledger.jobs) == report.num_jobs < report.baseline.num_jobs == 24
     assert report.usage < report.baseline.usage / 2
+
+
+def test_a_plugin_gets_the_terms_of_a_commuting_group_in_their_own_bases():
+    def circuit(x):
+        entangled(x)
+        return commuting_sum([0])
+
+    expected = qml.QNode(circuit, qml.device("default.qubit"))(point(2))
+    with ionq(2) as (device, _):
+        assert_allclose(node(circuit, device, 10_000)(point(2)), expected, atol=0.08)
+
+
+def variance_of_a_sum(x):
+    entangled(x)
+    return qml.var(qml.Projector([1], 0) + qml.Projector([1], 1))
+
+
+def postselected(x):
+    entangled(x)
+    qml.measure(1, postselect=0)
+    return qml.expval(qml.Projector([1], 0))
+
+
+def weighted(x):
+    entangled(x)
+    return qml.expval(qml.Hadamard(0) * x[0] + qml.Hadamard(1) * x[1])
+
+
+@pytest.mark.parametrize("circuit", [variance_of_a_sum, postselected, weighted])
+def test_a_tape_that_the_plugin_cannot_take_as_written_is_not_priced(circuit):
+    device = qml.device("qiskit.aer", wires=3, seed_simulator=1)
+    found = jax.jit(pe.epsr(node(circuit, device, 20_000)))(jax.numpy.array(point(2)))
+    assert_allclose(found, exact(circuit, point(2)), atol=0.03)

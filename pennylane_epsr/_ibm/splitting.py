@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 from pennylane_epsr._devices.mark import MarkedShots, mark_of
 from pennylane_epsr._frameworks.trees import Batch, Result, squeezed, unsqueezed
 from pennylane_epsr._gates.reading.hashing import origin_of
-from pennylane_epsr._gates.reading.observables import has_groups_across_bases
+from pennylane_epsr._gates.reading.observables import in_single_bases
 from pennylane_epsr._planner import Wire
 from pennylane_epsr._tapes.labels import sealed, unsealed
 
@@ -30,11 +30,7 @@ def mark_origin(tape: QuantumScript) -> Batch:
 @qml.transform
 def forget_groups(tape: QuantumScript) -> Batch:
     """Drop a user's groups of terms that need several bases, because IBM groups wire by wire."""
-
-    def regrouped(mp: MeasurementProcess) -> MeasurementProcess:
-        return qml.expval(qml.Hamiltonian(*mp.obs.terms())) if has_groups_across_bases(mp) else mp
-
-    measurements = list(map(regrouped, tape.measurements))
+    measurements = list(map(in_single_bases, tape.measurements))
     return [QuantumScript(tape.operations, measurements, tape.shots)], itemgetter(0)
 
 

@@ -14,12 +14,11 @@ from pennylane.measurements import (
     ShadowExpvalMP,
     VarianceMP,
 )
-from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from pennylane_epsr._frameworks.values import Tensor
 from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
-from pennylane_epsr._gates.reading.observables import TermCatalogue
+from pennylane_epsr._gates.reading.observables import TermCatalogue, is_word_with_hadamards
 from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
 from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
@@ -95,7 +94,7 @@ def _formula(
     is_constant = not kept and circuit.free.isdisjoint(data)
     if is_constant and not is_variance:
         return Formula(direct(mp))
-    if is_constant and mp.obs is not None and _is_word_with_hadamards(mp.obs):
+    if is_constant and mp.obs is not None and is_word_with_hadamards(mp.obs):
         # Not every device takes a matrix, and the square needs no circuit.
         identity = OperatorSum({PauliWord({}): 1.0})
         return Formula(direct(qml.expval(mp.obs)), _parts({(): identity}, kept, catalogue))
@@ -115,15 +114,6 @@ def _formula(
         f"The measurement {mp} cannot be differentiated {reason}. Use expval or var of an "
         "observable, or probs of named wires."
     )
-
-
-def _is_word_with_hadamards(obs: Operator) -> bool:
-    """Whether an observable has a Hadamard on some wires, and a Pauli letter on the others."""
-    factors = obs.operands if isinstance(obs, qml.ops.Prod) else [obs]
-    if not all(isinstance(factor, (qml.H, qml.X, qml.Y, qml.Z, qml.I)) for factor in factors):
-        return False
-    wires = [wire for factor in factors for wire in factor.wires]
-    return len(set(wires)) == len(wires) and any(isinstance(factor, qml.H) for factor in factors)
 
 
 def _parts(

@@ -17,7 +17,7 @@ from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._gates.copying.batching import samples_in
 from pennylane_epsr._gates.copying.rebinding import untraced
 from pennylane_epsr._gates.reading.hashing import placement_key
-from pennylane_epsr._gates.reading.observables import TermCatalogue
+from pennylane_epsr._gates.reading.observables import TermCatalogue, needs_own_basis
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
 from pennylane_epsr._planner.records import OUTCOMES, BilledExecution, Device, Term, UsageRates
 from pennylane_epsr._tapes.batches import count_jobs
@@ -199,7 +199,8 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     catalogue = TermCatalogue()
     with qml.QueuingManager.stop_recording():
         for mp in sealed(QuantumScript([], tape.measurements)).measurements:
-            if (words := getattr(mp.obs, "pauli_rep", None)) is None:
+            words = getattr(mp.obs, "pauli_rep", None)
+            if words is None or (device.has_one_job_twin and needs_own_basis(mp)):
                 catalogue.measurement(mp)
             else:
                 catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))

@@ -21,9 +21,10 @@ from pennylane_epsr._devices.mark import derivative_mark, mark_of
 from pennylane_epsr._frameworks.trees import Tapes, unsqueezed
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, typical
 from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
+from pennylane_epsr._gates.known import is_postselection
 from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._gates.reading.observables import has_groups_across_bases, needs_own_basis
-from pennylane_epsr._gates.reading.shortcomings import has_measured_square
+from pennylane_epsr._gates.reading.shortcomings import has_measured_square, is_squared_rightly
 from pennylane_epsr._planner import (
     CoefficientSizes,
     NoStacks,
@@ -110,13 +111,10 @@ class TapePlan:
             return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
         circuits = self.plan.cost.baseline_circuits
         (executions,) = executions_under_transforms([self.tape], self.call.target)
-        variances = [mp for mp in self.tape.measurements if isinstance(mp, VarianceMP)]
-        if not (squared := [mp for mp in variances if has_measured_square(mp.obs)]):
-            return executions * circuits
-        # Each of its shifted circuits runs once more, to measure the squares of these observables.
-        of_squares = self.tape.copy(measurements=squared)
-        (again,) = executions_under_transforms([of_squares], self.call.target)
-        return executions * circuits + again * (circuits - 1)
+        variances = (mp for mp in self.tape.measurements if isinstance(mp, VarianceMP))
+        if any(has_measured_square(mp.obs) for mp in variances):
+            circuits += circuits - 1  # each of its shifted circuits runs again, for the squares
+        return executions * circuits
 
     def built(self) -> ShiftedTapes:
         """Build the plan's shifted tapes. Each call gives new tapes."""
@@ -186,7 +184,8 @@ class CallPlan:
 def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     """The plans for the tapes of one call, which share its budget and the size of its rows."""
     target = call.target
-    if target.grouping is not None and any(_may_join(tape, target.device) for tape in tapes):
+    may_join = target.grouping is not None and any(_may_join(t, target.device) for t in tapes)
+    if may_join and all(map(_runs_as_written, tapes)):
         call = replace(call, target=replace(target, transforms=target.grouping))
     plans = _plans(tapes, read, call)
     if len(rows := {plan.plan.row for plan in plans if plan.plan.row is not None}) > 1:
@@ -201,6 +200,16 @@ def _may_join(tape: QuantumScript, device: Device) -> bool:
     if any(map(needs_own_basis, tape.measurements)):
         return True
     return device.has_one_job_twin and any(map(has_groups_across_bases, tape.measurements))
+
+
+def _runs_as_written(tape: QuantumScript) -> bool:
+    """Whether a plugin's preprocessing takes the tape itself, and not only its shifted tapes."""
+    observed = [mp for mp in tape.measurements if mp.obs is not None]
+    return not (
+        any(map(is_postselection, tape.operations))
+        or any(is_abstract(value) for mp in observed for value in mp.obs.data)
+        or any(isinstance(mp, VarianceMP) and not is_squared_rightly(mp.obs) for mp in observed)
+    )
 
 
 def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:

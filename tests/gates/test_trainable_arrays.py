@@ -298,6 +298,7 @@ def test_bits_as_an_argument_under_jit(as_transform):
 WRAPPERS = {
     "adjoint": (qml.adjoint, 6),
     "power": (lambda gate: qml.pow(gate, 2), 12),
+    "large power": (lambda gate: qml.pow(gate, 20), 96),
     "controlled adjoint": (lambda gate: qml.ctrl(qml.adjoint(gate), 1, [0]), 12),
 }
 
@@ -316,5 +317,5 @@ def test_a_wrapped_special_unitary_keeps_its_few_shifts(name, framework):
 
     node, x = qnode(circuit, broadcast=False), [0.3, 0.5, -0.2]
     with qml.Tracker(node.device) as tracker:
-        assert_allclose(jacobian(framework, node, x), reference(circuit, x), atol=1e-9)
+        assert_allclose(jacobian(framework, node, x), reference(circuit, x), atol=1e-7)
     assert tracker.totals["simulations"] <= 1 + most

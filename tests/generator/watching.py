@@ -95,21 +95,20 @@ def _bases(tape, joins_outcomes):
     PennyLane's simulators sample plain outcomes, and each other observable, apart from Pauli words.
     Other devices get tapes that are split into bases already, and sample each tape once.
     """
-    if joins_outcomes and tape.shots:
+    if joins_outcomes:
         return 1
-    words, outcomes, others = [], [], 0
+    words, has_outcomes, others = [], False, 0
     for mp in tape.measurements:
         if mp.obs is None:
-            outcomes.append(qml.pauli.PauliWord(dict.fromkeys(mp.wires, "Z")))
-        elif mp.obs.pauli_rep is None:
-            others += 1
-        else:
-            words.extend(mp.obs.pauli_rep)
+            has_outcomes = True
+            continue
+        for part in mp.obs.operands if isinstance(mp.obs, qml.ops.Sum) else [mp.obs]:
+            words.extend(part.pauli_rep or ())
+            others += part.pauli_rep is None
     numbers = {wire: number for number, wire in enumerate(tape.wires)}
-    words = [word for word in dict.fromkeys(words + outcomes * joins_outcomes) if word]
-    operators = [word.map_wires(numbers).operation() for word in words]
-    groups = len(qml.pauli.compute_partition_indices(operators)) if words else 0
-    return groups + others + bool(outcomes and not joins_outcomes)
+    operators = [word.map_wires(numbers).operation() for word in dict.fromkeys(words) if word]
+    groups = len(qml.pauli.compute_partition_indices(operators)) if operators else 0
+    return groups + others + has_outcomes
 
 
 def most_cnots(tapes):

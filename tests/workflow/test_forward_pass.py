@@ -7,10 +7,11 @@ import pennylane as qml
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from pennylane import X, Z
+from pennylane import H, X, Z
 from standins import Noiseless
 from support import (
     FRAMEWORKS,
+    call,
     gate_counts,
     jacobian,
     nested_hessian,
@@ -130,32 +131,59 @@ def test_a_coefficient_that_is_an_array_of_one(name, measure, framework):
 
 
 MATRIX = qml.Hermitian(np.array([[1, 0.5], [0.5, -0.3]]), 0)
-SUMS_WITH_MATRICES = {
+OBSERVABLES = {
     "projector": lambda a, b: qml.Projector([0], 0) * a + Z(1) * b,
     "repeated": lambda a, b: MATRIX * a + MATRIX * b + MATRIX,
     "product": lambda a, b: (qml.Hadamard(0) * a + qml.Identity(0) * b) @ (Z(1) + X(1) * a),
     "nested": lambda a, b: qml.Hamiltonian([a, 0.5], [MATRIX + Z(1) * b, X(1)]),
+    "lone word": lambda a, b: Z(0) * a,
+    "lone matrix": lambda a, b: qml.Hamiltonian([a, b], [MATRIX, qml.Identity(0)]),
+    "square": lambda a, b: (MATRIX * a + Z(1) * b) @ (MATRIX * a + Z(1) * b),
+    "square of letters": lambda a, b: (H(0) * a + X(1) * b) @ (H(0) * a + X(1) * b),
+    "square on one wire": lambda a, b: (MATRIX * a + X(0) * b) @ (MATRIX * a + X(0) * b),
 }
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("name", SUMS_WITH_MATRICES)
+@pytest.mark.parametrize("name", OBSERVABLES)
 @pytest.mark.parametrize("coefficients", [(0.8, -0.6), (1.0, 0.0)])
-def test_coefficients_in_a_sum_that_is_not_all_pauli_words(coefficients, name, framework):
+def test_no_coefficient_is_lost_in_the_terms(coefficients, name, framework):
     def gates(t):
         qml.RY(t, 0)
         qml.CRY(0.5, [0, 1])
 
     def circuit(x):
         gates(x[0])
-        return qml.expval(SUMS_WITH_MATRICES[name](x[1], x[2]))
+        return qml.expval(OBSERVABLES[name](x[1], x[2]))
 
     def mean(x):
         state = qml.matrix(gates, [0, 1])(x[0])[:, 0]
-        return np.vdot(state, qml.matrix(SUMS_WITH_MATRICES[name](*x[1:]), [0, 1]) @ state).real
+        return np.vdot(state, qml.matrix(OBSERVABLES[name](*x[1:]), [0, 1]) @ state).real
 
     x = [0.7, *coefficients]
     assert_allclose(jacobian(framework, qnode(circuit), x), slope(mean, x), atol=1e-9)
+    # A plain call under JAX gives PennyLane's own value, which is wrong for the square of letters.
+    if framework in ("autograd", "torch"):
+        assert_allclose(call(framework, qnode(circuit), x), mean(x), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "observable",
+    [(X(0) + MATRIX) @ (X(0) + MATRIX), qml.adjoint(qml.Hadamard(0)) + qml.Projector([1], 1)],
+    ids=["square", "adjoint"],
+)
+def test_only_observables_are_sampled_for_the_terms(observable):
+    def circuit(t):
+        qml.RY(t, 0)
+        qml.CRY(0.9, [0, 1])
+        return qml.expval(observable)
+
+    def mean(t):
+        state = qml.matrix(qml.CRY(0.9, [0, 1]) @ qml.RY(t, 0), [0, 1])[:, 0]
+        return np.vdot(state, qml.matrix(observable, [0, 1]) @ state).real
+
+    found = pe.epsr(qnode(circuit, shots=200_000))(qml.numpy.array(0.7))
+    assert_allclose(found, slope(mean, 0.7), atol=0.02)
 
 
 def test_tiny_constant_coefficients_of_matrices_are_kept():

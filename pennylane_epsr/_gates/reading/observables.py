@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, product
@@ -10,12 +11,12 @@ from typing import NamedTuple, TypeAlias
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import MeasurementValue, Prod, SProd, Sum
+from pennylane.ops import Adjoint, MeasurementValue, Pow, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 from scipy.linalg import norm
 from scipy.sparse import issparse
 
-from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, scalar
+from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_traced, scalar
 from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
 
@@ -216,6 +217,22 @@ def has_groups_across_bases(mp: MeasurementProcess) -> bool:
     return not all(map(qml.pauli.are_pauli_words_qwc, groups))
 
 
+def in_single_bases(mp: MeasurementProcess) -> MeasurementProcess:
+    """The measurement, with groups of terms that each need only one basis."""
+    if not has_groups_across_bases(mp):
+        return mp
+    obs = copy(mp.obs)
+    obs.compute_grouping("qwc")
+    return qml.expval(obs)
+
+
+def is_word_with_hadamards(obs: Operator) -> bool:
+    """Whether an observable has a Hadamard on some wires, and a Pauli letter on the others."""
+    factors = obs.operands if isinstance(obs, Prod) and not obs.has_overlapping_wires else [obs]
+    has_letters = all(isinstance(op, (qml.H, qml.X, qml.Y, qml.Z, qml.I)) for op in factors)
+    return has_letters and any(isinstance(op, qml.H) for op in factors)
+
+
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
     if not isinstance(obs, (qml.ops.CompositeOp, SProd)):
@@ -229,12 +246,13 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
     Where a term is no Pauli word, PennyLane's `terms` drops a coefficient of 0 or 1 and a tiny one,
     and cuts a torch tensor off from its graph.
     """
-    if not isinstance(obs, (Sum, SProd, Prod)):
-        return {obs: 1.0}
     if obs.pauli_rep:
         return {word.operation(): coefficient for word, coefficient in obs.pauli_rep.items()}
     if isinstance(obs, SProd):
         return {term: obs.scalar * c for term, c in _coefficients(obs.base).items()}
+    if not isinstance(obs, (Sum, Prod)):
+        is_reducible = isinstance(obs, (Adjoint, Pow)) and not obs.data
+        return {qml.simplify(obs) if is_reducible else obs: 1.0}
     operands = [_coefficients(operand).items() for operand in obs.operands]
     terms = chain(*operands) if isinstance(obs, Sum) else map(_product, product(*operands))
     total: dict[Operator, Tensor] = {}
@@ -244,9 +262,24 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
 
 
 def _product(factors: Sequence[tuple[Operator, Tensor]]) -> tuple[Operator, Tensor]:
+    """One term of a product of sums, with its coefficient.
+
+    Factors on a shared wire need not commute. Only the Hermitian part of their product is kept,
+    because the other parts cancel in an observable.
+    """
     terms, coefficients = zip(*factors, strict=True)
     kept = [term for term in terms if not isinstance(term, qml.Identity)] or terms[:1]
-    return qml.prod(*kept, lazy=False) if len(kept) > 1 else kept[0], math.prod(coefficients)
+    coefficient = math.prod(coefficients)
+    if len(kept) == 1:
+        return kept[0], coefficient
+    term = qml.prod(*kept, lazy=False)
+    if not term.has_overlapping_wires or any(map(is_traced, term.data)):
+        return term, coefficient
+    if term.pauli_rep:
+        ((word, phase),) = term.pauli_rep.items()
+        return word.operation(), float(phase.real) * coefficient
+    matrix = concrete(qml.matrix(term, term.wires))
+    return qml.Hermitian((matrix + matrix.conj().T) / 2, term.wires), coefficient
 
 
 def _real(value: Tensor) -> float:

@@ -3,6 +3,7 @@
 A gate stays as it is wherever PennyLane can run it and give it new parameters.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -52,6 +53,9 @@ from .forms import (
     is_lacking,
     require_short_circuit,
 )
+
+# Each repeat of a SpecialUnitary has its own tangents. With more repeats, a band rule is cheaper.
+MOST_REPEATS = 8
 
 FIRST_ORDER_ONLY = (
     "This derivative of SpecialUnitary cannot be differentiated again. Raise the QNode's "
@@ -221,8 +225,10 @@ class Preparer:
         """Whether PennyLane's two-term rule for SpecialUnitary works here, and is enough."""
         if not (isinstance(core(gate), qml.SpecialUnitary) and self.is_first_order):
             return False
-        powers = (layer.z for layer in layers(gate) if isinstance(layer, Pow))
+        powers = [layer.z for layer in layers(gate) if isinstance(layer, Pow)]
         if is_conditional(gate) or not all(isinstance(z, int) and z > 0 for z in powers):
+            return False
+        if math.prod(powers) > MOST_REPEATS:
             return False
         (angles,) = core(gate).data
         is_eager = is_traced(angles) and not is_abstract(angles)
