@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import itemgetter
 
+import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
@@ -169,8 +170,9 @@ def _expanded(mp: MeasurementProcess) -> MeasurementProcess:
         terms = [(coefficient / 2, term), (coefficient / 2, term), *offsets]
     elif mp.obs.pauli_rep:
         return mp
-    coefficients, operators = map(list, zip(*terms, strict=True))
-    return qml.expval(qml.Hamiltonian(coefficients, operators))
+    # Torch would take Python's own numbers in single precision.
+    coefficients = [np.asarray(c) if np.isscalar(c) else c for c, _ in terms]
+    return qml.expval(qml.Hamiltonian(qml.math.stack(coefficients), [term for _, term in terms]))
 
 
 def _term_by_term(tape: QuantumScript) -> Batch:

@@ -136,6 +136,7 @@ OBSERVABLES = {
     "repeated": lambda a, b: MATRIX * a + MATRIX * b + MATRIX,
     "product": lambda a, b: (qml.Hadamard(0) * a + qml.Identity(0) * b) @ (Z(1) + X(1) * a),
     "nested": lambda a, b: qml.Hamiltonian([a, 0.5], [MATRIX + Z(1) * b, X(1)]),
+    "constant first": lambda a, b: 0.7 * X(1) + MATRIX * a + qml.Identity(1) * b,
     "lone word": lambda a, b: Z(0) * a,
     "lone matrix": lambda a, b: qml.Hamiltonian([a, b], [MATRIX, qml.Identity(0)]),
     "square": lambda a, b: (MATRIX * a + Z(1) * b) @ (MATRIX * a + Z(1) * b),
