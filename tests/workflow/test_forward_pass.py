@@ -131,12 +131,14 @@ def test_a_coefficient_that_is_an_array_of_one(name, measure, framework):
 
 
 MATRIX = qml.Hermitian(np.array([[1, 0.5], [0.5, -0.3]]), 0)
+COMMUTATOR = 1j * (qml.Y(0) @ MATRIX) - 1j * (MATRIX @ qml.Y(0))
 OBSERVABLES = {
     "projector": lambda a, b: qml.Projector([0], 0) * a + Z(1) * b,
     "repeated": lambda a, b: MATRIX * a + MATRIX * b + MATRIX,
     "product": lambda a, b: (qml.Hadamard(0) * a + qml.Identity(0) * b) @ (Z(1) + X(1) * a),
     "nested": lambda a, b: qml.Hamiltonian([a, 0.5], [MATRIX + Z(1) * b, X(1)]),
     "constant first": lambda a, b: 0.7 * X(1) + MATRIX * a + qml.Identity(1) * b,
+    "nested product": lambda a, b: qml.prod(qml.prod(X(0), MATRIX), X(0)) * a + Z(1) * b,
     "lone word": lambda a, b: Z(0) * a,
     "lone matrix": lambda a, b: qml.Hamiltonian([a, b], [MATRIX, qml.Identity(0)]),
     "square": lambda a, b: (MATRIX * a + Z(1) * b) @ (MATRIX * a + Z(1) * b),
@@ -185,6 +187,27 @@ def test_only_observables_are_sampled_for_the_terms(observable):
 
     found = pe.epsr(qnode(circuit, shots=200_000))(qml.numpy.array(0.7))
     assert_allclose(found, slope(mean, 0.7), atol=0.02)
+
+
+def test_a_constant_commutator_keeps_its_derivative_where_circuits_are_shared():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(COMMUTATOR + Z(1))
+
+    x = qml.numpy.array([0.7, 1.0])
+    expected = [-np.sin(0.7) - 1.3 * np.cos(0.7), -np.sin(1.0)]  # it is Z − 1.3·X
+    assert_allclose(pe.epsr(qnode(circuit))(x), expected, atol=1e-9)
+
+
+def test_a_trainable_coefficient_of_a_commutator():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(COMMUTATOR * x[1])
+
+    gradient = qml.grad(lambda x: qml.math.real(qnode(circuit)(x)))(qml.numpy.array([0.7, 2.0]))
+    expected = [2 * (-np.sin(0.7) - 1.3 * np.cos(0.7)), np.cos(0.7) - 1.3 * np.sin(0.7)]
+    assert_allclose(gradient, expected, atol=1e-9)
 
 
 def test_tiny_constant_coefficients_of_matrices_are_kept():

@@ -237,7 +237,26 @@ def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
     if not isinstance(obs, (qml.ops.CompositeOp, SProd)):
         return []
+    if obs.pauli_rep is None and not _splits_into_observables(obs):
+        return [(1.0, obs)]
     return [(coefficient, term) for term, coefficient in _coefficients(obs).items()]
+
+
+def _splits_into_observables(obs: Operator, is_factor: bool = False) -> bool:
+    """Whether the Hermitian parts of an observable's terms add up to that observable.
+
+    They need not add up if a term is multiplied by an imaginary number, or if a product on shared
+    wires is a factor of another product.
+    """
+    if isinstance(obs, SProd):
+        is_real = is_abstract(obs.scalar) or not concrete(obs.scalar).imag.any()
+        return is_real and _splits_into_observables(obs.base, is_factor)
+    if not isinstance(obs, (Sum, Prod)):
+        return True
+    is_product = isinstance(obs, Prod)
+    if is_product and is_factor and obs.has_overlapping_wires:
+        return False
+    return all(_splits_into_observables(op, is_factor or is_product) for op in obs.operands)
 
 
 def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
