@@ -30,8 +30,7 @@ def mark_origin(tape: QuantumScript) -> Batch:
 @qml.transform
 def forget_groups(tape: QuantumScript) -> Batch:
     """Drop a user's groups of terms that need several bases, because IBM groups wire by wire."""
-    measurements = list(map(in_single_bases, tape.measurements))
-    return [QuantumScript(tape.operations, measurements, tape.shots)], itemgetter(0)
+    return [in_single_bases(tape)], itemgetter(0)
 
 
 @qml.transform

@@ -20,12 +20,7 @@ from pennylane_epsr._gates.operators.conversion import operator_of
 from pennylane_epsr._gates.operators.polynomials import polynomial
 from pennylane_epsr._gates.reading.broadcasting import needs_scalars
 from pennylane_epsr._gates.reading.locality import is_local
-from pennylane_epsr._gates.reading.observables import (
-    deviation_of,
-    has_groups_across_bases,
-    in_single_bases,
-    weighted_terms,
-)
+from pennylane_epsr._gates.reading.observables import deviation_of, in_single_bases, weighted_terms
 from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
@@ -46,10 +41,9 @@ def forward_pass(
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
-        if call.target.device.joins_outcomes and any(
-            map(has_groups_across_bases, tape.measurements)
-        ):
-            tape = _regrouped(tape)
+        # A plugin samples each group of terms in one basis, even if that gives a wrong value.
+        if call.target.device.joins_outcomes:
+            tape = in_single_bases(tape)
         if not call.is_positional and _has_separable_coefficients(tape):
             (split,), total = _term_by_term(sealed(tape))
             for place, mp in enumerate(sealed(tape).measurements):
@@ -62,13 +56,6 @@ def forward_pass(
         batches.append(concatenated([in_pieces(tape, splits)], total))
     pieces = call.pieces * max((len(pieces) for pieces, _ in batches), default=1)
     return concatenated(batches, tuple), replace(call, pieces=pieces, coefficients=dict(sizes))
-
-
-def _regrouped(tape: QuantumScript) -> QuantumScript:
-    """A plugin samples each group of terms in one basis, even if that gives a wrong value."""
-    with qml.QueuingManager.stop_recording():
-        measurements = list(map(in_single_bases, tape.measurements))
-    return QuantumScript(tape.operations, measurements, tape.shots, tape.trainable_params)
 
 
 def in_pieces(tape: QuantumScript, splits_trainable: bool) -> Batch:
@@ -137,7 +124,8 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
     if not values or any(is_abstract(x) or qml.math.ndim(x) for x in values):
         return False
     with qml.QueuingManager.stop_recording():
-        terms = [term for mp in observed for _, term in weighted_terms(mp.obs)]
+        sums = [mp.obs for mp in observed if not mp.obs.pauli_rep]  # a Pauli word has no parameter
+        terms = [term for obs in sums for _, term in weighted_terms(obs)]
     if any(is_trainable(x) for term in terms for x in term.data):
         return False  # as in the adjoint of a sum, which stays one term
     if any(map(carried_by, tape.operations)):
@@ -161,14 +149,15 @@ def _expanded(mp: MeasurementProcess) -> MeasurementProcess:
 
     PennyLane drops the coefficient of a lone term if it is 1, so such a term comes in two halves.
     """
-    if not (terms := weighted_terms(mp.obs)):
+    words = getattr(mp.obs, "pauli_rep", None) or ()
+    if sum(map(bool, words)) > 1 or not (terms := weighted_terms(mp.obs)):
         return mp
     measured = [(c, term) for c, term in terms if not isinstance(term, qml.Identity)]
     if len(measured) == 1 and measured[0][0] == 1:
         offsets = [(c, term) for c, term in terms if isinstance(term, qml.Identity)]
         ((coefficient, term),) = measured
         terms = [(coefficient / 2, term), (coefficient / 2, term), *offsets]
-    elif mp.obs.pauli_rep:
+    elif words:
         return mp
     # Torch would take Python's own numbers in single precision.
     coefficients = [np.asarray(c) if np.isscalar(c) else c for c, _ in terms]

@@ -13,6 +13,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, MeasurementValue, Pow, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
 from scipy.linalg import norm
 from scipy.sparse import issparse
 
@@ -217,8 +218,16 @@ def has_groups_across_bases(mp: MeasurementProcess) -> bool:
     return not all(map(qml.pauli.are_pauli_words_qwc, groups))
 
 
-def in_single_bases(mp: MeasurementProcess) -> MeasurementProcess:
-    """The measurement, with groups of terms that each need only one basis."""
+def in_single_bases(tape: QuantumScript) -> QuantumScript:
+    """The tape, with groups of terms that each need only one basis."""
+    if not any(map(has_groups_across_bases, tape.measurements)):
+        return tape
+    with qml.QueuingManager.stop_recording():
+        measurements = [_regrouped(mp) for mp in tape.measurements]
+    return QuantumScript(tape.operations, measurements, tape.shots, tape.trainable_params)
+
+
+def _regrouped(mp: MeasurementProcess) -> MeasurementProcess:
     if not has_groups_across_bases(mp):
         return mp
     obs = copy(mp.obs)
