@@ -123,6 +123,21 @@ def test_under_extrapolation_qiskit_remote_keeps_the_shots_too(shots, options):
     )
 
 
+@pytest.mark.parametrize("name", ["qiskit.remote", "epsr.ibm"])
+def test_under_extrapolation_a_fake_backend_keeps_the_shots_as_its_processor_does(name):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CRX(x[1], [0, 1])
+        return qml.expval(Z(1) + 0.2 * Y(1))
+
+    counts = {}
+    for is_real in (True, False):
+        with machine(2, name=name, is_real=is_real, resilience_level=2) as (device, ledger):
+            qml.grad(node(circuit, device, 100))(point(2))
+        counts[is_real] = ledger.counts
+    assert counts == {True: [128] * 14, False: [100] * 14}
+
+
 def test_under_extrapolation_the_small_tapes_of_a_bare_transform_are_refused():
     tape = qml.tape.make_qscript(rotations, shots=1024)(point(3))
     with machine(2, resilience_level=2) as (device, ledger):

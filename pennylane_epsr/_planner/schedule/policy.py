@@ -65,7 +65,8 @@ class ShotPolicy(NamedTuple):
     def _stated(self) -> tuple[int, float] | None:
         if self.device.extrapolates_rows and not self.device.repeats_rows and self.shots:
             # Each execution is a row there. It keeps the whole blocks that the QNode's shots take.
-            rounding, shots = self.device.mean_rounding, min(self.shots)
+            rounding = self.device.mean_rounding._replace(is_local_copy=False)
+            shots = min(self.shots)
             in_blocks = rounding.billed(shots) // rounding.block * rounding.block
             return min(in_blocks or shots, shots), math.inf
         if not (threshold := self.device.threshold):
