@@ -16,12 +16,16 @@ from pennylane.measurements import (
 )
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._frameworks.values import Tensor
+from pennylane_epsr._frameworks.values import Tensor, is_complex
 from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
-from pennylane_epsr._gates.reading.observables import TermCatalogue, is_word_with_hadamards
+from pennylane_epsr._gates.reading.observables import (
+    TermCatalogue,
+    has_skew_parts,
+    is_word_with_hadamards,
+)
 from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
 from pennylane_epsr._planner import OperatorSum, Wire
-from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
+from pennylane_epsr._planner.records import Device, Formula, Formulas, ObservablePart
 
 from .circuit import Circuit
 from .columns import ColumnMeasurer
@@ -52,11 +56,12 @@ class ReadMeasurements(NamedTuple):
 
 
 def read_measurements(
-    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool
+    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool, device: Device
 ) -> ReadMeasurements:
     """The measurements that follow this circuit."""
     wires = (wire for mp in measurements for wire in mp.wires)
-    catalogue = TermCatalogue(norm_wire=None if keeps_norm else next(wires, None))
+    norm_wire = None if keeps_norm else next(wires, None)
+    catalogue = TermCatalogue(norm_wire, joins_sums=device.joins_observables)
     each, start = [], circuit.size
     for mp in measurements:
         each.append(_formula(mp, start, circuit, catalogue))
@@ -99,6 +104,7 @@ def _formula(
         identity = OperatorSum({PauliWord({}): 1.0})
         return Formula(direct(qml.expval(mp.obs)), _parts({(): identity}, kept, catalogue))
     if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
+        _require_real_factors(mp, [circuit.values[k] for k in data if k in circuit.free])
         terms = polynomial(mp.obs, circuit.free, start)
         if is_variance and catalogue.norm_wire is None:
             # An offset does not change a variance, but it would add noise to both of its parts.
@@ -114,6 +120,16 @@ def _formula(
         f"The measurement {mp} cannot be differentiated {reason}. Use expval or var of an "
         "observable, or probs of named wires."
     )
+
+
+def _require_real_factors(mp: MeasurementProcess, coefficients: Sequence[Tensor]) -> None:
+    """Only the Hermitian part is measured of each operator that these coefficients multiply."""
+    if any(map(is_complex, coefficients)) and has_skew_parts(mp.obs):
+        raise ValueError(
+            f"The observable on wires {mp.wires.tolist()} has a trainable complex coefficient on "
+            "a part that need not be Hermitian. Keep the imaginary unit in the operator, as in "
+            "`c * (1j * (A @ B) - 1j * (B @ A))`, and train the real number `c`."
+        )
 
 
 def _parts(

@@ -107,10 +107,11 @@ def _of_sum(
     """A sum of words.
 
     Without shots, `default.qubit` diagonalises a `Sum`, through a cache that ignores the order of
-    its wires and so can give a wrong value. A `Hamiltonian` never meets that cache.
+    its wires and so can give a wrong value. A `Hamiltonian` never meets that cache. But if a
+    `Hamiltonian` has one term, the simulators lose the results of the words that share its basis.
     """
     operators = [mean_of_word(word).obs for word in words]
-    if not is_exact:
+    if not is_exact or len(words) == 1:
         return qml.expval(qml.dot(weights, operators))
     hamiltonian = qml.Hamiltonian(weights, operators)
     hamiltonian.grouping_indices = qubit_wise_groups(words)

@@ -6,24 +6,33 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import itemgetter
 
-import numpy as np
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._frameworks.trees import Batch, Result, concatenated, tree_map
-from pennylane_epsr._frameworks.values import concrete, is_abstract, is_trainable, typical
+from pennylane_epsr._frameworks.values import (
+    concrete,
+    is_abstract,
+    is_trainable,
+    typical,
+)
 from pennylane_epsr._gates.copying.batching import samples_of
 from pennylane_epsr._gates.operators.carrier import carried_by
 from pennylane_epsr._gates.operators.conversion import operator_of
 from pennylane_epsr._gates.operators.polynomials import polynomial
 from pennylane_epsr._gates.reading.broadcasting import needs_scalars
 from pennylane_epsr._gates.reading.locality import is_local
-from pennylane_epsr._gates.reading.observables import deviation_of, in_single_bases, weighted_terms
+from pennylane_epsr._gates.reading.observables import (
+    deviation_of,
+    in_single_bases,
+    weighted_terms,
+)
 from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
+from .hermitian_terms import in_hermitian_terms, weighted_sum
 from .labels import sealed, unsealed
 from .readout import require_same_readout
 
@@ -41,6 +50,8 @@ def forward_pass(
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
+        if not call.is_prepared:  # `by_argument` has done this, and has numbered the coefficients
+            tape = in_hermitian_terms(tape, call.target, call.is_positional)
         # A plugin samples each group of terms in one basis, even if that gives a wrong value.
         if call.target.device.joins_outcomes:
             tape = in_single_bases(tape)
@@ -133,7 +144,7 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
     if not tape.shots and not all(map(is_local, sealed(tape).operations)):
         return False  # the identity's mean would be taken for 1
     return all(
-        isinstance(mp, qml.measurements.ExpectationMP) and any(mp.obs.pauli_rep or [True])
+        isinstance(mp, ExpectationMP) and any(mp.obs.pauli_rep or [True])
         for mp in observed  # a multiple of the identity would leave nothing to measure
     )
 
@@ -159,9 +170,7 @@ def _expanded(mp: MeasurementProcess) -> MeasurementProcess:
         terms = [(coefficient / 2, term), (coefficient / 2, term), *offsets]
     elif words:
         return mp
-    # Torch would take Python's own numbers in single precision.
-    coefficients = [np.asarray(c) if np.isscalar(c) else c for c, _ in terms]
-    return qml.expval(qml.Hamiltonian(qml.math.stack(coefficients), [term for _, term in terms]))
+    return qml.expval(weighted_sum(terms))
 
 
 def _term_by_term(tape: QuantumScript) -> Batch:

@@ -103,7 +103,7 @@ def _read(
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
-    measurements = read_measurements(inner.measurements, circuit, keeps_norm)
+    measurements = read_measurements(inner.measurements, circuit, keeps_norm, call.target.device)
     for place in range(len(tape.measurements)):
         require_same_readout(tape, place, measurements.parts_of(place), call.target)
     joined = JoinedWires()

@@ -48,7 +48,13 @@ from pennylane_epsr._tapes.reversal import ReversalBuilder
 from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
-from .meter import costs_more, executions_of, executions_under_transforms, total_shots
+from .meter import (
+    costs_more,
+    executions_of,
+    executions_under_transforms,
+    sampled_together,
+    total_shots,
+)
 
 
 class ShiftedTapes(NamedTuple):
@@ -107,10 +113,13 @@ class TapePlan:
 
     def sent_by_baseline(self) -> list[BilledExecution]:
         """Parameter-shift's executions for all samples, below the device's transforms."""
-        if self.call.target.transforms is None:
+        target, circuits = self.call.target, self.plan.cost.baseline_circuits
+        if target.transforms is not None:
+            (executions,) = executions_under_transforms([self.tape], target)
+        elif len(sampled_together(self.tape, target.device)) > 1:
+            executions = executions_of([self.tape], target.device)
+        else:
             return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
-        circuits = self.plan.cost.baseline_circuits
-        (executions,) = executions_under_transforms([self.tape], self.call.target)
         variances = (mp for mp in self.tape.measurements if isinstance(mp, VarianceMP))
         if any(has_measured_square(mp.obs) for mp in variances):
             circuits += circuits - 1  # each of its shifted circuits runs again, for the squares

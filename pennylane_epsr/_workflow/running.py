@@ -228,8 +228,6 @@ class ForwardTapes(NamedTuple):
             _check(tape, call)
         call = replace(call, has_cache=cache_step(path.program) is not None)
         (tapes, join), call = forward_pass(prepared, call, is_followed)
-        for tape in tapes if is_followed else ():
-            require_real(tape)
         # JAX plans before its forward pass runs, and shows only then what it differentiates.
         is_planned_later = path.config.interface in (Interface.AUTOGRAD, Interface.TORCH)
         if is_followed and is_planned_later and call.is_positional:
@@ -327,6 +325,7 @@ def _check(tape: QuantumScript, call: Call) -> None:
     """Refuse what the device cannot give, before even the forward pass is paid for."""
     device = call.target.device
     require_finite(tape)
+    require_real(tape)
     if any(map(is_postselection, tape.operations)):
         values = tape.get_parameters(trainable_only=False)
         free = {index for index, value in enumerate(values) if is_traced(value)}

@@ -123,7 +123,18 @@ def draw(seed):
     rng = random.Random(seed)
     while obstacle(program := _draw(rng)):
         pass
-    return _with_matrix_terms(_with_projectors(_with_matching(program, seed), seed), seed)
+    for variation in (_with_matching, _with_projectors, _with_matrix_terms, _with_squares):
+        program = variation(program, seed)
+    return program
+
+
+def _with_squares(program, seed):
+    """In a third of the programs, the mean of a `qml.Hamiltonian` becomes that of its square."""
+    if seed % 3 or program.device != "default.qubit" or program.transform != "qnode":
+        return program
+    pattern = r"^qml.expval\((qml.Hamiltonian.+)\)$"
+    squared = (re.sub(pattern, r"qml.expval(qml.prod(\1, \1))", m) for m in program.measurements)
+    return replace(program, measurements=tuple(squared))
 
 
 def _with_matrix_terms(program, seed):

@@ -90,22 +90,35 @@ def shots_spent(tapes):
 
 
 def _bases(tape, joins_outcomes):
-    """PennyLane's own groups of Pauli words, and the bases of other measurements.
+    """How often a device samples a tape.
 
-    PennyLane's simulators sample plain outcomes, and each other observable, apart from Pauli words.
-    Other devices get tapes that are split into bases already, and sample each tape once.
+    PennyLane's simulators draw new samples for each sum, and take a sum's variance from one
+    sampling. Other devices get tapes that are split into bases already, and sample each tape once.
     """
     if joins_outcomes:
         return 1
-    words, has_outcomes, others = [], False, 0
+    numbers = {wire: number for number, wire in enumerate(tape.wires)}
+    count, others = 0, []
     for mp in tape.measurements:
+        terms = getattr(mp.obs, "pauli_rep", None) or getattr(mp.obs, "operands", ())
+        is_sum = len(terms) > 1 and (mp.obs.pauli_rep or isinstance(mp.obs, qml.ops.Sum))
+        if not (tape.shots and is_sum):
+            others.append(mp)
+        else:
+            count += 1 if isinstance(mp, qml.measurements.VarianceMP) else _groups([mp], numbers)
+    return count + _groups(others, numbers)
+
+
+def _groups(measurements, numbers):
+    """PennyLane's own groups of Pauli words. Plain outcomes and other observables are apart."""
+    words, has_outcomes, others = [], False, 0
+    for mp in measurements:
         if mp.obs is None:
             has_outcomes = True
             continue
         for part in mp.obs.operands if isinstance(mp.obs, qml.ops.Sum) else [mp.obs]:
             words.extend(part.pauli_rep or ())
             others += part.pauli_rep is None
-    numbers = {wire: number for number, wire in enumerate(tape.wires)}
     operators = [word.map_wires(numbers).operation() for word in dict.fromkeys(words) if word]
     groups = len(qml.pauli.compute_partition_indices(operators)) if operators else 0
     return groups + others + has_outcomes

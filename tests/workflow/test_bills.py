@@ -238,3 +238,45 @@ def test_explain_prices_a_loss_that_takes_derivatives(framework, options):
     jacobian(framework, loss, POINT)
     assert bill(calls) == reported(report)
     assert report.num_jobs + report.forward.num_jobs == len(calls)
+
+
+SUMS = {
+    "a sum and a word": lambda: [qml.expval(Z(0) + Z(1)), qml.expval(Z(0) @ Z(1))],
+    "two sums": lambda: [qml.expval(Z(0) + X(1)), qml.expval(Z(0) @ Z(1) + X(0))],
+    "offsets": lambda: [qml.expval(Z(0) + qml.I(0)), qml.expval(Z(1) + qml.I(1))],
+    "a variance": lambda: [qml.var(Z(0) + Z(1)), qml.expval(Z(0))],
+    "a variance across bases": lambda: [qml.var(Z(0) + X(0) @ Z(1))],
+}
+
+
+@pytest.mark.parametrize("budget", [None, 12_000])
+@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize("case", ["readout noise", "all outcomes", "no noise"])
+def test_a_simulator_draws_the_reported_shots_for_several_sums(case, name, budget):
+    """`qml.Tracker` counts such sums right, and owes nothing to the package's own count."""
+    device = qml.device("default.qubit", wires=2, seed=1)
+    if case == "readout noise":
+        is_any = qml.noise.meas_eq(qml.expval) | qml.noise.meas_eq(qml.var)
+        model = qml.NoiseModel({}, {is_any: qml.noise.partial_wires(qml.BitFlip, 0.1)})
+        device = qml.add_noise(qml.device("default.mixed", wires=2, seed=1), model)
+
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        qml.RY(x[1], 1)
+        return *SUMS[name](), *([qml.probs()] if case == "all outcomes" else [])
+
+    def drawn(node):
+        with qml.Tracker(device) as tracker:
+            qml.grad(lambda x: qml.math.sum(qml.math.hstack(node(x)) ** 2))(x)
+        return tracker.totals["executions"], tracker.totals["shots"]
+
+    x = qml.numpy.array(POINT)
+    options = {"budget": budget, "broadcast": False}
+    node = qml.QNode(circuit, device, diff_method="epsr", shots=1000, gradient_kwargs=options)
+    report = pe.explain(node)(x)
+    assert drawn(node) == reported(report)
+    assert budget is None or 0.95 * budget < report.total_shots <= budget
+    if "variance" not in name:
+        stock = qml.QNode(circuit, device, diff_method="parameter-shift", shots=1000)
+        assert drawn(stock)[1] == report.baseline.total_shots + report.forward.total_shots

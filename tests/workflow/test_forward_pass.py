@@ -143,6 +143,9 @@ OBSERVABLES = {
     "lone matrix": lambda a, b: qml.Hamiltonian([a, b], [MATRIX, qml.Identity(0)]),
     "square": lambda a, b: (MATRIX * a + Z(1) * b) @ (MATRIX * a + Z(1) * b),
     "square of letters": lambda a, b: (H(0) * a + X(1) * b) @ (H(0) * a + X(1) * b),
+    "imaginary": lambda a, b: (
+        (qml.Y(0) @ MATRIX) * (b * 1j) + (MATRIX @ qml.Y(0)) * (b * -1j) + Z(1) * a
+    ),
     "square on one wire": lambda a, b: (MATRIX * a + X(0) * b) @ (MATRIX * a + X(0) * b),
 }
 
@@ -165,9 +168,9 @@ def test_no_coefficient_is_lost_in_the_terms(coefficients, name, framework):
 
     x = [0.7, *coefficients]
     assert_allclose(jacobian(framework, qnode(circuit), x), slope(mean, x), atol=1e-9)
-    # A plain call under JAX gives PennyLane's own value, which is wrong for the square of letters.
-    if framework in ("autograd", "torch"):
-        assert_allclose(call(framework, qnode(circuit), x), mean(x), atol=1e-9)
+    assert_allclose(call(framework, qnode(circuit), x), mean(x), atol=1e-9)
+    by_argument = pe.by_argument(qnode(circuit))
+    assert_allclose(jacobian(framework, by_argument, x), slope(mean, x), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +192,50 @@ def test_only_observables_are_sampled_for_the_terms(observable):
     assert_allclose(found, slope(mean, 0.7), atol=0.02)
 
 
+WORDS = X(0) @ X(1) + 0.5 * Z(1) + qml.Y(1) @ qml.Y(2) + 0.3 * Z(0)
+WITH_HADAMARD = 0.5 * qml.Identity(2) + 0.5 * H(0) @ X(1)
+
+
+@pytest.mark.parametrize("shots", [None, 400_000])
+@pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+@pytest.mark.parametrize(
+    "observable",
+    [0.2 * qml.prod(WORDS, WORDS, WORDS), WITH_HADAMARD @ WITH_HADAMARD, COMMUTATOR],
+    ids=["cube", "square", "commutator"],
+)
+def test_a_product_on_shared_wires_has_the_value_of_its_matrix(observable, measure, device, shots):
+    def gates(t):
+        qml.RY(t, 0)
+        qml.CRX(0.9, [0, 1])
+        qml.CRY(1.1, [1, 2])
+        qml.RY(0.5, 1)
+
+    def circuit(t):
+        gates(t)
+        return measure(observable)
+
+    def expected(t):
+        state = qml.matrix(gates, range(3))(t)[:, 0]
+        image = qml.matrix(observable, range(3)) @ state
+        mean = np.vdot(state, image).real
+        return mean if measure is qml.expval else np.vdot(image, image).real - mean**2
+
+    node, t = qnode(circuit, device, shots), qml.numpy.array(0.7)
+    tolerance = 0.03 if shots else 1e-9
+    assert_allclose(node(t), expected(0.7), atol=tolerance)
+    assert_allclose(qml.grad(node)(t), slope(expected, 0.7), atol=tolerance)
+    assert_allclose(pe.epsr(node)(t), slope(expected, 0.7), atol=tolerance)
+
+
+def test_a_product_that_is_one_word_keeps_the_results_beside_it():
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.expval(2 * X(0) @ X(0) @ Z(0)), qml.expval(Z(0))
+
+    assert_allclose(qnode(circuit, shots=100_000)(0.7), np.cos(0.7) * np.array([2, 1]), atol=0.02)
+
+
 def test_a_constant_commutator_keeps_its_derivative_where_circuits_are_shared():
     def circuit(x):
         qml.RY(x[0], 0)
@@ -208,6 +255,16 @@ def test_a_trainable_coefficient_of_a_commutator():
     gradient = qml.grad(lambda x: qml.math.real(qnode(circuit)(x)))(qml.numpy.array([0.7, 2.0]))
     expected = [2 * (-np.sin(0.7) - 1.3 * np.cos(0.7)), np.cos(0.7) - 1.3 * np.sin(0.7)]
     assert_allclose(gradient, expected, atol=1e-9)
+
+
+def test_a_numbered_complex_coefficient_of_a_product_is_refused():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(OBSERVABLES["imaginary"](0.3, x[1]))
+
+    node = qnode(circuit, argnum=[0, 1, 2])
+    with pytest.raises(ValueError, match="trainable complex coefficient"):
+        qml.grad(lambda x: qml.math.real(node(x)))(qml.numpy.array([0.7, 2.0]))
 
 
 def test_tiny_constant_coefficients_of_matrices_are_kept():

@@ -10,7 +10,7 @@ from ..bitsets import lowest
 from ..calculus.demand import Reversal
 from ..records.device import AS_ASKED, BilledExecution, Device
 from ..records.measurements import PAULI, Term
-from ..schedule.bases import find_bases
+from ..schedule.bases import Basis, find_bases
 from ..schedule.schedule import Schedule, roundings_of
 from ..scheduling import Scheduled
 
@@ -75,14 +75,15 @@ def executions_to_measure(
         is_rounded = shots and rounding != AS_ASKED
         return BilledExecution((rounding.billed(sum(shots)),) if is_rounded else shots, is_sampled)
 
-    return list(map(execution, _are_sampled(terms, device)))
+    groups = find_bases(terms, device.joins_outcomes).groups
+    return list(map(execution, _are_sampled(terms, device, groups)))
 
 
-def _are_sampled(terms: tuple[Term, ...], device: Device) -> list[bool]:
-    """For each group that PennyLane measures these terms in, whether it holds no Pauli words."""
-    grouping = find_bases(terms, device.joins_outcomes)
-    samples = sum(terms[lowest(basis.owns)].kind != PAULI for basis in grouping.bases)
-    return [True] * samples + [False] * (grouping.groups - samples)
+def _are_sampled(terms: tuple[Term, ...], device: Device, groups: int) -> list[bool]:
+    """For each of the groups that these terms are measured in, whether it holds no Pauli words."""
+    bases = find_bases(terms, device.joins_outcomes).bases
+    samples = sum(terms[lowest(basis.owns)].kind != PAULI for basis in bases)
+    return [True] * samples + [False] * (groups - samples)
 
 
 def _variance(plan: Scheduled) -> float:
@@ -97,12 +98,13 @@ def _variance(plan: Scheduled) -> float:
 def _executions(plan: Scheduled) -> Iterator[BilledExecution]:
     layout, device = plan.schedule.layout, plan.policy.device
     terms = layout.demand.terms
-    by_basis = [
-        [terms[lowest(basis.owns)].kind != PAULI]
-        if basis.multiplicity == 1
-        else _are_sampled(terms, device)
-        for basis in (layout.bases if terms else ())
-    ]
+
+    def are_sampled(basis: Basis) -> list[bool]:
+        if basis.multiplicity == 1:
+            return [terms[lowest(basis.owns)].kind != PAULI]
+        return _are_sampled(terms, device, basis.multiplicity)
+
+    by_basis = list(map(are_sampled, layout.bases if terms else ()))
     for execution in plan.schedule.executions:
         is_rounded = execution.billed != sum(execution.shots)
         shots = (execution.billed,) if is_rounded else execution.shots
