@@ -1,6 +1,7 @@
 """Shifting a QNode's arguments, however many gates each of them drives."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pennylane as qml
@@ -18,7 +19,6 @@ from pennylane_epsr._frameworks.values import (
 from pennylane_epsr._gates.operators.carrier import Arguments
 from pennylane_epsr._planner.records import RuleChoices
 from pennylane_epsr._tapes.call import CALL, Call
-from pennylane_epsr._tapes.hermitian_terms import in_hermitian_terms
 from pennylane_epsr._tapes.options import PER_PARAMETER, Options, per_parameter
 from pennylane_epsr._tapes.prepare import prepare
 from pennylane_epsr._tapes.variables import choices_of
@@ -88,11 +88,8 @@ class ByArgument:
         if call.argnum is not None:
             raise ValueError("`argnum` picks gate parameters, which `by_argument` does not shift.")
         picks = _picks(self.chosen(call).options, inputs)
-
-        def prepared(tape: QuantumScript) -> QuantumScript:
-            return prepare(in_hermitian_terms(tape, call.target), call)
-
         try:
+            prepared = partial(prepare, call=call)
             trace = QNodeTrace.of(qnode, pipeline(qnode), prepared, inputs, detached(inputs.x))
         except Untraceable:
             return qnode(*args, **kwargs)

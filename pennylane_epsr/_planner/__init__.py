@@ -23,7 +23,7 @@ from .paulis.sums import DENSE_QUBITS, OperatorSum
 from .paulis.tableau import Clifford, Wire, Word
 from .plan import Plan
 from .reverse.cuts import ReversePass
-from .schedule.bases import qubit_wise_groups
+from .schedule.bases import find_bases, qubit_wise_groups
 from .schedule.policy import ShotOptions, ShotPolicy
 from .scheduling import Spending, WordMeansUse
 from .spectra.spectrum import frequencies_of
@@ -54,6 +54,7 @@ __all__ = [
     "choose_nodes",
     "cones_of",
     "executions_to_measure",
+    "find_bases",
     "frequencies_of",
     "not_linear",
     "possible_spectrum",

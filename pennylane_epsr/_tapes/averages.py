@@ -20,12 +20,12 @@ from pennylane_epsr._frameworks.values import Tensor, is_complex
 from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
 from pennylane_epsr._gates.reading.observables import (
     TermCatalogue,
-    has_skew_parts,
     is_word_with_hadamards,
 )
+from pennylane_epsr._gates.reading.terms import has_skew_parts
 from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
 from pennylane_epsr._planner import OperatorSum, Wire
-from pennylane_epsr._planner.records import Device, Formula, Formulas, ObservablePart
+from pennylane_epsr._planner.records import Formula, Formulas, ObservablePart
 
 from .circuit import Circuit
 from .columns import ColumnMeasurer
@@ -49,19 +49,30 @@ class ReadMeasurements(NamedTuple):
     def parts_of(self, place: int) -> Iterator[MeasurementProcess]:
         """What is measured for the measurement at this place, if its observables stay whole."""
         formula, observables = self.formulas.each[place], self.formulas.observables
-        measurer = ColumnMeasurer(self.formulas.terms, observables, self.catalogue, True)
         for part in (*formula.mean, *(formula.square or ())):
             if observables[part.observable].terms:
-                yield measurer.of_column(part.observable)
+                yield self._whole(part.observable)
+
+    def wholes(self) -> list[MeasurementProcess]:
+        """What each circuit measures, if the plan may not divide the observables."""
+        return [
+            self._whole(index)
+            for index, observable in enumerate(self.formulas.observables)
+            if observable.terms or observable.written is not None
+        ]
+
+    def _whole(self, observable: int) -> MeasurementProcess:
+        formulas = self.formulas
+        measurer = ColumnMeasurer(formulas.terms, formulas.observables, self.catalogue, True)
+        return measurer.of_column(observable)
 
 
 def read_measurements(
-    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool, device: Device
+    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool
 ) -> ReadMeasurements:
     """The measurements that follow this circuit."""
     wires = (wire for mp in measurements for wire in mp.wires)
-    norm_wire = None if keeps_norm else next(wires, None)
-    catalogue = TermCatalogue(norm_wire, joins_sums=device.joins_observables)
+    catalogue = TermCatalogue(norm_wire=None if keeps_norm else next(wires, None))
     each, start = [], circuit.size
     for mp in measurements:
         each.append(_formula(mp, start, circuit, catalogue))

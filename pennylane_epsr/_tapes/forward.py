@@ -12,27 +12,18 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._frameworks.trees import Batch, Result, concatenated, tree_map
-from pennylane_epsr._frameworks.values import (
-    concrete,
-    is_abstract,
-    is_trainable,
-    typical,
-)
+from pennylane_epsr._frameworks.values import concrete, is_abstract, is_trainable, typical
 from pennylane_epsr._gates.copying.batching import samples_of
 from pennylane_epsr._gates.operators.carrier import carried_by
 from pennylane_epsr._gates.operators.conversion import operator_of
 from pennylane_epsr._gates.operators.polynomials import polynomial
 from pennylane_epsr._gates.reading.broadcasting import needs_scalars
 from pennylane_epsr._gates.reading.locality import is_local
-from pennylane_epsr._gates.reading.observables import (
-    deviation_of,
-    in_single_bases,
-    weighted_terms,
-)
+from pennylane_epsr._gates.reading.observables import deviation_of, in_single_bases
+from pennylane_epsr._gates.reading.terms import has_skew_total, weighted_sum, weighted_terms
 from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
-from .hermitian_terms import in_hermitian_terms, weighted_sum
 from .labels import sealed, unsealed
 from .readout import require_same_readout
 
@@ -50,8 +41,6 @@ def forward_pass(
     batches: list[Batch] = []
     for tape in tapes:
         total: Callable[[Sequence[Result]], Result] = itemgetter(0)
-        if not call.is_prepared:  # `by_argument` has done this, and has numbered the coefficients
-            tape = in_hermitian_terms(tape, call.target, call.is_positional)
         # A plugin samples each group of terms in one basis, even if that gives a wrong value.
         if call.target.device.joins_outcomes:
             tape = in_single_bases(tape)
@@ -139,6 +128,8 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
         terms = [term for obs in sums for _, term in weighted_terms(obs)]
     if any(is_trainable(x) for term in terms for x in term.data):
         return False  # as in the adjoint of a sum, which stays one term
+    if any(has_skew_total(mp.obs) for mp in sealed(tape).measurements if mp.obs is not None):
+        return False  # its terms would give only the real part of its mean
     if any(map(carried_by, tape.operations)):
         return False  # its Jacobian has a row for each coefficient
     if not tape.shots and not all(map(is_local, sealed(tape).operations)):

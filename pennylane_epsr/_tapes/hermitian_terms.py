@@ -1,59 +1,57 @@
-"""Observables that a device could misread, such as `H @ H`, are measured as sums of terms."""
+"""PennyLane's simulators get observables such as `H @ H` as Hermitian terms.
 
-from collections.abc import Sequence
-from itertools import starmap
+They would diagonalise such a product with eigenvectors that need not be orthogonal, and so return
+a wrong value. Without shots, Lightning drops the imaginary coefficients of a commutator.
+"""
 
-import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
+from pennylane.ops import Sum
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._devices.target import Target
-from pennylane_epsr._frameworks.values import Tensor, is_complex, is_trainable
-from pennylane_epsr._gates.reading.observables import has_skew_parts, weighted_terms
+from pennylane_epsr._devices.attributes import is_a
+from pennylane_epsr._devices.mark import is_derivative
+from pennylane_epsr._devices.providers import SIMULATORS
+from pennylane_epsr._gates.reading.terms import (
+    as_one_term,
+    has_skew_parts,
+    has_skew_total,
+    weighted_sum,
+    weighted_terms,
+)
 
 from .labels import sealed, unsealed
-from .prepare import marked_by_framework
-from .readout import require_same_readout
 
 
-def in_hermitian_terms(
-    tape: QuantumScript, target: Target, keep_numbering: bool = False
-) -> QuantumScript:
-    """The tape, with a sum of Hermitian terms in the place of each observable with skew parts.
-
-    With `keep_numbering`, options refer to the trainable parameters by their position. An
-    observable that has such parameters then stays as it is.
-    """
-
-    def is_rewritten(mp: MeasurementProcess) -> bool:
-        if not (isinstance(mp, (ExpectationMP, VarianceMP)) and has_skew_parts(mp.obs)):
-            return False
-        return not (keep_numbering and any(map(is_trainable, mp.obs.data)))
-
-    def rewritten(place: int, mp: MeasurementProcess) -> MeasurementProcess:
-        if not is_rewritten(mp):
-            return mp
-        terms = weighted_terms(mp.obs) or [(0.0, qml.Identity(mp.wires[:1]))]
-        real = [(qml.math.real(c) if is_complex(c) else c, term) for c, term in terms]
-        summed = type(mp)(obs=weighted_sum(real))
-        require_same_readout(tape, place, [summed], target)
-        return summed
-
-    if not any(map(is_rewritten, tape.measurements)):
+def in_hermitian_terms(tape: QuantumScript, device: qml.devices.Device) -> QuantumScript:
+    """A tape that has passed a device's transforms, in a form that the device reads rightly."""
+    if is_derivative(tape.shots) or not any(has_skew_parts(mp.obs) for mp in tape.measurements):
+        return tape  # a shifted tape measures terms already
+    if not any(is_a(device, name) for name in SIMULATORS):
         return tape
-    inner = sealed(tape)
+
+    def rewritten(mp: MeasurementProcess) -> MeasurementProcess:
+        is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
+        if not (is_moment and has_skew_parts(mp.obs)) or has_skew_total(mp.obs):
+            return mp
+        if not tape.shots:
+            return type(mp)(obs=_in_terms(mp.obs))
+        # With shots, the simulator must sample the new form as often as the user's.
+        is_opened = len(tape.measurements) > 1 or isinstance(mp.obs, Sum)
+        if isinstance(mp, VarianceMP) or not is_opened:
+            return type(mp)(obs=as_one_term(mp.obs))
+        return mp if mp.obs.pauli_rep else qml.expval(_in_terms(mp.obs))
+
     with qml.QueuingManager.stop_recording():
-        measurements = list(starmap(rewritten, enumerate(inner.measurements)))
-    (sent,) = unsealed([QuantumScript(inner.operations, measurements, tape.shots)], tape.wires)
-    return marked_by_framework(sent)
+        measured = sealed(QuantumScript([], tape.measurements)).measurements
+        (restored,) = unsealed([QuantumScript([], map(rewritten, measured))], tape.wires)
+    return tape.copy(measurements=restored.measurements, trainable_params=[])
 
 
-def weighted_sum(terms: Sequence[tuple[Tensor, Operator]]) -> Operator:
-    """The sum of some terms with their coefficients, which a framework may be tracing."""
-    if len(terms) == 1:  # beside a Hamiltonian of one word, the simulators lose other results
-        return qml.s_prod(*terms[0])
-    # Torch would take Python's own numbers in single precision.
-    coefficients = [np.asarray(c) if np.isscalar(c) else c for c, _ in terms]
-    return qml.Hamiltonian(qml.math.stack(coefficients), [term for _, term in terms])
+def _in_terms(obs: Operator) -> Operator:
+    """A device without fixed wires finds its wires on the tape, so the sum keeps all of them."""
+    terms = weighted_terms(obs)
+    used = {wire for _, term in terms for wire in term.wires}
+    idle = [(0.0, qml.Identity([wire])) for wire in obs.wires if wire not in used]
+    return weighted_sum([*terms, *idle])

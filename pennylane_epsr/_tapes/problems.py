@@ -26,6 +26,7 @@ from .circuit import Circuit
 from .joined_wires import CircuitProbe, JoinedWires
 from .labels import sealed, sealed_label
 from .readout import require_same_readout
+from .samplings import count_samplings
 from .variables import with_hessian_shifts
 
 # For a second-order entry, the second derivative of each tape parameter that has one.
@@ -103,7 +104,7 @@ def _read(
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
-    measurements = read_measurements(inner.measurements, circuit, keeps_norm, call.target.device)
+    measurements = read_measurements(inner.measurements, circuit, keeps_norm)
     for place in range(len(tape.measurements)):
         require_same_readout(tape, place, measurements.parts_of(place), call.target)
     joined = JoinedWires()
@@ -119,6 +120,10 @@ def _read(
         settings = settings._replace(cones="wires")
     if joined.reach and not joined.is_by_folding:
         max_growth = 1  # the longer circuits would be built from the cones of the user's gates
+    samplings = None
+    is_whole = settings.is_indivisible or not has_cones or measurements.formulas.has_open_shape
+    if is_whole and tape.shots and call.target.device.samples_sums_apart:
+        samplings = count_samplings(measurements.wholes())
     problem = Problem(
         gates=gates.records,
         angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),
@@ -130,6 +135,7 @@ def _read(
         curvatures=tuple(curvatures.items()),
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
+        samplings=samplings,
     )
     return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined, is_plain)
 

@@ -8,7 +8,6 @@ from threading import get_ident
 from typing import NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -18,11 +17,12 @@ from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._gates.copying.batching import samples_in
 from pennylane_epsr._gates.copying.rebinding import untraced
 from pennylane_epsr._gates.reading.hashing import placement_key
-from pennylane_epsr._gates.reading.observables import TermCatalogue, is_sum, needs_own_basis
+from pennylane_epsr._gates.reading.observables import TermCatalogue, needs_own_basis
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
 from pennylane_epsr._planner.records import OUTCOMES, BilledExecution, Device, Term, UsageRates
 from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.labels import sealed
+from pennylane_epsr._tapes.samplings import count_samplings
 
 
 class Request(NamedTuple):
@@ -196,45 +196,26 @@ def _seconds(executions: Sequence[BilledExecution], rates: UsageRates) -> float:
     return round(sum(of_jobs) + sum(of_shots), 6)  # so that equal bills compare as equal
 
 
-def sampled_together(tape: QuantumScript, device: Device) -> list[list[MeasurementProcess]]:
-    """The measurements that can share shots. PennyLane's simulators sample each sum apart."""
-    if device.joins_observables or not tape.shots:
-        return [list(tape.measurements)]
-    sums = [[mp] for mp in tape.measurements if is_sum(mp)]
-    others = [mp for mp in tape.measurements if not is_sum(mp)]
-    return [*sums, others] if others else sums
-
-
 def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
-    executions = [
-        execution
-        for measurements in sampled_together(tape, device)
-        for execution in _executions_for(measurements, tuple(tape.shots), device)
-    ]
+    measurements = sealed(QuantumScript([], tape.measurements)).measurements
+    if tape.shots and device.samples_sums_apart:
+        count = count_samplings(measurements) * samples_in(tape)
+        return [BilledExecution(tuple(tape.shots))] * count
+    catalogue = TermCatalogue()
+    with qml.QueuingManager.stop_recording():
+        for mp in measurements:
+            words = getattr(mp.obs, "pauli_rep", None)
+            if words is None or (device.has_one_job_twin and needs_own_basis(mp)):
+                catalogue.measurement(mp)
+            else:
+                catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
+    terms = _joined(catalogue) if device.joins_observables else tuple(catalogue.terms)
+    executions = executions_to_measure(terms, tuple(tape.shots), device)
     if device.repeats_rows:  # its own transforms have made each tape one execution
         executions = executions[:1]
     if device.has_one_job_twin:  # it sends the tape as one job, and IBM finds the bases
         executions[1:] = [execution._replace(shares_job=True) for execution in executions[1:]]
     return executions * samples_in(tape)
-
-
-def _executions_for(
-    measurements: Sequence[MeasurementProcess], shots: tuple[int, ...], device: Device
-) -> list[BilledExecution]:
-    catalogue = TermCatalogue()
-    with qml.QueuingManager.stop_recording():
-        for mp in sealed(QuantumScript([], measurements)).measurements:
-            words = getattr(mp.obs, "pauli_rep", None)
-            is_whole = device.has_one_job_twin and needs_own_basis(mp)
-            # A simulator diagonalises a whole sum for its variance, and samples that once.
-            if shots and isinstance(mp, VarianceMP) and not device.joins_observables:
-                is_whole = is_sum(mp)
-            if words is None or is_whole:
-                catalogue.measurement(mp)
-            else:
-                catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))
-    terms = _joined(catalogue) if device.joins_observables else tuple(catalogue.terms)
-    return executions_to_measure(terms, shots, device)
 
 
 def _joined(catalogue: TermCatalogue) -> tuple[Term, ...]:

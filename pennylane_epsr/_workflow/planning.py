@@ -45,16 +45,11 @@ from pennylane_epsr._tapes.options import Options
 from pennylane_epsr._tapes.problems import ReadTape, read_tape
 from pennylane_epsr._tapes.results import result_shape
 from pennylane_epsr._tapes.reversal import ReversalBuilder
+from pennylane_epsr._tapes.samplings import is_diagonalised
 from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
-from .meter import (
-    costs_more,
-    executions_of,
-    executions_under_transforms,
-    sampled_together,
-    total_shots,
-)
+from .meter import costs_more, executions_of, executions_under_transforms, total_shots
 
 
 class ShiftedTapes(NamedTuple):
@@ -116,7 +111,7 @@ class TapePlan:
         target, circuits = self.call.target, self.plan.cost.baseline_circuits
         if target.transforms is not None:
             (executions,) = executions_under_transforms([self.tape], target)
-        elif len(sampled_together(self.tape, target.device)) > 1:
+        elif self.tape.shots and target.device.samples_sums_apart:
             executions = executions_of([self.tape], target.device)
         else:
             return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
@@ -237,7 +232,8 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
         (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
-        if not (target.transforms and plan.tape.shots):
+        is_whole = target.device.samples_sums_apart and is_diagonalised(plan.tape.measurements)
+        if not (plan.tape.shots and (target.transforms or is_whole)):
             return plan
         sent = plan.sent()
         if not costs_more(sent, plan.sent_by_baseline(), target.device):

@@ -32,6 +32,7 @@ from pennylane_epsr._tapes.batches import batches, name_shot_range
 from pennylane_epsr._tapes.blanks import blank_results
 from pennylane_epsr._tapes.call import Call, with_fixed_seed
 from pennylane_epsr._tapes.forward import forward_pass, has_trainable_batch, in_pieces
+from pennylane_epsr._tapes.hermitian_terms import in_hermitian_terms
 from pennylane_epsr._tapes.joined_wires import require_foreseen_joins
 from pennylane_epsr._tapes.labels import sealed, sealed_label
 from pennylane_epsr._tapes.late_stacks import joined
@@ -132,6 +133,7 @@ class DeviceExecutor:
             yield enumerate(self._call(tapes))
 
     def _call(self, tapes: Tapes) -> Sequence[Result]:
+        tapes = [in_hermitian_terms(tape, self.path.device) for tape in tapes]
         if attribute(self.path.device, "tracker", "active"):  # it simplifies measurements in place
             tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
         shifted = [tape for tape in tapes if is_derivative(tape.shots)]
@@ -325,7 +327,7 @@ def _check(tape: QuantumScript, call: Call) -> None:
     """Refuse what the device cannot give, before even the forward pass is paid for."""
     device = call.target.device
     require_finite(tape)
-    require_real(tape)
+    require_real(sealed(tape))
     if any(map(is_postselection, tape.operations)):
         values = tape.get_parameters(trainable_only=False)
         free = {index for index, value in enumerate(values) if is_traced(value)}

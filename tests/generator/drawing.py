@@ -132,6 +132,8 @@ def _with_squares(program, seed):
     """In a third of the programs, the mean of a `qml.Hamiltonian` becomes that of its square."""
     if seed % 3 or program.device != "default.qubit" or program.transform != "qnode":
         return program
+    if program.shots:  # PennyLane cannot sample every such product
+        return program
     pattern = r"^qml.expval\((qml.Hamiltonian.+)\)$"
     squared = (re.sub(pattern, r"qml.expval(qml.prod(\1, \1))", m) for m in program.measurements)
     return replace(program, measurements=tuple(squared))

@@ -10,6 +10,7 @@ import torch
 from generator.watching import executions_sent, watch
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
+from pennylane.devices.qubit import sampling
 from support import FRAMEWORKS, jacobian, jacobian_of, nested_hessian, qnode, reference, tensor
 
 import pennylane_epsr as pe
@@ -244,21 +245,28 @@ SUMS = {
     "a sum and a word": lambda: [qml.expval(Z(0) + Z(1)), qml.expval(Z(0) @ Z(1))],
     "two sums": lambda: [qml.expval(Z(0) + X(1)), qml.expval(Z(0) @ Z(1) + X(0))],
     "offsets": lambda: [qml.expval(Z(0) + qml.I(0)), qml.expval(Z(1) + qml.I(1))],
+    "nested": lambda: [qml.expval(qml.sum(*(0.5 * (Z(k) - qml.I(k)) for k in (0, 1))))],
+    "a matrix and an offset": lambda: [qml.expval(qml.Projector([1], 1) + 2 * qml.I(1))],
+    "a multiple": lambda: [qml.expval(0.5 * (X(0) @ X(1) + Y(0) @ Y(1) + Z(0) @ Z(1)))],
+    "a product": lambda: [qml.expval((X(0) + Z(0)) @ (X(1) + Z(1)))],
     "a variance": lambda: [qml.var(Z(0) + Z(1)), qml.expval(Z(0))],
     "a variance across bases": lambda: [qml.var(Z(0) + X(0) @ Z(1))],
 }
 
 
-@pytest.mark.parametrize("budget", [None, 12_000])
+@pytest.mark.parametrize("budget", [None, "match", 12_000])
 @pytest.mark.parametrize("name", SUMS)
 @pytest.mark.parametrize("case", ["readout noise", "all outcomes", "no noise"])
-def test_a_simulator_draws_the_reported_shots_for_several_sums(case, name, budget):
-    """`qml.Tracker` counts such sums right, and owes nothing to the package's own count."""
-    device = qml.device("default.qubit", wires=2, seed=1)
+def test_a_simulator_draws_the_reported_shots_for_sums(case, name, budget, monkeypatch):
+    device, draws, sample_state = qml.device("default.qubit", wires=2), [], sampling.sample_state
     if case == "readout noise":
         is_any = qml.noise.meas_eq(qml.expval) | qml.noise.meas_eq(qml.var)
-        model = qml.NoiseModel({}, {is_any: qml.noise.partial_wires(qml.BitFlip, 0.1)})
-        device = qml.add_noise(qml.device("default.mixed", wires=2, seed=1), model)
+        model = qml.NoiseModel({}, {is_any: qml.noise.partial_wires(qml.RX, 0.1)})
+        device = qml.add_noise(device, model)
+
+    def counting(state, shots, is_state_batched=False, **options):
+        draws.extend([shots] * (len(state) if is_state_batched else 1))
+        return sample_state(state, shots, is_state_batched, **options | {"rng": 1})
 
     def circuit(x):
         qml.RY(x[0], 0)
@@ -267,16 +275,18 @@ def test_a_simulator_draws_the_reported_shots_for_several_sums(case, name, budge
         return *SUMS[name](), *([qml.probs()] if case == "all outcomes" else [])
 
     def drawn(node):
-        with qml.Tracker(device) as tracker:
-            qml.grad(lambda x: qml.math.sum(qml.math.hstack(node(x)) ** 2))(x)
-        return tracker.totals["executions"], tracker.totals["shots"]
+        draws.clear()
+        qml.grad(lambda x: qml.math.sum(qml.math.hstack(node(x)) ** 2))(x)
+        return len(draws), sum(draws)
 
-    x = qml.numpy.array(POINT)
-    options = {"budget": budget, "broadcast": False}
+    monkeypatch.setattr(sampling, "sample_state", counting)
+    x, options = qml.numpy.array(POINT), {"budget": budget}
     node = qml.QNode(circuit, device, diff_method="epsr", shots=1000, gradient_kwargs=options)
     report = pe.explain(node)(x)
     assert drawn(node) == reported(report)
-    assert budget is None or 0.95 * budget < report.total_shots <= budget
-    if "variance" not in name:
-        stock = qml.QNode(circuit, device, diff_method="parameter-shift", shots=1000)
-        assert drawn(stock)[1] == report.baseline.total_shots + report.forward.total_shots
+    if budget == 12_000:
+        assert 0.95 * budget < report.total_shots <= budget
+    elif "variance" not in name:  # parameter-shift is wrong for the variance of a sum
+        stock = drawn(qml.QNode(circuit, device, diff_method="parameter-shift", shots=1000))
+        assert stock[1] == report.baseline.total_shots + report.forward.total_shots
+        assert report.total_shots <= report.baseline.total_shots

@@ -143,9 +143,6 @@ OBSERVABLES = {
     "lone matrix": lambda a, b: qml.Hamiltonian([a, b], [MATRIX, qml.Identity(0)]),
     "square": lambda a, b: (MATRIX * a + Z(1) * b) @ (MATRIX * a + Z(1) * b),
     "square of letters": lambda a, b: (H(0) * a + X(1) * b) @ (H(0) * a + X(1) * b),
-    "imaginary": lambda a, b: (
-        (qml.Y(0) @ MATRIX) * (b * 1j) + (MATRIX @ qml.Y(0)) * (b * -1j) + Z(1) * a
-    ),
     "square on one wire": lambda a, b: (MATRIX * a + X(0) * b) @ (MATRIX * a + X(0) * b),
 }
 
@@ -197,7 +194,7 @@ WITH_HADAMARD = 0.5 * qml.Identity(2) + 0.5 * H(0) @ X(1)
 
 
 @pytest.mark.parametrize("shots", [None, 400_000])
-@pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
+@pytest.mark.parametrize("device", ["default.qubit", "default.mixed", "lightning.qubit"])
 @pytest.mark.parametrize("measure", [qml.expval, qml.var])
 @pytest.mark.parametrize(
     "observable",
@@ -223,17 +220,58 @@ def test_a_product_on_shared_wires_has_the_value_of_its_matrix(observable, measu
 
     node, t = qnode(circuit, device, shots), qml.numpy.array(0.7)
     tolerance = 0.03 if shots else 1e-9
+    assert_allclose(pe.epsr(node)(t), slope(expected, 0.7), atol=tolerance)
     assert_allclose(node(t), expected(0.7), atol=tolerance)
     assert_allclose(qml.grad(node)(t), slope(expected, 0.7), atol=tolerance)
-    assert_allclose(pe.epsr(node)(t), slope(expected, 0.7), atol=tolerance)
 
 
-def test_a_product_that_is_one_word_keeps_the_results_beside_it():
+def test_a_commutator_with_a_matrix_of_pennylanes_numpy_has_its_value():
+    matrix = qml.Hermitian(qml.numpy.array(MATRIX.data[0]), 0)
+
     def circuit(t):
         qml.RY(t, 0)
-        return qml.expval(2 * X(0) @ X(0) @ Z(0)), qml.expval(Z(0))
+        return qml.expval(1j * (qml.Y(0) @ matrix - matrix @ qml.Y(0)))
 
-    assert_allclose(qnode(circuit, shots=100_000)(0.7), np.cos(0.7) * np.array([2, 1]), atol=0.02)
+    assert_allclose(qnode(circuit)(0.7), np.cos(0.7) - 1.3 * np.sin(0.7), atol=1e-12)
+
+
+@pytest.mark.parametrize("observable", [X(0) @ qml.Y(0), MATRIX @ Z(0)], ids=["words", "matrix"])
+def test_a_product_that_is_not_hermitian_keeps_its_value_and_has_no_gradient(observable):
+    def circuit(t):
+        qml.RX(t, 0)
+        return qml.expval(observable)
+
+    node, t = qnode(circuit), qml.numpy.array(0.7)
+    stock = qml.QNode(circuit, node.device, diff_method="parameter-shift")
+    assert node(0.7) == stock(0.7) and abs(node(0.7).imag) > 0.1
+    for gradient in (qml.grad(node), qml.grad(pe.by_argument(node)), pe.epsr(node)):
+        with pytest.raises(ValueError, match="is not Hermitian"):
+            gradient(t)
+
+
+@pytest.mark.parametrize("shots", [None, 100_000])
+def test_only_the_factors_on_shared_wires_become_a_matrix(shots):
+    projector = qml.Projector([0], 0)
+
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.expval(qml.prod(projector, *map(Z, range(16)), projector))
+
+    node, t = qnode(circuit, shots=shots), qml.numpy.array(0.7)
+    assert_allclose(node(t), np.cos(0.35) ** 2, atol=0.01 if shots else 1e-12)
+    assert_allclose(qml.grad(node)(t), -np.sin(0.7) / 2, atol=0.01 if shots else 1e-12)
+
+
+@pytest.mark.parametrize("measure, power", [(qml.expval, 1), (qml.var, 2)])
+def test_lightning_samples_a_small_square_as_it_is_written(measure, power):
+    def circuit(t):
+        qml.RY(t, 0)
+        total = 5e-5 * (Z(0) + Z(1))
+        return measure(total @ total)
+
+    share = np.cos(0.35) ** 2  # of the shots in which the square is 1e-8, and not 0
+    expected = 1e-8**power * (share if power == 1 else share * (1 - share))
+    assert_allclose(qnode(circuit, "lightning.qubit", 100_000)(0.7), expected, rtol=0.05)
 
 
 def test_a_constant_commutator_keeps_its_derivative_where_circuits_are_shared():
@@ -257,12 +295,21 @@ def test_a_trainable_coefficient_of_a_commutator():
     assert_allclose(gradient, expected, atol=1e-9)
 
 
-def test_a_numbered_complex_coefficient_of_a_product_is_refused():
-    def circuit(x):
-        qml.RY(x[0], 0)
-        return qml.expval(OBSERVABLES["imaginary"](0.3, x[1]))
+def imaginary_coefficients(x):
+    qml.RY(x[0], 0)
+    return qml.expval((qml.Y(0) @ MATRIX) * (x[1] * 1j) + (MATRIX @ qml.Y(0)) * (x[1] * -1j))
 
-    node = qnode(circuit, argnum=[0, 1, 2])
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jax"])
+@pytest.mark.parametrize("weight", [2.0, 0.0])
+def test_a_trainable_imaginary_coefficient_of_a_product(weight, framework):
+    expected = [weight * (-np.sin(0.7) - 1.3 * np.cos(0.7)), np.cos(0.7) - 1.3 * np.sin(0.7)]
+    found = jacobian(framework, qnode(imaginary_coefficients), [0.7, weight])
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_numbered_complex_coefficient_of_a_product_is_refused():
+    node = qnode(imaginary_coefficients, argnum=[0, 1, 2])
     with pytest.raises(ValueError, match="trainable complex coefficient"):
         qml.grad(lambda x: qml.math.real(node(x)))(qml.numpy.array([0.7, 2.0]))
 

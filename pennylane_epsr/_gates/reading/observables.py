@@ -1,17 +1,16 @@
 """The terms that a circuit's observables are made of, each listed once."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, product
 from typing import NamedTuple, TypeAlias
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import Adjoint, MeasurementValue, Pow, Prod, SProd, Sum
+from pennylane.ops import MeasurementValue, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 from scipy.linalg import norm
@@ -21,16 +20,14 @@ from pennylane_epsr._frameworks.values import (
     Tensor,
     concrete,
     is_abstract,
-    is_complex,
-    is_traced,
-    is_trainable,
     scalar,
 )
 from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
 
-from ..operators.conversion import operator_of, word_operator
-from ..operators.polynomials import evaluated, polynomial
+from ..operators.conversion import operator_of
+from ..operators.polynomials import evaluated
+from .terms import has_skew_parts, weighted_terms
 
 # An observable whose largest weight is outside this range is scaled to 1. Planning squares the
 # weights, and PennyLane can drop any below 1e-8.
@@ -67,11 +64,9 @@ class TermCatalogue:
         written: the user's own measurement, for each observable that equals one.
         norm_wire: where a gate may change the norm, a wire to measure it on. The identity is then
             a term, and no constant.
-        joins_sums: whether the device reads several sums from the same shots.
     """
 
     norm_wire: Wire | None = None
-    joins_sums: bool = True
     terms: list[Term] = field(default_factory=list)
     supports: list[Support] = field(default_factory=list)
     opaque: dict[int, MeasurementProcess] = field(default_factory=dict)
@@ -84,10 +79,9 @@ class TermCatalogue:
         """Add a measurement that is linear in the state."""
         is_mean = isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None
         added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
+        # A simulator could misread skew parts as they are written.
         if added.unit == 1 and not (is_mean and has_skew_parts(mp.obs)):
-            self.observables[-1] = self.observables[-1]._replace(
-                written=len(self.written), has_own_samples=is_sum(mp) and not self.joins_sums
-            )
+            self.observables[-1] = self.observables[-1]._replace(written=len(self.written))
             self.written.append(WrittenMeasurement(mp, added.offset))
         return added
 
@@ -119,8 +113,7 @@ class TermCatalogue:
         deviations: tuple[float, ...] = ()
         if self._deviations.keys() & weights:
             deviations = tuple(self._deviations.get(index, 1.0) for index in weights)
-        is_apart = len(weights) > 1 and not self.joins_sums
-        self.observables.append(Observable(tuple(weights), scaled, None, deviations, is_apart))
+        self.observables.append(Observable(tuple(weights), scaled, None, deviations))
         return AddedObservable(len(self.observables) - 1, offset, unit)
 
     @cached_property
@@ -221,13 +214,6 @@ def needs_own_basis(mp: MeasurementProcess) -> bool:
     return mp.obs is not None and (mp.obs.pauli_rep is None or not is_moment)
 
 
-def is_sum(mp: MeasurementProcess) -> bool:
-    """Whether a measurement's observable has several terms. The identity counts as a term."""
-    if mp.obs is None:
-        return False
-    return (len(mp.obs.pauli_rep) if mp.obs.pauli_rep else _count_terms(mp.obs)) > 1
-
-
 def has_groups_across_bases(mp: MeasurementProcess) -> bool:
     """Whether the user has put terms that need several bases into one group of a sum."""
     is_mean = isinstance(mp, qml.measurements.ExpectationMP)
@@ -260,90 +246,6 @@ def is_word_with_hadamards(obs: Operator) -> bool:
     factors = obs.operands if isinstance(obs, Prod) and not obs.has_overlapping_wires else [obs]
     has_letters = all(isinstance(op, (qml.H, qml.X, qml.Y, qml.Z, qml.I)) for op in factors)
     return has_letters and any(isinstance(op, qml.H) for op in factors)
-
-
-def has_skew_parts(obs: Operator | None) -> bool:
-    """Whether an observable is built from parts that need not be Hermitian.
-
-    Such a part is a product on shared wires, or an imaginary multiple of a matrix. PennyLane's
-    simulators diagonalise it with eigenvectors that need not be orthogonal, and get a wrong value.
-    """
-    if isinstance(obs, (Sum, Prod)):
-        is_shared = isinstance(obs, Prod) and obs.has_overlapping_wires
-        return is_shared or any(map(has_skew_parts, obs.operands))
-    if isinstance(obs, SProd) and obs.pauli_rep is None and _is_imaginary(obs.scalar):
-        return True
-    return isinstance(obs, (SProd, Pow, Adjoint)) and has_skew_parts(obs.base)
-
-
-def _is_imaginary(value: Tensor) -> bool:
-    """Whether a coefficient has an imaginary part, or may get one as it is trained."""
-    if not is_complex(value):
-        return False
-    return is_traced(value) or is_trainable(value) or bool(concrete(value).imag.any())
-
-
-def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
-    """The coefficients and terms of an observable that is a sum, a product or a multiple."""
-    if not (isinstance(obs, (qml.ops.CompositeOp, SProd)) or has_skew_parts(obs)):
-        return []
-    return [(coefficient, term) for term, coefficient in _coefficients(obs).items()]
-
-
-def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
-    """Each term's coefficient.
-
-    Where a term is no Pauli word, PennyLane's `terms` drops a coefficient of 0 or 1 and a tiny one,
-    and cuts a torch tensor off from its graph.
-    """
-    if obs.pauli_rep:
-        return {word.operation(obs.wires[:1]): c for word, c in obs.pauli_rep.items()}
-    if isinstance(obs, Sum):
-        return _added(chain.from_iterable(_coefficients(op).items() for op in obs.operands))
-    if isinstance(obs, SProd) and not _is_imaginary(obs.scalar):
-        return {term: obs.scalar * c for term, c in _coefficients(obs.base).items()}
-    if has_skew_parts(obs):
-        return _added(_hermitian_terms(obs))
-    if isinstance(obs, Prod):
-        factors = (_coefficients(operand).items() for operand in obs.operands)
-        return _added(map(_product, product(*factors)))
-    is_reducible = isinstance(obs, (Adjoint, Pow)) and not obs.data
-    return {qml.simplify(obs) if is_reducible else obs: 1.0}
-
-
-def _added(terms: Iterable[tuple[Operator, Tensor]]) -> dict[Operator, Tensor]:
-    total: dict[Operator, Tensor] = {}
-    for term, coefficient in terms:
-        total[term] = total[term] + coefficient if term in total else coefficient
-    return total
-
-
-def _product(factors: Sequence[tuple[Operator, Tensor]]) -> tuple[Operator, Tensor]:
-    """One term of a product of sums on separate wires, with its coefficient."""
-    terms, coefficients = zip(*factors, strict=True)
-    kept = [term for term in terms if not isinstance(term, qml.Identity)] or terms[:1]
-    return kept[0] if len(kept) == 1 else qml.prod(*kept, lazy=False), math.prod(coefficients)
-
-
-def _hermitian_terms(part: Operator) -> Iterator[tuple[Operator, Tensor]]:
-    """The terms of the Hermitian part of an operator. The other parts cancel in an observable."""
-    free = {index for index, x in enumerate(part.data) if is_traced(x) or is_trainable(x)}
-    try:
-        by_monomial = polynomial(part, free)
-    except ValueError:  # a traced matrix has no place in a polynomial, so the part stays whole
-        yield part, 1.0
-        return
-    for monomial, operator in by_monomial.items():
-        factor = math.prod((part.data[index] for index in monomial), start=1.0)
-        weighted = [(factor, operator)]
-        if is_complex(factor):
-            weighted = [(qml.math.real(factor), operator), (qml.math.imag(factor), 1j * operator)]
-        for weight, addend in weighted:
-            hermitian = addend.hermitian_part()
-            for word, coefficient in hermitian.words.items():
-                yield word_operator(word, part.wires[0]), weight * coefficient
-            for block in hermitian.blocks:
-                yield operator_of(OperatorSum(blocks=(block,))), weight
 
 
 def _real(value: Tensor) -> float:

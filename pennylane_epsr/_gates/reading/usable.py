@@ -21,7 +21,7 @@ from ..operators.slots import all_data, is_exponential
 from ..wrappers import describe, is_elementary
 from .generators import has_spectrum
 from .grad_recipes import is_noise
-from .observables import weighted_terms
+from .terms import has_skew_total, weighted_terms
 
 # An imaginary part of this share is rounding, also in float32.
 REAL_TOL = 1e-6
@@ -55,6 +55,12 @@ def require_real(tape: QuantumScript) -> None:
                 f"The coefficient of {word} in an observable is {concrete(obs.pauli_rep[word])}, "
                 "so the observable is not Hermitian. Measure its real and its imaginary part "
                 "separately."
+            )
+        if obs.pauli_rep is None and has_skew_total(obs):
+            raise ValueError(
+                f"The observable on wires {obs.wires.tolist()} is not Hermitian. A product of "
+                "factors that do not commute is one cause. Measure its real and its imaginary part "
+                "separately, as in `0.5 * (A @ B + B @ A)`."
             )
 
 

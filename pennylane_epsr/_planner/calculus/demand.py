@@ -81,6 +81,7 @@ class Demand(NamedTuple):
         terms: the user's terms, and then the words that are read at cuts.
         is_indivisible: whether every circuit must measure all observables, as they are written.
         at_cuts: the indices of the words that are read at each cut.
+        samplings: how often a simulator samples each circuit, if the demand is indivisible.
     """
 
     terms: tuple[Term, ...]
@@ -89,6 +90,7 @@ class Demand(NamedTuple):
     outputs: tuple[Output, ...]
     is_indivisible: bool = False
     at_cuts: tuple[range, ...] = ()
+    samplings: int | None = None
 
     @property
     def user_terms(self) -> tuple[Term, ...]:

@@ -136,6 +136,7 @@ def _expanded(problem: Problem) -> Expansion:
         tuple(Shift(moves, reach.disturbed(moves), replica) for moves, replica in shifts),
         tuple(outputs),
         reach.cones.is_global or problem.settings.is_indivisible,
+        samplings=problem.samplings,
     )
     baseline = baseline_plan(chain, problem, [quantity.entry for quantity in rules.each])
     return Expansion(

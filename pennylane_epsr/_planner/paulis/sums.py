@@ -149,6 +149,14 @@ class OperatorSum:
         size = np.max([abs(part).max() for part in parts])
         return bool(np.isfinite(size) and all(abs(s).max() <= HERMITIAN_TOL * size for s in skews))
 
+    def has_hermitian_total(self) -> bool:
+        """Whether the sum is Hermitian, even if its single matrices are not, as in a commutator."""
+        if self.is_hermitian() or not self.blocks:
+            return self.is_hermitian()
+        skew = (1j * self).hermitian_part()
+        size = max(abs(matrix).max() for matrix, _ in self.blocks)
+        return bool(abs(skew.matrix(skew.wires)).max() <= HERMITIAN_TOL * size)
+
 
 def letters_of(word: PauliWord) -> Word:
     """One of PennyLane's words, as a tableau takes it."""

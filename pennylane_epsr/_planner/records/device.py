@@ -149,8 +149,9 @@ class Device:
         has_exact_evolutions: whether it is known to run no product formula in their place.
         runs_matrices: whether it runs the matrix of a gate that it does not know by name.
         joins_outcomes: whether it reads `probs` and Pauli words from the same shots.
-        joins_observables: whether it reads observables that are no Pauli words, such as sums and
-            matrices, from the same shots as other measurements, where their bases agree.
+        joins_observables: whether it reads observables that are no Pauli words from the same shots
+            as other measurements, where their wires differ.
+        samples_sums_apart: whether it draws new samples for each sum, as PennyLane's simulators do.
         is_simulator: whether it is one of PennyLane's own. Those have no range, and sample a
             tape's bases from one state.
         amplitudes_per_wire: by what each wire multiplies its state's size, if it is known to run
@@ -184,6 +185,7 @@ class Device:
     runs_matrices: bool = True
     joins_outcomes: bool = True
     joins_observables: bool = False
+    samples_sums_apart: bool = False
     is_simulator: bool = False
     amplitudes_per_wire: int = 0
     takes_word_means: bool = False

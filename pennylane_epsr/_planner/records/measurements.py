@@ -38,15 +38,12 @@ class Observable(NamedTuple):
     Attributes:
         written: its place in the catalogue's list of the user's own measurements, if it has one.
         deviations: each term's standard deviation under the model. It is empty if all are 1.
-        has_own_samples: whether the device samples it apart from the other observables, if it
-            is measured whole.
     """
 
     terms: tuple[int, ...]
     weights: tuple[float, ...]
     written: int | None = None
     deviations: tuple[float, ...] = ()
-    has_own_samples: bool = False
 
     @property
     def noises(self) -> tuple[float, ...]:

@@ -104,6 +104,7 @@ class Problem(NamedTuple):
         curvatures: for a second-order entry, the second derivative of the tape's parameters.
         stated: the angles that parameter-shift shifts together, by frequencies of the user's.
         values: those of the parameters that multiply another in an angle, as a time does.
+        samplings: how often a simulator samples a circuit that must measure its observables whole.
     """
 
     gates: tuple[Gate, ...]
@@ -116,6 +117,7 @@ class Problem(NamedTuple):
     curvatures: tuple[tuple[Entry, ParameterSlopes], ...] = ()
     stated: tuple[tuple[Angle, StatedFrequencies], ...] = ()
     values: tuple[ParameterValue, ...] = ()
+    samplings: int | None = None
 
     @property
     def is_curved(self) -> bool:

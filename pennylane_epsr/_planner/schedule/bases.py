@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..bitsets import Terms, members, set_of
 from ..cones.colouring import colours
 from ..paulis.tableau import Clifford, Tableau, Wire, Word
-from ..records.measurements import OUTCOMES, PAULI, Observable, Term
+from ..records.measurements import OUTCOMES, PAULI, Term
 
 OTHERS = {"X": "YZ", "Y": "XZ", "Z": "XY"}
 
@@ -84,18 +84,6 @@ def find_bases(terms: tuple[Term, ...], joins_outcomes: bool) -> Grouping:
             Basis(letters, set_of(group), fitting(tuple(letters.items()), kinds[group[0]]))
         )
     return Grouping(tuple(bases), len(theirs))
-
-
-def count_samplings(
-    terms: tuple[Term, ...], observables: Sequence[Observable], joins_outcomes: bool
-) -> int:
-    """How often a device samples one circuit that measures these observables whole."""
-    apart = [observable.terms for observable in observables if observable.has_own_samples]
-    shared = {term for each in observables if not each.has_own_samples for term in each.terms}
-    return sum(
-        find_bases(tuple(terms[index] for index in indices), joins_outcomes).groups
-        for indices in (*apart, sorted(shared))
-    )
 
 
 def qubit_wise_groups(words: Sequence[Word]) -> list[list[int]]:

@@ -15,7 +15,7 @@ from pennylane_epsr._rules.checks import Floats, Integers
 from ..bitsets import EVERYTHING, Terms, members, union
 from ..caching import cached_call
 from ..calculus.demand import Demand, Reversal, Shift
-from .bases import Basis, Grouping, count_samplings, find_bases
+from .bases import Basis, Grouping, find_bases
 from .cells import Cells, ColumnKind, cells_of, needed_terms
 from .commuting import commuting_bases
 from .sharing import VariantCones, share
@@ -96,9 +96,7 @@ def new_layout(demand: Demand, with_shots: bool, joins_outcomes: bool, spare: fl
     """The layout of a demand, with up to `spare` CNOTs in the readout of the user's terms."""
     needed = needed_terms(demand)
     grouping = _bases(demand, joins_outcomes, spare) if with_shots else Grouping((), 1)
-    bases, groups = grouping.bases, grouping.groups
-    if with_shots and demand.is_indivisible:
-        groups = count_samplings(demand.terms, demand.observables, joins_outcomes)
+    bases, groups = grouping.bases, demand.samplings or grouping.groups
     is_one_sum = len(demand.observables) == len(bases) == 1 and set(needed) == {bases[0].owns}
     is_one_sum = is_one_sum and not bases[0].readout.gates
     column_kind = ColumnKind.TERMS

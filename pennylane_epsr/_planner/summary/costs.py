@@ -82,7 +82,7 @@ def executions_to_measure(
 def _are_sampled(terms: tuple[Term, ...], device: Device, groups: int) -> list[bool]:
     """For each of the groups that these terms are measured in, whether it holds no Pauli words."""
     bases = find_bases(terms, device.joins_outcomes).bases
-    samples = sum(terms[lowest(basis.owns)].kind != PAULI for basis in bases)
+    samples = min(sum(terms[lowest(basis.owns)].kind != PAULI for basis in bases), groups)
     return [True] * samples + [False] * (groups - samples)
 
 
