@@ -2,7 +2,7 @@
 
 A `call` holds what is wanted, with the user's `options`. `prepare` and `forward` change a tape
 before its forward pass. `labels` keeps odd wire labels from being misread, and `hermitian_terms`
-does the same for products of observables. `samplings` counts what a simulator draws for a tape.
+does the same for products of observables.
 
 On the way to the planner, a `circuit` lays out a tape's gates. `variables` says what the derivative
 is taken in, and `averages` reads the measurements. `joined_wires` adds the terms that gates reach

@@ -20,7 +20,7 @@ from pennylane_epsr._gates.operators.polynomials import polynomial
 from pennylane_epsr._gates.reading.broadcasting import needs_scalars
 from pennylane_epsr._gates.reading.locality import is_local
 from pennylane_epsr._gates.reading.observables import deviation_of, in_single_bases
-from pennylane_epsr._gates.reading.terms import has_skew_total, weighted_sum, weighted_terms
+from pennylane_epsr._gates.reading.terms import has_imaginary_words, weighted_sum, weighted_terms
 from pennylane_epsr._planner import OperatorSum
 
 from .call import Call
@@ -128,7 +128,7 @@ def _has_separable_coefficients(tape: QuantumScript) -> bool:
         terms = [term for obs in sums for _, term in weighted_terms(obs)]
     if any(is_trainable(x) for term in terms for x in term.data):
         return False  # as in the adjoint of a sum, which stays one term
-    if any(has_skew_total(mp.obs) for mp in sealed(tape).measurements if mp.obs is not None):
+    if any(has_imaginary_words(mp.obs) for mp in sealed(tape).measurements if mp.obs is not None):
         return False  # its terms would give only the real part of its mean
     if any(map(carried_by, tape.operations)):
         return False  # its Jacobian has a row for each coefficient

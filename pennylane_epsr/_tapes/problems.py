@@ -11,6 +11,7 @@ from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, scalar
 from pennylane_epsr._gates.reading.natives import is_native
 from pennylane_epsr._gates.reading.record import Detail, read_gates
+from pennylane_epsr._gates.reading.samplings import count_samplings
 from pennylane_epsr._gates.reading.usable import require_finite, require_real
 from pennylane_epsr._planner.records import (
     Entry,
@@ -26,7 +27,6 @@ from .circuit import Circuit
 from .joined_wires import CircuitProbe, JoinedWires
 from .labels import sealed, sealed_label
 from .readout import require_same_readout
-from .samplings import count_samplings
 from .variables import with_hessian_shifts
 
 # For a second-order entry, the second derivative of each tape parameter that has one.

@@ -18,11 +18,11 @@ from pennylane_epsr._gates.copying.batching import samples_in
 from pennylane_epsr._gates.copying.rebinding import untraced
 from pennylane_epsr._gates.reading.hashing import placement_key
 from pennylane_epsr._gates.reading.observables import TermCatalogue, needs_own_basis
+from pennylane_epsr._gates.reading.samplings import count_samplings
 from pennylane_epsr._planner import OperatorSum, executions_to_measure
 from pennylane_epsr._planner.records import OUTCOMES, BilledExecution, Device, Term, UsageRates
 from pennylane_epsr._tapes.batches import count_jobs
 from pennylane_epsr._tapes.labels import sealed
-from pennylane_epsr._tapes.samplings import count_samplings
 
 
 class Request(NamedTuple):

@@ -24,6 +24,7 @@ from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
 from pennylane_epsr._gates.known import is_postselection
 from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._gates.reading.observables import has_groups_across_bases, needs_own_basis
+from pennylane_epsr._gates.reading.samplings import as_on_hardware
 from pennylane_epsr._gates.reading.shortcomings import has_measured_square, is_squared_rightly
 from pennylane_epsr._planner import (
     CoefficientSizes,
@@ -45,7 +46,6 @@ from pennylane_epsr._tapes.options import Options
 from pennylane_epsr._tapes.problems import ReadTape, read_tape
 from pennylane_epsr._tapes.results import result_shape
 from pennylane_epsr._tapes.reversal import ReversalBuilder
-from pennylane_epsr._tapes.samplings import is_diagonalised
 from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
@@ -109,10 +109,15 @@ class TapePlan:
     def sent_by_baseline(self) -> list[BilledExecution]:
         """Parameter-shift's executions for all samples, below the device's transforms."""
         target, circuits = self.call.target, self.plan.cost.baseline_circuits
+        tape, is_simulated = self.tape, self.tape.shots and target.device.samples_sums_apart
+        if is_simulated and self.problem.samplings is None:
+            # A simulator samples `-H` once, in eigenvectors that can be wrong. No plan follows it.
+            measured = QuantumScript([], as_on_hardware(sealed(tape).measurements))
+            tape = tape.copy(measurements=unsealed([measured], tape.wires)[0].measurements)
         if target.transforms is not None:
-            (executions,) = executions_under_transforms([self.tape], target)
-        elif self.tape.shots and target.device.samples_sums_apart:
-            executions = executions_of([self.tape], target.device)
+            (executions,) = executions_under_transforms([tape], target)
+        elif is_simulated:
+            executions = executions_of([tape], target.device)
         else:
             return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
         variances = (mp for mp in self.tape.measurements if isinstance(mp, VarianceMP))
@@ -232,8 +237,7 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
         (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
-        is_whole = target.device.samples_sums_apart and is_diagonalised(plan.tape.measurements)
-        if not (plan.tape.shots and (target.transforms or is_whole)):
+        if not (target.transforms and plan.tape.shots):
             return plan
         sent = plan.sent()
         if not costs_more(sent, plan.sent_by_baseline(), target.device):

@@ -25,7 +25,11 @@ from pennylane_epsr._frameworks.guards import derivative_guard
 from pennylane_epsr._frameworks.trees import Batch, Result, Tapes, tree_map
 from pennylane_epsr._frameworks.values import Tensor, is_traced, is_variable
 from pennylane_epsr._gates.known import is_postselection
-from pennylane_epsr._gates.reading.usable import require_finite, require_real
+from pennylane_epsr._gates.reading.usable import (
+    require_finite,
+    require_hermitian_product,
+    require_real,
+)
 from pennylane_epsr._gates.rewriting.postselection import deferred
 from pennylane_epsr._planner import ShotPolicy
 from pennylane_epsr._tapes.batches import batches, name_shot_range
@@ -228,6 +232,9 @@ class ForwardTapes(NamedTuple):
         is_followed = any(is_traced(x) for tape in prepared for x in tape.get_parameters(False))
         for tape in prepared if is_followed else ():
             _check(tape, call)
+        # Among several measurements, a product can be an addend that a transform has split off.
+        if len(prepared) == 1 and len(prepared[0].measurements) == 1:
+            require_hermitian_product(sealed(prepared[0]).measurements[0].obs)
         call = replace(call, has_cache=cache_step(path.program) is not None)
         (tapes, join), call = forward_pass(prepared, call, is_followed)
         # JAX plans before its forward pass runs, and shows only then what it differentiates.

@@ -92,10 +92,14 @@ def shots_spent(tapes):
 def _bases(tape, joins_outcomes):
     """How often a device samples a tape.
 
-    PennyLane's simulators draw new samples for each sum, and take a sum's variance from one
-    sampling. Other devices get tapes that are split into bases already, and sample each tape once.
+    PennyLane's simulators draw new samples for each sum. They take a sum's variance, or a lone
+    multiple of a sum, from one sampling. Other devices get tapes that are split into bases already,
+    and sample each tape once.
     """
     if joins_outcomes:
+        return 1
+    is_lone = tape.shots and len(tape.measurements) == 1
+    if is_lone and isinstance(tape.measurements[0].obs, qml.ops.SProd):
         return 1
     numbers = {wire: number for number, wire in enumerate(tape.wires)}
     count, others = 0, []

@@ -288,5 +288,27 @@ def test_a_simulator_draws_the_reported_shots_for_sums(case, name, budget, monke
         assert 0.95 * budget < report.total_shots <= budget
     elif "variance" not in name:  # parameter-shift is wrong for the variance of a sum
         stock = drawn(qml.QNode(circuit, device, diff_method="parameter-shift", shots=1000))
-        assert stock[1] == report.baseline.total_shots + report.forward.total_shots
         assert report.total_shots <= report.baseline.total_shots
+        # The baseline of a lone multiple or product counts the bases that hardware would run.
+        bases = {"a multiple": 3, "a product": 4}.get(name, 1) if case == "no noise" else 1
+        assert (stock[1] - report.forward.total_shots) * bases == report.baseline.total_shots
+
+
+@pytest.mark.parametrize("has_noise", [False, True])
+def test_a_multiple_of_a_sum_is_right_in_any_order_of_its_terms(has_noise):
+    """PennyLane's simulators would take the second sum's eigenvectors from the first."""
+    device = qml.device("default.qubit", wires=2, seed=1)
+    if has_noise:
+        device = qml.noise.insert(device, qml.RZ, 0.0)
+    terms = [Z(0) @ X(1), 0.5 * X(0), 0.3 * Z(1)]
+    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
+    expected = [sin_a * sin_b - 0.5 * cos_a, 0.3 * sin_b - cos_a * cos_b]
+
+    def circuit(x, ordered):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(-qml.sum(*ordered))
+
+    node = qml.QNode(circuit, device, diff_method="epsr", shots=50_000)
+    for ordered in (terms, terms[::-1]):
+        assert_allclose(qml.grad(node)(qml.numpy.array(POINT), ordered), expected, atol=0.02)

@@ -198,8 +198,13 @@ WITH_HADAMARD = 0.5 * qml.Identity(2) + 0.5 * H(0) @ X(1)
 @pytest.mark.parametrize("measure", [qml.expval, qml.var])
 @pytest.mark.parametrize(
     "observable",
-    [0.2 * qml.prod(WORDS, WORDS, WORDS), WITH_HADAMARD @ WITH_HADAMARD, COMMUTATOR],
-    ids=["cube", "square", "commutator"],
+    [
+        0.2 * qml.prod(WORDS, WORDS, WORDS),
+        WITH_HADAMARD @ WITH_HADAMARD,
+        COMMUTATOR,
+        0.5j * qml.commutator(WORDS, qml.Y(1)),
+    ],
+    ids=["cube", "square", "commutator", "simplified commutator"],
 )
 def test_a_product_on_shared_wires_has_the_value_of_its_matrix(observable, measure, device, shots):
     def gates(t):
@@ -235,18 +240,71 @@ def test_a_commutator_with_a_matrix_of_pennylanes_numpy_has_its_value():
     assert_allclose(qnode(circuit)(0.7), np.cos(0.7) - 1.3 * np.sin(0.7), atol=1e-12)
 
 
-@pytest.mark.parametrize("observable", [X(0) @ qml.Y(0), MATRIX @ Z(0)], ids=["words", "matrix"])
-def test_a_product_that_is_not_hermitian_keeps_its_value_and_has_no_gradient(observable):
+def test_a_product_of_words_that_is_not_hermitian_keeps_its_value_and_has_no_gradient():
+    def circuit(t):
+        qml.RX(t, 0)
+        return qml.expval(X(0) @ qml.Y(0))
+
+    node, t = qnode(circuit), qml.numpy.array(0.7)
+    assert_allclose(node(0.7), 1j * np.cos(0.7))
+    for gradient in (qml.grad(node), qml.grad(pe.by_argument(node)), pe.epsr(node)):
+        with pytest.raises(ValueError, match="is not Hermitian"):
+            gradient(t)
+
+
+def test_a_product_of_matrices_that_is_not_hermitian_is_refused():
+    def circuit(t):
+        qml.RX(t, 0)
+        return qml.expval(MATRIX @ Z(0))
+
+    node = qnode(circuit)
+    for function in (node, qml.grad(node), qml.grad(pe.by_argument(node))):
+        with pytest.raises(ValueError, match="is not Hermitian"):
+            function(qml.numpy.array(0.7))
+
+
+@pytest.mark.parametrize("shots", [None, 400_000])
+@pytest.mark.parametrize("place", ["device", "QNode"])
+def test_a_transform_may_split_a_product_into_addends_that_are_not_hermitian(place, shots):
+    other = qml.Hermitian(np.array([[0.2, -0.4j], [0.4j, 0.7]]), 0)
+    observable = MATRIX @ other + other @ MATRIX
+
     def circuit(t):
         qml.RX(t, 0)
         return qml.expval(observable)
 
-    node, t = qnode(circuit), qml.numpy.array(0.7)
-    stock = qml.QNode(circuit, node.device, diff_method="parameter-shift")
-    assert node(0.7) == stock(0.7) and abs(node(0.7).imag) > 0.1
-    for gradient in (qml.grad(node), qml.grad(pe.by_argument(node)), pe.epsr(node)):
-        with pytest.raises(ValueError, match="is not Hermitian"):
-            gradient(t)
+    def mean(t):
+        state = qml.RX(t, 0).matrix()[:, 0]
+        return np.vdot(state, qml.matrix(observable) @ state).real
+
+    split, device = qml.transforms.split_non_commuting, qml.device("default.qubit", seed=1)
+    device = split(device) if place == "device" else device
+    node = qml.QNode(circuit, device, diff_method="epsr", shots=shots)
+    node, t = split(node) if place == "QNode" else node, qml.numpy.array(0.7)
+    found = node(t), qml.grad(node)(t)
+    assert_allclose(found, [mean(0.7), slope(mean, 0.7)], atol=0.01 if shots else 1e-9)
+
+
+@pytest.mark.parametrize(
+    "measure, expected", [(qml.expval, np.cos(0.7)), (qml.var, np.sin(0.7) ** 2)]
+)
+def test_a_product_of_long_words_needs_no_matrix(measure, expected):
+    def circuit(t):
+        qml.RX(t, 0)
+        return measure(qml.prod(*map(Z, range(16))) @ qml.prod(*map(Z, range(1, 16))))
+
+    assert_allclose(qnode(circuit, shots=100_000)(0.7), expected, atol=0.01)
+
+
+def test_a_product_that_is_one_matrix_is_sampled_beside_another_mean():
+    projector = qml.Projector([1], 0)
+
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.expval(projector @ projector @ qml.I(1)), qml.expval(Z(0))
+
+    expected = [np.sin(0.35) ** 2, np.cos(0.7)]
+    assert_allclose(qnode(circuit, shots=100_000)(0.7), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("shots", [None, 100_000])

@@ -19,12 +19,12 @@ from ..operators.polynomials import evaluated, polynomial
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
-    Such a part is a product on shared wires, or an imaginary multiple of a matrix.
+    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix.
     """
     if isinstance(obs, (Sum, Prod)):
         is_shared = isinstance(obs, Prod) and obs.has_overlapping_wires
         return is_shared or any(map(has_skew_parts, obs.operands))
-    if isinstance(obs, SProd) and obs.pauli_rep is None and _is_imaginary(obs.scalar):
+    if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
     return isinstance(obs, (SProd, Pow, Adjoint)) and has_skew_parts(obs.base)
 
@@ -42,6 +42,11 @@ def has_skew_total(obs: Operator) -> bool:
         return not evaluated(_split_off_free_factors(obs)[0]).has_hermitian_total()
 
 
+def has_imaginary_words(obs: Operator) -> bool:
+    """Whether an observable is a sum of Pauli words whose skew parts do not cancel."""
+    return obs.pauli_rep is not None and has_skew_total(obs)
+
+
 def _split_off_free_factors(obs: Operator) -> tuple[Operator, list[Operator]]:
     """A product without the plain Hermitian factors that share no wire, and those factors."""
     if not isinstance(obs, Prod):
@@ -53,7 +58,10 @@ def _split_off_free_factors(obs: Operator) -> tuple[Operator, list[Operator]]:
 
 
 def as_one_term(obs: Operator) -> Operator:
-    """A Hermitian observable with a matrix in the place of its skew parts."""
+    """An observable's Hermitian part, as one Pauli word or with one matrix for its skew parts."""
+    if len(obs.pauli_rep or ()) == 1:
+        ((coefficient, word),) = weighted_terms(obs)
+        return qml.s_prod(coefficient, word)
     if isinstance(obs, SProd) and not _is_imaginary(obs.scalar):
         return qml.s_prod(obs.scalar, as_one_term(obs.base))
     rest, free = _split_off_free_factors(obs)

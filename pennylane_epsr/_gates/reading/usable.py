@@ -56,12 +56,16 @@ def require_real(tape: QuantumScript) -> None:
                 "so the observable is not Hermitian. Measure its real and its imaginary part "
                 "separately."
             )
-        if obs.pauli_rep is None and has_skew_total(obs):
-            raise ValueError(
-                f"The observable on wires {obs.wires.tolist()} is not Hermitian. A product of "
-                "factors that do not commute is one cause. Measure its real and its imaginary part "
-                "separately, as in `0.5 * (A @ B + B @ A)`."
-            )
+
+
+def require_hermitian_product(obs: Operator | None) -> None:
+    """Refuse a product of matrices that is not Hermitian. Only its real part would be measured."""
+    if obs is not None and obs.pauli_rep is None and has_skew_total(obs):
+        raise ValueError(
+            f"The observable on wires {obs.wires.tolist()} is not Hermitian. A product of factors "
+            "that do not commute is one cause. Measure its real and its imaginary part "
+            "separately, as in `0.5 * (A @ B + B @ A)`."
+        )
 
 
 def _observables(tape: QuantumScript) -> list[Operator]:

@@ -17,6 +17,9 @@ from .tableau import Tableau, Wire, Word
 # How far from Hermitian an operator may be, relative to its size. It admits float32 rounding.
 HERMITIAN_TOL = 1e-6
 
+# A product of matrices that should be zero has entries below this.
+ROUNDED_ZERO = 1e-14
+
 # PennyLane's default for building a sparse matrix is a gigabyte, however small the matrix.
 BUFFER_BYTES = 2**24
 
@@ -155,7 +158,7 @@ class OperatorSum:
             return self.is_hermitian()
         skew = (1j * self).hermitian_part()
         size = max(abs(matrix).max() for matrix, _ in self.blocks)
-        return bool(abs(skew.matrix(skew.wires)).max() <= HERMITIAN_TOL * size)
+        return bool(abs(skew.matrix(skew.wires)).max() <= HERMITIAN_TOL * size + ROUNDED_ZERO)
 
 
 def letters_of(word: PauliWord) -> Word:

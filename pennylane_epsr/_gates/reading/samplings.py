@@ -13,9 +13,10 @@ from pennylane.operation import Operator
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._gates.reading.terms import weighted_terms
 from pennylane_epsr._planner import find_bases
 from pennylane_epsr._planner.records import Term
+
+from .terms import weighted_sum, weighted_terms
 
 
 class Observed(NamedTuple):
@@ -36,12 +37,15 @@ def count_samplings(measurements: Sequence[MeasurementProcess]) -> int:
         return shadows + has_outcomes + _samplings(observed, are_simplified=len(measurements) > 1)
 
 
-def is_diagonalised(measurements: Sequence[MeasurementProcess]) -> bool:
-    """Whether these are the lone mean of a multiple or a product of sums, such as `-H`."""
-    if len(measurements) > 1 or not isinstance(measurements[0], ExpectationMP):
-        return False
+def as_on_hardware(measurements: Sequence[MeasurementProcess]) -> Sequence[MeasurementProcess]:
+    """The measurements, with a lone multiple or product of sums, such as `-H`, as one sum."""
     obs = measurements[0].obs
-    return isinstance(obs, (SProd, Prod)) and len(obs.pauli_rep or ()) != 1
+    is_lone_mean = len(measurements) == 1 and isinstance(measurements[0], ExpectationMP)
+    if not (is_lone_mean and isinstance(obs, (SProd, Prod))):
+        return measurements
+    with qml.QueuingManager.stop_recording():
+        terms = weighted_terms(obs)
+        return [qml.expval(weighted_sum(terms))] if len(terms) > 1 else measurements
 
 
 def _samplings(observed: Sequence[Observed], are_simplified: bool) -> int:
