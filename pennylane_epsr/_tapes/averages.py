@@ -18,10 +18,7 @@ from pennylane.pauli import PauliWord
 
 from pennylane_epsr._frameworks.values import Tensor, is_complex
 from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
-from pennylane_epsr._gates.reading.observables import (
-    TermCatalogue,
-    is_word_with_hadamards,
-)
+from pennylane_epsr._gates.reading.observables import TermCatalogue, is_word_with_hadamards
 from pennylane_epsr._gates.reading.terms import has_skew_parts
 from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
 from pennylane_epsr._planner import OperatorSum, Wire

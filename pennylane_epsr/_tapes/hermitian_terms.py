@@ -1,11 +1,10 @@
-"""A forward pass whose observables PennyLane's simulators would misread gets Hermitian terms."""
+"""Rewrites the observables of a forward pass that PennyLane's simulators would misread."""
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pennylane_epsr._devices.attributes import is_a
 from pennylane_epsr._devices.mark import is_derivative
-from pennylane_epsr._devices.providers import SIMULATORS
+from pennylane_epsr._devices.providers import measures_like_simulator
 from pennylane_epsr._gates.reading.terms import has_skew_parts
 from pennylane_epsr._gates.rewriting.products import for_simulator
 
@@ -14,9 +13,10 @@ from .labels import sealed, unsealed
 
 def in_hermitian_terms(tape: QuantumScript, device: qml.devices.Device) -> QuantumScript:
     """A tape that has passed a device's transforms, in a form that the device reads rightly."""
-    if is_derivative(tape.shots) or not any(has_skew_parts(mp.obs) for mp in tape.measurements):
+    if is_derivative(tape.shots):
         return tape  # a shifted tape measures terms already
-    if not any(is_a(device, name) for name in SIMULATORS):
+    observables = (mp.obs for mp in tape.measurements)
+    if not (measures_like_simulator(device) and any(map(has_skew_parts, observables))):
         return tape
     with qml.QueuingManager.stop_recording():
         measured = sealed(QuantumScript([], tape.measurements)).measurements

@@ -111,7 +111,8 @@ class TapePlan:
         target, circuits = self.call.target, self.plan.cost.baseline_circuits
         tape, is_simulated = self.tape, self.tape.shots and target.device.samples_sums_apart
         if is_simulated and self.problem.samplings is None:
-            # A simulator samples `-H` once, in eigenvectors that can be wrong. No plan follows it.
+            # A simulator samples `-H` once, in eigenvectors that can be wrong. Our plan avoids
+            # that, so the baseline is counted in the bases that hardware would run.
             measured = QuantumScript([], as_on_hardware(sealed(tape).measurements))
             tape = tape.copy(measurements=unsealed([measured], tape.wires)[0].measurements)
         if target.transforms is not None:

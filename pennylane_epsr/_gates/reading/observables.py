@@ -16,12 +16,7 @@ from pennylane.tape import QuantumScript
 from scipy.linalg import norm
 from scipy.sparse import issparse
 
-from pennylane_epsr._frameworks.values import (
-    Tensor,
-    concrete,
-    is_abstract,
-    scalar,
-)
+from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, scalar
 from pennylane_epsr._planner import OperatorSum, Wire
 from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable, Support, Term
 

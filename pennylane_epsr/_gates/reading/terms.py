@@ -72,10 +72,11 @@ def as_one_term(obs: Operator) -> Operator:
 
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
-    if not (isinstance(obs, (qml.ops.CompositeOp, SProd)) or has_skew_parts(obs)):
+    is_skew = has_skew_parts(obs)
+    if not (is_skew or isinstance(obs, (qml.ops.CompositeOp, SProd))):
         return []
     terms = _coefficients(obs).items()
-    if has_skew_parts(obs):  # its Pauli words can have imaginary coefficients that cancel
+    if is_skew:  # its Pauli words can have imaginary coefficients that cancel
         return [(qml.math.real(c) if is_complex(c) else c, term) for term, c in terms]
     return [(coefficient, term) for term, coefficient in terms]
 

@@ -18,7 +18,7 @@ from ..reading.terms import (
 
 
 def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
-    """The measurement with Hermitian parts only. With shots, it takes as many samplings."""
+    """The measurement with Hermitian parts only. The simulator samples it as often as before."""
     is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
     if not (is_moment and has_skew_parts(mp.obs)) or has_imaginary_words(mp.obs):
         return mp

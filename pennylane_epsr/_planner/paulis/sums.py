@@ -154,8 +154,10 @@ class OperatorSum:
 
     def has_hermitian_total(self) -> bool:
         """Whether the sum is Hermitian, even if its single matrices are not, as in a commutator."""
-        if self.is_hermitian() or not self.blocks:
-            return self.is_hermitian()
+        if self.is_hermitian():
+            return True
+        if not self.blocks:
+            return False
         skew = (1j * self).hermitian_part()
         size = max(abs(matrix).max() for matrix, _ in self.blocks)
         return bool(abs(skew.matrix(skew.wires)).max() <= HERMITIAN_TOL * size + ROUNDED_ZERO)
