@@ -78,6 +78,54 @@ def test_observables_on_separate_wires_share_their_shots(provider, name):
     assert_allclose(gradient, expected, atol=0.1)
 
 
+BOTH_PRIMITIVES = {
+    "a mean and probs": lambda: [qml.expval(Z(0)), qml.probs([0, 1])],
+    "a mean and all outcomes": lambda: [qml.expval(Z(0)), qml.probs()],
+    "all outcomes and a mean": lambda: [qml.probs(), qml.expval(Z(0))],
+}
+VARIANCES = {
+    "a variance": lambda: [qml.var(Z(0))],
+    "a variance and a mean": lambda: [qml.var(Z(0)), qml.expval(X(0))],
+    "probs and a variance": lambda: [qml.probs(0), qml.var(X(0))],
+}
+TWIRLING = {
+    "remote": remote,
+    "epsr.ibm": one_job,
+    "extrapolated": partial(one_job, resilience_level=2),
+    "fixed": partial(one_job, twirling={"num_randomizations": 8, "shots_per_randomization": 200}),
+}
+
+
+@pytest.mark.parametrize("shots", [10, 1000])
+@pytest.mark.parametrize("name", BOTH_PRIMITIVES | VARIANCES)
+@pytest.mark.parametrize("provider", TWIRLING)
+def test_neither_blocks_of_shots_nor_a_cache_favour_parameter_shift(provider, name, shots):
+    def circuit(x):
+        entangled(x)
+        return (BOTH_PRIMITIVES | VARIANCES)[name]()
+
+    def bill(method, **options):
+        with TWIRLING[provider](2) as (device, ledger):
+            settings = {"shots": shots, "cache": name in VARIANCES, "gradient_kwargs": options}
+            qnode = qml.QNode(circuit, device, diff_method=method, **settings)
+            qml.grad(lambda x: qml.math.sum((1 + qml.math.hstack(qnode(x))) ** 2))(point(2))
+        return np.array([len(ledger.jobs), sum(ledger.counts)])
+
+    stock = bill("parameter-shift")
+    assert all(bill("epsr") <= stock) and all(bill("epsr", budget="match") <= stock)
+
+
+def test_a_variance_that_reuses_the_forward_pass_is_right():
+    def circuit(x):
+        entangled(x)
+        return qml.var(Z(0))
+
+    with one_job(2, answer=exact_result) as (device, ledger):
+        qnode = qml.QNode(circuit, device, diff_method="epsr", shots=1024, cache=True)
+        assert_allclose(qml.grad(qnode)(point(2)), exact(circuit, point(2)), atol=1e-6)
+    assert ledger.jobs == [[1024], [1024] * 4]
+
+
 def commuting_sum(wires):
     words = [letter(k) @ letter(k + 1) for k in wires for letter in (X, Y, Z)]
     weights = np.linspace(1, 2, len(words))

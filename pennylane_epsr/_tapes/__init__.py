@@ -1,8 +1,8 @@
 """How does a tape become a problem for the planner, and a plan become tapes and results?
 
 A `call` holds what is wanted, with the user's `options`. `prepare` and `forward` change a tape
-before its forward pass. `labels` keeps odd wire labels from being misread, and `hermitian_terms`
-does the same for products of observables.
+before its forward pass. `labels` keeps odd wire labels from being misread, and `safe_observables`
+does the same for products and multiples of sums.
 
 On the way to the planner, a `circuit` lays out a tape's gates. `variables` says what the derivative
 is taken in, and `averages` reads the measurements. `joined_wires` adds the terms that gates reach

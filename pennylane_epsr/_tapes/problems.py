@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -11,8 +12,9 @@ from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, scalar
 from pennylane_epsr._gates.reading.natives import is_native
 from pennylane_epsr._gates.reading.record import Detail, read_gates
-from pennylane_epsr._gates.reading.samplings import count_samplings
+from pennylane_epsr._gates.reading.samplings import count_samplings, is_diagonalised
 from pennylane_epsr._gates.reading.usable import require_finite, require_real
+from pennylane_epsr._gates.rewriting.observables import for_simulator
 from pennylane_epsr._planner.records import (
     Entry,
     ParameterSlopes,
@@ -104,7 +106,7 @@ def _read(
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
-    measurements = read_measurements(inner.measurements, circuit, keeps_norm)
+    measurements = read_measurements(_measured(inner, circuit, call), circuit, keeps_norm)
     for place in range(len(tape.measurements)):
         require_same_readout(tape, place, measurements.parts_of(place), call.target)
     joined = JoinedWires()
@@ -138,6 +140,18 @@ def _read(
         samplings=samplings,
     )
     return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined, is_plain)
+
+
+def _measured(tape: QuantumScript, circuit: Circuit, call: Call) -> Sequence[MeasurementProcess]:
+    """The tape's measurements. A mean that a simulator may sample whole gets a safe form."""
+    is_sampled_whole = call.target.device.samples_sums_apart and is_diagonalised(tape.measurements)
+    if not (tape.shots and is_sampled_whole):
+        return tape.measurements
+    (mp,) = tape.measurements
+    is_constant = not circuit.kept and max(circuit.free, default=-1) < circuit.size
+    if not (is_constant and isinstance(mp, ExpectationMP)):
+        return tape.measurements  # its formula is made of terms
+    return [for_simulator(mp, with_shots=True, is_alone=True)]
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:

@@ -1,5 +1,6 @@
 """The executions, jobs and shots that a device bills for the tapes that reach it."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pennylane_epsr._devices.mark import mark_of
 from pennylane_epsr._devices.pipelines import Pipeline
 from pennylane_epsr._devices.target import ListJobs, Target
 from pennylane_epsr._frameworks.trees import Tapes
@@ -212,10 +214,17 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     terms = _joined(catalogue) if device.joins_observables else tuple(catalogue.terms)
     executions = executions_to_measure(terms, tuple(tape.shots), device)
     if device.repeats_rows:  # its own transforms have made each tape one execution
-        executions = executions[:1]
+        executions = [_in_rows(execution, mark_of(tape.shots).row) for execution in executions[:1]]
     if device.has_one_job_twin:  # it sends the tape as one job, and IBM finds the bases
         executions[1:] = [execution._replace(shares_job=True) for execution in executions[1:]]
     return executions * samples_in(tape)
+
+
+def _in_rows(execution: BilledExecution, row: int | None) -> BilledExecution:
+    """The execution with its shots rounded up to whole rows, if its plan has chosen a row."""
+    if row is None:
+        return execution
+    return execution._replace(shots=tuple(row * math.ceil(n / row) for n in execution.shots))
 
 
 def _joined(catalogue: TermCatalogue) -> tuple[Term, ...]:

@@ -24,7 +24,7 @@ from pennylane_epsr._gates.copying.rebinding import with_trainable_controls
 from pennylane_epsr._gates.known import is_postselection
 from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._gates.reading.observables import has_groups_across_bases, needs_own_basis
-from pennylane_epsr._gates.reading.samplings import as_on_hardware
+from pennylane_epsr._gates.reading.samplings import is_diagonalised
 from pennylane_epsr._gates.reading.shortcomings import has_measured_square, is_squared_rightly
 from pennylane_epsr._planner import (
     CoefficientSizes,
@@ -109,16 +109,10 @@ class TapePlan:
     def sent_by_baseline(self) -> list[BilledExecution]:
         """Parameter-shift's executions for all samples, below the device's transforms."""
         target, circuits = self.call.target, self.plan.cost.baseline_circuits
-        tape, is_simulated = self.tape, self.tape.shots and target.device.samples_sums_apart
-        if is_simulated and self.problem.samplings is None:
-            # A simulator samples `-H` once, in eigenvectors that can be wrong. Our plan avoids
-            # that, so the baseline is counted in the bases that hardware would run.
-            measured = QuantumScript([], as_on_hardware(sealed(tape).measurements))
-            tape = tape.copy(measurements=unsealed([measured], tape.wires)[0].measurements)
         if target.transforms is not None:
-            (executions,) = executions_under_transforms([tape], target)
-        elif is_simulated:
-            executions = executions_of([tape], target.device)
+            (executions,) = executions_under_transforms([self.tape], target)
+        elif self.tape.shots and target.device.samples_sums_apart:
+            executions = executions_of([self.tape], target.device)
         else:
             return self.plan.cost.baseline.executions * (self.circuit.batch or 1)
         variances = (mp for mp in self.tape.measurements if isinstance(mp, VarianceMP))
@@ -136,13 +130,22 @@ class TapePlan:
         joins = None if may_join else self.read.joined.joins
         mark = derivative_mark(self.tape.shots, self.read.is_plain, joins)
         if target.device.repeats_rows:
-            mark = mark._replace(row=self.plan.row, origin=origin_of(self.tape))
+            row = None if self.read.is_plain else self.plan.row
+            mark = mark._replace(row=row, origin=origin_of(self.tape))
+        build = partial(
+            tapes_of,
+            circuit=self.circuit,
+            reversals=self.reversals,
+            measurer=measurer,
+            mark=mark,
+            is_last_order=self.read.is_plain and self.call.is_first_order,
+        )
         with qml.QueuingManager.stop_recording():
             try:
-                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+                tapes = build(packing)
             except MisshapenStack:
                 packing = self.plan.packed(NoStacks())
-                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
+                tapes = build(packing)
         wires = *self.tape.wires, *target.device.wires
         sent = unsealed(tapes, wires)
         if target.joining is not None and not self.circuit.is_traced:
@@ -209,6 +212,9 @@ def _may_join(tape: QuantumScript, device: Device) -> bool:
         return False
     if any(map(needs_own_basis, tape.measurements)):
         return True
+    has_both_primitives = len({mp.obs is None for mp in tape.measurements}) > 1
+    if has_both_primitives and device.mean_rounding != device.sample_rounding:
+        return True
     return device.has_one_job_twin and any(map(has_groups_across_bases, tape.measurements))
 
 
@@ -238,7 +244,10 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
         (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
-        if not (target.transforms and plan.tape.shots):
+        if call.has_cache and call.is_first_order and _loses_to_cached_means(plan):
+            return plain_plan(place)
+        is_whole = target.device.samples_sums_apart and is_diagonalised(plan.tape.measurements)
+        if not (plan.tape.shots and (target.transforms or is_whole)):
             return plan
         sent = plan.sent()
         if not costs_more(sent, plan.sent_by_baseline(), target.device):
@@ -276,6 +285,21 @@ def _loses_to_cache(plan: TapePlan) -> bool:
         if order > 1 and ours > theirs:
             return True
     return False
+
+
+def _loses_to_cached_means(plan: TapePlan) -> bool:
+    """Whether this plan costs more than parameter-shift's shifted circuits for a variance.
+
+    Parameter-shift also needs the unshifted circuit. But a device that splits the measurements may
+    have left that circuit's results in the cache, during the forward pass.
+    """
+    variances = [mp for mp in plan.tape.measurements if isinstance(mp, VarianceMP)]
+    are_words = all(len(getattr(mp.obs, "pauli_rep", None) or ()) == 1 for mp in variances)
+    if not (plan.tape.shots and variances and are_words):
+        return False
+    baseline, circuits = plan.sent_by_baseline(), plan.plan.cost.baseline_circuits
+    shifted = baseline[len(baseline) // max(circuits, 1) :]
+    return costs_more(plan.sent(), shifted, plan.call.target.device)
 
 
 def _bill(plan: TapePlan) -> int:

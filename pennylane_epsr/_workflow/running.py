@@ -36,11 +36,11 @@ from pennylane_epsr._tapes.batches import batches, name_shot_range
 from pennylane_epsr._tapes.blanks import blank_results
 from pennylane_epsr._tapes.call import Call, with_fixed_seed
 from pennylane_epsr._tapes.forward import forward_pass, has_trainable_batch, in_pieces
-from pennylane_epsr._tapes.hermitian_terms import in_hermitian_terms
 from pennylane_epsr._tapes.joined_wires import require_foreseen_joins
 from pennylane_epsr._tapes.labels import sealed, sealed_label
 from pennylane_epsr._tapes.late_stacks import joined
 from pennylane_epsr._tapes.linearity import require_linear_device
+from pennylane_epsr._tapes.safe_observables import with_safe_observables
 
 from .backward import BackwardPass, Execute, Executor
 from .batch_of_one import DeviceShapes
@@ -137,7 +137,7 @@ class DeviceExecutor:
             yield enumerate(self._call(tapes))
 
     def _call(self, tapes: Tapes) -> Sequence[Result]:
-        tapes = [in_hermitian_terms(tape, self.path.device) for tape in tapes]
+        tapes = [with_safe_observables(tape, self.path.device) for tape in tapes]
         if attribute(self.path.device, "tracker", "active"):  # it simplifies measurements in place
             tapes = [tape.copy(measurements=list(map(copy, tape.measurements))) for tape in tapes]
         shifted = [tape for tape in tapes if is_derivative(tape.shots)]

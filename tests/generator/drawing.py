@@ -123,8 +123,19 @@ def draw(seed):
     rng = random.Random(seed)
     while obstacle(program := _draw(rng)):
         pass
-    for variation in (_with_matching, _with_projectors, _with_matrix_terms, _with_squares):
+    variations = _with_matching, _with_projectors, _with_matrix_terms, _with_squares, _with_multiple
+    for variation in variations:
         program = variation(program, seed)
+    return program
+
+
+def _with_multiple(program, seed):
+    """A third of the programs that sample a sum on a simulator measure only a multiple of it."""
+    if seed % 3 or not program.shots or program.device != "default.qubit":
+        return program
+    for text in program.measurements:
+        if found := re.fullmatch(r"qml.expval\((qml.(dot|Hamiltonian)\(\[scale.+)\)", text):
+            return replace(program, measurements=(f"magnified(-0.5, {found[1]})",))
     return program
 
 

@@ -49,7 +49,6 @@ FORMS = {
     "sum": lambda x: qml.expval(hydrogen(2)),
     "hamiltonian": lambda x: qml.expval(qml.Hamiltonian(*terms())),
     "grouped": lambda x: qml.expval(qml.dot(*terms(), grouping_type="qwc", method="rlf")),
-    "nested": lambda x: qml.expval(0.5 * (hydrogen(2) + hydrogen(2))),
 }
 
 
@@ -63,6 +62,18 @@ def test_however_it_is_written(name):
     assert (report.min_shots, report.max_shots) == (min(drawn), max(drawn))
     assert report.saving == pytest.approx(5.18, abs=0.01)
     assert_allclose(found, reference(circuit, x), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("device", "executions", "saving"), [("reference.qubit", 60, 5.18), ("default.qubit", 12, 1)]
+)
+def test_a_multiple_runs_in_its_bases_unless_the_device_samples_it_once(device, executions, saving):
+    circuit, x = energy(lambda x: qml.expval(0.5 * (hydrogen(2) + hydrogen(2))))
+    node = qnode(circuit, device, shots=1000)
+    report = pe.explain(node)(x)
+    assert report.num_executions == report.baseline.num_executions == executions
+    assert report.saving == pytest.approx(saving, abs=0.01)
+    assert_allclose(pe.epsr(node)(x), reference(circuit, x), atol=0.02)
 
 
 def test_explains_saving_is_the_measured_one():

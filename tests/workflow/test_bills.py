@@ -11,6 +11,7 @@ from generator.watching import executions_sent, watch
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 from pennylane.devices.qubit import sampling
+from standins import samplings
 from support import FRAMEWORKS, jacobian, jacobian_of, nested_hessian, qnode, reference, tensor
 
 import pennylane_epsr as pe
@@ -249,6 +250,7 @@ SUMS = {
     "a matrix and an offset": lambda: [qml.expval(qml.Projector([1], 1) + 2 * qml.I(1))],
     "a multiple": lambda: [qml.expval(0.5 * (X(0) @ X(1) + Y(0) @ Y(1) + Z(0) @ Z(1)))],
     "a product": lambda: [qml.expval((X(0) + Z(0)) @ (X(1) + Z(1)))],
+    "an adjoint": lambda: [qml.expval(qml.adjoint(X(0) @ X(1) + Z(0)))],
     "a variance": lambda: [qml.var(Z(0) + Z(1)), qml.expval(Z(0))],
     "a variance across bases": lambda: [qml.var(Z(0) + X(0) @ Z(1))],
 }
@@ -289,26 +291,62 @@ def test_a_simulator_draws_the_reported_shots_for_sums(case, name, budget, monke
     elif "variance" not in name:  # parameter-shift is wrong for the variance of a sum
         stock = drawn(qml.QNode(circuit, device, diff_method="parameter-shift", shots=1000))
         assert report.total_shots <= report.baseline.total_shots
-        # The baseline of a lone multiple or product counts the bases that hardware would run.
-        bases = {"a multiple": 3, "a product": 4}.get(name, 1) if case == "no noise" else 1
-        assert (stock[1] - report.forward.total_shots) * bases == report.baseline.total_shots
+        assert stock[1] - report.forward.total_shots == report.baseline.total_shots
 
 
-@pytest.mark.parametrize("has_noise", [False, True])
-def test_a_multiple_of_a_sum_is_right_in_any_order_of_its_terms(has_noise):
+@pytest.mark.parametrize("budget", [None, "match"])
+def test_a_simulator_samples_each_circuit_once_for_a_square(budget):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        qml.RY(x[1], 1)
+        return qml.expval(qml.prod(*[Z(0) + X(0) @ X(1) + Z(1) + X(1)] * 2))
+
+    x = qml.numpy.array(POINT)
+    with samplings() as drawn:
+        found = qml.grad(qnode(circuit, shots=50_000, budget=budget))(x)
+    assert drawn == [50_000] * 5
+    assert_allclose(found, qml.grad(qnode(circuit))(x), atol=0.05)
+
+
+DIAGONALISED = {
+    "a multiple": lambda terms: -qml.sum(*terms),
+    "a multiple of a Hamiltonian": lambda terms: -qml.Hamiltonian([1, 1, 1], terms),
+    "an adjoint": lambda terms: qml.adjoint(qml.sum(*terms)),
+    "a product": lambda terms: qml.sum(*terms) @ (Z(2) + 0.5 * X(2)),
+    "a power": lambda terms: qml.pow(qml.sum(*terms), 2) @ Z(2),
+    "a nested sum": lambda terms: -qml.sum(0.5 * qml.sum(*terms), Z(2)),
+}
+
+
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+@pytest.mark.parametrize(
+    ("device", "name"),
+    [*(("default.qubit", name) for name in DIAGONALISED)]
+    + [(device, "a multiple") for device in ("lightning.qubit", "default.mixed", "noisy")],
+)
+def test_a_diagonalised_sum_is_right_in_any_order_of_its_terms(device, measure, name):
     """PennyLane's simulators would take the second sum's eigenvectors from the first."""
-    device = qml.device("default.qubit", wires=2, seed=1)
-    if has_noise:
-        device = qml.noise.insert(device, qml.RZ, 0.0)
+    if device == "noisy":
+        device = qml.noise.insert(qml.device("default.qubit", wires=3, seed=1), qml.RZ, 0.0)
+    else:
+        device = qml.device(device, wires=3, seed=1)
     terms = [Z(0) @ X(1), 0.5 * X(0), 0.3 * Z(1)]
-    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
-    expected = [sin_a * sin_b - 0.5 * cos_a, 0.3 * sin_b - cos_a * cos_b]
+    matrix = qml.matrix(DIAGONALISED[name](terms), range(3))
 
     def circuit(x, ordered):
         qml.RY(x[0], 0)
         qml.RY(x[1], 1)
-        return qml.expval(-qml.sum(*ordered))
+        qml.RY(0.0, 2)
+        return measure(DIAGONALISED[name](ordered))
 
-    node = qml.QNode(circuit, device, diff_method="epsr", shots=50_000)
+    def exact(x):
+        first, second = (qml.numpy.stack([qml.numpy.cos(t / 2), qml.numpy.sin(t / 2)]) for t in x)
+        state = qml.numpy.kron(qml.numpy.kron(first, second), np.array([1, 0]))
+        mean, square = (state @ m.real @ state for m in (matrix, matrix @ matrix))
+        return mean if measure is qml.expval else square - mean**2
+
+    node, x = qml.QNode(circuit, device, diff_method="epsr", shots=50_000), qml.numpy.array(POINT)
     for ordered in (terms, terms[::-1]):
-        assert_allclose(qml.grad(node)(qml.numpy.array(POINT), ordered), expected, atol=0.02)
+        assert_allclose(node(x, ordered), exact(x), atol=0.04)
+        assert_allclose(qml.grad(node, argnums=0)(x, ordered), qml.grad(exact)(x), atol=0.06)

@@ -46,7 +46,7 @@ def nested(framework, order):
 
 WAYS = {
     **{f"{own}-{order}": (nested(own, order), order) for own in FRAMEWORKS[:3] for order in (2, 3)},
-    "jit-1": (nested("jit", 1), 1),
+    **{f"{own}-1": (nested(own, 1), 1) for own in ("autograd", "jit")},
     "hessian": (lambda node: pe.epsr_hessian(node)(POINT), 2),
     "third": (lambda node: pe.epsr_derivative(node, 3)(POINT), 3),
     "grad-of-epsr": (lambda node: qml.grad(pe.epsr(node))(qml.numpy.array(POINT)), 2),
@@ -66,6 +66,23 @@ def test_no_run_is_multiplied_with_itself(name):
     exact = result(device := Scripted())
     # The variance is sin²x = (1 − cos 2x) / 2.
     assert exact == pytest.approx(-(2 ** (order - 1)) * np.cos(2 * POINT + order * np.pi / 2))
+    for run in range(device.runs):
+        assert result(Scripted(run, 0.5)) + result(Scripted(run, -0.5)) == pytest.approx(2 * exact)
+
+
+def test_a_first_derivative_in_a_coefficient_multiplies_no_run_with_itself():
+    """Both factors need the unshifted circuit here."""
+
+    def weighted(x):
+        qml.RY(x[0], 0)
+        return qml.var(qml.s_prod(x[1], Z(0)))
+
+    def result(device):
+        node = qml.QNode(weighted, device, diff_method="epsr", shots=2, cache=True)
+        return qml.grad(node)(qml.numpy.array([POINT, 1.5]))
+
+    exact = result(device := Scripted())
+    assert exact == pytest.approx([1.5**2 * np.sin(2 * POINT), 3 * np.sin(POINT) ** 2])
     for run in range(device.runs):
         assert result(Scripted(run, 0.5)) + result(Scripted(run, -0.5)) == pytest.approx(2 * exact)
 

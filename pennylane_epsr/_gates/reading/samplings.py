@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, ShadowExpvalMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ShadowExpvalMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
@@ -16,7 +16,7 @@ from pennylane.pauli import PauliWord
 from pennylane_epsr._planner import find_bases
 from pennylane_epsr._planner.records import Term
 
-from .terms import weighted_sum, weighted_terms
+from .terms import weighted_terms
 
 
 class Observed(NamedTuple):
@@ -37,15 +37,14 @@ def count_samplings(measurements: Sequence[MeasurementProcess]) -> int:
         return shadows + has_outcomes + _samplings(observed, are_simplified=len(measurements) > 1)
 
 
-def as_on_hardware(measurements: Sequence[MeasurementProcess]) -> Sequence[MeasurementProcess]:
-    """The measurements, with a lone multiple or product of sums, such as `-H`, as one sum."""
+def is_diagonalised(measurements: Sequence[MeasurementProcess]) -> bool:
+    """Whether a simulator samples a lone observable such as `-H` in eigenvectors of its sums."""
+    if len(measurements) != 1 or not isinstance(measurements[0], (ExpectationMP, VarianceMP)):
+        return False
     obs = measurements[0].obs
-    is_lone_mean = len(measurements) == 1 and isinstance(measurements[0], ExpectationMP)
-    if not (is_lone_mean and isinstance(obs, (SProd, Prod))):
-        return measurements
-    with qml.QueuingManager.stop_recording():
-        terms = weighted_terms(obs)
-        return [qml.expval(weighted_sum(terms))] if len(terms) > 1 else measurements
+    if isinstance(obs, Sum):
+        return isinstance(measurements[0], VarianceMP)
+    return obs is not None and obs.arithmetic_depth > 0 and len(obs.pauli_rep or ()) != 1
 
 
 def _samplings(observed: Sequence[Observed], are_simplified: bool) -> int:
@@ -53,7 +52,8 @@ def _samplings(observed: Sequence[Observed], are_simplified: bool) -> int:
     words: list[PauliWord] = []
     count = 0
     for obs, is_mean in observed:
-        is_opened = is_mean and (are_simplified or isinstance(obs, LinearCombination))
+        is_simplified = are_simplified and isinstance(obs, (Sum, SProd, Prod))
+        is_opened = is_mean and (is_simplified or isinstance(obs, LinearCombination))
         if len(obs.pauli_rep or ()) == 1:
             words.extend(obs.pauli_rep)
         elif is_opened and obs.pauli_rep:

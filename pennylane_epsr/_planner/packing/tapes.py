@@ -38,7 +38,8 @@ class PackedTape(NamedTuple):
         reads: the read behind each of those columns (a row) in each circuit, or −1 for none.
         portions: the portions of a shot vector that its executions serve.
         shots: their shots for each.
-        branch: tells it from an equal tape that must not share its samples. Most have 0.
+        repeat: tells it from an equal tape that adds more shots to the same circuits.
+        replica: tells it from a tape that serves the other factor of a variance.
     """
 
     circuits: tuple[tuple[int, ...], ...]
@@ -46,7 +47,8 @@ class PackedTape(NamedTuple):
     reads: Integers
     portions: tuple[int, ...]
     shots: tuple[int, ...]
-    branch: int
+    repeat: int
+    replica: int
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,13 @@ class Packing:
     def maps(self) -> Sequence[sparse.csc_matrix]:
         """For each portion, the weight of each read (a column) in each output (a row)."""
         return self.schedule.maps
+
+    @property
+    def has_distinct_replicas(self) -> bool:
+        """Whether the second replica runs only the unshifted circuit, and the first does not."""
+        variants = self.schedule.layout.demand.variants
+        shifts = (variant for variant in variants if not isinstance(variant, Reversal))
+        return all(bool(shift.moves) != bool(shift.replica) for shift in shifts)
 
     def changes(self, circuit: Sequence[int]) -> "CircuitChanges":
         """How one of a tape's circuits differs from the user's."""
@@ -174,8 +183,10 @@ def pack(schedule: Schedule, uses_word_means: bool, stacking: Stacking) -> Packi
         circuits = tuple(settings[runs[0]].variants for runs in circuit_runs)
         joined = np.concatenate(reads) if len(reads) > 1 else reads[0]
         first = executions[circuit_runs[0][0]]
-        branch = 2 * first.repeat + int(layout.replicas[first.setting])
-        return PackedTape(circuits, columns, joined, first.portions, first.shots, branch)
+        replica = int(layout.replicas[first.setting])
+        return PackedTape(
+            circuits, columns, joined, first.portions, first.shots, first.repeat, replica
+        )
 
     def stacked(stacking: ByGates | BySize) -> Iterator[list[CircuitRuns]]:
         keyed = (

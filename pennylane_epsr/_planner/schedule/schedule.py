@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pennylane_epsr._rules.checks import Integers
 
-from ..bitsets import lowest
+from ..bitsets import set_of
 from ..calculus.noise import NoiseWeights
 from ..records.device import AS_ASKED, Device, ShotRounding
 from ..records.measurements import PAULI
@@ -140,11 +140,15 @@ def _variance(model: VarianceModel, noise: NoiseWeights, allocation: Allocation)
 
 
 def roundings_of(layout: Layout, device: Device) -> list[ShotRounding]:
-    """How the shots of each basis are billed."""
-    kinds = (layout.demand.terms[lowest(basis.owns)].kind for basis in layout.bases)
-    if not layout.demand.terms:
+    """How the shots of each basis are billed. Means decide it, as their blocks are no smaller."""
+    terms = layout.demand.terms
+    if not terms or device.mean_rounding == device.sample_rounding:
         return [device.mean_rounding] * len(layout.bases)
-    return [device.mean_rounding if kind == PAULI else device.sample_rounding for kind in kinds]
+    words = set_of(index for index, term in enumerate(terms) if term.kind == PAULI)
+    return [
+        device.mean_rounding if basis.owns & words else device.sample_rounding
+        for basis in layout.bases
+    ]
 
 
 def _executions(

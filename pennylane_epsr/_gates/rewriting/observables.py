@@ -1,0 +1,70 @@
+"""An observable such as `H @ H` or `-H`, in a form that PennyLane's simulators read rightly.
+
+They would diagonalise a product with eigenvectors that need not be orthogonal, and so return a
+wrong value. Without shots, Lightning also drops the imaginary coefficients of a commutator.
+"""
+
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.operation import Operator
+from pennylane.ops import Adjoint, Pow, Prod, SProd, Sum
+from pennylane.wires import Wires
+
+from ..reading.samplings import is_diagonalised
+from ..reading.terms import (
+    as_one_term,
+    has_imaginary_words,
+    has_skew_parts,
+    weighted_sum,
+    weighted_terms,
+)
+
+
+def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
+    """The measurement in a safe form. The simulator samples it as often as before."""
+    if with_shots and is_alone and is_diagonalised([mp]) and not has_skew_parts(mp.obs):
+        return type(mp)(obs=_with_wire_order(mp.obs))
+    is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
+    if not (is_moment and has_skew_parts(mp.obs)) or has_imaginary_words(mp.obs):
+        return mp
+    if with_shots:
+        is_opened = isinstance(mp, ExpectationMP) and (not is_alone or isinstance(mp.obs, Sum))
+        if not is_opened:
+            return type(mp)(obs=as_one_term(mp.obs))
+        if mp.obs.pauli_rep:  # the simulator finds its words without an eigenvector
+            return mp
+    terms = weighted_terms(mp.obs)
+    if not (is_alone and terms):
+        # A device without fixed wires finds them on the tape, and `probs()` takes them all.
+        used = {wire for _, term in terms for wire in term.wires}
+        terms += [(0.0, qml.Identity([wire])) for wire in mp.wires if wire not in used]
+    if with_shots:  # the simulator fails on a Hamiltonian that it has simplified to one term
+        return qml.expval(qml.dot(*zip(*terms, strict=True)))
+    return type(mp)(obs=weighted_sum(terms))
+
+
+def _with_wire_order(obs: Operator) -> Operator:
+    """An equal observable, whose sums have the order of their wires in their hashes.
+
+    PennyLane caches a sum's eigenvectors by a hash that ignores the order of its terms. But the
+    order of the wires follows that of the terms. So each group of terms that are diagonalised
+    together starts with a zero on its wires.
+    """
+    if isinstance(obs, SProd):
+        return qml.s_prod(obs.scalar, _with_wire_order(obs.base))
+    if isinstance(obs, Pow):
+        return qml.pow(_with_wire_order(obs.base), obs.z)
+    if isinstance(obs, Adjoint):
+        return qml.adjoint(_with_wire_order(obs.base))
+    if isinstance(obs, Prod):
+        return qml.prod(*map(_with_wire_order, obs.operands))
+    if not isinstance(obs, Sum):
+        return obs
+    terms: list[Operator] = []
+    for group in obs.overlapping_ops:
+        wires = Wires.all_wires([op.wires for op in group])
+        if len(group) == 1 or len(wires) == 1:
+            terms += map(_with_wire_order, group)
+        else:
+            terms += [qml.s_prod(0.0, qml.Identity(wires)), *group]
+    return qml.sum(*terms)
