@@ -34,14 +34,8 @@ def tapes_of(
     reversals: ReversalBuilder | None,
     measurer: ColumnMeasurer,
     mark: Mark,
-    is_last_order: bool,
 ) -> list[QuantumScript]:
-    """A tape for each packed one. A repeat gets a stream of its own.
-
-    So does a replica, if a cache could merge its circuits with the other replica's. That can always
-    happen at a higher order, so `is_last_order` says that the tapes are not differentiated again.
-    """
-    parts_replicas = not (is_last_order and packing.has_distinct_replicas)
+    """A tape for each packed one. A replica or a repeat gets a stream of its own."""
 
     @cache
     def marked(shots: tuple[int, ...], branch: int) -> MarkedShots:
@@ -67,7 +61,7 @@ def tapes_of(
 
     def tape_of(packed: PackedTape) -> QuantumScript:
         measurements = [mp for pair in packed.columns.items() for mp in measured(*pair)]
-        shots = marked(packed.shots, 2 * packed.repeat + packed.replica * parts_replicas)
+        shots = marked(packed.shots, 2 * packed.repeat + packed.replica)
         is_reversed = reversals and packing.changes(packed.circuits[0]).turns
         ops, last = gates(packed.circuits), readout(next(iter(packed.columns)))
         trainable = [] if is_reversed else circuit.trainable

@@ -132,20 +132,14 @@ class TapePlan:
         if target.device.repeats_rows:
             row = None if self.read.is_plain else self.plan.row
             mark = mark._replace(row=row, origin=origin_of(self.tape))
-        build = partial(
-            tapes_of,
-            circuit=self.circuit,
-            reversals=self.reversals,
-            measurer=measurer,
-            mark=mark,
-            is_last_order=self.read.is_plain and self.call.is_first_order,
-        )
+        if self.read.is_plain and self.call.is_first_order:
+            packing = packing.as_one_replica()  # a cache may hold the unshifted circuit
         with qml.QueuingManager.stop_recording():
             try:
-                tapes = build(packing)
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
             except MisshapenStack:
                 packing = self.plan.packed(NoStacks())
-                tapes = build(packing)
+                tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)
         wires = *self.tape.wires, *target.device.wires
         sent = unsealed(tapes, wires)
         if target.joining is not None and not self.circuit.is_traced:

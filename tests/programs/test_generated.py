@@ -18,7 +18,7 @@ import pennylane_epsr as pe
 # The seeds below RECORDED whose programs PennyLane cannot run, by its version. Any other seed that
 # is set aside there fails the test, because a fault of ours could hide behind it.
 RECORDED, VERSION = 200, qml.__version__
-SET_ASIDE_SEEDS = {"0.45.1": {12, 16, 41, 69, 96, 116, 129, 173, 186}}
+SET_ASIDE_SEEDS = {"0.45.1": {12, 16, 41, 69, 96, 116, 129, 186}}
 
 # Elsewhere only their share is checked. It is about 2%, and so is that of the excused reports.
 MOST_SET_ASIDE, MOST_EXCUSED = 0.08, 0.05

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -85,12 +85,16 @@ class Packing:
         """For each portion, the weight of each read (a column) in each output (a row)."""
         return self.schedule.maps
 
-    @property
-    def has_distinct_replicas(self) -> bool:
-        """Whether the second replica runs only the unshifted circuit, and the first does not."""
+    def as_one_replica(self) -> "Packing":
+        """The packing with all its tapes in the first replica, if no two of them could be merged.
+
+        That holds if the second replica runs only the unshifted circuit, and the first does not.
+        The tapes must not be differentiated again.
+        """
         variants = self.schedule.layout.demand.variants
-        shifts = (variant for variant in variants if not isinstance(variant, Reversal))
-        return all(bool(shift.moves) != bool(shift.replica) for shift in shifts)
+        if any(bool(variant.moves) == bool(variant.replica) for variant in variants):
+            return self
+        return replace(self, tapes=[packed._replace(replica=0) for packed in self.tapes])
 
     def changes(self, circuit: Sequence[int]) -> "CircuitChanges":
         """How one of a tape's circuits differs from the user's."""
