@@ -80,6 +80,7 @@ def test_observables_on_separate_wires_share_their_shots(provider, name):
 
 BOTH_PRIMITIVES = {
     "a mean and probs": lambda: [qml.expval(Z(0)), qml.probs([0, 1])],
+    "a mean and rotated probs": lambda: [qml.expval(Z(1)), qml.probs(op=X(0))],
     "a mean and all outcomes": lambda: [qml.expval(Z(0)), qml.probs()],
     "all outcomes and a mean": lambda: [qml.probs(), qml.expval(Z(0))],
 }
@@ -96,7 +97,7 @@ TWIRLING = {
 }
 
 
-@pytest.mark.parametrize("shots", [10, 1000])
+@pytest.mark.parametrize("shots", [10, 500])
 @pytest.mark.parametrize("name", BOTH_PRIMITIVES | VARIANCES)
 @pytest.mark.parametrize("provider", TWIRLING)
 def test_neither_blocks_of_shots_nor_a_cache_favour_parameter_shift(provider, name, shots):
@@ -113,6 +114,37 @@ def test_neither_blocks_of_shots_nor_a_cache_favour_parameter_shift(provider, na
 
     stock = bill("parameter-shift")
     assert all(bill("epsr") <= stock) and all(bill("epsr", budget="match") <= stock)
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": "match"}])
+@pytest.mark.parametrize("provider", [remote, one_job], ids=["remote", "epsr.ibm"])
+def test_blocks_of_shots_take_none_away_from_probs(provider, options):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        qml.CNOT([0, 1])
+        return qml.expval(Z(0)), qml.probs([0, 1])
+
+    with provider(2) as (device, ledger):
+        qnode = node(circuit, device, 100, **options)
+        report = pe.explain(qnode)(point(2))
+        pe.epsr(qnode)(point(2))
+    assert sorted(ledger.counts) == [100] * 4 + [128] * 4
+    assert report.saving == pytest.approx(1)
+    assert report.noise == pytest.approx(report.baseline.noise)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("a mean and probs", 20), ("a variance", 11)])
+def test_a_plain_plan_takes_a_shot_vector_under_extrapolation(name, rows):
+    def circuit(x):
+        entangled(x)
+        return (BOTH_PRIMITIVES | VARIANCES)[name]()
+
+    with one_job(2, resilience_level=2) as (device, ledger):
+        settings = {"shots": (500, 500), "cache": name in VARIANCES}
+        qnode = qml.QNode(circuit, device, diff_method="epsr", **settings)
+        qml.grad(lambda x: sum(map(qml.math.sum, qml.pytrees.flatten(qnode(x))[0])))(point(2))
+    assert len(ledger.counts) == rows and min(ledger.counts) >= 500
 
 
 def test_a_variance_that_reuses_the_forward_pass_is_right():

@@ -68,7 +68,8 @@ def rows_of(
 
 
 def _is_small_and_unplanned(asked: Asked) -> bool:
-    return asked.mark.row is None and asked.shots < (asked.mark.users_shots or 0)
+    is_planned = asked.mark.row is not None or asked.mark.is_plain  # plain tapes keep their shots
+    return not is_planned and asked.shots < (asked.mark.users_shots or 0)
 
 
 def _common_rows(shots: Mapping[int, int], rounding: ShotRounding) -> Rows:

@@ -61,7 +61,7 @@ def tapes_of(
 
     def tape_of(packed: PackedTape) -> QuantumScript:
         measurements = [mp for pair in packed.columns.items() for mp in measured(*pair)]
-        shots = marked(packed.shots, 2 * packed.repeat + packed.replica)
+        shots = marked(packed.shots, packed.branch)
         is_reversed = reversals and packing.changes(packed.circuits[0]).turns
         ops, last = gates(packed.circuits), readout(next(iter(packed.columns)))
         trainable = [] if is_reversed else circuit.trainable

@@ -203,11 +203,11 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     if tape.shots and device.samples_sums_apart:
         count = count_samplings(measurements) * samples_in(tape)
         return [BilledExecution(tuple(tape.shots))] * count
-    catalogue = TermCatalogue()
+    catalogue, has_two_primitives = TermCatalogue(), device.has_one_job_twin or device.repeats_rows
     with qml.QueuingManager.stop_recording():
         for mp in measurements:
             words = getattr(mp.obs, "pauli_rep", None)
-            if words is None or (device.has_one_job_twin and needs_own_basis(mp)):
+            if words is None or (has_two_primitives and needs_own_basis(mp)):
                 catalogue.measurement(mp)
             else:
                 catalogue.operator(OperatorSum(dict.fromkeys(words, 1.0)))

@@ -132,8 +132,8 @@ class TapePlan:
         if target.device.repeats_rows:
             row = None if self.read.is_plain else self.plan.row
             mark = mark._replace(row=row, origin=origin_of(self.tape))
-        if self.read.is_plain and self.call.is_first_order:
-            packing = packing.as_one_replica()  # a cache may hold the unshifted circuit
+        if self.read.is_plain and self.call.is_first_order and self.call.has_cache:
+            packing = packing.without_branches()  # the cache may hold the unshifted circuit
         with qml.QueuingManager.stop_recording():
             try:
                 tapes = tapes_of(packing, self.circuit, self.reversals, measurer, mark)

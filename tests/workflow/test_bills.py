@@ -309,12 +309,28 @@ def test_a_simulator_samples_each_circuit_once_for_a_square(budget):
     assert_allclose(found, qml.grad(qnode(circuit))(x), atol=0.05)
 
 
+def test_a_product_of_many_small_sums_stays_one_term():
+    def circuit(x):
+        for wire, angle in enumerate(x):
+            qml.RY(angle, wire)
+        return qml.expval(qml.prod(*(0.5 * (qml.I(wire) + Z(wire)) for wire in range(8))))
+
+    x, node = qml.numpy.linspace(0.2, 0.9, 8), qnode(circuit, shots=20_000)
+    calls = watch(node.device)
+    found = qml.grad(node)(x)
+    assert_allclose(found, -np.tan(x / 2) * np.prod(np.cos(x / 2) ** 2), atol=0.02)
+    assert {len(tape.measurements) for tapes in calls for tape in tapes} == {1}
+    assert all(tape.measurements[0].obs.pauli_rep is None for tapes in calls for tape in tapes)
+
+
 DIAGONALISED = {
     "a multiple": lambda terms: -qml.sum(*terms),
     "a multiple of a Hamiltonian": lambda terms: -qml.Hamiltonian([1, 1, 1], terms),
     "an adjoint": lambda terms: qml.adjoint(qml.sum(*terms)),
     "a product": lambda terms: qml.sum(*terms) @ (Z(2) + 0.5 * X(2)),
     "a power": lambda terms: qml.pow(qml.sum(*terms), 2) @ Z(2),
+    "an exponential": lambda terms: qml.exp(qml.sum(*terms), 0.5),
+    "a wide factor": lambda terms: qml.sum(*terms, qml.prod(*map(Z, [1, 3, 4, 5]))) @ Z(2),
     "a nested sum": lambda terms: -qml.sum(0.5 * qml.sum(*terms), Z(2)),
 }
 
@@ -328,11 +344,11 @@ DIAGONALISED = {
 def test_a_diagonalised_sum_is_right_in_any_order_of_its_terms(device, measure, name):
     """PennyLane's simulators would take the second sum's eigenvectors from the first."""
     if device == "noisy":
-        device = qml.noise.insert(qml.device("default.qubit", wires=3, seed=1), qml.RZ, 0.0)
+        device = qml.noise.insert(qml.device("default.qubit", wires=6, seed=1), qml.RZ, 0.0)
     else:
-        device = qml.device(device, wires=3, seed=1)
+        device = qml.device(device, wires=6, seed=1)
     terms = [Z(0) @ X(1), 0.5 * X(0), 0.3 * Z(1)]
-    matrix = qml.matrix(DIAGONALISED[name](terms), range(3))
+    matrix = qml.matrix(DIAGONALISED[name](terms), range(6))
 
     def circuit(x, ordered):
         qml.RY(x[0], 0)
@@ -342,7 +358,7 @@ def test_a_diagonalised_sum_is_right_in_any_order_of_its_terms(device, measure, 
 
     def exact(x):
         first, second = (qml.numpy.stack([qml.numpy.cos(t / 2), qml.numpy.sin(t / 2)]) for t in x)
-        state = qml.numpy.kron(qml.numpy.kron(first, second), np.array([1, 0]))
+        state = qml.numpy.kron(qml.numpy.kron(first, second), np.eye(16)[0])
         mean, square = (state @ m.real @ state for m in (matrix, matrix @ matrix))
         return mean if measure is qml.expval else square - mean**2
 

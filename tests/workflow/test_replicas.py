@@ -87,6 +87,20 @@ def test_a_first_derivative_in_a_coefficient_multiplies_no_run_with_itself():
         assert result(Scripted(run, 0.5)) + result(Scripted(run, -0.5)) == pytest.approx(2 * exact)
 
 
+def test_a_channel_at_the_strength_0_shares_no_run_with_the_unshifted_circuit():
+    def flipped(p):
+        qml.RY(0.9, 0)
+        qml.BitFlip(p, 0)
+        return qml.var(Z(0))
+
+    device = qml.device("default.mixed", wires=1, seed=1)
+    node = qml.QNode(flipped, device, diff_method="epsr", shots=3, cache=True)
+    with qml.Tracker(device) as tracker:
+        qml.grad(node)(qml.numpy.array(0.0))
+    # The forward pass, the strengths 0 and 1, and the strength 0 again for the other factor.
+    assert tracker.totals["executions"] == 4
+
+
 @pytest.mark.slow
 def test_the_mean_of_a_nested_second_derivative():
     device = qml.device("default.qubit", seed=0)

@@ -7,7 +7,7 @@ wrong value. Without shots, Lightning also drops the imaginary coefficients of a
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Pow, Prod, SProd, Sum
+from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 from pennylane.wires import Wires
 
 from ..reading.samplings import is_diagonalised
@@ -18,6 +18,9 @@ from ..reading.terms import (
     weighted_sum,
     weighted_terms,
 )
+
+# In a product, a sum on up to so many wires is measured as one matrix.
+FACTOR_WIRES = 4
 
 
 def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
@@ -56,8 +59,10 @@ def _with_wire_order(obs: Operator) -> Operator:
         return qml.pow(_with_wire_order(obs.base), obs.z)
     if isinstance(obs, Adjoint):
         return qml.adjoint(_with_wire_order(obs.base))
+    if isinstance(obs, Exp):
+        return qml.exp(_with_wire_order(obs.base), obs.coeff)
     if isinstance(obs, Prod):
-        return qml.prod(*map(_with_wire_order, obs.operands))
+        return qml.prod(*map(_as_factor, obs.operands))
     if not isinstance(obs, Sum):
         return obs
     terms: list[Operator] = []
@@ -68,3 +73,9 @@ def _with_wire_order(obs: Operator) -> Operator:
         else:
             terms += [qml.s_prod(0.0, qml.Identity(wires)), *group]
     return qml.sum(*terms)
+
+
+def _as_factor(obs: Operator) -> Operator:
+    """A small sum becomes a matrix, because a product of n sums would have 2ⁿ terms or more."""
+    is_small_sum = len(obs.wires) <= FACTOR_WIRES and len(weighted_terms(obs)) > 1
+    return as_one_term(obs) if is_small_sum else _with_wire_order(obs)

@@ -1,5 +1,6 @@
 """Which executions share a tape."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,8 +39,7 @@ class PackedTape(NamedTuple):
         reads: the read behind each of those columns (a row) in each circuit, or −1 for none.
         portions: the portions of a shot vector that its executions serve.
         shots: their shots for each.
-        repeat: tells it from an equal tape that adds more shots to the same circuits.
-        replica: tells it from a tape that serves the other factor of a variance.
+        branch: tells it from an equal tape that must not share its samples. Most have 0.
     """
 
     circuits: tuple[tuple[int, ...], ...]
@@ -47,8 +47,7 @@ class PackedTape(NamedTuple):
     reads: Integers
     portions: tuple[int, ...]
     shots: tuple[int, ...]
-    repeat: int
-    replica: int
+    branch: int
 
 
 @dataclass(frozen=True)
@@ -85,16 +84,25 @@ class Packing:
         """For each portion, the weight of each read (a column) in each output (a row)."""
         return self.schedule.maps
 
-    def as_one_replica(self) -> "Packing":
-        """The packing with all its tapes in the first replica, if no two of them could be merged.
+    def without_branches(self) -> "Packing":
+        """The packing with the branch 0 on every tape, if a cache could merge no two of its runs.
 
-        That holds if the second replica runs only the unshifted circuit, and the first does not.
-        The tapes must not be differentiated again.
+        The tapes must not be differentiated again, because their shifted tapes could be merged.
         """
-        variants = self.schedule.layout.demand.variants
-        if any(bool(variant.moves) == bool(variant.replica) for variant in variants):
+        runs = [
+            (frozenset(self.changes(circuit).moves), packed.shots)
+            for packed in self.tapes
+            for circuit in packed.circuits
+        ]
+        # Any other move may leave its gate as it is: a channel's rule sets the strength to 0.
+        are_shifts = all(
+            move.scale == 1 and 0 < abs(move.shift) <= math.pi
+            for moves, _ in runs
+            for move in moves
+        )
+        if not (are_shifts and len(set(runs)) == len(runs)):
             return self
-        return replace(self, tapes=[packed._replace(replica=0) for packed in self.tapes])
+        return replace(self, tapes=[packed._replace(branch=0) for packed in self.tapes])
 
     def changes(self, circuit: Sequence[int]) -> "CircuitChanges":
         """How one of a tape's circuits differs from the user's."""
@@ -187,10 +195,8 @@ def pack(schedule: Schedule, uses_word_means: bool, stacking: Stacking) -> Packi
         circuits = tuple(settings[runs[0]].variants for runs in circuit_runs)
         joined = np.concatenate(reads) if len(reads) > 1 else reads[0]
         first = executions[circuit_runs[0][0]]
-        replica = int(layout.replicas[first.setting])
-        return PackedTape(
-            circuits, columns, joined, first.portions, first.shots, first.repeat, replica
-        )
+        branch = 2 * first.repeat + int(layout.replicas[first.setting])
+        return PackedTape(circuits, columns, joined, first.portions, first.shots, branch)
 
     def stacked(stacking: ByGates | BySize) -> Iterator[list[CircuitRuns]]:
         keyed = (

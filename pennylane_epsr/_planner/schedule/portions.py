@@ -44,7 +44,13 @@ def allocate(
     entries = EntryModel.of(layout, noise) if options.matches and noise.targets else None
     without_total: Callable[..., Allocation] = partial(matched, entries) if entries else by_default
     within_limits = partial(
-        _allocated, model, partial(without_total, model, noise), policy, roundings, cache(rng)
+        _allocated,
+        model,
+        noise,
+        partial(without_total, model, noise),
+        policy,
+        roundings,
+        cache(rng),
     )
     if not policy.device.repeats_rows or policy.has_fixed_shots(roundings):
         return within_limits(policy.limits(roundings))
@@ -61,7 +67,8 @@ def allocate(
     mean = int(_spent(finest) if finest[0].is_matched else max(total, _spent(finest)))
     sizes = policy.rows(roundings, mean // (size * len(finest)))
     # Without a budget, a larger row must not make the derivative noisier than parameter-shift's.
-    stock = math.inf if options.budget else sum(noise.baseline_total / n for n in usual)
+    most = [max(rounding.billed(n) for rounding in roundings) for n in policy.shots]
+    stock = math.inf if options.budget else sum(noise.baseline_total / n for n in most)
     return in_largest_rows(sizes, in_rows, partial(_is_tolerated, model, finest, total, stock))
 
 
@@ -98,6 +105,7 @@ def _total(policy: ShotPolicy, layout: Layout) -> int:
 
 def _allocated(
     model: VarianceModel,
+    noise: NoiseWeights,
     without_total: Callable[[int, ShotLimits], Allocation],
     policy: ShotPolicy,
     roundings: Collection[ShotRounding],
@@ -110,9 +118,8 @@ def _allocated(
         return _by_portion(without_total(sum(policy.shots), joint), policy.shots)
     if policy.options.budget is None:
         limits = _for_each_portion(policy, limits, len(set(policy.shots)))
-        billed = [min(rounding.billed(n) for rounding in roundings) for n in policy.shots]
-        each = cache(lambda shots: without_total(max(shots, limits.block), limits))
-        return list(map(each, billed))
+        each = cache(partial(_at_usual_shots, model, noise, without_total, roundings, limits))
+        return list(map(each, policy.shots))
     total = _total(policy, layout)
     if joint is not None and total >= len(layout.settings) * joint.least:
         return _by_portion(within(model, total, joint, rng), policy.shots)
@@ -120,6 +127,29 @@ def _allocated(
     totals = apportion(np.array(policy.shots, dtype=float), total, least)
     limits = _for_each_portion(policy, limits, len(set(totals)))
     return [within(model, shots, limits, rng) for shots in totals]
+
+
+def _at_usual_shots(
+    model: VarianceModel,
+    noise: NoiseWeights,
+    without_total: Callable[[int, ShotLimits], Allocation],
+    roundings: Collection[ShotRounding],
+    limits: ShotLimits,
+    shots: int,
+) -> Allocation:
+    """The allocation for the shots that the device runs for each of parameter-shift's circuits.
+
+    IBM can run more of them for a mean than for `probs`. The smaller count is taken only if it
+    gives no more noise than parameter-shift has at the larger one.
+    """
+    billed = [max(rounding.billed(shots), limits.block) for rounding in roundings]
+    allocation = without_total(min(billed), limits)
+    if min(billed) == max(billed):
+        return allocation
+    is_quiet = model.variance(allocation.expected) <= noise.baseline_total / max(billed)
+    if is_quiet and not allocation.is_matched:
+        return allocation
+    return without_total(max(billed), limits)
 
 
 def _for_each_portion(policy: ShotPolicy, limits: ShotLimits, distinct: int) -> ShotLimits:

@@ -1,7 +1,7 @@
 """The executions and the noise of a plan, and of parameter-shift on the same circuit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def cost_of_plan(plan: Scheduled) -> PlanCost:
     """The cost of a plan."""
     noise, policy, gates = plan.noise, plan.policy, plan.expansion.problem.gates
     one_circuit = executions_to_measure(plan.expansion.demand.terms, policy.shots, policy.device)
-    variance = noise.baseline_total * np.mean([1 / shots for shots in policy.shots] or [1])
+    variance = noise.baseline_total * np.mean([1 / shots for shots in _baseline_shots(plan)] or [1])
     return PlanCost(
         epsr=MethodCost(list(_executions(plan)), noise.unit * math.sqrt(_variance(plan))),
         baseline=MethodCost(
@@ -84,6 +84,18 @@ def _are_sampled(terms: tuple[Term, ...], device: Device, groups: int) -> list[b
     bases = find_bases(terms, device.joins_outcomes).bases
     samples = min(sum(terms[lowest(basis.owns)].kind != PAULI for basis in bases), groups)
     return [True] * samples + [False] * (groups - samples)
+
+
+def _baseline_shots(plan: Scheduled) -> Sequence[int]:
+    """The shots that each of parameter-shift's circuits gets, for each portion.
+
+    If IBM gives a mean more shots than `probs`, the larger count stands for both.
+    """
+    policy = plan.policy
+    roundings = set(roundings_of(plan.schedule.layout, policy.device))
+    if not roundings or policy.has_fixed_shots(roundings):
+        return policy.shots
+    return [max(rounding.billed(shots) for rounding in roundings) for shots in policy.shots]
 
 
 def _variance(plan: Scheduled) -> float:
