@@ -147,15 +147,59 @@ def test_a_plain_plan_takes_a_shot_vector_under_extrapolation(name, rows):
     assert len(ledger.counts) == rows and min(ledger.counts) >= 500
 
 
-def test_a_variance_that_reuses_the_forward_pass_is_right():
+@pytest.mark.parametrize(("shots", "budget"), [(100, None), (100, "match"), (1000, 10_000)])
+def test_each_primitive_has_a_row_of_its_own(shots, budget):
     def circuit(x):
         entangled(x)
+        return qml.expval(qml.Projector([0], 0)), qml.expval(X(0)), qml.expval(Y(0))
+
+    def spent(method, **options):
+        with one_job(2) as (device, ledger):
+            qnode = qml.QNode(circuit, device, "auto", method, shots=shots, gradient_kwargs=options)
+            qnode = qml.transforms.split_non_commuting(qnode)
+            qml.grad(lambda x: sum(qnode(x)))(point(2))
+        return sum(map(sum, ledger.jobs[2:]))  # the first two jobs are the forward pass
+
+    most = budget if budget == 10_000 else spent("parameter-shift")
+    assert most / 2 < spent("epsr", budget=budget) <= most
+
+
+@pytest.mark.parametrize("gate", [qml.IsingXX, qml.CRY])
+def test_a_variance_that_reuses_the_forward_pass_is_right(gate):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        gate(x[1], [0, 1])
+        qml.CNOT([1, 0])
         return qml.var(Z(0))
 
     with one_job(2, answer=exact_result) as (device, ledger):
         qnode = qml.QNode(circuit, device, diff_method="epsr", shots=1024, cache=True)
         assert_allclose(qml.grad(qnode)(point(2)), exact(circuit, point(2)), atol=1e-6)
-    assert ledger.jobs == [[1024], [1024] * 4]
+    assert ledger.jobs == [[1024], [1024] * (6 if gate is qml.CRY else 4)]
+
+
+def test_rounding_to_blocks_leaves_no_more_noise_than_parameter_shifts():
+    def circuit(x):
+        entangled(x)
+        return qml.var(Z(0)), qml.probs(1)
+
+    with one_job(2, twirling={"num_randomizations": 30}) as (device, _):
+        for shots in (100, 500, 5000):
+            report = pe.explain(node(circuit, device, shots))(point(2))
+            assert report.noise <= report.baseline.noise * (1 + 1e-9)
+            assert report.total_shots <= report.baseline.total_shots
+
+
+def test_the_baseline_rounds_each_entry_of_a_shot_vector():
+    def circuit(x):
+        entangled(x)
+        return qml.expval(Z(0))
+
+    with one_job(2) as (device, ledger):
+        qnode = qml.QNode(circuit, device, diff_method="parameter-shift", shots=(100, 130))
+        report = pe.explain(qnode)(point(2))
+        qml.gradients.param_shift(qnode)(point(2))
+    assert report.baseline.total_shots == sum(ledger.counts) == 4 * (128 + 192)
 
 
 def commuting_sum(wires):

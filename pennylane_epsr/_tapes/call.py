@@ -15,7 +15,7 @@ from pennylane_epsr._devices.target import Target
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._frameworks.values import Tensor, concrete
 from pennylane_epsr._gates.rewriting.postselection import ALL_LATER_GATES
-from pennylane_epsr._planner.records import RuleSettings
+from pennylane_epsr._planner.records import Primitives, RuleSettings
 from pennylane_epsr._rules.checks import integer
 
 from .options import HESSIAN_SHIFTS, PER_PARAMETER, Options
@@ -43,7 +43,8 @@ class Call:
         has_cache: whether PennyLane's cache merges equal circuits.
         pieces: the number of tapes that the user's tape was split into. One budget serves them all.
         coefficients: the size of each term's coefficient, if a sum was split into its terms.
-        row: the shots of one row on IBM, once the tapes of the call have agreed on them.
+        rows: the shots of one row on IBM, by the primitives that a tape needs, once the tapes of
+            the call have agreed on them.
     """
 
     order: int
@@ -59,7 +60,7 @@ class Call:
     has_cache: bool = False
     pieces: int = 1
     coefficients: Mapping[Operator, float] = field(default_factory=dict)
-    row: int | None = None
+    rows: Mapping[Primitives, int] = field(default_factory=dict)
 
     @classmethod
     def gradient(cls, argnum: Any = None, *extra: Any, **options: Any) -> "Call":

@@ -14,7 +14,7 @@ from pennylane_epsr._gates.reading.natives import is_native
 from pennylane_epsr._gates.reading.record import Detail, read_gates
 from pennylane_epsr._gates.reading.samplings import count_samplings, is_diagonalised
 from pennylane_epsr._gates.reading.usable import require_finite, require_real
-from pennylane_epsr._gates.rewriting.observables import for_simulator
+from pennylane_epsr._gates.rewriting.observables import for_shifted_tapes
 from pennylane_epsr._planner.records import (
     Entry,
     ParameterSlopes,
@@ -151,7 +151,7 @@ def _measured(tape: QuantumScript, circuit: Circuit, call: Call) -> Sequence[Mea
     is_constant = not circuit.kept and max(circuit.free, default=-1) < circuit.size
     if not (is_constant and isinstance(mp, ExpectationMP)):
         return tape.measurements  # its formula is made of terms
-    return [for_simulator(mp, with_shots=True, is_alone=True)]
+    return [for_shifted_tapes(mp)]
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:

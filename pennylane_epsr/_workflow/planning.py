@@ -7,6 +7,7 @@ measurements of parameter-shift's circuits, in one basis or in one job, where a 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -36,7 +37,7 @@ from pennylane_epsr._planner import (
     Wire,
     WordMeansUse,
 )
-from pennylane_epsr._planner.records import BilledExecution, Device, Problem
+from pennylane_epsr._planner.records import BilledExecution, Device, Primitives, Problem
 from pennylane_epsr._tapes.building import MisshapenStack, tapes_of
 from pennylane_epsr._tapes.call import Call, generator_for
 from pennylane_epsr._tapes.circuit import Circuit
@@ -195,9 +196,23 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     if may_join and all(map(_runs_as_written, tapes)):
         call = replace(call, target=replace(target, transforms=target.grouping))
     plans = _plans(tapes, read, call)
-    if len(rows := {plan.plan.row for plan in plans if plan.plan.row is not None}) > 1:
-        plans = _plans(tapes, read, replace(call, row=min(rows)))
+    if rows := _common_rows(plans, target.device):
+        plans = _plans(tapes, read, replace(call, rows=rows))
     return CallPlan(call, tapes, read, plans)
+
+
+def _common_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
+    """One row for the tapes that share a job on IBM. It is empty if those tapes agree."""
+    chosen: dict[Primitives, set[int]] = defaultdict(set)
+    for plan in plans:
+        if plan.plan.row is not None and not plan.read.is_plain:
+            chosen[plan.problem.formulas.primitives].add(plan.plan.row)
+    if any(len(primitives) > 1 for primitives in chosen):  # such a tape has rows in both jobs
+        rows = set().union(*chosen.values())
+        row = device.mean_rounding.billed(min(rows))
+        return dict.fromkeys(chosen, row) if len(rows) > 1 else {}
+    are_agreed = all(len(rows) == 1 for rows in chosen.values())
+    return {} if are_agreed else {primitives: min(rows) for primitives, rows in chosen.items()}
 
 
 def _may_join(tape: QuantumScript, device: Device) -> bool:
@@ -228,7 +243,9 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
     is_merged = call.is_nested and call.has_cache and call.order == 1 and not call.is_prepared
 
     def plain_plan(place: int) -> TapePlan:
-        plain = call.with_options(allocation="uniform", max_growth=1, matches=False)
+        plain = replace(call, rows={}).with_options(
+            allocation="uniform", max_growth=1, matches=False
+        )
         return plans_within(None, [read(place, tapes[place], plain, True)], plain)[0]
 
     def default_plan(place: int) -> TapePlan:
@@ -289,11 +306,13 @@ def _loses_to_cached_means(plan: TapePlan) -> bool:
     """
     variances = [mp for mp in plan.tape.measurements if isinstance(mp, VarianceMP)]
     are_words = all(len(getattr(mp.obs, "pauli_rep", None) or ()) == 1 for mp in variances)
-    if not (plan.tape.shots and variances and are_words):
+    device, has_others = plan.call.target.device, len(variances) < len(plan.tape.measurements)
+    is_split = device.repeats_rows or (device.joins_observables and has_others)
+    if not (plan.tape.shots and variances and are_words and is_split):
         return False
     baseline, circuits = plan.sent_by_baseline(), plan.plan.cost.baseline_circuits
     shifted = baseline[len(baseline) // max(circuits, 1) :]
-    return costs_more(plan.sent(), shifted, plan.call.target.device)
+    return costs_more(plan.sent(), shifted, device)
 
 
 def _bill(plan: TapePlan) -> int:
@@ -356,7 +375,8 @@ def least_budget(plans: Sequence[TapePlan]) -> int:
 
 def _plan(read: ReadTape, call: Call, budget: int | None, pieces: int = 1) -> Plan:
     tape, device = read.tape, call.target.device
-    options = call.options.on_shots._replace(budget=budget, row=call.row)
+    row = call.rows.get(read.problem.formulas.primitives) if call.rows else None
+    options = call.options.on_shots._replace(budget=budget, row=row)
     if read.circuit.discards_shots:  # an execution with few shots might keep none
         options = options._replace(allocation="uniform", matches=False)
     samples = (read.circuit.batch or 1) * pieces

@@ -320,7 +320,34 @@ def test_a_product_of_many_small_sums_stays_one_term():
     found = qml.grad(node)(x)
     assert_allclose(found, -np.tan(x / 2) * np.prod(np.cos(x / 2) ** 2), atol=0.02)
     assert {len(tape.measurements) for tapes in calls for tape in tapes} == {1}
-    assert all(tape.measurements[0].obs.pauli_rep is None for tapes in calls for tape in tapes)
+    assert all(tape.measurements[0].obs.pauli_rep is None for tape in calls[-1])
+
+
+@pytest.mark.parametrize("is_in_sum", [False, True])
+def test_a_hermitian_product_of_factors_that_are_not_hermitian(is_in_sum):
+    def difference(wire):  # σ⁺ − σ⁻, which is −iY
+        return 0.5 * (X(wire) - 1j * Y(wire)) - 0.5 * (X(wire) + 1j * Y(wire))
+
+    def circuit(x):
+        qml.RX(x[0], 0)
+        qml.RX(x[1], 1)
+        product = difference(0) @ difference(1)
+        return qml.expval(-(Z(2) - product) if is_in_sum else product)
+
+    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
+    found = pe.epsr(qnode(circuit, shots=50_000))(qml.numpy.array(POINT))
+    assert_allclose(found, [-cos_a * sin_b, -sin_a * cos_b], atol=0.02)
+
+
+def test_a_traced_coefficient_in_a_factor_on_a_compiled_device():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval((x[1] * X(0) + Z(0)) @ Z(1))
+
+    device = qml.device("default.qubit", seed=jax.random.PRNGKey(1))
+    found = jax.jit(jax.grad(qnode(circuit, device, 50_000)))(jax.numpy.array(POINT))
+    angle, factor = POINT
+    assert_allclose(found, [factor * np.cos(angle) - np.sin(angle), np.sin(angle)], atol=0.02)
 
 
 DIAGONALISED = {

@@ -10,6 +10,8 @@ from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 from pennylane.wires import Wires
 
+from pennylane_epsr._frameworks.values import concrete
+
 from ..reading.samplings import is_diagonalised
 from ..reading.terms import (
     as_one_term,
@@ -46,6 +48,32 @@ def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> M
     return type(mp)(obs=weighted_sum(terms))
 
 
+def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
+    """A lone mean with constant coefficients, in a safe form that a plan can take whole."""
+    obs = mp.obs
+    if has_skew_parts(obs):
+        return for_simulator(mp, with_shots=True, is_alone=True)
+    scalars = (concrete(value) for value in obs.data if qml.math.ndim(value) == 0)
+    if any(value.imag for value in scalars) and (terms := weighted_terms(obs)):
+        # The factors of a Hermitian product need not be Hermitian, as with ladder operators.
+        total = qml.sum(*(qml.s_prod(qml.math.real(c), term) for c, term in terms))
+        return qml.expval(_with_wire_order(qml.s_prod(1.0, total)))
+    return qml.expval(_with_wire_order(_with_matrix_factors(obs)))
+
+
+def _with_matrix_factors(obs: Operator) -> Operator:
+    """A product with each small sum as a matrix. A product of n sums has 2ⁿ terms or more."""
+    if isinstance(obs, SProd):
+        return qml.s_prod(obs.scalar, _with_matrix_factors(obs.base))
+    if not isinstance(obs, Prod):
+        return obs
+    return qml.prod(*(as_one_term(op) if _is_small_sum(op) else op for op in obs.operands))
+
+
+def _is_small_sum(obs: Operator) -> bool:
+    return len(obs.wires) <= FACTOR_WIRES and len(weighted_terms(obs)) > 1
+
+
 def _with_wire_order(obs: Operator) -> Operator:
     """An equal observable, whose sums have the order of their wires in their hashes.
 
@@ -62,7 +90,7 @@ def _with_wire_order(obs: Operator) -> Operator:
     if isinstance(obs, Exp):
         return qml.exp(_with_wire_order(obs.base), obs.coeff)
     if isinstance(obs, Prod):
-        return qml.prod(*map(_as_factor, obs.operands))
+        return qml.prod(*map(_with_wire_order, obs.operands))
     if not isinstance(obs, Sum):
         return obs
     terms: list[Operator] = []
@@ -73,9 +101,3 @@ def _with_wire_order(obs: Operator) -> Operator:
         else:
             terms += [qml.s_prod(0.0, qml.Identity(wires)), *group]
     return qml.sum(*terms)
-
-
-def _as_factor(obs: Operator) -> Operator:
-    """A small sum becomes a matrix, because a product of n sums would have 2ⁿ terms or more."""
-    is_small_sum = len(obs.wires) <= FACTOR_WIRES and len(weighted_terms(obs)) > 1
-    return as_one_term(obs) if is_small_sum else _with_wire_order(obs)

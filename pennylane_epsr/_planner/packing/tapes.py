@@ -94,12 +94,7 @@ class Packing:
             for packed in self.tapes
             for circuit in packed.circuits
         ]
-        # Any other move may leave its gate as it is: a channel's rule sets the strength to 0.
-        are_shifts = all(
-            move.scale == 1 and 0 < abs(move.shift) <= math.pi
-            for moves, _ in runs
-            for move in moves
-        )
+        are_shifts = all(_is_true_shift(move) for moves, _ in runs for move in moves)
         if not (are_shifts and len(set(runs)) == len(runs)):
             return self
         return replace(self, tapes=[packed._replace(branch=0) for packed in self.tapes])
@@ -136,6 +131,11 @@ class Packing:
         layout = self.schedule.layout
         images = layout.bases[basis].readout.images
         return tuple([images[k][1] if images else layout.demand.terms[k].word for k in terms])
+
+
+def _is_true_shift(move: Move) -> bool:
+    """Whether a move surely changes its gate. A channel's rule may set a strength of 0 to 0."""
+    return move.scale == 1 and abs(math.remainder(move.shift, math.tau)) > 1e-6
 
 
 class Columns(NamedTuple):

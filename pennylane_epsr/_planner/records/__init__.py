@@ -40,6 +40,7 @@ from .measurements import (
     Monomial,
     Observable,
     ObservablePart,
+    Primitives,
     Support,
     Term,
 )
@@ -94,6 +95,7 @@ __all__ = [
     "Orders",
     "ParameterSlopes",
     "ParameterValue",
+    "Primitives",
     "Problem",
     "Recipe",
     "RuleChoices",

@@ -18,6 +18,9 @@ Monomial = tuple[int, ...]
 
 PAULI, OUTCOMES = "pauli", "outcomes"
 
+# The names of IBM's primitives that a tape needs.
+Primitives = frozenset[str]
+
 
 class Term(NamedTuple):
     """One measured quantity.
@@ -98,6 +101,11 @@ class Formulas(NamedTuple):
     def has_open_shape(self) -> bool:
         """Whether a measurement names no wires, and so takes all that the device has."""
         return not all(term.word for term in self.terms)
+
+    @property
+    def primitives(self) -> Primitives:
+        """On IBM, the Estimator measures Pauli words, and the Sampler all other terms."""
+        return frozenset("Estimator" if term.kind == PAULI else "Sampler" for term in self.terms)
 
     def parts(self) -> Iterator[ObservablePart]:
         """The parts of all formulas."""

@@ -17,7 +17,7 @@ MAX_EXECUTIONS = 10**6
 class ShotOptions(NamedTuple):
     """The user's options on shots. `help(pennylane_epsr.epsr)` explains them.
 
-    `row` is no option of the user's. It is the row that all tapes of a call have agreed on.
+    `row` is no option of the user's. It is the row that the tapes of one job have agreed on.
     """
 
     budget: int | None = None

@@ -89,7 +89,22 @@ def by_default(
         total = totals[labels[linked[0]]]
         total -= total % len(linked) if limits.is_uniform else 0
         counts[linked] = apportioned(tuple(shares[linked].tolist()), total)
+    if limits.block > 1 and not limits.is_uniform:
+        target, most = noise.baseline_total / shots, (size + spare) * shots
+        counts = _topped_up(model, counts, target, most, limits.block)
     return fitted(model.variance, counts, limits)
+
+
+def _topped_up(
+    model: VarianceModel, counts: Floats, target: float, most: float, block: int
+) -> Floats:
+    """The counts with the blocks that rounding has cost them, up to `most` shots in all."""
+    counts = counts.copy()
+    for _ in range(len(counts)):
+        if model.variance(counts) <= target * (1 + 1e-9) or counts.sum() + block > most:
+            break
+        counts[np.argmax(model.gains(counts))] += block
+    return counts
 
 
 def within(model: VarianceModel, total: int, limits: ShotLimits, rng: Rng) -> Allocation:

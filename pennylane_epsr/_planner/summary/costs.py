@@ -72,8 +72,10 @@ def executions_to_measure(
 
     def execution(is_sampled: bool) -> BilledExecution:
         rounding = device.sample_rounding if is_sampled else device.mean_rounding
-        is_rounded = shots and rounding != AS_ASKED
-        return BilledExecution((rounding.billed(sum(shots)),) if is_rounded else shots, is_sampled)
+        if not shots or rounding == AS_ASKED:
+            return BilledExecution(shots, is_sampled)
+        asked = shots if device.repeats_rows else [sum(shots)]  # it runs each portion apart
+        return BilledExecution(tuple(map(rounding.billed, asked)), is_sampled)
 
     groups = find_bases(terms, device.joins_outcomes).groups
     return list(map(execution, _are_sampled(terms, device, groups)))
@@ -104,7 +106,8 @@ def _variance(plan: Scheduled) -> float:
     roundings = set(roundings_of(plan.schedule.layout, policy.device))
     if not (policy.shots and policy.has_fixed_shots(roundings)):
         return plan.schedule.variance
-    return plan.schedule.variance * policy.limits(roundings).least / min(policy.shots)
+    at_one_shot = plan.schedule.variance * policy.limits(roundings).least
+    return at_one_shot * float(np.mean([1 / shots for shots in policy.shots]))
 
 
 def _executions(plan: Scheduled) -> Iterator[BilledExecution]:
