@@ -164,6 +164,25 @@ def test_each_primitive_has_a_row_of_its_own(shots, budget):
     assert most / 2 < spent("epsr", budget=budget) <= most
 
 
+@pytest.mark.parametrize("level", [1, 2])
+def test_plain_tapes_are_not_rounded_up_to_the_rows_of_other_tapes(level):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CRY(x[1], [0, 1])
+        qml.RX(x[2], 1)
+        qml.CNOT([1, 0])
+        return qml.expval(Z(0)), qml.expval(X(0)), qml.probs(1), qml.probs(0)
+
+    def spent(method):
+        with one_job(2, resilience_level=level) as (device, ledger):
+            qnode = qml.QNode(circuit, device, diff_method=method, shots=100)
+            qnode = qml.transforms.split_non_commuting(qnode)
+            qml.grad(lambda x: qml.math.sum(qml.math.hstack(qnode(x))))(point(3))
+        return sum(ledger.counts)
+
+    assert spent("epsr") <= spent("parameter-shift")
+
+
 @pytest.mark.parametrize("gate", [qml.IsingXX, qml.CRY])
 def test_a_variance_that_reuses_the_forward_pass_is_right(gate):
     def circuit(x):

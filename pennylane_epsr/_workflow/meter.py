@@ -214,13 +214,13 @@ def _executions(tape: QuantumScript, device: Device) -> list[BilledExecution]:
     terms = _joined(catalogue) if device.joins_observables else tuple(catalogue.terms)
     executions = executions_to_measure(terms, tuple(tape.shots), device)
     if device.repeats_rows:  # its own transforms have made each tape one execution
-        executions = [_in_rows(execution, mark_of(tape.shots).row) for execution in executions[:1]]
+        executions = [in_rows(execution, mark_of(tape.shots).row) for execution in executions[:1]]
     if device.has_one_job_twin:  # it sends the tape as one job, and IBM finds the bases
         executions[1:] = [execution._replace(shares_job=True) for execution in executions[1:]]
     return executions * samples_in(tape)
 
 
-def _in_rows(execution: BilledExecution, row: int | None) -> BilledExecution:
+def in_rows(execution: BilledExecution, row: int | None) -> BilledExecution:
     """The execution with its shots rounded up to whole rows, if its plan has chosen a row."""
     if row is None:
         return execution

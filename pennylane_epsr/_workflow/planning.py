@@ -50,7 +50,7 @@ from pennylane_epsr._tapes.reversal import ReversalBuilder
 from pennylane_epsr._tapes.stacks import stacking_of
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
-from .meter import costs_more, executions_of, executions_under_transforms, total_shots
+from .meter import costs_more, executions_of, executions_under_transforms, in_rows, total_shots
 
 
 class ShiftedTapes(NamedTuple):
@@ -198,7 +198,25 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     plans = _plans(tapes, read, call)
     if rows := _common_rows(plans, target.device):
         plans = _plans(tapes, read, replace(call, rows=rows))
+    if _loses_to_rows(plans):
+        plain = [_plain_plan(read, place, tape, call) for place, tape in enumerate(tapes)]
+        plans = min(plans, plain, key=_shots_in_rows)
     return CallPlan(call, tapes, read, plans)
+
+
+def _loses_to_rows(plans: Sequence[TapePlan]) -> bool:
+    """Whether plain tapes, rounded up to the rows of the others, make a call the dearer one."""
+    if len({plan.read.is_plain for plan in plans if plan.plan.row}) < 2:
+        return False
+    return _shots_in_rows(plans) > sum(total_shots(plan.sent_by_baseline()) for plan in plans)
+
+
+def _shots_in_rows(plans: Sequence[TapePlan]) -> int:
+    """The shots of a call on IBM, where a plain tape may get any of the other tapes' rows."""
+    rows = {plan.plan.row for plan in plans if not plan.read.is_plain} or {None}
+    plain = [execution for plan in plans if plan.read.is_plain for execution in plan.sent()]
+    rounded = max(total_shots([in_rows(execution, row) for execution in plain]) for row in rows)
+    return rounded + sum(_bill(plan) for plan in plans if not plan.read.is_plain)
 
 
 def _common_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
@@ -243,10 +261,7 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
     is_merged = call.is_nested and call.has_cache and call.order == 1 and not call.is_prepared
 
     def plain_plan(place: int) -> TapePlan:
-        plain = replace(call, rows={}).with_options(
-            allocation="uniform", max_growth=1, matches=False
-        )
-        return plans_within(None, [read(place, tapes[place], plain, True)], plain)[0]
+        return _plain_plan(read, place, tapes[place], call)
 
     def default_plan(place: int) -> TapePlan:
         mark = mark_of(tapes[place].shots)
@@ -271,6 +286,11 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
     reads = [read(place, tape, call, False) for place, tape in enumerate(tapes)]
     plans = plans_within(options.budget, reads, call)
     return _under_transforms(options.budget, plans, call) if target.transforms else plans
+
+
+def _plain_plan(read: Reader, place: int, tape: QuantumScript, call: Call) -> TapePlan:
+    plain = replace(call, rows={}).with_options(allocation="uniform", max_growth=1, matches=False)
+    return plans_within(None, [read(place, tape, plain, True)], plain)[0]
 
 
 def in_parameters(_: int, tape: QuantumScript, call: Call, is_plain: bool) -> ReadTape:

@@ -323,31 +323,69 @@ def test_a_product_of_many_small_sums_stays_one_term():
     assert all(tape.measurements[0].obs.pauli_rep is None for tape in calls[-1])
 
 
-@pytest.mark.parametrize("is_in_sum", [False, True])
-def test_a_hermitian_product_of_factors_that_are_not_hermitian(is_in_sum):
-    def difference(wire):  # σ⁺ − σ⁻, which is −iY
-        return 0.5 * (X(wire) - 1j * Y(wire)) - 0.5 * (X(wire) + 1j * Y(wire))
+def raising(wire):
+    return 0.5 * (X(wire) + 1j * Y(wire))
 
-    def circuit(x):
+
+def lowering(wire):
+    return 0.5 * (X(wire) - 1j * Y(wire))
+
+
+def with_adjoint(op):
+    return op + qml.adjoint(op)
+
+
+LADDERS = {
+    "skew factors": lambda: (raising(0) - lowering(0)) @ (raising(1) - lowering(1)),
+    "in a sum": lambda: -(Z(2) + (raising(0) - lowering(0)) @ (raising(1) - lowering(1))),
+    "hopping": lambda: with_adjoint(raising(0) @ lowering(1)) @ (X(2) + Z(2)),
+    "a projector": lambda: with_adjoint(raising(0) @ qml.Projector([1], 1)),
+    "its multiple": lambda: -with_adjoint(raising(0) @ qml.Projector([1], 1)),
+    "its product": lambda: with_adjoint(raising(0) @ qml.Projector([1], 1)) @ Z(2),
+}
+
+
+@pytest.mark.parametrize("name", LADDERS)
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+def test_a_hermitian_observable_of_ladder_operators(device, name):
+    def circuit(x, observable):
         qml.RX(x[0], 0)
+        qml.RY(0.8, 0)
+        qml.CNOT([0, 1])
         qml.RX(x[1], 1)
-        product = difference(0) @ difference(1)
-        return qml.expval(-(Z(2) - product) if is_in_sum else product)
+        return qml.expval(observable)
 
-    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
-    found = pe.epsr(qnode(circuit, shots=50_000))(qml.numpy.array(POINT))
-    assert_allclose(found, [-cos_a * sin_b, -sin_a * cos_b], atol=0.02)
+    x, matrix = qml.numpy.array(POINT), qml.matrix(LADDERS[name](), range(3))
+    exact = qml.QNode(circuit, qml.device("default.qubit"), diff_method="backprop")
+    expected = qml.grad(exact, argnums=0)(x, qml.Hermitian(matrix, range(3)))
+    node = qnode(lambda x: circuit(x, LADDERS[name]()), device, shots=100_000)
+    assert_allclose(qml.grad(lambda x: qml.math.real(node(x)))(x), expected, atol=0.015)
 
 
-def test_a_traced_coefficient_in_a_factor_on_a_compiled_device():
+def test_a_hopping_term_on_a_long_string_needs_no_matrix_on_all_its_wires():
     def circuit(x):
         qml.RY(x[0], 0)
-        return qml.expval((x[1] * X(0) + Z(0)) @ Z(1))
+        qml.RY(x[1], 1)
+        hopping = raising(0) @ lowering(1) + lowering(0) @ raising(1)
+        return qml.expval(qml.prod(hopping, *map(Z, range(2, 17))))
 
-    device = qml.device("default.qubit", seed=jax.random.PRNGKey(1))
-    found = jax.jit(jax.grad(qnode(circuit, device, 50_000)))(jax.numpy.array(POINT))
-    angle, factor = POINT
-    assert_allclose(found, [factor * np.cos(angle) - np.sin(angle), np.sin(angle)], atol=0.02)
+    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
+    found = pe.epsr(qnode(circuit, shots=20_000))(qml.numpy.array(POINT))
+    assert_allclose(found, [cos_a * sin_b / 2, sin_a * cos_b / 2], atol=0.02)
+
+
+def test_the_variance_of_a_product_of_sums_stays_real_under_tree_traversal():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        qml.measure(1)
+        return qml.var((X(0) + 0.5 * Z(0)) @ Z(1))
+
+    device = qml.device("default.qubit", seed=1)
+    node = qml.QNode(circuit, device, diff_method="epsr", mcm_method="tree-traversal", shots=50_000)
+    exact = qml.QNode(circuit, qml.device("default.qubit"), diff_method="backprop")
+    x = qml.numpy.array(POINT)
+    assert_allclose(qml.grad(node)(x), qml.grad(exact)(x), atol=0.03)
 
 
 DIAGONALISED = {

@@ -19,14 +19,22 @@ from ..operators.polynomials import evaluated, polynomial
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
-    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix.
+    Such a part is a product on shared wires, an imaginary multiple of a sum or of a matrix, or the
+    adjoint or a power of a matrix with imaginary coefficients.
     """
     if isinstance(obs, (Sum, Prod)):
         is_shared = isinstance(obs, Prod) and obs.has_overlapping_wires
         return is_shared or any(map(has_skew_parts, obs.operands))
     if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
+    if isinstance(obs, (Pow, Adjoint)) and obs.pauli_rep is None and has_imaginary_coefficient(obs):
+        return True
     return isinstance(obs, (SProd, Pow, Adjoint)) and has_skew_parts(obs.base)
+
+
+def has_imaginary_coefficient(obs: Operator) -> bool:
+    """Whether any number in an observable is imaginary, apart from the entries of its matrices."""
+    return any(qml.math.ndim(value) == 0 and _is_imaginary(value) for value in obs.data)
 
 
 def _is_imaginary(value: Tensor) -> bool:

@@ -10,11 +10,10 @@ from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 from pennylane.wires import Wires
 
-from pennylane_epsr._frameworks.values import concrete
-
 from ..reading.samplings import is_diagonalised
 from ..reading.terms import (
     as_one_term,
+    has_imaginary_coefficient,
     has_imaginary_words,
     has_skew_parts,
     weighted_sum,
@@ -50,19 +49,19 @@ def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> M
 
 def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
     """A lone mean with constant coefficients, in a safe form that a plan can take whole."""
-    obs = mp.obs
-    if has_skew_parts(obs):
+    if has_skew_parts(mp.obs):
         return for_simulator(mp, with_shots=True, is_alone=True)
-    scalars = (concrete(value) for value in obs.data if qml.math.ndim(value) == 0)
-    if any(value.imag for value in scalars) and (terms := weighted_terms(obs)):
-        # The factors of a Hermitian product need not be Hermitian, as with ladder operators.
-        total = qml.sum(*(qml.s_prod(qml.math.real(c), term) for c, term in terms))
-        return qml.expval(_with_wire_order(qml.s_prod(1.0, total)))
-    return qml.expval(_with_wire_order(_with_matrix_factors(obs)))
+    obs = _with_matrix_factors(mp.obs)
+    if obs.is_verified_hermitian and not has_imaginary_coefficient(obs):
+        return qml.expval(_with_wire_order(obs))
+    # A simulator diagonalises each factor alone, and a ladder operator has too few eigenvectors.
+    if terms := [(qml.math.real(c), term) for c, term in weighted_terms(obs)]:
+        return qml.expval(weighted_sum(terms))
+    return qml.expval(_with_wire_order(obs))
 
 
 def _with_matrix_factors(obs: Operator) -> Operator:
-    """A product with each small sum as a matrix. A product of n sums has 2ⁿ terms or more."""
+    """A product with each small Hermitian sum as a matrix. n sums would make 2ⁿ terms or more."""
     if isinstance(obs, SProd):
         return qml.s_prod(obs.scalar, _with_matrix_factors(obs.base))
     if not isinstance(obs, Prod):
@@ -71,7 +70,8 @@ def _with_matrix_factors(obs: Operator) -> Operator:
 
 
 def _is_small_sum(obs: Operator) -> bool:
-    return len(obs.wires) <= FACTOR_WIRES and len(weighted_terms(obs)) > 1
+    is_small = len(obs.wires) <= FACTOR_WIRES
+    return is_small and obs.is_verified_hermitian and len(weighted_terms(obs)) > 1
 
 
 def _with_wire_order(obs: Operator) -> Operator:
