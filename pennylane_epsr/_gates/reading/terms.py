@@ -7,7 +7,7 @@ from itertools import chain, product
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Pow, Prod, SProd, Sum
+from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
 from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_complex, is_traced
 from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
@@ -19,22 +19,25 @@ from ..operators.polynomials import evaluated, polynomial
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
-    Such a part is a product on shared wires, an imaginary multiple of a sum or of a matrix, or the
-    adjoint or a power of a matrix with imaginary coefficients.
+    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix. It
+    is also an imaginary multiple of a Pauli word, in an observable that is no sum of Pauli words.
     """
-    if isinstance(obs, (Sum, Prod)):
-        is_shared = isinstance(obs, Prod) and obs.has_overlapping_wires
-        return is_shared or any(map(has_skew_parts, obs.operands))
+    if not isinstance(obs, (Sum, Prod, SProd, Pow, Adjoint, Exp)):
+        return False
+    parts = obs.operands if isinstance(obs, (Sum, Prod)) else [obs.base]
+    if isinstance(obs, Prod) and obs.has_overlapping_wires:
+        return True
     if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
-    if isinstance(obs, (Pow, Adjoint)) and obs.pauli_rep is None and has_imaginary_coefficient(obs):
+    if obs.pauli_rep is None and any(map(has_imaginary_coefficient, parts)):
         return True
-    return isinstance(obs, (SProd, Pow, Adjoint)) and has_skew_parts(obs.base)
+    return any(map(has_skew_parts, parts))
 
 
 def has_imaginary_coefficient(obs: Operator) -> bool:
-    """Whether any number in an observable is imaginary, apart from the entries of its matrices."""
-    return any(qml.math.ndim(value) == 0 and _is_imaginary(value) for value in obs.data)
+    """Whether a constant in an observable is imaginary, apart from the entries of its matrices."""
+    numbers = (value for value in obs.data if is_complex(value))
+    return any(qml.math.ndim(x) == 0 and not is_traced(x) and _is_imaginary(x) for x in numbers)
 
 
 def _is_imaginary(value: Tensor) -> bool:

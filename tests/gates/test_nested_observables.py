@@ -1,0 +1,180 @@
+"""Nests of sums, products, multiples and functions as observables, against their matrices."""
+
+import random
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from pennylane import X, Y, Z
+from support import qnode
+
+import pennylane_epsr as pe
+
+WIRES, POINT = [0, 1, 2, 3], [0.4, 0.9]
+MATRIX = np.array([[0.4, 0.3 + 0.6j], [0.3 - 0.6j, -0.8]])
+
+
+def raising(wire):
+    return 0.5 * (X(wire) + 1j * Y(wire))
+
+
+def lowering(wire):
+    return 0.5 * (X(wire) - 1j * Y(wire))
+
+
+def with_adjoint(op):
+    return op + qml.adjoint(op)
+
+
+ON_ONE_WIRE = [X, Y, Z, qml.H, lambda w: qml.Projector([1], w), lambda w: qml.Hermitian(MATRIX, w)]
+ON_TWO_WIRES = [
+    lambda a, b: X(a) @ Z(b),
+    lambda a, b: raising(a) @ lowering(b) + lowering(a) @ raising(b),
+    lambda a, b: (raising(a) - lowering(a)) @ (raising(b) - lowering(b)),
+    lambda a, b: with_adjoint(raising(a) @ qml.Projector([1], b)),
+]
+
+
+def observable(rng, wires, depth):
+    """A Hermitian observable on some of these wires."""
+    wires = rng.sample(wires, len(wires))
+    if depth == 0:
+        if len(wires) > 1 and rng.random() < 0.6:
+            return rng.choice(ON_TWO_WIRES)(*wires[:2])
+        return rng.choice(ON_ONE_WIRE)(wires[0])
+    kind = rng.choice(["sum", "sum", "product", "multiple", "exponential"])
+    if kind == "sum":
+        return qml.sum(*(observable(rng, wires, depth - 1) for _ in range(2)))
+    if kind == "product" and len(wires) > 1:
+        halves = wires[::2], wires[1::2]
+        return qml.prod(*(observable(rng, half, depth - 1) for half in halves))
+    inner = observable(rng, wires, depth - 1)
+    return qml.exp(inner, -0.4) if kind == "exponential" else qml.s_prod(-0.7, inner)
+
+
+def measuring(obs):
+    def circuit(x):
+        for wire in WIRES:
+            qml.Rot(0.3 * wire, 0.9, 0.5 + wire, wire)
+        qml.RX(x[0], 0)
+        qml.RY(x[1], 2)
+        for wire in WIRES:
+            qml.CNOT([wire, (wire + 1) % len(WIRES)])
+            qml.RX(0.7, wire)
+        return qml.expval(obs)
+
+    return circuit
+
+
+@pytest.mark.parametrize("shots", [None, 50_000])
+@pytest.mark.parametrize("seed", range(40))
+def test_the_value_and_the_gradient_are_those_of_the_matrix(seed, shots, monkeypatch):
+    # Without shots, PennyLane could take eigenvectors from another test's sum.
+    monkeypatch.setattr(qml.ops.CompositeOp, "_eigs", {})
+    obs, x = observable(random.Random(seed), WIRES, depth=2), qml.numpy.array(POINT)
+    matrix = qml.matrix(obs, WIRES)
+    exact = qml.QNode(measuring(qml.Hermitian(matrix, WIRES)), qml.device("default.qubit"))
+    node = qnode(measuring(obs), shots=shots)
+    atol = 0.02 * np.linalg.norm(matrix, 2) if shots else 1e-9
+    assert_allclose(node(x), exact(x), atol=atol)
+    assert_allclose(qml.grad(lambda x: qml.math.real(node(x)))(x), qml.grad(exact)(x), atol=atol)
+
+
+LADDERS = {
+    "skew factors": lambda: (raising(0) - lowering(0)) @ (raising(1) - lowering(1)),
+    "in a sum": lambda: -(Z(2) + (raising(0) - lowering(0)) @ (raising(1) - lowering(1))),
+    "hopping": lambda: with_adjoint(raising(0) @ lowering(1)) @ (X(2) + Z(2)),
+    "an exponential": lambda: qml.exp(qml.H(0) + (1j * X(1)) @ (1j * Y(0)), -0.6),
+    "a projector": lambda: with_adjoint(raising(0) @ qml.Projector([1], 1)),
+    "its multiple": lambda: -with_adjoint(raising(0) @ qml.Projector([1], 1)),
+    "its product": lambda: with_adjoint(raising(0) @ qml.Projector([1], 1)) @ Z(2),
+}
+
+
+@pytest.mark.parametrize("name", LADDERS)
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+def test_a_hermitian_observable_of_ladder_operators(device, name):
+    def circuit(x, observable):
+        qml.RX(x[0], 0)
+        qml.RY(0.8, 0)
+        qml.CNOT([0, 1])
+        qml.RX(x[1], 1)
+        return qml.expval(observable)
+
+    x, matrix = qml.numpy.array(POINT), qml.matrix(LADDERS[name](), range(3))
+    exact = qml.QNode(circuit, qml.device("default.qubit"), diff_method="backprop")
+    expected = qml.grad(exact, argnums=0)(x, qml.Hermitian(matrix, range(3)))
+    node = qnode(lambda x: circuit(x, LADDERS[name]()), device, shots=100_000)
+    assert_allclose(qml.grad(lambda x: qml.math.real(node(x)))(x), expected, atol=0.015)
+
+
+def test_a_hopping_term_on_a_long_string_needs_no_matrix_on_all_its_wires():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        hopping = raising(0) @ lowering(1) + lowering(0) @ raising(1)
+        return qml.expval(qml.prod(hopping, *map(Z, range(2, 17))))
+
+    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
+    found = pe.epsr(qnode(circuit, shots=20_000))(qml.numpy.array(POINT))
+    assert_allclose(found, [cos_a * sin_b / 2, sin_a * cos_b / 2], atol=0.02)
+
+
+def test_the_variance_of_a_product_of_sums_stays_real_under_tree_traversal():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        qml.measure(1)
+        return qml.var((X(0) + 0.5 * Z(0)) @ Z(1))
+
+    device = qml.device("default.qubit", seed=1)
+    node = qml.QNode(circuit, device, diff_method="epsr", mcm_method="tree-traversal", shots=50_000)
+    exact = qml.QNode(circuit, qml.device("default.qubit"), diff_method="backprop")
+    x = qml.numpy.array(POINT)
+    assert_allclose(qml.grad(node)(x), qml.grad(exact)(x), atol=0.03)
+
+
+DIAGONALISED = {
+    "a multiple": lambda terms: -qml.sum(*terms),
+    "a multiple of a Hamiltonian": lambda terms: -qml.Hamiltonian([1, 1, 1], terms),
+    "an adjoint": lambda terms: qml.adjoint(qml.sum(*terms)),
+    "a product": lambda terms: qml.sum(*terms) @ (Z(2) + 0.5 * X(2)),
+    "a power": lambda terms: qml.pow(qml.sum(*terms), 2) @ Z(2),
+    "an exponential": lambda terms: qml.exp(qml.sum(*terms), 0.5),
+    "a wide factor": lambda terms: qml.sum(*terms, qml.prod(*map(Z, [1, 3, 4, 5]))) @ Z(2),
+    "a nested sum": lambda terms: -qml.sum(0.5 * qml.sum(*terms), Z(2)),
+}
+
+
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+@pytest.mark.parametrize(
+    ("device", "name"),
+    [*(("default.qubit", name) for name in DIAGONALISED)]
+    + [(device, "a multiple") for device in ("lightning.qubit", "default.mixed", "noisy")],
+)
+def test_a_diagonalised_sum_is_right_in_any_order_of_its_terms(device, measure, name):
+    """PennyLane's simulators would take the second sum's eigenvectors from the first."""
+    if device == "noisy":
+        device = qml.noise.insert(qml.device("default.qubit", wires=6, seed=1), qml.RZ, 0.0)
+    else:
+        device = qml.device(device, wires=6, seed=1)
+    terms = [Z(0) @ X(1), 0.5 * X(0), 0.3 * Z(1)]
+    matrix = qml.matrix(DIAGONALISED[name](terms), range(6))
+
+    def circuit(x, ordered):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        qml.RY(0.0, 2)
+        return measure(DIAGONALISED[name](ordered))
+
+    def exact(x):
+        first, second = (qml.numpy.stack([qml.numpy.cos(t / 2), qml.numpy.sin(t / 2)]) for t in x)
+        state = qml.numpy.kron(qml.numpy.kron(first, second), np.eye(16)[0])
+        mean, square = (state @ m.real @ state for m in (matrix, matrix @ matrix))
+        return mean if measure is qml.expval else square - mean**2
+
+    node, x = qml.QNode(circuit, device, diff_method="epsr", shots=50_000), qml.numpy.array(POINT)
+    for ordered in (terms, terms[::-1]):
+        assert_allclose(node(x, ordered), exact(x), atol=0.04)
+        assert_allclose(qml.grad(node, argnums=0)(x, ordered), qml.grad(exact)(x), atol=0.06)
