@@ -7,9 +7,9 @@ to the device, `result_cache` keeps different tapes apart, and `batch_of_one` ke
 batch of one.
 
 `backward` holds the one class that owns the derivatives of a call. It gets its plans from
-`planning`, and each plan's tapes from `derivatives`. `products` multiplies its Jacobians with a
-framework's factors, and `samples` chooses the samples for that. JAX shows its cotangent only at our
-`jax_boundary`.
+`planning`, which chooses among `tape_plans`, and each plan's tapes from `derivatives`. `products`
+multiplies its Jacobians with a framework's factors, and `samples` chooses the samples for that. JAX
+shows its cotangent only at our `jax_boundary`.
 
 Under `explain`, the `meter` counts what a device would bill, and a `dry_run` keeps the record.
 """

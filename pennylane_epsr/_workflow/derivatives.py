@@ -36,7 +36,8 @@ from pennylane_epsr._tapes.forward import in_pieces
 from pennylane_epsr._tapes.results import Shape, outputs_of, result_shape, sample_axes
 
 from .hooks import RUN_HOOK, is_called_from
-from .planning import CallPlan, TapePlan, f0_rows, in_parameters, plan_call
+from .planning import CallPlan, in_parameters, plan_call
+from .tape_plans import TapePlan, f0_rows
 
 REVERSE_UNDER_NOISE = (
     "`max_growth` lets this gradient use reverse mode, and the device is noisy. Reverse mode runs "

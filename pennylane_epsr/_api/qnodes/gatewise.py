@@ -14,7 +14,8 @@ from pennylane_epsr._tapes.call import Call
 from pennylane_epsr._tapes.problems import ReadTape, read_tape
 from pennylane_epsr._tapes.variables import chosen_entries, parameter_variable
 from pennylane_epsr._workflow.derivatives import Arrange
-from pennylane_epsr._workflow.planning import CallPlan, TapePlan, in_parameters, plan_call
+from pennylane_epsr._workflow.planning import CallPlan, in_parameters, plan_call
+from pennylane_epsr._workflow.tape_plans import TapePlan
 
 from .trace import QNodeTrace
 

@@ -23,7 +23,7 @@ from pennylane_epsr._workflow.meter import (
     total_shots,
     untraced_tape,
 )
-from pennylane_epsr._workflow.planning import TapePlan
+from pennylane_epsr._workflow.tape_plans import TapePlan
 
 from .gradients import Gradient
 

@@ -11,8 +11,9 @@ from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._frameworks.trees import Tapes
 from pennylane_epsr._tapes.forward import has_trainable_batch
 from pennylane_epsr._workflow.dry_run import DryRun
-from pennylane_epsr._workflow.planning import CallPlan, TapePlan, plan_call
+from pennylane_epsr._workflow.planning import CallPlan, plan_call
 from pennylane_epsr._workflow.samples import Samples
+from pennylane_epsr._workflow.tape_plans import TapePlan
 
 from .naming import Names, Variables
 

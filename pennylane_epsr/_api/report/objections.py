@@ -9,7 +9,7 @@ from pennylane_epsr._frameworks.values import is_trainable
 from pennylane_epsr._gates.operators.slots import all_data
 from pennylane_epsr._gates.reading.shortcomings import is_squared_rightly, shortcoming
 from pennylane_epsr._gates.wrappers import describe
-from pennylane_epsr._workflow.planning import TapePlan
+from pennylane_epsr._workflow.tape_plans import TapePlan
 
 
 def objections(originals: Sequence[QuantumScript], plans: Sequence[TapePlan]) -> Iterator[str]:
