@@ -178,3 +178,23 @@ def test_a_diagonalised_sum_is_right_in_any_order_of_its_terms(device, measure, 
     for ordered in (terms, terms[::-1]):
         assert_allclose(node(x, ordered), exact(x), atol=0.04)
         assert_allclose(qml.grad(node, argnums=0)(x, ordered), qml.grad(exact)(x), atol=0.06)
+
+
+@pytest.mark.parametrize("has_noise", [False, True])
+def test_a_multiple_of_a_sum_is_right_in_any_order_of_its_terms(has_noise):
+    """PennyLane's simulators would take the second sum's eigenvectors from the first."""
+    device = qml.device("default.qubit", wires=2, seed=1)
+    if has_noise:
+        device = qml.noise.insert(device, qml.RZ, 0.0)
+    terms = [Z(0) @ X(1), 0.5 * X(0), 0.3 * Z(1)]
+    (cos_a, cos_b), (sin_a, sin_b) = np.cos(POINT), np.sin(POINT)
+    expected = [sin_a * sin_b - 0.5 * cos_a, 0.3 * sin_b - cos_a * cos_b]
+
+    def circuit(x, ordered):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(-qml.sum(*ordered))
+
+    node = qml.QNode(circuit, device, diff_method="epsr", shots=50_000)
+    for ordered in (terms, terms[::-1]):
+        assert_allclose(qml.grad(node)(qml.numpy.array(POINT), ordered), expected, atol=0.02)

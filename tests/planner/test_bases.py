@@ -72,8 +72,12 @@ def test_a_multiple_runs_in_its_bases_unless_the_device_samples_it_once(device, 
     node = qnode(circuit, device, shots=1000)
     report = pe.explain(node)(x)
     assert report.num_executions == report.baseline.num_executions == executions
+    assert report.total_shots == 1000 * executions
     assert report.saving == pytest.approx(saving, abs=0.01)
-    assert_allclose(pe.epsr(node)(x), reference(circuit, x), atol=0.02)
+    with samplings() as drawn:
+        assert_allclose(pe.epsr(node)(x), reference(circuit, x), atol=0.02)
+    if device == "default.qubit":
+        assert drawn == [1000] * executions and report.min_shots == report.max_shots == 1000
 
 
 def test_explains_saving_is_the_measured_one():

@@ -87,18 +87,29 @@ def test_a_first_derivative_in_a_coefficient_multiplies_no_run_with_itself():
         assert result(Scripted(run, 0.5)) + result(Scripted(run, -0.5)) == pytest.approx(2 * exact)
 
 
-def test_a_channel_at_the_strength_0_shares_no_run_with_the_unshifted_circuit():
+class Plugin(qml.devices.Device):
+    """An unknown device that counts its tapes. A variance under a cache gets a plain plan here."""
+
+    def __init__(self):
+        super().__init__(wires=1)
+        self.simulator, self.tapes = qml.device("default.mixed", wires=1, seed=1), 0
+
+    def execute(self, circuits, execution_config=None):
+        self.tapes += len(circuits)
+        return self.simulator.execute(circuits)
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.2])
+def test_a_channel_at_the_strength_0_shares_no_run_with_the_unshifted_circuit(strength):
     def flipped(p):
         qml.RY(0.9, 0)
         qml.BitFlip(p, 0)
-        return qml.var(Z(0))
+        return qml.var(Z(0)), qml.expval(Z(0))
 
-    device = qml.device("default.mixed", wires=1, seed=1)
-    node = qml.QNode(flipped, device, diff_method="epsr", shots=3, cache=True)
-    with qml.Tracker(device) as tracker:
-        qml.grad(node)(qml.numpy.array(0.0))
-    # The forward pass, the strengths 0 and 1, and the strength 0 again for the other factor.
-    assert tracker.totals["executions"] == 4
+    node = qml.QNode(flipped, Plugin(), diff_method="epsr", shots=3, cache=True)
+    qml.grad(lambda p: sum(node(p)))(qml.numpy.array(strength))
+    # The forward pass, the strengths 0 and 1, and the user's own strength for the other factor.
+    assert node.device.tapes == 4
 
 
 @pytest.mark.slow
