@@ -64,6 +64,7 @@ def read(device: qml.devices.Device) -> Device:
     has_noise_model = _has_noise_model(plugin)
     # A copy of Lightning samples each basis apart, but a replaced `execute` would bypass the copy.
     samples_apart = not (is_a(plugin, "LightningQubit") and "execute" in vars(device))
+    samples_like_simulator = measures_like_simulator(plugin)
     is_parallel = bool(attribute(device, "_max_workers"))  # a stack would keep one worker busy
     record = Device(
         machine=_machine_of(plugin),
@@ -74,8 +75,8 @@ def read(device: qml.devices.Device) -> Device:
         has_exact_evolutions=_has_exact_evolutions(device),
         runs_matrices=isinstance(device, qml.devices.DefaultQubit),
         joins_outcomes=not _is_simulator(plugin),
-        joins_observables=not measures_like_simulator(plugin),
-        samples_sums_apart=measures_like_simulator(plugin),
+        joins_observables=not samples_like_simulator,
+        samples_sums_apart=samples_like_simulator,
         is_simulator=is_simulator,
         amplitudes_per_wire=SIMULATORS[kind.__name__] if is_simulator and not is_parallel else 0,
         takes_word_means=_is_simulator(plugin)

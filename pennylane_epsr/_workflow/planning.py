@@ -71,7 +71,7 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
     if may_join and all(map(_runs_as_written, tapes)):
         call = replace(call, target=replace(target, transforms=target.grouping))
     plans = _plans(tapes, read, call)
-    if rows := _common_rows(plans, target.device):
+    if rows := _agreed_rows(plans, target.device):
         plans = _plans(tapes, read, replace(call, rows=rows))
     if _loses_to_rows(plans):
         plain = [_plain_plan(read, place, tape, call) for place, tape in enumerate(tapes)]
@@ -80,7 +80,10 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
 
 
 def _loses_to_rows(plans: Sequence[TapePlan]) -> bool:
-    """Whether plain tapes, rounded up to the rows of the others, make a call the dearer one."""
+    """Whether a call takes more shots than parameter-shift, because of its plain tapes.
+
+    On IBM, those tapes share a job with the others, and are rounded up to that job's rows.
+    """
     if len({plan.read.is_plain for plan in plans if plan.plan.row}) < 2:
         return False
     return _shots_in_rows(plans) > sum(total_shots(plan.sent_by_baseline()) for plan in plans)
@@ -94,8 +97,8 @@ def _shots_in_rows(plans: Sequence[TapePlan]) -> int:
     return rounded + sum(_bill(plan) for plan in plans if not plan.read.is_plain)
 
 
-def _common_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
-    """One row for the tapes that share a job on IBM. It is empty if those tapes agree."""
+def _agreed_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
+    """The row that all tapes of a job on IBM must take. There is none if they agree already."""
     chosen: dict[Primitives, set[int]] = defaultdict(set)
     for plan in plans:
         if plan.plan.row is not None and not plan.read.is_plain:

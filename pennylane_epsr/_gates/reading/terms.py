@@ -19,8 +19,8 @@ from ..operators.polynomials import evaluated, polynomial
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
-    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix. It
-    is also an imaginary multiple of a Pauli word, in an observable that is no sum of Pauli words.
+    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix. An
+    imaginary multiple of a Pauli word counts only if the observable is not a sum of Pauli words.
     """
     if not isinstance(obs, (Sum, Prod, SProd, Pow, Adjoint, Exp)):
         return False
@@ -36,8 +36,7 @@ def has_skew_parts(obs: Operator | None) -> bool:
 
 def has_imaginary_coefficient(obs: Operator) -> bool:
     """Whether a constant in an observable is imaginary, apart from the entries of its matrices."""
-    numbers = (value for value in obs.data if is_complex(value))
-    return any(qml.math.ndim(x) == 0 and not is_traced(x) and _is_imaginary(x) for x in numbers)
+    return any(not is_traced(x) and _is_imaginary(x) and qml.math.ndim(x) == 0 for x in obs.data)
 
 
 def _is_imaginary(value: Tensor) -> bool:

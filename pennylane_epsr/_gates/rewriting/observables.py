@@ -20,7 +20,7 @@ from ..reading.terms import (
     weighted_terms,
 )
 
-# In a product, a sum on up to so many wires is measured as one matrix.
+# A product of n sums has 2ⁿ terms or more. So a factor on up to this many wires becomes a matrix.
 FACTOR_WIRES = 4
 
 
@@ -61,7 +61,7 @@ def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
 
 
 def _with_matrix_factors(obs: Operator) -> Operator:
-    """A product with each small Hermitian sum as a matrix. n sums would make 2ⁿ terms or more."""
+    """Turn a product's small Hermitian sums into matrices, so that it stays one term."""
     if isinstance(obs, SProd):
         return qml.s_prod(obs.scalar, _with_matrix_factors(obs.base))
     if not isinstance(obs, Prod):

@@ -85,9 +85,10 @@ class Packing:
         return self.schedule.maps
 
     def without_branches(self) -> "Packing":
-        """The packing with the branch 0 on every tape, if a cache could merge no two of its runs.
+        """Put every tape in branch 0, where a cache can serve it from the forward pass.
 
-        The tapes must not be differentiated again, because their shifted tapes could be merged.
+        Nothing changes if the cache could then merge two of these tapes. The tapes must not be
+        differentiated again, because the cache could merge their own shifted tapes.
         """
         runs = [
             (frozenset(self.changes(circuit).moves), packed.shots)
@@ -134,7 +135,10 @@ class Packing:
 
 
 def _is_true_shift(move: Move) -> bool:
-    """Whether a move surely changes its gate. A channel's rule may set a strength of 0 to 0."""
+    """Whether a move surely changes its gate.
+
+    A channel's rule sets the strength to 0, and the user's own strength may be 0 already.
+    """
     return move.scale == 1 and abs(math.remainder(move.shift, math.tau)) > 1e-6
 
 

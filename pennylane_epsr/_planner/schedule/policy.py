@@ -82,6 +82,10 @@ class ShotPolicy(NamedTuple):
         """Whether every execution must ask for the tape's own shots. A heavy one is repeated."""
         return any(rounding.is_fixed for rounding in self._in_force(roundings))
 
+    def most_billed(self, roundings: Collection[ShotRounding]) -> list[int]:
+        """The most shots that the device runs for one of parameter-shift's circuits, by portion."""
+        return [max(rounding.billed(shots) for rounding in roundings) for shots in self.shots]
+
     def limits(self, roundings: Collection[ShotRounding], row: int | None = None) -> ShotLimits:
         """The limits on the billed shots, under these roundings and in this or the smallest row."""
         is_uniform = self.options.allocation == "uniform"

@@ -67,7 +67,7 @@ def allocate(
     mean = int(_spent(finest) if finest[0].is_matched else max(total, _spent(finest)))
     sizes = policy.rows(roundings, mean // (size * len(finest)))
     # Without a budget, a larger row must not make the derivative noisier than parameter-shift's.
-    most = [max(rounding.billed(n) for rounding in roundings) for n in policy.shots]
+    most = policy.most_billed(roundings)
     stock = math.inf if options.budget else sum(noise.baseline_total / n for n in most)
     return in_largest_rows(sizes, in_rows, partial(_is_tolerated, model, finest, total, stock))
 

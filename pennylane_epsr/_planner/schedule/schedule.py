@@ -140,7 +140,7 @@ def _variance(model: VarianceModel, noise: NoiseWeights, allocation: Allocation)
 
 
 def roundings_of(layout: Layout, device: Device) -> list[ShotRounding]:
-    """How the shots of each basis are billed. Means decide it, as their blocks are no smaller."""
+    """How the shots of each basis are billed. A basis with any Pauli word is billed as a mean."""
     terms = layout.demand.terms
     if not terms or device.mean_rounding == device.sample_rounding:
         return [device.mean_rounding] * len(layout.bases)

@@ -97,7 +97,7 @@ def _baseline_shots(plan: Scheduled) -> Sequence[int]:
     roundings = set(roundings_of(plan.schedule.layout, policy.device))
     if not roundings or policy.has_fixed_shots(roundings):
         return policy.shots
-    return [max(rounding.billed(shots) for rounding in roundings) for shots in policy.shots]
+    return policy.most_billed(roundings)
 
 
 def _variance(plan: Scheduled) -> float:
