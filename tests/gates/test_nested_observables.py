@@ -198,3 +198,38 @@ def test_a_multiple_of_a_sum_is_right_in_any_order_of_its_terms(has_noise):
     node = qml.QNode(circuit, device, diff_method="epsr", shots=50_000)
     for ordered in (terms, terms[::-1]):
         assert_allclose(qml.grad(node)(qml.numpy.array(POINT), ordered), expected, atol=0.02)
+
+
+def hopping(first, second):
+    return raising(first) @ lowering(second) + lowering(first) @ raising(second)
+
+
+def all_zero(wires):
+    return qml.Projector([0] * len(wires), wires)
+
+
+@pytest.mark.parametrize("is_factor", [False, True])
+def test_a_wide_projector_beside_ladder_operators_needs_no_dense_matrix(is_factor):
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.RY(1.0, 1)
+        if is_factor:
+            return qml.expval(with_adjoint(raising(0) @ lowering(1) @ all_zero(range(2, 18))))
+        return qml.expval(hopping(0, 1) + all_zero(range(18)))
+
+    of_projector = 0 if is_factor else -np.sin(0.4) * np.cos(0.5) ** 2 / 2
+    found = qml.grad(qnode(circuit))(qml.numpy.array(0.4))
+    assert found == pytest.approx(np.cos(0.4) * np.sin(1.0) / 2 + of_projector)
+
+
+def test_a_product_of_hermitian_hopping_terms_and_a_projector_is_measured_whole():
+    def circuit(x):
+        for wire in range(5):
+            qml.RY(x if wire == 0 else 1.0, wire)
+        return qml.expval(qml.prod(hopping(0, 1), hopping(2, 3), all_zero([4])))
+
+    node = qnode(circuit)
+    with qml.Tracker(node.device) as tracker:
+        found = qml.grad(lambda x: qml.math.real(node(x)))(qml.numpy.array(0.4))
+    assert found == pytest.approx(np.cos(0.4) * np.sin(1.0) ** 3 * np.cos(0.5) ** 2 / 4)
+    assert tracker.totals["executions"] == 3

@@ -16,7 +16,8 @@ def sum_of(op: Operator) -> OperatorSum:
     if op.pauli_rep is not None:
         what = f"A coefficient of {op.name}"
         return OperatorSum({word: complex(scalar(c, what)) for word, c in op.pauli_rep.items()})
-    matrix = op.sparse_matrix() if isinstance(op, qml.SparseHamiltonian) else qml.matrix(op)
+    is_sparse = isinstance(op, (qml.SparseHamiltonian, qml.Projector)) and op.has_sparse_matrix
+    matrix = op.sparse_matrix() if is_sparse else qml.matrix(op)
     block = sparse.csr_matrix(concrete(matrix, f"The operator {op.name}")), tuple(op.wires)
     return OperatorSum(blocks=(block,))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import product
 
 from pennylane.operation import Operator
-from pennylane.ops import Prod, SProd, Sum
+from pennylane.ops import Adjoint, Prod, SProd, Sum
 
 from pennylane_epsr._frameworks.values import scalar
 from pennylane_epsr._planner import OperatorSum
@@ -91,5 +91,7 @@ def _addends(op: Operator, free: Container[int], start: int) -> Iterator[Addend]
             "but in a generator or an observable only scalar coefficients can be. Make it a NumPy "
             "constant, or write it as qml.dot(coefficients, operators)."
         )
+    elif isinstance(op, Adjoint) and op.pauli_rep is None:  # its base may be sparse
+        yield (), 1, evaluated(op.base).adjoint()
     else:
         yield (), 1, sum_of(op)

@@ -29,9 +29,17 @@ def has_skew_parts(obs: Operator | None) -> bool:
         return True
     if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
-    if obs.pauli_rep is None and any(map(has_imaginary_coefficient, parts)):
+    is_skew = _is_skew_factor if isinstance(obs, Prod) else has_imaginary_coefficient
+    if obs.pauli_rep is None and any(map(is_skew, parts)):
         return True
     return any(map(has_skew_parts, parts))
+
+
+def _is_skew_factor(factor: Operator) -> bool:
+    """Whether a factor has imaginary coefficients that are not seen to cancel within it."""
+    if not has_imaginary_coefficient(factor):
+        return False
+    return any(map(is_abstract, factor.data)) or not factor.is_verified_hermitian
 
 
 def has_imaginary_coefficient(obs: Operator) -> bool:
@@ -110,6 +118,8 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
         return _added(chain.from_iterable(_coefficients(op).items() for op in obs.operands))
     if isinstance(obs, SProd) and not _is_imaginary(obs.scalar):
         return {term: obs.scalar * c for term, c in _coefficients(obs.base).items()}
+    if isinstance(obs, Adjoint) and has_skew_parts(obs):
+        return _coefficients(obs.base)  # the two have the same Hermitian part
     if has_skew_parts(obs):
         rest, free = _split_off_free_factors(obs)
         factors = [(factor, 1.0) for factor in free]

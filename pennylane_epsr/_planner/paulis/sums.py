@@ -122,6 +122,13 @@ class OperatorSum:
         words = {word: coefficient for word, coefficient in self.words.items() if word}
         return OperatorSum(words, tuple((_centred(m), wires) for m, wires in self.blocks))
 
+    def adjoint(self) -> "OperatorSum":
+        """A†."""
+        return OperatorSum(
+            {word: c.conjugate() for word, c in self.words.items()},
+            tuple((sparse.csr_matrix(m.conj().T), wires) for m, wires in self.blocks),
+        )
+
     def hermitian_part(self) -> "OperatorSum":
         """(A + A†) / 2."""
         return OperatorSum(
