@@ -184,7 +184,7 @@ def widened(value: Tensor) -> Tensor:
     if isinstance(value, float):
         return float(value)
     if not is_traced(value):
-        array = concrete(value).astype(float)
+        array = concrete(value).real.astype(float)
         return array if array.ndim else float(array)
     if is_torch(value):
         return value.cpu().double()  # Apple's MPS has no double precision

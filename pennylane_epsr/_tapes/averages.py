@@ -65,9 +65,15 @@ class ReadMeasurements(NamedTuple):
 
 
 def read_measurements(
-    measurements: Sequence[MeasurementProcess], circuit: Circuit, keeps_norm: bool
+    measurements: Sequence[MeasurementProcess],
+    circuit: Circuit,
+    keeps_norm: bool,
+    is_diagonalised: bool = False,
 ) -> ReadMeasurements:
-    """The measurements that follow this circuit."""
+    """The measurements that follow this circuit.
+
+    `is_diagonalised` says that a simulator samples the user's own tape once, in eigenvectors.
+    """
     wires = (wire for mp in measurements for wire in mp.wires)
     catalogue = TermCatalogue(norm_wire=None if keeps_norm else next(wires, None))
     each, start = [], circuit.size
@@ -77,6 +83,8 @@ def read_measurements(
     kept = (
         _parts({(): OperatorSum.projector(circuit.kept)}, {}, catalogue) if circuit.kept else None
     )
+    measured = sum(bool(observable.terms) for observable in catalogue.observables)
+    catalogue.is_diagonalised = is_diagonalised and measured == 1
     formulas = Formulas(
         tuple(catalogue.terms),
         tuple(catalogue.supports),
@@ -112,8 +120,13 @@ def _formula(
         identity = OperatorSum({PauliWord({}): 1.0})
         return Formula(direct(qml.expval(mp.obs)), _parts({(): identity}, kept, catalogue))
     if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
-        _require_real_factors(mp, [circuit.values[k] for k in data if k in circuit.free])
+        complex_ones = {k for k in data if k in circuit.free and is_complex(circuit.values[k])}
+        if complex_ones and has_skew_parts(mp.obs):
+            raise _complex_coefficient_error(mp)
         terms = polynomial(mp.obs, circuit.free, start)
+        multiplied_by_them = (op for m, op in terms.items() if not complex_ones.isdisjoint(m))
+        if not all(operator.has_hermitian_total() for operator in multiplied_by_them):
+            raise _complex_coefficient_error(mp)
         if is_variance and catalogue.norm_wire is None:
             # An offset does not change a variance, but it would add noise to both of its parts.
             terms = {monomial: operator.without_offset() for monomial, operator in terms.items()}
@@ -130,14 +143,13 @@ def _formula(
     )
 
 
-def _require_real_factors(mp: MeasurementProcess, coefficients: Sequence[Tensor]) -> None:
-    """Only the Hermitian part is measured of each operator that these coefficients multiply."""
-    if any(map(is_complex, coefficients)) and has_skew_parts(mp.obs):
-        raise ValueError(
-            f"The observable on wires {mp.wires.tolist()} has a trainable complex coefficient on "
-            "a part that need not be Hermitian. Keep the imaginary unit in the operator, as in "
-            "`c * (1j * (A @ B) - 1j * (B @ A))`, and train the real number `c`."
-        )
+def _complex_coefficient_error(mp: MeasurementProcess) -> ValueError:
+    """Only the Hermitian part is measured of each operator that a coefficient multiplies."""
+    return ValueError(
+        f"The observable on wires {mp.wires.tolist()} has a trainable complex coefficient on "
+        "a part that need not be Hermitian. Keep the imaginary unit in the operator, as in "
+        "`c * (1j * (A @ B) - 1j * (B @ A))`, and train the real number `c`."
+    )
 
 
 def _parts(

@@ -13,6 +13,7 @@ from pennylane.pauli import PauliWord
 from pennylane_epsr._compat.versions import HashAsAttribute
 from pennylane_epsr._frameworks.values import Tensor
 from pennylane_epsr._gates.reading.observables import TermCatalogue
+from pennylane_epsr._gates.rewriting.observables import in_one_sampling, measurable_sum
 from pennylane_epsr._planner import Columns, OperatorSum, Wire, Word, qubit_wise_groups
 from pennylane_epsr._planner.records import Observable, Term
 from pennylane_epsr._rules.checks import Floats
@@ -74,15 +75,21 @@ class ColumnMeasurer(NamedTuple):
             return self.catalogue.written[written].measurement
         if weights == (1.0,):
             return self._of_term(terms[0])
+        if self.is_as_written and self.catalogue.is_diagonalised and terms:
+            return in_one_sampling(self._weighted_terms(column))
         if self.catalogue.opaque.keys() & terms:
-            operators = [self._of_term(term).obs for term in terms]
-            total = qml.Hamiltonian if self.is_as_written and len(operators) > 1 else qml.dot
-            return qml.expval(total(weights, operators))
+            if self.is_as_written and len(terms) > 1:
+                return qml.expval(measurable_sum(self._weighted_terms(column)))
+            return qml.expval(qml.dot(weights, [self._of_term(term).obs for term in terms]))
         words = tuple(self.terms[term].word for term in terms)
         wires = {wire for word in words for wire, _ in word}
         if len(words) > MATRIX_TERMS and len(wires) <= self.matrix_wires:
             return _of_matrix(words, weights)
         return _of_sum(words, weights, self.is_as_written)
+
+    def _weighted_terms(self, column: Observable) -> list[tuple[float, Operator]]:
+        pairs = zip(column.weights, column.terms, strict=True)
+        return [(weight, self._of_term(term).obs) for weight, term in pairs]
 
     def _of_term(self, term: int) -> MeasurementProcess:
         opaque = self.catalogue.opaque.get(term)

@@ -12,7 +12,11 @@ from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_traced, scalar
 from pennylane_epsr._gates.reading.natives import is_native
 from pennylane_epsr._gates.reading.record import Detail, read_gates
-from pennylane_epsr._gates.reading.samplings import count_samplings, is_diagonalised
+from pennylane_epsr._gates.reading.samplings import (
+    count_samplings,
+    is_diagonalised,
+    read_inner_sums,
+)
 from pennylane_epsr._gates.reading.usable import require_finite, require_real
 from pennylane_epsr._gates.rewriting.observables import for_shifted_tapes
 from pennylane_epsr._planner.records import (
@@ -106,7 +110,10 @@ def _read(
     gates = read_gates(circuit.ops, moving, order, has_batch, detail, is_exact, has_noisy_parts)
     # Sampled outcomes always sum to 1, even if a gate changes the norm.
     keeps_norm = bool(tape.shots) or all(gate.kind.is_local for gate in gates.records)
-    measurements = read_measurements(_measured(inner, circuit, call), circuit, keeps_norm)
+    is_sampled_apart = bool(tape.shots) and call.target.device.samples_sums_apart
+    is_sampled_once = is_sampled_apart and is_diagonalised(inner.measurements)
+    measured = _in_safe_form(inner, circuit) if is_sampled_once else inner.measurements
+    measurements = read_measurements(measured, circuit, keeps_norm, is_sampled_once)
     for place in range(len(tape.measurements)):
         require_same_readout(tape, place, measurements.parts_of(place), call.target)
     joined = JoinedWires()
@@ -124,8 +131,12 @@ def _read(
         max_growth = 1  # the longer circuits would be built from the cones of the user's gates
     samplings = None
     is_whole = settings.is_indivisible or not has_cones or measurements.formulas.has_open_shape
-    if is_whole and tape.shots and call.target.device.samples_sums_apart:
+    if is_whole and is_sampled_apart:
         samplings = count_samplings(measurements.wholes())
+    inner_sums = None
+    is_as_written = is_whole and bool(measurements.catalogue.written)
+    if is_sampled_apart and _has_constant_observables(circuit) and not is_as_written:
+        inner_sums = read_inner_sums(inner.measurements)
     problem = Problem(
         gates=gates.records,
         angles=tuple([(monomial, tuple(slopes.items())) for monomial, slopes in angles.items()]),
@@ -138,20 +149,22 @@ def _read(
         stated=tuple(circuit.stated.items()),
         values=tuple(_value(index, circuit.values[index]) for index in sorted(multiplied)),
         samplings=samplings,
+        inner_sums=inner_sums,
     )
     return ReadTape(tape, problem, circuit, measurements, gates.parts, max_growth, joined, is_plain)
 
 
-def _measured(tape: QuantumScript, circuit: Circuit, call: Call) -> Sequence[MeasurementProcess]:
-    """The tape's measurements. A mean that a simulator may sample whole gets a safe form."""
-    is_sampled_whole = call.target.device.samples_sums_apart and is_diagonalised(tape.measurements)
-    if not (tape.shots and is_sampled_whole):
-        return tape.measurements
+def _in_safe_form(tape: QuantumScript, circuit: Circuit) -> Sequence[MeasurementProcess]:
+    """The lone measurement of a tape that a simulator diagonalises."""
     (mp,) = tape.measurements
-    is_constant = not circuit.kept and max(circuit.free, default=-1) < circuit.size
-    if not (is_constant and isinstance(mp, ExpectationMP)):
+    if not (_has_constant_observables(circuit) and isinstance(mp, ExpectationMP)):
         return tape.measurements  # its formula is made of terms
     return [for_shifted_tapes(mp)]
+
+
+def _has_constant_observables(circuit: Circuit) -> bool:
+    """Whether the observables have no traced coefficient, and no postselection multiplies them."""
+    return not circuit.kept and max(circuit.free, default=-1) < circuit.size
 
 
 def _detail(max_growth: float, entries: Sequence[Entry], call: Call) -> Detail:

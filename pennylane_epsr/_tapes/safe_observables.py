@@ -1,14 +1,18 @@
-"""Rewrites the observables of a forward pass that PennyLane's simulators would misread."""
+"""Mends a forward pass whose observables PennyLane's simulators would misread."""
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._devices.providers import measures_like_simulator
+from pennylane_epsr._frameworks.trees import Result, tree_map
+from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_complex
 from pennylane_epsr._gates.reading.samplings import is_diagonalised
 from pennylane_epsr._gates.reading.terms import has_skew_parts
 from pennylane_epsr._gates.rewriting.observables import for_simulator
 
+from .averages import AVERAGES
 from .labels import sealed, unsealed
 
 
@@ -25,3 +29,16 @@ def with_safe_observables(tape: QuantumScript, device: qml.devices.Device) -> Qu
         rewritten = [for_simulator(mp, bool(tape.shots), len(measured) == 1) for mp in measured]
         (restored,) = unsealed([QuantumScript([], rewritten)], tape.wires)
     return tape.copy(measurements=restored.measurements, trainable_params=[])
+
+
+def with_real_means(tape: QuantumScript, result: Result) -> Result:
+    """A result in the real type that compiled code expects.
+
+    A simulator gives a sampled mean the type of its coefficients, which may be complex.
+    """
+
+    def real(value: Tensor) -> Tensor:
+        return np.real_if_close(value) if is_complex(value) and not is_abstract(value) else value
+
+    are_averages = all(isinstance(mp, AVERAGES) for mp in tape.measurements)
+    return tree_map(real, result) if tape.shots and are_averages else result

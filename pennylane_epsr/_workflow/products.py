@@ -114,12 +114,13 @@ def jit_products(
     original: Callable[..., Any], jacobians: Any, tangents: Any, tapes: Sequence[QuantumScript]
 ) -> Any:
     """The products with tangents under `jax.jit`, where PennyLane does not ask `Products`."""
-    return tuple(
+    products = tuple(
         batch_jvp(tape, jacobian, of_tape)
         if any(tangent.ndim for tangent in of_tape)
         else original([jacobian], [of_tape], [tape])[0]
         for jacobian, of_tape, tape in zip(jacobians, tangents, tapes, strict=True)
     )
+    return tree_map(qml.math.real, products)  # a coefficient's tangent may be complex
 
 
 def _leaves(tape: QuantumScript, result: Result) -> list[Any]:

@@ -23,7 +23,7 @@ from pennylane_epsr._devices.samplers import numpy_sampler, with_independent_bas
 from pennylane_epsr._devices.tasks import guarded
 from pennylane_epsr._frameworks.guards import derivative_guard
 from pennylane_epsr._frameworks.trees import Batch, Result, Tapes, tree_map
-from pennylane_epsr._frameworks.values import Tensor, is_traced, is_variable
+from pennylane_epsr._frameworks.values import Tensor, is_complex, is_traced, is_variable
 from pennylane_epsr._gates.known import is_postselection
 from pennylane_epsr._gates.reading.usable import (
     require_finite,
@@ -40,7 +40,7 @@ from pennylane_epsr._tapes.joined_wires import require_foreseen_joins
 from pennylane_epsr._tapes.labels import sealed, sealed_label
 from pennylane_epsr._tapes.late_stacks import joined
 from pennylane_epsr._tapes.linearity import require_linear_device
-from pennylane_epsr._tapes.safe_observables import with_safe_observables
+from pennylane_epsr._tapes.safe_observables import with_real_means, with_safe_observables
 
 from .backward import BackwardPass, Execute, Executor
 from .batch_of_one import DeviceShapes
@@ -113,6 +113,8 @@ class DeviceExecutor:
             in_cache.store(answers)  # a later failure must not lose what was paid for
         in_paid.store(enumerate(in_cache.results()))
         results = finish(in_paid.results())
+        if self.path.config.interface == Interface.JAX_JIT:
+            results = tuple(map(with_real_means, tapes, results))
         return results if self.shapes is None else self.shapes.declared(tapes, results)
 
     def _in_cache(self, tapes: Tapes) -> Lookup:
@@ -264,7 +266,7 @@ def run_followed(
         if config.interface == Interface.JAX_JIT and config.derivative_order > 1:
             # Only the highest order leaves the compiled code.
             config = replace(config, interface=Interface.JAX)
-        if config.interface == Interface.JAX_JIT and any(map(has_trainable_batch, tapes)):
+        if config.interface == Interface.JAX_JIT and any(map(_needs_own_products, tapes)):
             tapes = _marked_for_jit(tapes)
         boundary = _boundary(config)
         results = boundary(with_trainable(tapes), forward, Products(backward, count), device=device)
@@ -294,8 +296,14 @@ def _boundary(config: ExecutionConfig) -> Any:
     return import_module("pennylane.workflow.run")._get_ml_boundary_execute(config)
 
 
+def _needs_own_products(tape: QuantumScript) -> bool:
+    """Whether PennyLane's product with a tangent fails under `jax.jit`."""
+    values = tape.get_parameters(trainable_only=False)
+    return has_trainable_batch(tape) or any(is_complex(x) and is_variable(x) for x in values)
+
+
 def _marked_for_jit(tapes: Tapes) -> Tapes:
-    """Copies of the tapes with our mark, by which the hook for a batch's tangents knows them."""
+    """Copies of the tapes with our mark, by which the hook for tangents knows them."""
     if not JVP_HOOK.is_set:
         import_module(JVP_HOOK.module)
         JVP_HOOK.wrap(_jit_products)

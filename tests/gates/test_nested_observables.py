@@ -7,7 +7,8 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
-from support import qnode
+from standins import samplings
+from support import FRAMEWORKS, jacobian, qnode, reference
 
 import pennylane_epsr as pe
 
@@ -79,6 +80,17 @@ def test_the_value_and_the_gradient_are_those_of_the_matrix(seed, shots, monkeyp
     atol = 0.02 * np.linalg.norm(matrix, 2) if shots else 1e-9
     assert_allclose(node(x), exact(x), atol=atol)
     assert_allclose(qml.grad(lambda x: qml.math.real(node(x)))(x), qml.grad(exact)(x), atol=atol)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(40))
+def test_a_simulator_samples_no_more_than_for_parameter_shift(seed):
+    obs, tape_shots = observable(random.Random(seed), WIRES, depth=2), 100
+    with samplings() as ours:
+        pe.epsr(qnode(measuring(obs), shots=tape_shots))(qml.numpy.array(POINT))
+    # Parameter-shift cannot run every such observable, so the report counts its bill.
+    stock = pe.explain(qnode(measuring(obs), shots=tape_shots))(qml.numpy.array(POINT)).baseline
+    assert len(ours) <= stock.num_executions and sum(ours) <= stock.total_shots
 
 
 LADDERS = {
@@ -233,3 +245,84 @@ def test_a_product_of_hermitian_hopping_terms_and_a_projector_is_measured_whole(
         found = qml.grad(lambda x: qml.math.real(node(x)))(qml.numpy.array(0.4))
     assert found == pytest.approx(np.cos(0.4) * np.sin(1.0) ** 3 * np.cos(0.5) ** 2 / 4)
     assert tracker.totals["executions"] == 3
+
+
+def test_words_that_cancel_beside_a_projector_are_not_measured():
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(hopping(0, 1) + all_zero(range(4)))
+
+    node = qnode(circuit)
+    with qml.Tracker(node.device) as tracker:
+        qml.grad(node)(qml.numpy.array(0.4))
+    assert tracker.totals["executions"] == 9  # as under parameter-shift
+
+
+def current(first, second):
+    return raising(first) @ lowering(second) - lowering(first) @ raising(second)
+
+
+SAMPLED_ONCE = {
+    "a chain": lambda: -(hopping(0, 1) + hopping(1, 2) + 0.3 * Z(0)),
+    "two currents": lambda: current(0, 1) @ current(2, 3),
+    "tiny": lambda: 1e-10 * (X(0) @ Z(1) + 0.5 * Z(0) + Y(0) @ Y(1)),
+    "a power": lambda: qml.pow(qml.Hermitian(MATRIX, 0), 2) @ qml.I(1),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLED_ONCE)
+def test_a_lone_multiple_or_product_is_sampled_once_in_each_circuit(name):
+    matrix = qml.matrix(SAMPLED_ONCE[name](), WIRES)
+    size, node = np.linalg.norm(matrix, 2), qnode(measuring(SAMPLED_ONCE[name]()), shots=100_000)
+    with samplings() as drawn:
+        found = pe.epsr(node)(qml.numpy.array(POINT))
+    assert drawn == [100_000] * 4
+    expected = reference(measuring(qml.Hermitian(matrix / size, WIRES)), POINT)
+    assert_allclose(found / size, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+def test_ladder_operators_beside_a_sparse_matrix(device):
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.RY(1.0, 1)
+        sparse = qml.SparseHamiltonian((Z(0) @ Z(1)).sparse_matrix(), [0, 1])
+        return qml.expval(hopping(0, 1) + sparse)
+
+    node = qnode(circuit, device)
+    assert node(0.4) == pytest.approx(np.sin(0.4) * np.sin(1) / 2 + np.cos(0.4) * np.cos(1))
+    expected = np.cos(0.4) * np.sin(1) / 2 - np.sin(0.4) * np.cos(1)
+    assert qml.grad(node)(qml.numpy.array(0.4)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_trainable_coefficient_inside_an_adjoint(framework):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(1.0, 1)
+        return qml.expval(with_adjoint(qml.s_prod(x[1], raising(0) @ all_zero([1]))))
+
+    expected = np.cos(0.5) ** 2 * np.array([0.9 * np.cos(0.4), np.sin(0.4)])
+    assert_allclose(jacobian(framework, qnode(circuit), POINT), expected)
+
+
+@pytest.mark.parametrize("shots", [None, 100_000])
+@pytest.mark.parametrize("is_trainable", [False, True])
+def test_coefficients_of_a_complex_type_under_jit(is_trainable, shots):
+    """`qml.jordan_wigner` gives such coefficients."""
+
+    def circuit(x):
+        qml.RY(x[0], 0)
+        weight = x[1] if is_trainable else 0.9
+        return qml.expval(qml.Hamiltonian([weight * (1 + 0j), 0.5 + 0j], [X(0), Z(0)]))
+
+    expected = [0.9 * np.cos(0.4) - 0.5 * np.sin(0.4), np.sin(0.4) * is_trainable]
+    found = jacobian("jit", qnode(circuit, shots=shots), POINT)
+    assert_allclose(found, expected, atol=0.01 if shots else 1e-9)
+
+
+def test_an_imaginary_coefficient_of_an_imaginary_word_is_refused_on_a_tape():
+    measured = qml.expval(qml.s_prod(qml.numpy.array(0.7j), 1j * Y(0)))
+    tape = qml.tape.QuantumScript([qml.RX(0.4, 0)], [measured], trainable_params=[0, 1])
+    with pytest.raises(ValueError, match="trainable complex coefficient"):
+        pe.epsr(tape)

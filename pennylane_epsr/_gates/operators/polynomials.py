@@ -7,7 +7,7 @@ from itertools import product
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Prod, SProd, Sum
 
-from pennylane_epsr._frameworks.values import scalar
+from pennylane_epsr._frameworks.values import Tensor, is_complex, scalar
 from pennylane_epsr._planner import OperatorSum
 from pennylane_epsr._planner.records import Monomial
 
@@ -85,13 +85,18 @@ def _addends(op: Operator, free: Container[int], start: int) -> Iterator[Addend]
             start += len(previous.data)
             result = multiplied(result, polynomial(operand, free, start))
         yield from ((monomial, 1, operator) for monomial, operator in result.items())
-    elif any(start + slot in free for slot in range(len(op.data))):
+    elif isinstance(op, Adjoint) and not any(map(is_complex, _free_values(op, free, start))):
+        for monomial, operator in polynomial(op.base, free, start).items():
+            yield monomial, 1, operator.adjoint()
+    elif _free_values(op, free, start):
         raise ValueError(
             f"The parameters of {op.name} on wires {op.wires.tolist()} are trainable or traced, "
             "but in a generator or an observable only scalar coefficients can be. Make it a NumPy "
             "constant, or write it as qml.dot(coefficients, operators)."
         )
-    elif isinstance(op, Adjoint) and op.pauli_rep is None:  # its base may be sparse
-        yield (), 1, evaluated(op.base).adjoint()
     else:
         yield (), 1, sum_of(op)
+
+
+def _free_values(op: Operator, free: Container[int], start: int) -> list[Tensor]:
+    return [value for index, value in enumerate(op.data, start) if index in free]

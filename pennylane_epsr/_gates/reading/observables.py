@@ -59,9 +59,11 @@ class TermCatalogue:
         written: the user's own measurement, for each observable that equals one.
         norm_wire: where a gate may change the norm, a wire to measure it on. The identity is then
             a term, and no constant.
+        is_diagonalised: whether a simulator can sample all that is measured at once, as one sum.
     """
 
     norm_wire: Wire | None = None
+    is_diagonalised: bool = False
     terms: list[Term] = field(default_factory=list)
     supports: list[Support] = field(default_factory=list)
     opaque: dict[int, MeasurementProcess] = field(default_factory=dict)

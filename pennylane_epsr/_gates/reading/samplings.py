@@ -4,6 +4,8 @@ Hardware runs each basis once. These simulators draw new samples for each sum, a
 a sum. And they diagonalise a variance, or a lone multiple or product of sums, and sample it once.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,9 +15,11 @@ from pennylane.operation import Operator
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
+from pennylane_epsr._frameworks.values import concrete
 from pennylane_epsr._planner import find_bases
-from pennylane_epsr._planner.records import Term
+from pennylane_epsr._planner.records import InnerSums, Term
 
+from .observables import deviation_of
 from .terms import weighted_terms
 
 
@@ -45,6 +49,29 @@ def is_diagonalised(measurements: Sequence[MeasurementProcess]) -> bool:
     if isinstance(obs, Sum):
         return isinstance(measurements[0], VarianceMP)
     return obs is not None and obs.arithmetic_depth > 0 and len(obs.pauli_rep or ()) != 1
+
+
+def read_inner_sums(measurements: Sequence[MeasurementProcess]) -> InnerSums | None:
+    """What a lone sum gains from the samples of its inner sums, if those share some terms."""
+    if len(measurements) != 1 or not isinstance(measurements[0], ExpectationMP):
+        return None
+    obs = measurements[0].obs
+    if not isinstance(obs, Sum) or isinstance(obs, LinearCombination):
+        return None
+    are_words = [len(op.pauli_rep or ()) == 1 for op in obs.operands]
+    if all(are_words):
+        return None
+    noises: dict[Operator, dict[int | None, float]] = defaultdict(lambda: defaultdict(float))
+    for place, (op, is_word) in enumerate(zip(obs.operands, are_words, strict=True)):
+        draw = None if is_word else place  # equal words outside the inner sums share their samples
+        for coefficient, term in weighted_terms(op) or [(1.0, op)]:
+            if not isinstance(term, qml.Identity):
+                noises[term][draw] += float(concrete(coefficient).real) * deviation_of(term)
+    apart = math.hypot(*(noise for by_draw in noises.values() for noise in by_draw.values()))
+    added_up = math.hypot(*(sum(by_draw.values()) for by_draw in noises.values()))
+    if apart >= added_up:
+        return None
+    return InnerSums(count_samplings(measurements), (apart / added_up) ** 2)
 
 
 def _samplings(observed: Sequence[Observed], are_simplified: bool) -> int:

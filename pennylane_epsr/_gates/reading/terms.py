@@ -9,7 +9,14 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
-from pennylane_epsr._frameworks.values import Tensor, concrete, is_abstract, is_complex, is_traced
+from pennylane_epsr._frameworks.values import (
+    Tensor,
+    concrete,
+    is_abstract,
+    is_complex,
+    is_traced,
+    is_trainable,
+)
 from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
 
 from ..operators.conversion import operator_of, word_operator
@@ -125,10 +132,25 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
         factors = [(factor, 1.0) for factor in free]
         return _added(_product([term, *factors]) for term in _hermitian_terms(rest))
     if isinstance(obs, Prod):
-        operands = (_coefficients(operand).items() for operand in obs.operands)
+        operands = (_without_zeros(_coefficients(operand)) for operand in obs.operands)
         return _added(map(_product, product(*operands)))
+    if _is_power_of_matrix(obs):  # a simulator fails to sample such a term as it stands
+        return {qml.Hermitian(qml.matrix(obs), obs.wires): 1.0}
     is_reducible = isinstance(obs, (Adjoint, Pow)) and not obs.data
     return {qml.simplify(obs) if is_reducible else obs: 1.0}
+
+
+def _without_zeros(coefficients: dict[Operator, Tensor]) -> list[tuple[Operator, Tensor]]:
+    """The terms whose coefficient is not a constant 0, or else the first term."""
+    terms = list(coefficients.items())
+    return [(term, c) for term, c in terms if is_trainable(c) or c != 0] or terms[:1]
+
+
+def _is_power_of_matrix(obs: Operator) -> bool:
+    """Whether this is a constant, Hermitian power of an operator that is no sum of Pauli words."""
+    if not (isinstance(obs, Pow) and obs.data) or any(map(is_trainable, obs.data)):
+        return False
+    return len(obs.wires) <= DENSE_QUBITS and obs.is_verified_hermitian
 
 
 def _added(terms: Iterable[tuple[Operator, Tensor]]) -> dict[Operator, Tensor]:

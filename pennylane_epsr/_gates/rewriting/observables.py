@@ -4,11 +4,16 @@ They would diagonalise a product with eigenvectors that need not be orthogonal, 
 wrong value. Without shots, Lightning also drops the imaginary coefficients of a commutator.
 """
 
+from collections.abc import Sequence
+
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 from pennylane.wires import Wires
+
+from pennylane_epsr._frameworks.values import Tensor, is_trainable
+from pennylane_epsr._planner import DENSE_QUBITS
 
 from ..reading.samplings import is_diagonalised
 from ..reading.terms import (
@@ -27,7 +32,8 @@ FACTOR_WIRES = 4
 def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
     """The measurement in a safe form. The simulator samples it as often as before."""
     if with_shots and is_alone and is_diagonalised([mp]) and not has_skew_parts(mp.obs):
-        return type(mp)(obs=_with_wire_order(mp.obs))
+        obs = _with_matrix_factors(mp.obs) if isinstance(mp, ExpectationMP) else mp.obs
+        return type(mp)(obs=_with_wire_order(obs))
     is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
     if not (is_moment and has_skew_parts(mp.obs)) or has_imaginary_words(mp.obs):
         return mp
@@ -38,13 +44,26 @@ def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> M
         if mp.obs.pauli_rep:  # the simulator finds its words without an eigenvector
             return mp
     terms = weighted_terms(mp.obs)
+    if mp.obs.pauli_rep is None:  # a `qml.Tracker` would count each term of such a sum
+        terms = [(c, term) for c, term in terms if is_trainable(c) or c != 0]
     if not (is_alone and terms):
         # A device without fixed wires finds them on the tape, and `probs()` takes them all.
         used = {wire for _, term in terms for wire in term.wires}
         terms += [(0.0, qml.Identity([wire])) for wire in mp.wires if wire not in used]
     if with_shots:  # the simulator fails on a Hamiltonian that it has simplified to one term
         return qml.expval(qml.dot(*zip(*terms, strict=True)))
-    return type(mp)(obs=weighted_sum(terms))
+    return type(mp)(obs=measurable_sum(terms))
+
+
+def measurable_sum(terms: Sequence[tuple[Tensor, Operator]]) -> Operator:
+    """A Hamiltonian, with any sparse matrices added to it and their coefficients taken inside.
+
+    `default.qubit` cannot measure the multiple of a sparse matrix that a Hamiltonian would hold.
+    """
+    matrices = [term * float(c) for c, term in terms if isinstance(term, qml.SparseHamiltonian)]
+    others = [(c, term) for c, term in terms if not isinstance(term, qml.SparseHamiltonian)]
+    parts = [weighted_sum(others), *matrices] if others else matrices
+    return qml.sum(*parts) if len(parts) > 1 else parts[0]
 
 
 def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
@@ -56,8 +75,21 @@ def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
         return qml.expval(_with_wire_order(obs))
     # A simulator diagonalises each factor alone, and a ladder operator has too few eigenvectors.
     if terms := [(qml.math.real(c), term) for c, term in weighted_terms(obs)]:
-        return qml.expval(weighted_sum(terms))
+        return in_one_sampling(terms)
     return qml.expval(_with_wire_order(obs))
+
+
+def in_one_sampling(terms: Sequence[tuple[Tensor, Operator]]) -> MeasurementProcess:
+    """The mean of a sum with real coefficients, in a form that a simulator diagonalises.
+
+    A sum on many wires is sampled in the bases of its terms, which is far quicker there.
+    """
+    total = qml.dot(*zip(*terms, strict=True))
+    if len(terms) == 1:
+        return qml.expval(_with_wire_order(total))
+    if len(total.wires) > DENSE_QUBITS or not total.is_verified_hermitian:
+        return qml.expval(weighted_sum(terms))
+    return qml.expval(qml.s_prod(1.0, _with_wire_order(total)))
 
 
 def _with_matrix_factors(obs: Operator) -> Operator:

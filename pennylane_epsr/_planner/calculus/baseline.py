@@ -42,5 +42,6 @@ def baseline_plan(chain: Chain, problem: Problem, needed: Sequence[Entry]) -> Ba
     by_angle = sorted(baseline_rules.costs.items())
     flaws = [(angle, costs[0].flaw) for angle, costs in by_angle if costs and costs[0].flaw]
     angles = sum(bool(costs and costs[0].circuits) for _, costs in by_angle)
-    variances = {entry: variance(entry) for entry in {*problem.entries, *needed}}
+    ratio = problem.inner_sums.variance_ratio if problem.inner_sums else 1.0
+    variances = {entry: ratio * variance(entry) for entry in {*problem.entries, *needed}}
     return BaselinePlan(circuits, angles, variances, flaws)

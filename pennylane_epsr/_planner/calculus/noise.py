@@ -36,6 +36,8 @@ class NoiseWeights(NamedTuple):
         baseline_total: its summed variance, with that of the derivatives that are known to be zero.
         unit: what an importance of 1 stands for. All variances are in its square.
         targets: None if parameter-shift has no rule to compare with.
+        baseline_samplings: how often a simulator samples each of parameter-shift's circuits for
+            their inner sums, and otherwise 0.
     """
 
     importances: Floats
@@ -44,11 +46,16 @@ class NoiseWeights(NamedTuple):
     baseline_total: float
     unit: float = 1.0
     targets: Targets | None = None
+    baseline_samplings: int = 0
+
+    def baseline_executions(self, groups: int) -> int:
+        """The executions of parameter-shift, if the user's terms need so many bases."""
+        return self.baseline_circuits * (self.baseline_samplings or groups)
 
 
 def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
     """The noise weights of an expansion whose observables have factors of these sizes."""
-    sizes = scales.sizes
+    sizes, inner_sums = scales.sizes, expansion.problem.inner_sums
     rules, is_linear = expansion.rules.each, expansion.problem.formulas.is_linear
     norms = np.array(
         [math.hypot(*observable.noises) for observable in expansion.demand.observables]
@@ -73,8 +80,15 @@ def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
     )
     total = variances.sum() + (noise * zeros if expansion.parameter_jets.order == 1 else 0)
     targets = _targets(expansion, scales, norms, supports)
-    circuits = expansion.baseline.circuits
-    return NoiseWeights(importances, variances, circuits, float(total), scales.unit, targets)
+    return NoiseWeights(
+        importances=importances,
+        baseline_variances=variances,
+        baseline_circuits=expansion.baseline.circuits,
+        baseline_total=float(total),
+        unit=scales.unit,
+        targets=targets,
+        baseline_samplings=inner_sums.samplings if inner_sums else 0,
+    )
 
 
 def _targets(

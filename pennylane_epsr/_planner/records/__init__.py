@@ -35,6 +35,7 @@ from .gates import (
 from .input_nodes import MAX_NODES, Axis, Grid, GridAxis, NodePlan, NodeProblem, Orders, Star
 from .measurements import (
     OUTCOMES,
+    SAMPLER_ALONE,
     Formula,
     Formulas,
     Monomial,
@@ -48,6 +49,7 @@ from .problem import (
     TOL_WITH_SHOTS,
     BareFrequency,
     Entry,
+    InnerSums,
     ParameterSlopes,
     ParameterValue,
     Problem,
@@ -61,6 +63,7 @@ __all__ = [
     "BITS",
     "MAX_NODES",
     "OUTCOMES",
+    "SAMPLER_ALONE",
     "TOL_WITH_SHOTS",
     "UNKNOWN",
     "USUAL_LENGTH",
@@ -84,6 +87,7 @@ __all__ = [
     "Generators",
     "Grid",
     "GridAxis",
+    "InnerSums",
     "Letters",
     "Machine",
     "Monomial",

@@ -20,6 +20,7 @@ PAULI, OUTCOMES = "pauli", "outcomes"
 
 # The names of IBM's primitives that a tape needs.
 Primitives = frozenset[str]
+SAMPLER_ALONE: Primitives = frozenset({"Sampler"})
 
 
 class Term(NamedTuple):

@@ -93,6 +93,18 @@ class RuleSettings(NamedTuple):
         return self.tol or (TOL_WITH_SHOTS if self.with_shots else TOL_ANALYTIC)
 
 
+class InnerSums(NamedTuple):
+    """A simulator draws new samples for each sum inside a sum, which helps parameter-shift.
+
+    Attributes:
+        samplings: how often the simulator samples each of parameter-shift's circuits.
+        variance_ratio: the variance of such a circuit, over that with equal terms added up.
+    """
+
+    samplings: int
+    variance_ratio: float
+
+
 class Problem(NamedTuple):
     """All that the choice of rules depends on.
 
@@ -105,6 +117,7 @@ class Problem(NamedTuple):
         stated: the angles that parameter-shift shifts together, by frequencies of the user's.
         values: those of the parameters that multiply another in an angle, as a time does.
         samplings: how often a simulator samples a circuit that must measure its observables whole.
+        inner_sums: what parameter-shift gains from sums inside the observable, if anything.
     """
 
     gates: tuple[Gate, ...]
@@ -118,6 +131,7 @@ class Problem(NamedTuple):
     stated: tuple[tuple[Angle, StatedFrequencies], ...] = ()
     values: tuple[ParameterValue, ...] = ()
     samplings: int | None = None
+    inner_sums: InnerSums | None = None
 
     @property
     def is_curved(self) -> bool:

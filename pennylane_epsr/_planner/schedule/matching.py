@@ -108,7 +108,7 @@ def matched(
     wanted = shots * (equal * entries.largest(equal) if limits.is_uniform else entries.least_shots)
     if limits.counts is not None and not limits.is_uniform:
         wanted = entries.for_few_counts(wanted, 1 / shots, limits)
-    most = noise.baseline_circuits * layout.groups * shots / layout.multiplicity
+    most = noise.baseline_executions(layout.groups) * shots / layout.multiplicity
     for attempt in range(MAX_RAISES):
         # The search leaves a small error, which must not cost a count that is whole one more shot.
         slack = 1e-3 if attempt == 0 else 0

@@ -36,7 +36,7 @@ def allocate(
     if not policy.shots or not size:
         once = np.ones(size, dtype=int)
         return [Allocation(once, once, np.ones(size))] * max(len(policy.shots), 1)
-    circuits = max(size, noise.baseline_circuits * layout.groups)
+    circuits = max(size, noise.baseline_executions(layout.groups))
     by_circuits = circuits * max(*policy.shots, policy.shot_range[0])
     shot_count("shots of all circuits", options.budget or by_circuits)
     if options.budget is not None:

@@ -79,7 +79,7 @@ def by_default(
     with np.errstate(divide="ignore", invalid="ignore"):
         missing = spent * ours / theirs - sizes
     missing = np.where((missing > 1e-6) & (theirs > 0), missing, 0)
-    spare = max(noise.baseline_circuits * layout.groups / layout.multiplicity - size, 0)
+    spare = max(noise.baseline_executions(layout.groups) / layout.multiplicity - size, 0)
     added = missing * min(1, spare / (missing.sum() or 1))
     wanted = sizes * shots + np.floor(added * shots + 1e-6)
     totals = np.maximum(wanted, sizes * limits.least).astype(int).tolist()
