@@ -134,7 +134,7 @@ def test_blocks_of_shots_take_none_away_from_probs(provider, options):
     assert report.noise == pytest.approx(report.baseline.noise)
 
 
-@pytest.mark.parametrize(("name", "rows"), [("a mean and probs", 20), ("a variance", 11)])
+@pytest.mark.parametrize(("name", "rows"), [("a mean and probs", 20), ("a variance", 12)])
 def test_a_plain_plan_takes_a_shot_vector_under_extrapolation(name, rows):
     def circuit(x):
         entangled(x)
@@ -183,8 +183,9 @@ def test_plain_tapes_are_not_rounded_up_to_the_rows_of_other_tapes(level):
     assert spent("epsr") <= spent("parameter-shift")
 
 
+@pytest.mark.parametrize("settings", [{"cache": True}, {"max_diff": 2}], ids=str)
 @pytest.mark.parametrize("gate", [qml.IsingXX, qml.CRY])
-def test_a_variance_that_reuses_the_forward_pass_is_right(gate):
+def test_a_variance_that_reuses_the_forward_pass_is_right(gate, settings):
     def circuit(x):
         qml.RY(x[0], 0)
         gate(x[1], [0, 1])
@@ -192,7 +193,7 @@ def test_a_variance_that_reuses_the_forward_pass_is_right(gate):
         return qml.var(Z(0))
 
     with one_job(2, answer=exact_result) as (device, ledger):
-        qnode = qml.QNode(circuit, device, diff_method="epsr", shots=1024, cache=True)
+        qnode = qml.QNode(circuit, device, diff_method="epsr", shots=1024, **settings)
         assert_allclose(qml.grad(qnode)(point(2)), exact(circuit, point(2)), atol=1e-6)
     assert ledger.jobs == [[1024], [1024] * (6 if gate is qml.CRY else 4)]
 
@@ -281,3 +282,42 @@ def test_a_tape_that_the_plugin_cannot_take_as_written_is_not_priced(circuit):
     device = qml.device("qiskit.aer", wires=3, seed_simulator=1)
     found = jax.jit(pe.epsr(node(circuit, device, 20_000)))(jax.numpy.array(point(2)))
     assert_allclose(found, exact(circuit, point(2)), atol=0.03)
+
+
+@pytest.mark.parametrize("settings", [{"cache": True}, {"max_diff": 2}], ids=str)
+@pytest.mark.parametrize("method", ["epsr", "parameter-shift"])
+def test_a_cache_gives_equal_entries_of_a_shot_vector_their_own_samples(method, settings):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(Z(0))
+
+    with one_job(1) as (device, ledger):
+        qnode = qml.QNode(circuit, device, diff_method=method, shots=[(1024, 3)], **settings)
+        qml.grad(lambda x: sum(qnode(x)))(point(1))
+    assert list(map(sum, ledger.jobs)) == [3 * 1024, 6 * 1024]
+
+
+def in_three_tapes(x):
+    entangled(x)
+    return qml.expval(Z(0) + 0.1 * X(0) + 3 * Z(0) @ Z(1)), qml.probs([0, 1]), qml.expval(Z(0))
+
+
+def test_a_row_of_other_tapes_makes_no_tape_noisier_than_parameter_shift():
+    with one_job(2, twirling={"num_randomizations": 30}) as (device, _):
+        qnode = node(in_three_tapes, device, 4096, budget="match")
+        report = pe.explain(qml.transforms.split_non_commuting(qnode))(point(2))
+    assert report.noise <= report.baseline.noise * (1 + 1e-9)
+    assert report.total_shots <= report.baseline.total_shots
+
+
+def test_fixed_twirling_keeps_all_samples_of_a_call_in_one_job():
+    def circuit(x):
+        entangled(x)
+        return qml.probs(1), qml.expval(Y(0) @ Z(1)), qml.probs([0, 1])
+
+    twirling = {"num_randomizations": 8, "shots_per_randomization": 200}
+    with one_job(2, twirling=twirling) as (device, ledger):
+        qnode = qml.transforms.split_non_commuting(node(circuit, device, 1000, budget=50_000))
+        qml.grad(lambda x: qml.math.sum((1 + qml.math.hstack(qnode(x))) ** 2))(point(2))
+    _, _, *of_gradient = ledger.jobs
+    assert len(of_gradient) == 2 and sum(map(sum, of_gradient)) <= 50_000

@@ -43,6 +43,7 @@ from .splitting import (
     is_estimated,
     mark_origin,
     seal_labels,
+    show_stream_to_cache,
     split_primitives,
     split_shot_vector,
     unseal_labels,
@@ -118,6 +119,7 @@ class OneJobDevice(RemoteDevice):
         program.add_transform(forget_groups)
         program.add_transform(qml.transforms.split_non_commuting, grouping_strategy="qwc")
         program.add_transform(unseal_labels, self.wires)
+        program.add_transform(show_stream_to_cache)
         return program, config
 
     def billed_jobs(self, tapes: Tapes) -> list[BilledJob]:

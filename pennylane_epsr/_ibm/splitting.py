@@ -46,16 +46,32 @@ def unseal_labels(tape: QuantumScript, wires: Sequence[Wire]) -> Batch:
 
 @qml.transform
 def split_shot_vector(tape: QuantumScript) -> Batch:
-    """A tape for each entry of a shot vector."""
+    """A tape for each entry of a shot vector. Each later entry gets a stream of its own."""
     if not tape.shots.has_partitioned_shots:
         return [tape], itemgetter(0)
     mark, total = mark_of(tape.shots), tape.shots.total_shots
     users_shots = mark.users_shots or 0  # each entry stands for its share of those
-    portions = (
-        MarkedShots(count, mark._replace(users_shots=users_shots * count // total or None))
-        for count in tape.shots
-    )
-    return [QuantumScript(tape.operations, tape.measurements, each) for each in portions], tuple
+    tapes = []
+    for place, count in enumerate(tape.shots):
+        # A plan's streams are positive, and Python gives -1 the hash of -2.
+        stream = (*mark.stream, -1 - place) if place else mark.stream
+        of_entry = mark._replace(stream=stream, users_shots=users_shots * count // total or None)
+        tapes.append(
+            QuantumScript(tape.operations, tape.measurements, MarkedShots(count, of_entry))
+        )
+    return tapes, tuple
+
+
+@qml.transform
+def show_stream_to_cache(tape: QuantumScript) -> Batch:
+    """Keep PennyLane's own cache from giving one result to equal entries of a shot vector.
+
+    That cache sees no mark. But its key holds `trainable_params`, which the device does not read.
+    """
+    stream = list(mark_of(tape.shots).stream)
+    if min(stream, default=0) >= 0:
+        return [tape], itemgetter(0)
+    return [QuantumScript(tape.operations, tape.measurements, tape.shots, stream)], itemgetter(0)
 
 
 @qml.transform

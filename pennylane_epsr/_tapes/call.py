@@ -95,6 +95,11 @@ class Call:
         return self.max_diff == 1
 
     @property
+    def may_reuse_forward_pass(self) -> bool:
+        """Whether a cache may serve shifted tapes that will not be differentiated themselves."""
+        return self.has_cache and self.max_diff is not None and not self.is_nested
+
+    @property
     def may_nest(self) -> bool:
         """Whether the QNode allows a second derivative."""
         return (self.max_diff or 1) > 1

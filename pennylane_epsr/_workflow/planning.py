@@ -22,7 +22,7 @@ from pennylane_epsr._gates.known import is_postselection
 from pennylane_epsr._gates.reading.observables import has_groups_across_bases, needs_own_basis
 from pennylane_epsr._gates.reading.samplings import is_diagonalised
 from pennylane_epsr._gates.reading.shortcomings import is_squared_rightly
-from pennylane_epsr._planner.records import Device, Primitives
+from pennylane_epsr._planner.records import SAMPLER_ALONE, Device, Primitives
 from pennylane_epsr._tapes.call import Call
 from pennylane_epsr._tapes.problems import ReadTape, read_tape
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
@@ -72,11 +72,22 @@ def plan_call(tapes: Tapes, read: Reader, call: Call) -> CallPlan:
         call = replace(call, target=replace(target, transforms=target.grouping))
     plans = _plans(tapes, read, call)
     if rows := _agreed_rows(plans, target.device):
-        plans = _plans(tapes, read, replace(call, rows=rows))
+        in_agreed_rows = _plans(tapes, read, replace(call, rows=rows))
+        plans = [
+            _plain_plan(read, place, tapes[place], call) if _is_too_noisy(plan, alone) else plan
+            for place, (plan, alone) in enumerate(zip(in_agreed_rows, plans, strict=True))
+        ]
     if _loses_to_rows(plans):
         plain = [_plain_plan(read, place, tape, call) for place, tape in enumerate(tapes)]
         plans = min(plans, plain, key=_shots_in_rows)
     return CallPlan(call, tapes, read, plans)
+
+
+def _is_too_noisy(plan: TapePlan, alone: TapePlan) -> bool:
+    """Whether the row of other tapes has made a plan noisier than parameter-shift."""
+    cost = plan.plan.cost
+    allowed = max(cost.baseline.noise, alone.plan.cost.epsr.noise) * (1 + 1e-9)
+    return not plan.call.options.budget and cost.epsr.noise > allowed
 
 
 def _loses_to_rows(plans: Sequence[TapePlan]) -> bool:
@@ -99,6 +110,8 @@ def _shots_in_rows(plans: Sequence[TapePlan]) -> int:
 
 def _agreed_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
     """The row that all tapes of a job on IBM must take. There is none if they agree already."""
+    if fixed := [min(plan.tape.shots) for plan in plans if _has_fixed_samples(plan)]:
+        return {SAMPLER_ALONE: min(fixed)}
     chosen: dict[Primitives, set[int]] = defaultdict(set)
     for plan in plans:
         if plan.plan.row is not None and not plan.read.is_plain:
@@ -109,6 +122,13 @@ def _agreed_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, 
         return dict.fromkeys(chosen, row) if len(rows) > 1 else {}
     are_agreed = all(len(rows) == 1 for rows in chosen.values())
     return {} if are_agreed else {primitives: min(rows) for primitives, rows in chosen.items()}
+
+
+def _has_fixed_samples(plan: TapePlan) -> bool:
+    """Whether fixed twirling of a tape's means leaves its other terms no choice of row either."""
+    device, has_both = plan.call.target.device, len(plan.problem.formulas.primitives) > 1
+    is_fixed = device.repeats_rows and device.mean_rounding.is_fixed and plan.plan.row is None
+    return is_fixed and has_both and bool(plan.tape.shots)
 
 
 def _may_join(tape: QuantumScript, device: Device) -> bool:
@@ -148,7 +168,7 @@ def _plans(tapes: Tapes, read: Reader, call: Call) -> Sequence[TapePlan]:
         (plan,) = plans_within(None, [read(place, tapes[place], call, False)], call)
         if is_merged and not mark.order and _loses_to_cache(plan):
             return plain_plan(place)
-        if call.has_cache and call.is_first_order and _loses_to_cached_means(plan):
+        if call.may_reuse_forward_pass and _loses_to_cached_means(plan):
             return plain_plan(place)
         is_whole = target.device.samples_sums_apart and is_diagonalised(plan.tape.measurements)
         if not (plan.tape.shots and (target.transforms or is_whole)):
@@ -231,11 +251,11 @@ def _under_transforms(budget: int, plans: Sequence[TapePlan], call: Call) -> Seq
         plans = plans_within(max(planned * budget // billed, least), reads, call)
     factor = max(map(_highest_factor, plans_within(None, reads, call)))
     plans = plans_within(max(math.floor(budget / factor), least), reads, call)
-    if budget < least * factor or sum(map(_bill, plans)) > budget:
-        call.target.warn_once(
+    if (needed := max(math.ceil(least * factor), sum(map(_bill, plans)))) > budget:
+        raise ValueError(
             f"`budget` is {budget}, but the transforms on this device turn each shot into up to "
-            f"{factor:.3g}. The least that gives an unbiased result is {least} shots before those "
-            "transforms, so the device may run more shots than the budget. Raise the budget."
+            f"{factor:.3g}. An unbiased result then needs at least {needed} shots, so no shifted "
+            "circuit was sent. Raise the budget."
         )
     return plans
 

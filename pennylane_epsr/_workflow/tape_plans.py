@@ -121,7 +121,7 @@ class TapePlan:
         if target.device.repeats_rows:
             row = None if self.read.is_plain else self.plan.row
             mark = mark._replace(row=row, origin=origin_of(self.tape))
-        if self.read.is_plain and self.call.is_first_order and self.call.has_cache:
+        if self.read.is_plain and self.call.may_reuse_forward_pass:
             packing = packing.without_branches()  # the cache may hold the unshifted circuit
         with qml.QueuingManager.stop_recording():
             try:
@@ -152,9 +152,10 @@ def plans_within(budget: int | None, reads: Sequence[ReadTape], call: Call) -> l
         plans = [_plan(read, call, call.options.budget, pieces) for read in reads]
         shares = _shares(budget, reads, plans)
         if sum(shares) > budget:
-            call.target.warn_once(
-                f"`budget` is {budget}, which all {len(reads)} tapes of this call must share. The "
-                f"least that gives an unbiased result is {sum(shares)} shots, so epsr spends that."
+            raise ValueError(
+                f"`budget` is {budget}, which all {len(reads)} tapes of this call must share. An "
+                f"unbiased result needs at least {sum(shares)} shots, so no shifted circuit was "
+                "sent. Raise the budget."
             )
         triples = zip(reads, plans, shares, strict=True)
         plans = [_plan(read, call, share) if share else plan for read, plan, share in triples]

@@ -79,15 +79,16 @@ def test_a_tape_gets_its_share_by_its_variance(gradient):
     assert [shots_spent([tape]) for tape in calls[-1]] == [200, 600]
 
 
-def test_a_budget_too_small_for_all_tapes_rises_and_warns_once():
-    node = qml.transforms.broadcast_expand(qnode(classifier, shots=10, budget=5))
+def test_a_budget_too_small_for_all_tapes_is_refused():
+    node = qml.transforms.broadcast_expand(qnode(classifier, shots=10, budget=7))
     calls = watch(node.device)
-    with pytest.warns(
-        UserWarning, match="least that gives an unbiased result is 8 shots"
-    ) as caught:
-        for _ in range(2):
-            jacobian("autograd", loss_of(node), WEIGHTS)
-    assert len(caught) == 1 and spent(calls[1:2]) == 8
+    with pytest.raises(ValueError, match="needs at least 8 shots"):
+        jacobian("autograd", loss_of(node), WEIGHTS)
+    assert len(calls) == 1  # the forward pass
+    node = qml.transforms.broadcast_expand(qnode(classifier, shots=10, budget=8))
+    calls = watch(node.device)
+    jacobian("autograd", loss_of(node), WEIGHTS)
+    assert spent(calls[1:]) == 8
 
 
 def test_bare_tapes_share_no_budget():

@@ -1,7 +1,5 @@
 """The device gets the bill that was planned: under its transforms, and in nested derivatives."""
 
-import warnings
-
 import jax
 import numpy as np
 import pennylane as qml
@@ -94,14 +92,16 @@ def test_without_a_budget_the_bill_is_at_most_parameter_shifts(device):
     assert np.less_equal(*bills).all()
 
 
-def test_a_budget_that_the_transforms_make_too_small_spends_the_least_and_warns_once():
+def test_a_budget_that_the_transforms_make_too_small_is_refused():
     node = qnode(rotation, DEVICES["folded"](), shots=100, budget=2)
     calls = watch(node.device)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        for _ in range(2):
-            jacobian("autograd", node, 0.4)
-    assert sum("turn each shot into up to 3" in str(entry.message) for entry in caught) == 1
-    assert bill(calls[-1:]) == (3, 3)
+    with pytest.raises(ValueError, match=r"into up to 3\. .* at least 3 shots"):
+        jacobian("autograd", node, 0.4)
+    assert bill(calls) == (3, 300)  # the forward pass
+    node = qnode(rotation, DEVICES["folded"](), shots=100, budget=3)
+    calls = watch(node.device)
+    jacobian("autograd", node, 0.4)
+    assert bill(calls[1:]) == (3, 3)
 
 
 def test_a_drawn_budget_holds_for_every_draw_and_is_unbiased():
@@ -247,6 +247,8 @@ SUMS = {
     "two sums": lambda: [qml.expval(Z(0) + X(1)), qml.expval(Z(0) @ Z(1) + X(0))],
     "offsets": lambda: [qml.expval(Z(0) + qml.I(0)), qml.expval(Z(1) + qml.I(1))],
     "nested": lambda: [qml.expval(qml.sum(*(0.5 * (Z(k) - qml.I(k)) for k in (0, 1))))],
+    "shared terms": lambda: [qml.expval(0.5 * (Z(0) + X(1)) + 0.4 * (Z(0) + X(0) @ X(1)))],
+    "a tiny multiple": lambda: [qml.expval(1e-7 * (X(0) @ X(1) + Z(0)))],
     "a matrix and an offset": lambda: [qml.expval(qml.Projector([1], 1) + 2 * qml.I(1))],
     "a multiple": lambda: [qml.expval(0.5 * (X(0) @ X(1) + Y(0) @ Y(1) + Z(0) @ Z(1)))],
     "a product": lambda: [qml.expval((X(0) + Z(0)) @ (X(1) + Z(1)))],
@@ -321,3 +323,33 @@ def test_a_product_of_many_small_sums_stays_one_term():
     assert_allclose(found, -np.tan(x / 2) * np.prod(np.cos(x / 2) ** 2), atol=0.02)
     assert {len(tape.measurements) for tapes in calls for tape in tapes} == {1}
     assert all(tape.measurements[0].obs.pauli_rep is None for tape in calls[-1])
+
+
+def test_a_simulator_samples_each_circuit_once_for_a_variance_with_a_constant_square():
+    def circuit(t):
+        qml.RY(t, 0)
+        return qml.var(X(0) + Z(0))
+
+    with samplings() as drawn:
+        found = qml.grad(qnode(circuit, shots=50_000))(qml.numpy.array(0.4))
+    assert drawn == [50_000] * 4
+    assert found == pytest.approx(-2 * np.cos(0.8), abs=0.05)
+
+
+@pytest.mark.parametrize("budget", [None, "match"])
+def test_terms_that_inner_sums_share_get_parameter_shifts_samples(budget):
+    """The simulator samples each half anew, which doubles parameter-shift's shots for a word."""
+
+    def circuit(t):
+        qml.RY(t, 0)
+        half = 0.5 * (X(0) + Z(0))
+        return qml.expval(half + half)
+
+    node, t = qnode(circuit, shots=1000, budget=budget), qml.numpy.array(0.4)
+    with samplings() as drawn:
+        pe.epsr(node)(t)
+    assert drawn == [2000] * 4
+    report = pe.explain(node)(t)
+    assert report.baseline.total_shots == 8000
+    assert report.baseline.noise == pytest.approx(np.sqrt(2 * 4 * 0.25**2 / 1000))
+    assert report.noise == pytest.approx(report.baseline.noise)
