@@ -326,3 +326,34 @@ def test_an_imaginary_coefficient_of_an_imaginary_word_is_refused_on_a_tape():
     tape = qml.tape.QuantumScript([qml.RX(0.4, 0)], [measured], trainable_params=[0, 1])
     with pytest.raises(ValueError, match="trainable complex coefficient"):
         pe.epsr(tape)
+
+
+def test_a_wide_chain_of_ladder_operators_is_not_diagonalised():
+    def circuit(x):
+        qml.H(0)
+        qml.RZ(x, 0)
+        qml.RY(1.0, 1)
+        return qml.expval(-qml.sum(*(hopping(wire, wire + 1) for wire in range(10))))
+
+    with samplings() as drawn:
+        found = pe.epsr(qnode(circuit, shots=100_000))(qml.numpy.array(0.4))
+    assert len(drawn) == 4  # two circuits, each in the bases X and Y
+    assert found == pytest.approx(np.sin(0.4) * np.sin(1.0) / 2, abs=0.01)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_trainable_zero_in_a_factor_keeps_its_term(framework):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(qml.sum(qml.s_prod(x[1], X(0)), Z(0)) @ all_zero([1]))
+
+    assert_allclose(jacobian(framework, qnode(circuit), [0.4, 0.0]), [-np.sin(0.4), np.sin(0.4)])
+
+
+def test_a_trainable_phase_inside_the_adjoint_of_a_generator_is_refused():
+    def circuit(x):
+        qml.evolve(with_adjoint(qml.s_prod(qml.numpy.exp(1j * x), raising(0))), 0.6)
+        return qml.expval(Y(0))
+
+    with pytest.raises(ValueError, match="parameters of Adjoint"):
+        qml.grad(qnode(circuit))(qml.numpy.array(0.4))

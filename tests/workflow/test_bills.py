@@ -353,3 +353,16 @@ def test_terms_that_inner_sums_share_get_parameter_shifts_samples(budget):
     assert report.baseline.total_shots == 8000
     assert report.baseline.noise == pytest.approx(np.sqrt(2 * 4 * 0.25**2 / 1000))
     assert report.noise == pytest.approx(report.baseline.noise)
+
+
+def test_inner_sums_that_are_measured_as_written_help_both_methods_alike():
+    def circuit(t):
+        qml.RY(t, 0)
+        half = 0.5 * (X(0) + Z(0))
+        return qml.expval(half + half)
+
+    readout = {qml.noise.meas_eq(qml.expval): qml.noise.partial_wires(qml.RX, 0.1)}
+    device = qml.add_noise(qml.device("default.qubit", wires=1), qml.NoiseModel({}, readout))
+    report = pe.explain(qnode(circuit, device, shots=1000))(qml.numpy.array(0.4))
+    assert report.total_shots == report.baseline.total_shots == 8000
+    assert report.noise == pytest.approx(report.baseline.noise)
