@@ -120,17 +120,11 @@ def _formula(
         identity = OperatorSum({PauliWord({}): 1.0})
         return Formula(direct(qml.expval(mp.obs)), _parts({(): identity}, kept, catalogue))
     if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
-        complex_ones = {k for k in data if k in circuit.free and is_complex(circuit.values[k])}
-        if complex_ones and has_skew_parts(mp.obs):
-            raise _complex_coefficient_error(mp)
-        terms = polynomial(mp.obs, circuit.free, start)
-        multiplied_by_them = (op for m, op in terms.items() if not complex_ones.isdisjoint(m))
-        if not all(operator.has_hermitian_total() for operator in multiplied_by_them):
-            raise _complex_coefficient_error(mp)
+        terms = _polynomial_of(mp, start, circuit)
         if is_variance and catalogue.norm_wire is None:
             # An offset does not change a variance, but it would add noise to both of its parts.
             terms = {monomial: operator.without_offset() for monomial, operator in terms.items()}
-        square = _parts(multiplied(terms, terms), kept, catalogue) if is_variance else None
+        square = _parts(_squared(terms), kept, catalogue) if is_variance else None
         return Formula(_parts(terms, kept, catalogue), square)
     if is_variance and mp.mv is not None and not kept:
         return Formula(direct(qml.expval(mp.mv)), direct(qml.expval(mp.mv * mp.mv)))
@@ -143,13 +137,36 @@ def _formula(
     )
 
 
+def _polynomial_of(mp: MeasurementProcess, start: int, circuit: Circuit) -> Polynomial:
+    """An observable in its trainable coefficients.
+
+    A plan takes the real part of each coefficient, and the Hermitian part of each operator. So a
+    complex coefficient must multiply only real coefficients and a Hermitian operator.
+    """
+    free = (k for k in range(start, start + len(mp.obs.data)) if k in circuit.free)
+    of_complex_type = {k for k in free if is_complex(circuit.values[k])}
+    if of_complex_type and has_skew_parts(mp.obs):
+        raise _complex_coefficient_error(mp)
+    terms = polynomial(mp.obs, circuit.free, start)
+    for monomial, operator in terms.items():
+        count = sum(index in of_complex_type for index in monomial)
+        if count > 1 or (count == 1 and not operator.has_hermitian_total()):
+            raise _complex_coefficient_error(mp)
+    return terms
+
+
 def _complex_coefficient_error(mp: MeasurementProcess) -> ValueError:
-    """Only the Hermitian part is measured of each operator that a coefficient multiplies."""
     return ValueError(
         f"The observable on wires {mp.wires.tolist()} has a trainable complex coefficient on "
         "a part that need not be Hermitian. Keep the imaginary unit in the operator, as in "
         "`c * (1j * (A @ B) - 1j * (B @ A))`, and train the real number `c`."
     )
+
+
+def _squared(terms: Polynomial) -> Polynomial:
+    """The square, in which a multiple of the unit matrix is a constant that needs no circuit."""
+    square = multiplied(terms, terms)
+    return {monomial: operator.with_units_as_offset() for monomial, operator in square.items()}
 
 
 def _parts(

@@ -9,7 +9,7 @@ from pennylane_epsr._devices.providers import measures_like_simulator
 from pennylane_epsr._frameworks.trees import Result, tree_map
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_complex
 from pennylane_epsr._gates.reading.samplings import is_diagonalised
-from pennylane_epsr._gates.reading.terms import has_skew_parts
+from pennylane_epsr._gates.reading.terms import has_skew_addend, has_skew_parts
 from pennylane_epsr._gates.rewriting.observables import for_simulator
 
 from .averages import AVERAGES
@@ -20,7 +20,7 @@ def with_safe_observables(tape: QuantumScript, device: qml.devices.Device) -> Qu
     """A tape that has passed a device's transforms, in a form that the device reads rightly."""
     if is_derivative(tape.shots):
         return tape  # a shifted tape has such a form already
-    has_skew = any(has_skew_parts(mp.obs) for mp in tape.measurements)
+    has_skew = any(has_skew_parts(mp.obs) or has_skew_addend(mp.obs) for mp in tape.measurements)
     may_be_misread = has_skew or (tape.shots and is_diagonalised(tape.measurements))
     if not (may_be_misread and measures_like_simulator(device)):
         return tape
@@ -34,11 +34,11 @@ def with_safe_observables(tape: QuantumScript, device: qml.devices.Device) -> Qu
 def with_real_means(tape: QuantumScript, result: Result) -> Result:
     """A result in the real type that compiled code expects.
 
-    A simulator gives a sampled mean the type of its coefficients, which may be complex.
+    A simulator gives a mean the type of its coefficients, which may be complex.
     """
 
     def real(value: Tensor) -> Tensor:
         return np.real_if_close(value) if is_complex(value) and not is_abstract(value) else value
 
     are_averages = all(isinstance(mp, AVERAGES) for mp in tape.measurements)
-    return tree_map(real, result) if tape.shots and are_averages else result
+    return tree_map(real, result) if are_averages else result

@@ -28,7 +28,7 @@ from pennylane_epsr._tapes.problems import ReadTape, read_tape
 from pennylane_epsr._tapes.variables import chosen_entries, tape_variables
 
 from .meter import costs_more, executions_of, executions_under_transforms, in_rows, total_shots
-from .tape_plans import TapePlan, least_budget, plans_within
+from .tape_plans import BudgetTooSmall, TapePlan, least_budget, plans_within
 
 # Reads one of a call's tapes. It gets the tape's place in the call, the tape, the call, and whether
 # the plan must be plain.
@@ -252,7 +252,7 @@ def _under_transforms(budget: int, plans: Sequence[TapePlan], call: Call) -> Seq
     factor = max(map(_highest_factor, plans_within(None, reads, call)))
     plans = plans_within(max(math.floor(budget / factor), least), reads, call)
     if (needed := max(math.ceil(least * factor), sum(map(_bill, plans)))) > budget:
-        raise ValueError(
+        raise BudgetTooSmall(
             f"`budget` is {budget}, but the transforms on this device turn each shot into up to "
             f"{factor:.3g}. An unbiased result then needs at least {needed} shots, so no shifted "
             "circuit was sent. Raise the budget."

@@ -41,6 +41,10 @@ from pennylane_epsr._tapes.stacks import stacking_of
 from .meter import executions_of, executions_under_transforms
 
 
+class BudgetTooSmall(ValueError):
+    """The budget of a call cannot give an unbiased result."""
+
+
 class ShiftedTapes(NamedTuple):
     """A plan's tapes, with what is needed to read their results."""
 
@@ -152,7 +156,7 @@ def plans_within(budget: int | None, reads: Sequence[ReadTape], call: Call) -> l
         plans = [_plan(read, call, call.options.budget, pieces) for read in reads]
         shares = _shares(budget, reads, plans)
         if sum(shares) > budget:
-            raise ValueError(
+            raise BudgetTooSmall(
                 f"`budget` is {budget}, which all {len(reads)} tapes of this call must share. An "
                 f"unbiased result needs at least {sum(shares)} shots, so no shifted circuit was "
                 "sent. Raise the budget."

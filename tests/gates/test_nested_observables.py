@@ -34,6 +34,7 @@ ON_TWO_WIRES = [
     lambda a, b: raising(a) @ lowering(b) + lowering(a) @ raising(b),
     lambda a, b: (raising(a) - lowering(a)) @ (raising(b) - lowering(b)),
     lambda a, b: with_adjoint(raising(a) @ qml.Projector([1], b)),
+    lambda a, b: with_adjoint(raising(a) @ lowering(b)),
 ]
 
 
@@ -281,12 +282,13 @@ def test_a_lone_multiple_or_product_is_sampled_once_in_each_circuit(name):
     assert_allclose(found / size, expected, atol=0.01)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
-def test_ladder_operators_beside_a_sparse_matrix(device):
+def test_ladder_operators_beside_a_sparse_matrix(device, dtype):
     def circuit(x):
         qml.RY(x, 0)
         qml.RY(1.0, 1)
-        sparse = qml.SparseHamiltonian((Z(0) @ Z(1)).sparse_matrix(), [0, 1])
+        sparse = qml.SparseHamiltonian((Z(0) @ Z(1)).sparse_matrix().astype(dtype), [0, 1])
         return qml.expval(hopping(0, 1) + sparse)
 
     node = qnode(circuit, device)
@@ -321,11 +323,40 @@ def test_coefficients_of_a_complex_type_under_jit(is_trainable, shots):
     assert_allclose(found, expected, atol=0.01 if shots else 1e-9)
 
 
-def test_an_imaginary_coefficient_of_an_imaginary_word_is_refused_on_a_tape():
-    measured = qml.expval(qml.s_prod(qml.numpy.array(0.7j), 1j * Y(0)))
-    tape = qml.tape.QuantumScript([qml.RX(0.4, 0)], [measured], trainable_params=[0, 1])
+@pytest.mark.parametrize("inner", [1j, qml.numpy.array(1j)], ids=["constant", "trainable"])
+def test_an_imaginary_coefficient_of_an_imaginary_word_is_refused_on_a_tape(inner):
+    measured = qml.expval(qml.s_prod(qml.numpy.array(0.7j), qml.s_prod(inner, Y(0))))
+    trainable = [0, 1] if isinstance(inner, complex) else [0, 1, 2]
+    tape = qml.tape.QuantumScript([qml.RX(0.4, 0)], [measured], trainable_params=trainable)
     with pytest.raises(ValueError, match="trainable complex coefficient"):
         pe.epsr(tape)
+
+
+def test_a_lone_coefficient_of_a_complex_type_under_jit():
+    def circuit(x):
+        qml.RY(x[0], 0)
+        return qml.expval(qml.s_prod(x[1] + 0j, X(0)))
+
+    assert_allclose(jacobian("jit", qnode(circuit), POINT), [0.9 * np.cos(0.4), np.sin(0.4)])
+
+
+def with_readout_noise():
+    """A device that gets each observable whole. Its noise changes nothing."""
+    readout = {qml.noise.meas_eq(qml.expval): qml.noise.partial_wires(qml.RX, 0.0)}
+    return qml.add_noise(qml.device("default.qubit", wires=1, seed=1), qml.NoiseModel({}, readout))
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit", "readout noise"])
+@pytest.mark.parametrize("total", [qml.sum, lambda *ops: qml.Hamiltonian([1.0, 1.0], ops)])
+def test_the_value_of_a_ladder_operator_plus_its_adjoint(total, device):
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(total(raising(0), qml.adjoint(raising(0))))
+
+    device = with_readout_noise() if device == "readout noise" else device
+    node, x = qnode(circuit, device, shots=100_000), qml.numpy.array(0.9)
+    assert node(x) == pytest.approx(np.sin(0.9), abs=0.01)
+    assert qml.grad(lambda x: node(x) ** 2)(x) == pytest.approx(np.sin(1.8), abs=0.02)
 
 
 def test_a_wide_chain_of_ladder_operators_is_not_diagonalised():

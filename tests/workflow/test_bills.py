@@ -325,10 +325,11 @@ def test_a_product_of_many_small_sums_stays_one_term():
     assert all(tape.measurements[0].obs.pauli_rep is None for tape in calls[-1])
 
 
-def test_a_simulator_samples_each_circuit_once_for_a_variance_with_a_constant_square():
+@pytest.mark.parametrize("observable", [lambda: X(0) + Z(0), lambda: np.sqrt(2) * qml.H(0)])
+def test_a_simulator_samples_each_circuit_once_for_a_variance_with_a_constant_square(observable):
     def circuit(t):
         qml.RY(t, 0)
-        return qml.var(X(0) + Z(0))
+        return qml.var(observable())
 
     with samplings() as drawn:
         found = qml.grad(qnode(circuit, shots=50_000))(qml.numpy.array(0.4))
@@ -366,3 +367,14 @@ def test_inner_sums_that_are_measured_as_written_help_both_methods_alike():
     report = pe.explain(qnode(circuit, device, shots=1000))(qml.numpy.array(0.4))
     assert report.total_shots == report.baseline.total_shots == 8000
     assert report.noise == pytest.approx(report.baseline.noise)
+
+
+def test_explain_takes_a_budget_that_only_its_advice_would_pass():
+    def circuit(x):
+        qml.RY(x[:, 0], 0)
+        qml.CRX(x[:, 1], [0, 1])
+        qml.RX(x[:, 2], 1)
+        return qml.expval(Z(1))
+
+    node = qml.transforms.broadcast_expand(qnode(circuit, DEVICES["by term"](), 100, budget=5))
+    assert pe.explain(node)(qml.numpy.linspace(0.2, 1.4, 15).reshape(5, 3)).total_shots == 5

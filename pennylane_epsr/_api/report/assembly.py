@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 from pennylane_epsr._devices.providers import has_many_jobs
 from pennylane_epsr._tapes.options import CONES
 from pennylane_epsr._workflow.dry_run import DryRun
 from pennylane_epsr._workflow.meter import executions_of, executions_under_transforms
 from pennylane_epsr._workflow.planning import CallPlan
+from pennylane_epsr._workflow.tape_plans import BudgetTooSmall
 
 from .advice import advice, cones_advice, match_advice
 from .bill import Bill, all_plans, baseline_bill, metered_bills, planned_bill, saving, sent_growth
@@ -47,11 +49,13 @@ def report_of(dry_run: DryRun, names: Names) -> Report:
     if objection is None or may_advise_cones:
         sampled = [gradient.with_shots() for gradient in gradients]
         sampled_bill = planned_bill(sampled)
-        cones_hint = cones_advice(sampled, sampled_bill)
+        with suppress(BudgetTooSmall):  # a setting that would pass the budget is not advised
+            cones_hint = cones_advice(sampled, sampled_bill)
     if objection is None:
         sampled_baseline = baseline_bill(sampled, with_jobs=False)
         savings = saving(sampled_baseline, sampled_bill)
-        hint = advice(sampled, sampled_baseline, sampled_bill)
+        with suppress(BudgetTooSmall):
+            hint = advice(sampled, sampled_baseline, sampled_bill)
         baseline = with_noise(baseline_bill(gradients, with_jobs=True))
     submissions = dry_run.meter.submissions
     executions = [each for sent in submissions for each in sent.derivative.executions]

@@ -22,7 +22,7 @@ from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable,
 
 from ..operators.conversion import operator_of
 from ..operators.polynomials import evaluated
-from .terms import has_skew_parts, weighted_terms
+from .terms import has_skew_addend, has_skew_parts, weighted_terms
 
 # An observable whose largest weight is outside this range is scaled to 1. Planning squares the
 # weights, and PennyLane can drop any below 1e-8.
@@ -77,7 +77,8 @@ class TermCatalogue:
         is_mean = isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None
         added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
         # A simulator could misread skew parts as they are written.
-        if added.unit == 1 and not (is_mean and has_skew_parts(mp.obs)):
+        may_be_misread = is_mean and (has_skew_parts(mp.obs) or has_skew_addend(mp.obs))
+        if added.unit == 1 and not may_be_misread:
             self.observables[-1] = self.observables[-1]._replace(written=len(self.written))
             self.written.append(WrittenMeasurement(mp, added.offset))
         return added

@@ -42,6 +42,18 @@ def has_skew_parts(obs: Operator | None) -> bool:
     return any(map(has_skew_parts, parts))
 
 
+def has_skew_addend(obs: Operator | None) -> bool:
+    """Whether a sum holds an adjoint or a power that is not Hermitian, as `A + adjoint(A)` does.
+
+    A simulator does not open such an addend, and so samples it in wrong eigenvectors.
+    """
+    if isinstance(obs, Sum):
+        return any(map(has_skew_addend, obs.operands))
+    if isinstance(obs, SProd):
+        return has_skew_addend(obs.base)
+    return isinstance(obs, (Adjoint, Pow)) and _is_skew_factor(obs)
+
+
 def _is_skew_factor(factor: Operator) -> bool:
     """Whether a factor has imaginary coefficients that are not seen to cancel within it."""
     if not has_imaginary_coefficient(factor):
@@ -51,7 +63,7 @@ def _is_skew_factor(factor: Operator) -> bool:
 
 def has_imaginary_coefficient(obs: Operator) -> bool:
     """Whether a constant in an observable is imaginary, apart from the entries of its matrices."""
-    return any(not is_traced(x) and _is_imaginary(x) and qml.math.ndim(x) == 0 for x in obs.data)
+    return any(not is_traced(x) and qml.math.ndim(x) == 0 and _is_imaginary(x) for x in obs.data)
 
 
 def _is_imaginary(value: Tensor) -> bool:
@@ -61,7 +73,7 @@ def _is_imaginary(value: Tensor) -> bool:
 
 def has_skew_total(obs: Operator) -> bool:
     """Whether an observable's skew parts are seen not to cancel, so that it is not Hermitian."""
-    if not has_skew_parts(obs) or any(map(is_abstract, obs.data)):
+    if not (has_skew_parts(obs) or has_skew_addend(obs)) or any(map(is_abstract, obs.data)):
         return False
     with qml.QueuingManager.stop_recording():
         return not evaluated(_split_off_free_factors(obs)[0]).has_hermitian_total()
@@ -97,7 +109,7 @@ def as_one_term(obs: Operator) -> Operator:
 
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
-    is_skew = has_skew_parts(obs)
+    is_skew = has_skew_parts(obs) or has_skew_addend(obs)
     if not (is_skew or isinstance(obs, (qml.ops.CompositeOp, SProd))):
         return []
     terms = _coefficients(obs).items()

@@ -20,6 +20,7 @@ from ..reading.terms import (
     as_one_term,
     has_imaginary_coefficient,
     has_imaginary_words,
+    has_skew_addend,
     has_skew_parts,
     weighted_sum,
     weighted_terms,
@@ -35,16 +36,17 @@ def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> M
         obs = _with_matrix_factors(mp.obs) if isinstance(mp, ExpectationMP) else mp.obs
         return type(mp)(obs=_with_wire_order(obs))
     is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
-    if not (is_moment and has_skew_parts(mp.obs)) or has_imaginary_words(mp.obs):
+    is_misread = with_shots and isinstance(mp, ExpectationMP) and has_skew_addend(mp.obs)
+    if not (is_misread or (is_moment and has_skew_parts(mp.obs))) or has_imaginary_words(mp.obs):
         return mp
     if with_shots:
         is_opened = isinstance(mp, ExpectationMP) and (not is_alone or isinstance(mp.obs, Sum))
         if not is_opened:
             return type(mp)(obs=as_one_term(mp.obs))
-        if mp.obs.pauli_rep:  # the simulator finds its words without an eigenvector
-            return mp
+        if mp.obs.pauli_rep and not is_misread:
+            return mp  # the simulator finds its words without an eigenvector
     terms = weighted_terms(mp.obs)
-    if mp.obs.pauli_rep is None:  # a `qml.Tracker` would count each term of such a sum
+    if with_shots or mp.obs.pauli_rep is None:  # each term of such a sum can cost an execution
         terms = [(c, term) for c, term in terms if is_trainable(c) or c != 0]
     if not (is_alone and terms):
         # A device without fixed wires finds them on the tape, and `probs()` takes them all.

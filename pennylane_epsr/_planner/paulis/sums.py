@@ -122,6 +122,17 @@ class OperatorSum:
         words = {word: coefficient for word, coefficient in self.words.items() if word}
         return OperatorSum(words, tuple((_centred(m), wires) for m, wires in self.blocks))
 
+    def with_units_as_offset(self) -> "OperatorSum":
+        """The same operator, with each multiple of a unit matrix written as the empty word."""
+        parts = [OperatorSum(self.words)]
+        for matrix, wires in self.blocks:
+            mean = matrix.trace() / matrix.shape[0]
+            if mean and abs(_centred(matrix)).max() <= ROUNDED_ZERO * abs(mean):
+                parts.append(OperatorSum({PauliWord({}): mean}))
+            else:
+                parts.append(OperatorSum(blocks=((matrix, wires),)))
+        return self.total((1, part) for part in parts)
+
     def adjoint(self) -> "OperatorSum":
         """A†."""
         return OperatorSum(
