@@ -27,6 +27,7 @@ MEASUREMENTS = {
     "beside probs": lambda: [qml.expval(qml.Hermitian(MATRIX, 0)), qml.probs(1)],
     "hadamards": lambda: [qml.expval(qml.Hadamard(wire)) for wire in (0, 1)],
     "variances": lambda: [qml.var(qml.Hadamard(wire)) for wire in (0, 1)],
+    "a multiple's variance": lambda: [qml.var(2 * qml.Hadamard(0))],
     "rotated probs": lambda: [qml.probs(op=X(wire)) for wire in (0, 1)],
     "rotated probs and a mean": lambda: [qml.probs(op=X(0)), qml.expval(X(0)), qml.probs(1)],
 }
@@ -134,7 +135,7 @@ def test_blocks_of_shots_take_none_away_from_probs(provider, options):
     assert report.noise == pytest.approx(report.baseline.noise)
 
 
-@pytest.mark.parametrize(("name", "rows"), [("a mean and probs", 20), ("a variance", 12)])
+@pytest.mark.parametrize(("name", "rows"), [("a mean and probs", 20), ("a variance", 10)])
 def test_a_plain_plan_takes_a_shot_vector_under_extrapolation(name, rows):
     def circuit(x):
         entangled(x)
@@ -286,10 +287,11 @@ def test_a_tape_that_the_plugin_cannot_take_as_written_is_not_priced(circuit):
 
 @pytest.mark.parametrize("settings", [{"cache": True}, {"max_diff": 2}], ids=str)
 @pytest.mark.parametrize("method", ["epsr", "parameter-shift"])
-def test_a_cache_gives_equal_entries_of_a_shot_vector_their_own_samples(method, settings):
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+def test_a_cache_gives_equal_entries_of_a_shot_vector_their_own_samples(measure, method, settings):
     def circuit(x):
         qml.RY(x[0], 0)
-        return qml.expval(Z(0))
+        return measure(Z(0))
 
     with one_job(1) as (device, ledger):
         qnode = qml.QNode(circuit, device, diff_method=method, shots=[(1024, 3)], **settings)

@@ -11,7 +11,7 @@ from pennylane_epsr._devices.mark import MarkedShots, mark_of
 from pennylane_epsr._frameworks.trees import Batch, Result, squeezed, unsqueezed
 from pennylane_epsr._gates.reading.hashing import origin_of
 from pennylane_epsr._gates.reading.observables import in_single_bases
-from pennylane_epsr._planner import Wire
+from pennylane_epsr._planner import Wire, branch_of_portion
 from pennylane_epsr._tapes.labels import sealed, unsealed
 
 
@@ -53,8 +53,7 @@ def split_shot_vector(tape: QuantumScript) -> Batch:
     users_shots = mark.users_shots or 0  # each entry stands for its share of those
     tapes = []
     for place, count in enumerate(tape.shots):
-        # A plan's streams are positive, and Python gives -1 the hash of -2.
-        stream = (*mark.stream, -1 - place) if place else mark.stream
+        stream = (*mark.stream, branch_of_portion(place)) if place else mark.stream
         of_entry = mark._replace(stream=stream, users_shots=users_shots * count // total or None)
         tapes.append(
             QuantumScript(tape.operations, tape.measurements, MarkedShots(count, of_entry))

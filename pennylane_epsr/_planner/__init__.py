@@ -18,7 +18,7 @@ from .calculus.sizes import CoefficientSizes
 from .cones.sweep import cones_of
 from .nodes import choose_nodes
 from .packing.stacking import ByGates, BySize, NoStacks, StackableGate, Stacking
-from .packing.tapes import CircuitChanges, Columns, PackedTape, Packing
+from .packing.tapes import CircuitChanges, Columns, PackedTape, Packing, branch_of_portion
 from .paulis.sums import DENSE_QUBITS, OperatorSum
 from .paulis.tableau import Clifford, Wire, Word
 from .plan import Plan
@@ -51,6 +51,7 @@ __all__ = [
     "Wire",
     "Word",
     "WordMeansUse",
+    "branch_of_portion",
     "choose_nodes",
     "cones_of",
     "executions_to_measure",

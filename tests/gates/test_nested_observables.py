@@ -35,6 +35,8 @@ ON_TWO_WIRES = [
     lambda a, b: (raising(a) - lowering(a)) @ (raising(b) - lowering(b)),
     lambda a, b: with_adjoint(raising(a) @ qml.Projector([1], b)),
     lambda a, b: with_adjoint(raising(a) @ lowering(b)),
+    lambda a, b: with_adjoint(qml.evolve(X(a) + Z(a) @ Y(b) + X(b), 0.8)),
+    lambda a, b: qml.pow(qml.H(a) + X(b), 2),
 ]
 
 
@@ -388,3 +390,51 @@ def test_a_trainable_phase_inside_the_adjoint_of_a_generator_is_refused():
 
     with pytest.raises(ValueError, match="parameters of Adjoint"):
         qml.grad(qnode(circuit))(qml.numpy.array(0.4))
+
+
+WITH_GATES = {
+    "an evolution": lambda: with_adjoint(qml.evolve(X(0) + Z(0) @ Y(1) + X(1), 0.8)),
+    "an exponential": lambda: with_adjoint(qml.exp(X(0) + Z(1), 0.8j)) + Z(1),
+    "a rotation": lambda: with_adjoint(qml.CRX(0.9, [0, 1]) + raising(1)),
+}
+
+
+def value_and_gradient(node):
+    x = qml.numpy.array(POINT)
+    return [node(x), *qml.grad(node)(x)]
+
+
+@pytest.mark.parametrize("measure", [qml.expval, qml.var])
+@pytest.mark.parametrize("name", WITH_GATES)
+def test_a_gate_plus_its_adjoint(name, measure):
+    def circuit(x, observable):
+        with qml.QueuingManager.stop_recording():
+            obs = observable()
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        qml.RX(x[1], 1)
+        return measure(obs)
+
+    matrix = qml.Hermitian(qml.matrix(WITH_GATES[name](), [0, 1]), [0, 1])
+    exact = qml.QNode(lambda x: circuit(x, lambda: matrix), qml.device("default.qubit"))
+    device = "lightning.qubit" if name == "a rotation" else "default.qubit"  # the other refuses it
+    node = qnode(lambda x: circuit(x, WITH_GATES[name]), device)
+    assert_allclose(value_and_gradient(node), value_and_gradient(exact), atol=1e-9)
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
+def test_a_power_of_a_sum_beside_probs_under_a_tracker(device):
+    """A simulator simplifies the power to a product on shared wires, in place."""
+
+    def observable():
+        return qml.pow(qml.H(2) + X(0), 2) + X(1)
+
+    def circuit(x):
+        return measuring(observable())(x), qml.probs(1)
+
+    matrix = qml.Hermitian(qml.matrix(observable(), WIRES), WIRES)
+    exact = qml.QNode(measuring(matrix), qml.device("default.qubit"))
+    node = qnode(circuit, device, shots=200_000)
+    with qml.Tracker(node.device):
+        found = value_and_gradient(lambda x: node(x)[0])
+    assert_allclose(found, value_and_gradient(exact), atol=0.02)

@@ -378,3 +378,23 @@ def test_explain_takes_a_budget_that_only_its_advice_would_pass():
 
     node = qml.transforms.broadcast_expand(qnode(circuit, DEVICES["by term"](), 100, budget=5))
     assert pe.explain(node)(qml.numpy.linspace(0.2, 1.4, 15).reshape(5, 3)).total_shots == 5
+
+
+@pytest.mark.parametrize("scale", [1e-3, 100])
+@pytest.mark.parametrize("is_postselected", [False, True], ids=["variance", "postselection"])
+def test_the_scale_of_an_observable_changes_no_shots(is_postselected, scale):
+    def shots_for(scale):
+        def circuit(x):
+            qml.RY(x, 0)
+            if not is_postselected:
+                return qml.var(scale * Z(0))
+            qml.CRY(1.2, [0, 1])
+            qml.measure(1, postselect=1)
+            return qml.expval(scale * qml.Hermitian(np.array([[0.6, 0.8], [0.8, -0.6]]), 0))
+
+        node = qnode(circuit, shots=1000, budget=3000)
+        calls = watch(node.device)
+        pe.epsr(node)(qml.numpy.array(0.4))
+        return sorted(executions_sent(calls[-1]))
+
+    assert_allclose(shots_for(scale), shots_for(1.0), atol=1)

@@ -33,6 +33,8 @@ def is_squared_rightly(obs: Operator | None) -> bool:
     """
     if isinstance(obs, qml.ops.Prod):
         return all(map(is_squared_rightly, obs.operands))
+    if isinstance(obs, qml.ops.SProd):
+        return is_squared_rightly(obs.base) and not has_measured_square(obs.base)
     return obs is not None and (
         obs.name in (*SQUARED_OBSERVABLES, "Hadamard") or len(obs.pauli_rep or ()) == 1
     )

@@ -6,7 +6,7 @@ from itertools import chain, product
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Operation, Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
 from pennylane_epsr._frameworks.values import (
@@ -26,8 +26,9 @@ from ..operators.polynomials import evaluated, polynomial
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
-    Such a part is a product on shared wires, or an imaginary multiple of a sum or of a matrix. An
-    imaginary multiple of a Pauli word counts only if the observable is not a sum of Pauli words.
+    Such a part is a product on shared wires, a gate, or an imaginary multiple of a sum or of a
+    matrix. A power counts if PennyLane would simplify it to such a product. An imaginary multiple
+    of a Pauli word counts only if the observable is not a sum of Pauli words.
     """
     if not isinstance(obs, (Sum, Prod, SProd, Pow, Adjoint, Exp)):
         return False
@@ -36,10 +37,25 @@ def has_skew_parts(obs: Operator | None) -> bool:
         return True
     if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
+    if obs.pauli_rep is None and (_is_repeated_product(obs) or any(map(_is_skew_gate, parts))):
+        return True
     is_skew = _is_skew_factor if isinstance(obs, Prod) else has_imaginary_coefficient
     if obs.pauli_rep is None and any(map(is_skew, parts)):
         return True
     return any(map(has_skew_parts, parts))
+
+
+def _is_repeated_product(obs: Operator) -> bool:
+    """Whether this is a power of a matrix or of a composite operator."""
+    if not isinstance(obs, Pow):
+        return False
+    return obs.base.arithmetic_depth > 0 or isinstance(obs.base, qml.Hermitian)
+
+
+def _is_skew_gate(op: Operator) -> bool:
+    """Whether this is a gate with a known matrix, such as an evolution, that is not Hermitian."""
+    is_gate = isinstance(op, Operation) and not isinstance(op, (Adjoint, Pow)) and op.has_matrix
+    return is_gate and not any(map(is_abstract, op.data)) and not op.is_verified_hermitian
 
 
 def has_skew_addend(obs: Operator | None) -> bool:
@@ -139,16 +155,15 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
         return {term: obs.scalar * c for term, c in _coefficients(obs.base).items()}
     if isinstance(obs, Adjoint) and has_skew_parts(obs):
         return _coefficients(obs.base)  # the two have the same Hermitian part
-    if has_skew_parts(obs):
+    if has_skew_parts(obs) or _is_skew_gate(obs):
         rest, free = _split_off_free_factors(obs)
         factors = [(factor, 1.0) for factor in free]
         return _added(_product([term, *factors]) for term in _hermitian_terms(rest))
     if isinstance(obs, Prod):
         operands = (_without_zeros(_coefficients(operand)) for operand in obs.operands)
         return _added(map(_product, product(*operands)))
-    if _is_power_of_matrix(obs):  # a simulator fails to sample such a term as it stands
-        return {qml.Hermitian(qml.matrix(obs), obs.wires): 1.0}
-    is_reducible = isinstance(obs, (Adjoint, Pow)) and not obs.data
+    is_idempotent = isinstance(obs, Pow) and isinstance(obs.base, qml.Projector)
+    is_reducible = is_idempotent or (isinstance(obs, (Adjoint, Pow)) and not obs.data)
     return {qml.simplify(obs) if is_reducible else obs: 1.0}
 
 
@@ -156,13 +171,6 @@ def _without_zeros(coefficients: dict[Operator, Tensor]) -> list[tuple[Operator,
     """The terms whose coefficient is not a constant 0, or else the first term."""
     terms = list(coefficients.items())
     return [(term, c) for term, c in terms if is_trainable(c) or c != 0] or terms[:1]
-
-
-def _is_power_of_matrix(obs: Operator) -> bool:
-    """Whether this is a constant, Hermitian power of an operator that is no sum of Pauli words."""
-    if not (isinstance(obs, Pow) and obs.data) or any(map(is_trainable, obs.data)):
-        return False
-    return len(obs.wires) <= DENSE_QUBITS and obs.is_verified_hermitian
 
 
 def _added(terms: Iterable[tuple[Operator, Tensor]]) -> dict[Operator, Tensor]:

@@ -56,22 +56,22 @@ class NoiseWeights(NamedTuple):
 def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
     """The noise weights of an expansion whose observables have factors of these sizes."""
     sizes, inner_sums = scales.sizes, expansion.problem.inner_sums
-    rules, is_linear = expansion.rules.each, expansion.problem.formulas.is_linear
+    rules = expansion.rules.each
     norms = np.array(
         [math.hypot(*observable.noises) for observable in expansion.demand.observables]
     )
-    supports = _support_scales(expansion, norms * sizes, is_linear)
+    supports = _support_sizes(expansion, norms, sizes)
     noise = float(np.sum((norms * sizes) ** 2))
     importances = np.zeros(len(expansion.demand.outputs))
     for (quantity, observable), uses in expansion.uses.items():
-        size = supports.get(quantity, sizes[observable])
+        size = supports.get(quantity, sizes)[observable]
         for use in uses:
             importances[use.output] = abs(use.factor.typical) * size
 
     def noise_of(quantity: Quantity) -> float:
         if quantity not in supports:
             return noise
-        return float(np.sum((norms[list(rules[quantity].observables)] * supports[quantity]) ** 2))
+        return float(np.sum((norms * supports[quantity])[list(rules[quantity].observables)] ** 2))
 
     theirs = expansion.baseline.variances
     variances = np.array([noise_of(quantity) * theirs[quantity.entry] for quantity in rules])
@@ -92,7 +92,7 @@ def noise_weights(expansion: Expansion, scales: Scales) -> NoiseWeights:
 
 
 def _targets(
-    expansion: Expansion, scales: Scales, norms: Floats, supports: dict[Quantity, float]
+    expansion: Expansion, scales: Scales, norms: Floats, supports: dict[Quantity, Floats]
 ) -> Targets | None:
     owners: dict[int, int] = {}
     if not scales.are_addends:
@@ -104,7 +104,7 @@ def _targets(
     for (quantity, observable), uses in expansion.uses.items():
         entry = numbers.setdefault((quantity, owners.get(observable)), len(numbers))
         entries[[use.output for use in uses]] = entry
-        size = float(norms[observable] * supports.get(quantity, scales.sizes[observable]))
+        size = float(norms[observable] * supports.get(quantity, scales.sizes)[observable])
         # An observable that is a constant has no noise under either method.
         variances[entry] += (size**2 or TINY) * expansion.baseline.variances[quantity.entry]
     if expansion.baseline.flaws or expansion.problem.is_curved:
@@ -114,17 +114,20 @@ def _targets(
     return Targets(entries, np.array(list(variances.values())))
 
 
-def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dict[Quantity, float]:
-    """The weight of each quantity that is not itself a wanted derivative.
+def _support_sizes(expansion: Expansion, norms: Floats, sizes: Floats) -> dict[Quantity, Floats]:
+    """The factor on each observable, for each quantity that is not itself a wanted derivative.
 
     A mean in a variance or a quotient multiplies the wanted derivatives. Its weight depends on
     results that are not known yet, so such quantities get half of the wanted ones' joint size.
     """
-    rules = expansion.rules.each
+    rules, formulas = expansion.rules.each, expansion.problem.formulas
     wanted = {Quantity(0, entry) for entry in expansion.problem.entries if entry}
     support = [quantity for quantity in rules if quantity not in wanted]
-    if is_linear or not support:
-        return dict.fromkeys(support, 1.0)
+    if formulas.is_linear or not support:
+        return dict.fromkeys(support, np.ones(len(sizes)))
+    noises = norms * sizes
+    if any(part.monomial for part in formulas.parts()):
+        sizes = np.ones(len(sizes))  # the derivative in a coefficient does not shrink with it
 
     def size(quantity: Quantity) -> float:
         rule = rules[quantity]
@@ -133,10 +136,10 @@ def _support_scales(expansion: Expansion, sizes: Floats, is_linear: bool) -> dic
             for addend in rule.stencils
             for c in addend.stencil.points.values()
         )
-        return sum(map(abs, weights)) * math.hypot(*sizes[list(rule.observables)])
+        return sum(map(abs, weights)) * math.hypot(*noises[list(rule.observables)])
 
     joint = math.hypot(*(size(quantity) for quantity in wanted if quantity in rules)) or 1.0
     return {
-        quantity: joint / (2 * math.sqrt(len(support)) * (size(quantity) or 1.0))
+        quantity: sizes * joint / (2 * math.sqrt(len(support)) * (size(quantity) or 1.0))
         for quantity in support
     }

@@ -55,6 +55,11 @@ def scales(formulas: Formulas, coefficients: CoefficientSizes = UNIT_SIZES) -> S
             means = [part.observable for part in formula.mean]
             size = math.hypot(*(sizes[k] * w for k in means for w in observables[k].noises))
             sizes[means] *= size or 1.0
+    if formulas.kept:  # the factor on the kept share is each result, which is not known yet
+        kept = [part.observable for part in formulas.kept]
+        others = (k for k in range(len(observables)) if k not in kept)
+        size = math.hypot(*(sizes[k] * w for k in others for w in observables[k].noises))
+        sizes[kept] *= size or 1.0
     unit = float(sizes.max(initial=0.0)) or 1.0
     if 1 / LARGEST_SIZE < unit < LARGEST_SIZE:
         unit = 1.0

@@ -85,20 +85,21 @@ class Packing:
         return self.schedule.maps
 
     def without_branches(self) -> "Packing":
-        """Put every tape in branch 0, where a cache can serve it from the forward pass.
+        """Put every tape in the branch of its forward pass, from which a cache can serve it.
 
         Nothing changes if the cache could then merge two of these tapes. The tapes must not be
         differentiated again, because the cache could merge their own shifted tapes.
         """
         runs = [
-            (frozenset(self.changes(circuit).moves), packed.shots)
+            (frozenset(self.changes(circuit).moves), packed.shots, packed.portions[0])
             for packed in self.tapes
             for circuit in packed.circuits
         ]
-        are_shifts = all(_is_true_shift(move) for moves, _ in runs for move in moves)
+        are_shifts = all(_is_true_shift(move) for moves, _, _ in runs for move in moves)
         if not (are_shifts and len(set(runs)) == len(runs)):
             return self
-        return replace(self, tapes=[packed._replace(branch=0) for packed in self.tapes])
+        tapes = [each._replace(branch=branch_of_portion(each.portions[0])) for each in self.tapes]
+        return replace(self, tapes=tapes)
 
     def changes(self, circuit: Sequence[int]) -> "CircuitChanges":
         """How one of a tape's circuits differs from the user's."""
@@ -132,6 +133,14 @@ class Packing:
         layout = self.schedule.layout
         images = layout.bases[basis].readout.images
         return tuple([images[k][1] if images else layout.demand.terms[k].word for k in terms])
+
+
+def branch_of_portion(place: int) -> int:
+    """The branch of a forward pass, for an entry of a shot vector that runs by itself.
+
+    A plan's own branches are positive, and Python gives -1 the hash of -2.
+    """
+    return -1 - place if place else 0
 
 
 def _is_true_shift(move: Move) -> bool:
