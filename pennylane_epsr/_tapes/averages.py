@@ -14,12 +14,11 @@ from pennylane.measurements import (
     ShadowExpvalMP,
     VarianceMP,
 )
-from pennylane.ops import SProd
 from pennylane.pauli import PauliWord
 
-from pennylane_epsr._frameworks.values import Tensor, is_complex, scalar
+from pennylane_epsr._frameworks.values import Tensor, is_complex
 from pennylane_epsr._gates.operators.polynomials import Polynomial, multiplied, polynomial
-from pennylane_epsr._gates.reading.observables import TermCatalogue, is_word_with_hadamards
+from pennylane_epsr._gates.reading.observables import TermCatalogue, square_of_hadamards
 from pennylane_epsr._gates.reading.terms import has_skew_parts
 from pennylane_epsr._gates.rewriting.postselection import KeptOutcomes
 from pennylane_epsr._planner import OperatorSum, Wire
@@ -116,10 +115,9 @@ def _formula(
     is_constant = not kept and circuit.free.isdisjoint(data)
     if is_constant and not is_variance:
         return Formula(direct(mp))
-    scale, word = (mp.obs.scalar, mp.obs.base) if isinstance(mp.obs, SProd) else (1.0, mp.obs)
-    if is_constant and word is not None and is_word_with_hadamards(word):
+    if is_constant and (offset := square_of_hadamards(mp.obs)) is not None:
         # Not every device takes a matrix, and the square needs no circuit.
-        constant = OperatorSum({PauliWord({}): scalar(scale, "A coefficient").real ** 2})
+        constant = OperatorSum({PauliWord({}): offset})
         return Formula(direct(qml.expval(mp.obs)), _parts({(): constant}, kept, catalogue))
     if isinstance(mp, (ExpectationMP, VarianceMP)) and mp.obs is not None:
         terms = _polynomial_of(mp, start, circuit)

@@ -8,6 +8,7 @@ from pennylane_epsr._devices.mark import is_derivative
 from pennylane_epsr._devices.providers import measures_like_simulator
 from pennylane_epsr._frameworks.trees import Result, tree_map
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_complex
+from pennylane_epsr._gates.reading.powers import has_matrix_power
 from pennylane_epsr._gates.reading.samplings import is_diagonalised
 from pennylane_epsr._gates.reading.terms import has_skew_addend, has_skew_parts
 from pennylane_epsr._gates.rewriting.observables import for_simulator
@@ -21,7 +22,8 @@ def with_safe_observables(tape: QuantumScript, device: qml.devices.Device) -> Qu
     if is_derivative(tape.shots):
         return tape  # a shifted tape has such a form already
     has_skew = any(has_skew_parts(mp.obs) or has_skew_addend(mp.obs) for mp in tape.measurements)
-    may_be_misread = has_skew or (tape.shots and is_diagonalised(tape.measurements))
+    has_power = any(has_matrix_power(mp.obs) for mp in tape.measurements)
+    may_be_misread = has_skew or (tape.shots and (has_power or is_diagonalised(tape.measurements)))
     if not (may_be_misread and measures_like_simulator(device)):
         return tape
     with qml.QueuingManager.stop_recording():

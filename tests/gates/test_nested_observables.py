@@ -438,3 +438,17 @@ def test_a_power_of_a_sum_beside_probs_under_a_tracker(device):
     with qml.Tracker(node.device):
         found = value_and_gradient(lambda x: node(x)[0])
     assert_allclose(found, value_and_gradient(exact), atol=0.02)
+
+
+@pytest.mark.parametrize("shots", [None, 20_000])
+@pytest.mark.parametrize("is_product", [False, True])
+def test_powers_on_many_separate_wires_need_no_matrix_on_all_of_them(is_product, shots):
+    def circuit(x):
+        qml.RY(x, 0)
+        if is_product:
+            factors = (qml.pow(qml.Hermitian(np.diag([1.0, 2.0]), w), 2) for w in range(16))
+            return qml.expval(qml.prod(*factors))
+        return qml.expval(qml.pow(qml.sum(*(qml.Projector([1], w) for w in range(16))), 2) @ Z(16))
+
+    found = qml.grad(qnode(circuit, shots=shots))(qml.numpy.array(0.4))
+    assert found == pytest.approx(np.sin(0.4) * (1.5 if is_product else 0.5), abs=0.03)

@@ -398,3 +398,13 @@ def test_the_scale_of_an_observable_changes_no_shots(is_postselected, scale):
         return sorted(executions_sent(calls[-1]))
 
     assert_allclose(shots_for(scale), shots_for(1.0), atol=1)
+
+
+def test_large_trainable_coefficients_leave_a_variances_means_their_share():
+    def shots_of_means(scale):
+        observable = qml.Hamiltonian([scale, 0.5 * scale], [Z(0), X(0)])
+        tape = qml.tape.QuantumScript([qml.RY(0.4, 0)], [qml.var(observable)], shots=1000)
+        tapes, _ = pe.epsr(tape, budget=10_000)
+        return sum(each.shots.total_shots for each in tapes if each[0].data[0] == 0.4)
+
+    assert shots_of_means(30.0) == pytest.approx(shots_of_means(1.0), rel=0.5)

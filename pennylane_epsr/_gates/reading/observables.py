@@ -22,6 +22,7 @@ from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable,
 
 from ..operators.conversion import operator_of
 from ..operators.polynomials import evaluated
+from .powers import has_matrix_power, with_matrix_powers
 from .terms import has_skew_addend, has_skew_parts, weighted_terms
 
 # An observable whose largest weight is outside this range is scaled to 1. Planning squares the
@@ -75,6 +76,8 @@ class TermCatalogue:
     def measurement(self, mp: MeasurementProcess) -> AddedObservable:
         """Add a measurement that is linear in the state."""
         is_mean = isinstance(mp, qml.measurements.ExpectationMP) and mp.obs is not None
+        if is_mean and has_matrix_power(mp.obs):
+            mp = qml.expval(with_matrix_powers(mp.obs))
         added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
         # A simulator could misread skew parts as they are written.
         may_be_misread = is_mean and (has_skew_parts(mp.obs) or has_skew_addend(mp.obs))
@@ -239,11 +242,13 @@ def _regrouped(mp: MeasurementProcess) -> MeasurementProcess:
     return qml.expval(obs)
 
 
-def is_word_with_hadamards(obs: Operator) -> bool:
-    """Whether an observable has a Hadamard on some wires, and a Pauli letter on the others."""
-    factors = obs.operands if isinstance(obs, Prod) and not obs.has_overlapping_wires else [obs]
+def square_of_hadamards(obs: Operator | None) -> float | None:
+    """The constant square of a multiple of a word with Hadamards, and otherwise None."""
+    scale, word = (obs.scalar, obs.base) if isinstance(obs, SProd) else (1.0, obs)
+    factors = word.operands if isinstance(word, Prod) and not word.has_overlapping_wires else [word]
     has_letters = all(isinstance(op, (qml.H, qml.X, qml.Y, qml.Z, qml.I)) for op in factors)
-    return has_letters and any(isinstance(op, qml.H) for op in factors)
+    has_hadamard = any(isinstance(op, qml.H) for op in factors)
+    return _real(scale) ** 2 if has_letters and has_hadamard else None
 
 
 def _real(value: Tensor) -> float:

@@ -21,14 +21,15 @@ from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
 
 from ..operators.conversion import operator_of, word_operator
 from ..operators.polynomials import evaluated, polynomial
+from .powers import with_matrix_powers
 
 
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
     Such a part is a product on shared wires, a gate, or an imaginary multiple of a sum or of a
-    matrix. A power counts if PennyLane would simplify it to such a product. An imaginary multiple
-    of a Pauli word counts only if the observable is not a sum of Pauli words.
+    matrix. An imaginary multiple of a Pauli word counts only if the observable is not a sum of
+    Pauli words.
     """
     if not isinstance(obs, (Sum, Prod, SProd, Pow, Adjoint, Exp)):
         return False
@@ -37,19 +38,12 @@ def has_skew_parts(obs: Operator | None) -> bool:
         return True
     if isinstance(obs, SProd) and _is_imaginary(obs.scalar) and len(obs.pauli_rep or ()) != 1:
         return True
-    if obs.pauli_rep is None and (_is_repeated_product(obs) or any(map(_is_skew_gate, parts))):
+    if obs.pauli_rep is None and any(map(_is_skew_gate, parts)):
         return True
     is_skew = _is_skew_factor if isinstance(obs, Prod) else has_imaginary_coefficient
     if obs.pauli_rep is None and any(map(is_skew, parts)):
         return True
     return any(map(has_skew_parts, parts))
-
-
-def _is_repeated_product(obs: Operator) -> bool:
-    """Whether this is a power of a matrix or of a composite operator."""
-    if not isinstance(obs, Pow):
-        return False
-    return obs.base.arithmetic_depth > 0 or isinstance(obs.base, qml.Hermitian)
 
 
 def _is_skew_gate(op: Operator) -> bool:
@@ -162,9 +156,14 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
     if isinstance(obs, Prod):
         operands = (_without_zeros(_coefficients(operand)) for operand in obs.operands)
         return _added(map(_product, product(*operands)))
-    is_idempotent = isinstance(obs, Pow) and isinstance(obs.base, qml.Projector)
-    is_reducible = is_idempotent or (isinstance(obs, (Adjoint, Pow)) and not obs.data)
-    return {qml.simplify(obs) if is_reducible else obs: 1.0}
+    return {qml.simplify(obs) if _is_reducible(obs) else with_matrix_powers(obs): 1.0}
+
+
+def _is_reducible(obs: Operator) -> bool:
+    """Whether PennyLane simplifies an adjoint or a power safely. It misreads that of a sum."""
+    if isinstance(obs, Pow):
+        return isinstance(obs.base, qml.Projector) or not (obs.data or obs.base.arithmetic_depth)
+    return isinstance(obs, Adjoint) and not obs.data
 
 
 def _without_zeros(coefficients: dict[Operator, Tensor]) -> list[tuple[Operator, Tensor]]:

@@ -15,6 +15,7 @@ from pennylane.wires import Wires
 from pennylane_epsr._frameworks.values import Tensor, is_trainable
 from pennylane_epsr._planner import DENSE_QUBITS
 
+from ..reading.powers import has_matrix_power, with_matrix_powers
 from ..reading.samplings import is_diagonalised
 from ..reading.terms import (
     as_one_term,
@@ -32,10 +33,12 @@ FACTOR_WIRES = 4
 
 def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
     """The measurement in a safe form. The simulator samples it as often as before."""
+    is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
+    if with_shots and is_moment and has_matrix_power(mp.obs):
+        mp = type(mp)(obs=with_matrix_powers(mp.obs))
     if with_shots and is_alone and is_diagonalised([mp]) and not has_skew_parts(mp.obs):
         obs = _with_matrix_factors(mp.obs) if isinstance(mp, ExpectationMP) else mp.obs
         return type(mp)(obs=_with_wire_order(obs))
-    is_moment = isinstance(mp, (ExpectationMP, VarianceMP))
     is_misread = with_shots and isinstance(mp, ExpectationMP) and has_skew_addend(mp.obs)
     if not (is_misread or (is_moment and has_skew_parts(mp.obs))) or has_imaginary_words(mp.obs):
         return mp
@@ -72,7 +75,7 @@ def for_shifted_tapes(mp: ExpectationMP) -> MeasurementProcess:
     """A lone mean with constant coefficients, in a safe form that a plan can take whole."""
     if has_skew_parts(mp.obs):
         return for_simulator(mp, with_shots=True, is_alone=True)
-    obs = _with_matrix_factors(mp.obs)
+    obs = _with_matrix_factors(with_matrix_powers(mp.obs))
     if obs.is_verified_hermitian and not has_imaginary_coefficient(obs):
         return qml.expval(_with_wire_order(obs))
     # A simulator diagonalises each factor alone, and a ladder operator has too few eigenvectors.

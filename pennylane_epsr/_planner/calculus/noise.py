@@ -127,7 +127,8 @@ def _support_sizes(expansion: Expansion, norms: Floats, sizes: Floats) -> dict[Q
         return dict.fromkeys(support, np.ones(len(sizes)))
     noises = norms * sizes
     if any(part.monomial for part in formulas.parts()):
-        sizes = np.ones(len(sizes))  # the derivative in a coefficient does not shrink with it
+        # The derivative in a coefficient does not shrink with it, so all observables count alike.
+        sizes = np.full(len(sizes), math.hypot(*sizes) / math.sqrt(len(sizes)))
 
     def size(quantity: Quantity) -> float:
         rule = rules[quantity]

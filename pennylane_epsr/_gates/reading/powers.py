@@ -1,0 +1,45 @@
+"""A power of a matrix or of a sum in an observable, as one matrix.
+
+With shots, PennyLane's simulators simplify such a power to a product on shared wires, which they
+can misread. They also fail to sample a power that stands alone.
+"""
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import Exp, LinearCombination, Pow, Prod, SProd, Sum
+
+from pennylane_epsr._frameworks.values import is_trainable
+
+# Factors on separate wires are multiplied out only on up to this many wires.
+POWER_WIRES = 4
+
+
+def has_matrix_power(obs: Operator | None) -> bool:
+    """Whether `with_matrix_powers` would change this observable."""
+    if obs is None or obs.pauli_rep is not None:
+        return False
+    if isinstance(obs, (Sum, Prod)):
+        return any(map(has_matrix_power, obs.operands))
+    if isinstance(obs, SProd) or type(obs) is Exp:
+        return has_matrix_power(obs.base)
+    if not isinstance(obs, Pow) or any(map(is_trainable, obs.data)):
+        return False
+    base = obs.base
+    is_dense = type(base) is qml.Hermitian or getattr(base, "has_overlapping_wires", False)
+    is_small = base.arithmetic_depth > 0 and len(base.wires) <= POWER_WIRES
+    return (is_dense or is_small) and obs.is_verified_hermitian
+
+
+def with_matrix_powers(obs: Operator) -> Operator:
+    """An equal observable, with the same sums and products around its powers."""
+    if not has_matrix_power(obs):
+        return obs
+    if isinstance(obs, LinearCombination):
+        return qml.Hamiltonian(obs.coeffs, list(map(with_matrix_powers, obs.ops)))
+    if isinstance(obs, (Sum, Prod)):
+        return type(obs)(*map(with_matrix_powers, obs.operands))
+    if isinstance(obs, SProd):
+        return qml.s_prod(obs.scalar, with_matrix_powers(obs.base))
+    if isinstance(obs, Exp):
+        return qml.exp(with_matrix_powers(obs.base), obs.coeff)
+    return qml.Hermitian(qml.matrix(obs), obs.wires)
