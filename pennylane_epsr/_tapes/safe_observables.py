@@ -10,7 +10,7 @@ from pennylane_epsr._frameworks.trees import Result, tree_map
 from pennylane_epsr._frameworks.values import Tensor, is_abstract, is_complex
 from pennylane_epsr._gates.reading.powers import has_matrix_power
 from pennylane_epsr._gates.reading.samplings import is_diagonalised
-from pennylane_epsr._gates.reading.terms import has_skew_addend, has_skew_parts
+from pennylane_epsr._gates.reading.terms import may_be_skew
 from pennylane_epsr._gates.rewriting.observables import for_simulator
 
 from .averages import AVERAGES
@@ -21,7 +21,7 @@ def with_safe_observables(tape: QuantumScript, device: qml.devices.Device) -> Qu
     """A tape that has passed a device's transforms, in a form that the device reads rightly."""
     if is_derivative(tape.shots):
         return tape  # a shifted tape has such a form already
-    has_skew = any(has_skew_parts(mp.obs) or has_skew_addend(mp.obs) for mp in tape.measurements)
+    has_skew = any(may_be_skew(mp.obs) for mp in tape.measurements)
     has_power = any(has_matrix_power(mp.obs) for mp in tape.measurements)
     may_be_misread = has_skew or (tape.shots and (has_power or is_diagonalised(tape.measurements)))
     if not (may_be_misread and measures_like_simulator(device)):

@@ -111,7 +111,8 @@ def _shots_in_rows(plans: Sequence[TapePlan]) -> int:
 def _agreed_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, int]:
     """The row that all tapes of a job on IBM must take. There is none if they agree already."""
     if fixed := [min(plan.tape.shots) for plan in plans if _has_fixed_samples(plan)]:
-        return {SAMPLER_ALONE: min(fixed)}
+        may_choose = any(plan.problem.formulas.primitives == SAMPLER_ALONE for plan in plans)
+        return {SAMPLER_ALONE: min(fixed)} if may_choose else {}
     chosen: dict[Primitives, set[int]] = defaultdict(set)
     for plan in plans:
         if plan.plan.row is not None and not plan.read.is_plain:
@@ -125,7 +126,7 @@ def _agreed_rows(plans: Sequence[TapePlan], device: Device) -> dict[Primitives, 
 
 
 def _has_fixed_samples(plan: TapePlan) -> bool:
-    """Whether fixed twirling of a tape's means leaves its other terms no choice of row either."""
+    """Whether fixed twirling holds a tape at its own shots, also in the Sampler's job."""
     device, has_both = plan.call.target.device, len(plan.problem.formulas.primitives) > 1
     is_fixed = device.repeats_rows and device.mean_rounding.is_fixed and plan.plan.row is None
     return is_fixed and has_both and bool(plan.tape.shots)

@@ -23,7 +23,7 @@ from pennylane_epsr._planner.records import BITS, OUTCOMES, UNKNOWN, Observable,
 from ..operators.conversion import operator_of
 from ..operators.polynomials import evaluated
 from .powers import has_matrix_power, with_matrix_powers
-from .terms import has_skew_addend, has_skew_parts, weighted_terms
+from .terms import has_skew_parts, may_be_skew, weighted_terms
 
 # An observable whose largest weight is outside this range is scaled to 1. Planning squares the
 # weights, and PennyLane can drop any below 1e-8.
@@ -80,8 +80,7 @@ class TermCatalogue:
             mp = qml.expval(with_matrix_powers(mp.obs))
         added = self._observable(_addends(mp.obs) if is_mean else [(1.0, mp)])
         # A simulator could misread skew parts as they are written.
-        may_be_misread = is_mean and (has_skew_parts(mp.obs) or has_skew_addend(mp.obs))
-        if added.unit == 1 and not may_be_misread:
+        if added.unit == 1 and not (is_mean and may_be_skew(mp.obs)):
             self.observables[-1] = self.observables[-1]._replace(written=len(self.written))
             self.written.append(WrittenMeasurement(mp, added.offset))
         return added

@@ -10,8 +10,9 @@ from pennylane.ops import Exp, LinearCombination, Pow, Prod, SProd, Sum
 
 from pennylane_epsr._frameworks.values import is_trainable
 
-# Factors on separate wires are multiplied out only on up to this many wires.
-POWER_WIRES = 4
+# A sum inside a product or a power becomes a matrix on up to this many wires. Otherwise a product
+# of n sums would have 2ⁿ terms or more.
+FACTOR_WIRES = 4
 
 
 def has_matrix_power(obs: Operator | None) -> bool:
@@ -26,7 +27,7 @@ def has_matrix_power(obs: Operator | None) -> bool:
         return False
     base = obs.base
     is_dense = type(base) is qml.Hermitian or getattr(base, "has_overlapping_wires", False)
-    is_small = base.arithmetic_depth > 0 and len(base.wires) <= POWER_WIRES
+    is_small = base.arithmetic_depth > 0 and len(base.wires) <= FACTOR_WIRES
     return (is_dense or is_small) and obs.is_verified_hermitian
 
 

@@ -24,6 +24,11 @@ from ..operators.polynomials import evaluated, polynomial
 from .powers import with_matrix_powers
 
 
+def may_be_skew(obs: Operator | None) -> bool:
+    """Whether an observable has parts or addends that need not be Hermitian."""
+    return has_skew_parts(obs) or has_skew_addend(obs)
+
+
 def has_skew_parts(obs: Operator | None) -> bool:
     """Whether an observable is built from parts that need not be Hermitian.
 
@@ -47,7 +52,7 @@ def has_skew_parts(obs: Operator | None) -> bool:
 
 
 def _is_skew_gate(op: Operator) -> bool:
-    """Whether this is a gate with a known matrix, such as an evolution, that is not Hermitian."""
+    """Whether this is a gate, such as an evolution, whose matrix is not known to be Hermitian."""
     is_gate = isinstance(op, Operation) and not isinstance(op, (Adjoint, Pow)) and op.has_matrix
     return is_gate and not any(map(is_abstract, op.data)) and not op.is_verified_hermitian
 
@@ -83,7 +88,7 @@ def _is_imaginary(value: Tensor) -> bool:
 
 def has_skew_total(obs: Operator) -> bool:
     """Whether an observable's skew parts are seen not to cancel, so that it is not Hermitian."""
-    if not (has_skew_parts(obs) or has_skew_addend(obs)) or any(map(is_abstract, obs.data)):
+    if not may_be_skew(obs) or any(map(is_abstract, obs.data)):
         return False
     with qml.QueuingManager.stop_recording():
         return not evaluated(_split_off_free_factors(obs)[0]).has_hermitian_total()
@@ -119,7 +124,7 @@ def as_one_term(obs: Operator) -> Operator:
 
 def weighted_terms(obs: Operator | None) -> list[tuple[Tensor, Operator]]:
     """The coefficients and terms of an observable that is a sum, a product or a multiple."""
-    is_skew = has_skew_parts(obs) or has_skew_addend(obs)
+    is_skew = may_be_skew(obs)
     if not (is_skew or isinstance(obs, (qml.ops.CompositeOp, SProd))):
         return []
     terms = _coefficients(obs).items()
@@ -160,7 +165,10 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
 
 
 def _is_reducible(obs: Operator) -> bool:
-    """Whether PennyLane simplifies an adjoint or a power safely. It misreads that of a sum."""
+    """Whether this is an adjoint or a power that `qml.simplify` turns into a safe term.
+
+    The power of a sum would become a product on shared wires, which a simulator can misread.
+    """
     if isinstance(obs, Pow):
         return isinstance(obs.base, qml.Projector) or not (obs.data or obs.base.arithmetic_depth)
     return isinstance(obs, Adjoint) and not obs.data
@@ -169,7 +177,12 @@ def _is_reducible(obs: Operator) -> bool:
 def _without_zeros(coefficients: dict[Operator, Tensor]) -> list[tuple[Operator, Tensor]]:
     """The terms whose coefficient is not a constant 0, or else the first term."""
     terms = list(coefficients.items())
-    return [(term, c) for term, c in terms if is_trainable(c) or c != 0] or terms[:1]
+    return [(term, c) for term, c in terms if may_be_nonzero(c)] or terms[:1]
+
+
+def may_be_nonzero(coefficient: Tensor) -> bool:
+    """Whether a term must be kept. A trainable 0 still has a derivative."""
+    return is_trainable(coefficient) or bool(coefficient != 0)
 
 
 def _added(terms: Iterable[tuple[Operator, Tensor]]) -> dict[Operator, Tensor]:

@@ -12,10 +12,10 @@ from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 from pennylane.wires import Wires
 
-from pennylane_epsr._frameworks.values import Tensor, is_trainable
+from pennylane_epsr._frameworks.values import Tensor
 from pennylane_epsr._planner import DENSE_QUBITS
 
-from ..reading.powers import has_matrix_power, with_matrix_powers
+from ..reading.powers import FACTOR_WIRES, has_matrix_power, with_matrix_powers
 from ..reading.samplings import is_diagonalised
 from ..reading.terms import (
     as_one_term,
@@ -23,12 +23,10 @@ from ..reading.terms import (
     has_imaginary_words,
     has_skew_addend,
     has_skew_parts,
+    may_be_nonzero,
     weighted_sum,
     weighted_terms,
 )
-
-# A product of n sums has 2ⁿ terms or more. So a factor on up to this many wires becomes a matrix.
-FACTOR_WIRES = 4
 
 
 def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> MeasurementProcess:
@@ -49,8 +47,8 @@ def for_simulator(mp: MeasurementProcess, with_shots: bool, is_alone: bool) -> M
         if mp.obs.pauli_rep and not is_misread:
             return mp  # the simulator finds its words without an eigenvector
     terms = weighted_terms(mp.obs)
-    if with_shots or mp.obs.pauli_rep is None:  # each term of such a sum can cost an execution
-        terms = [(c, term) for c, term in terms if is_trainable(c) or c != 0]
+    if with_shots or mp.obs.pauli_rep is None:  # a term that has cancelled would cost an execution
+        terms = [(c, term) for c, term in terms if may_be_nonzero(c)]
     if not (is_alone and terms):
         # A device without fixed wires finds them on the tape, and `probs()` takes them all.
         used = {wire for _, term in terms for wire in term.wires}

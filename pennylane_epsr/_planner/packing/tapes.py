@@ -138,7 +138,8 @@ class Packing:
 def branch_of_portion(place: int) -> int:
     """The branch of a forward pass, for an entry of a shot vector that runs by itself.
 
-    A plan's own branches are positive, and Python gives -1 the hash of -2.
+    It is negative, because a plan's own branches are positive. It skips -1, which has the same
+    hash as -2 in Python.
     """
     return -1 - place if place else 0
 
