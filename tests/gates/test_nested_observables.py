@@ -452,3 +452,34 @@ def test_powers_on_many_separate_wires_need_no_matrix_on_all_of_them(is_product,
 
     found = qml.grad(qnode(circuit, shots=shots))(qml.numpy.array(0.4))
     assert found == pytest.approx(np.sin(0.4) * (1.5 if is_product else 0.5), abs=0.03)
+
+
+def test_a_root_that_is_not_hermitian_gives_no_number():
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.pow(qml.Hermitian(np.array([[1.0, 2.0], [2.0, -1.0]]), 0), 0.5))
+
+    with pytest.raises(TypeError):  # PennyLane's own, as under parameter-shift
+        qnode(circuit, shots=1000)(0.4)
+
+
+def test_a_power_of_a_wide_word_beside_another_measurement():
+    def circuit(x):
+        qml.RY(x, 0)
+        word = qml.prod(*map(Z, range(4)), qml.H(4))
+        return qml.expval(qml.pow(word, 3) + Z(0)), qml.expval(Y(0))
+
+    node = qnode(circuit, shots=50_000)
+    found = qml.grad(lambda x: node(x)[0])(qml.numpy.array(0.4))
+    assert found == pytest.approx(-np.sin(0.4) * (1 + 0.5**0.5), abs=0.02)
+
+
+def test_a_power_that_is_a_constant_costs_no_execution():
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.pow(0.5 * qml.H(0), 2) + Z(0))
+
+    node = qnode(circuit)
+    with qml.Tracker(node.device) as tracker:
+        assert qml.grad(node)(qml.numpy.array(0.4)) == pytest.approx(-np.sin(0.4))
+    assert tracker.totals["executions"] == 3

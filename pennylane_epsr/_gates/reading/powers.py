@@ -4,15 +4,21 @@ With shots, PennyLane's simulators simplify such a power to a product on shared 
 can misread. They also fail to sample a power that stands alone.
 """
 
+from numbers import Integral
+
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops import Exp, LinearCombination, Pow, Prod, SProd, Sum
 
-from pennylane_epsr._frameworks.values import is_trainable
+from pennylane_epsr._frameworks.values import concrete, is_trainable
 
 # A sum inside a product or a power becomes a matrix on up to this many wires. Otherwise a product
 # of n sums would have 2ⁿ terms or more.
 FACTOR_WIRES = 4
+
+# Entries that differ by this share are equal, apart from rounding errors.
+ROUNDING = 1e-14
 
 
 def has_matrix_power(obs: Operator | None) -> bool:
@@ -24,6 +30,8 @@ def has_matrix_power(obs: Operator | None) -> bool:
     if isinstance(obs, SProd) or type(obs) is Exp:
         return has_matrix_power(obs.base)
     if not isinstance(obs, Pow) or any(map(is_trainable, obs.data)):
+        return False
+    if not isinstance(obs.z, Integral):  # PennyLane takes even the root of Z + H for Hermitian
         return False
     base = obs.base
     is_dense = type(base) is qml.Hermitian or getattr(base, "has_overlapping_wires", False)
@@ -43,4 +51,8 @@ def with_matrix_powers(obs: Operator) -> Operator:
         return qml.s_prod(obs.scalar, with_matrix_powers(obs.base))
     if isinstance(obs, Exp):
         return qml.exp(with_matrix_powers(obs.base), obs.coeff)
-    return qml.Hermitian(qml.matrix(obs), obs.wires)
+    matrix = concrete(qml.matrix(obs))
+    corner = matrix[0, 0].real
+    if np.allclose(matrix, corner * np.eye(len(matrix)), rtol=0, atol=ROUNDING * abs(corner)):
+        return qml.s_prod(corner, qml.Identity(obs.wires))  # a constant needs no circuit
+    return qml.Hermitian(matrix, obs.wires)

@@ -21,7 +21,7 @@ from pennylane_epsr._planner import DENSE_QUBITS, OperatorSum
 
 from ..operators.conversion import operator_of, word_operator
 from ..operators.polynomials import evaluated, polynomial
-from .powers import with_matrix_powers
+from .powers import has_matrix_power, with_matrix_powers
 
 
 def may_be_skew(obs: Operator | None) -> bool:
@@ -161,17 +161,12 @@ def _coefficients(obs: Operator) -> dict[Operator, Tensor]:
     if isinstance(obs, Prod):
         operands = (_without_zeros(_coefficients(operand)) for operand in obs.operands)
         return _added(map(_product, product(*operands)))
-    return {qml.simplify(obs) if _is_reducible(obs) else with_matrix_powers(obs): 1.0}
-
-
-def _is_reducible(obs: Operator) -> bool:
-    """Whether this is an adjoint or a power that `qml.simplify` turns into a safe term.
-
-    The power of a sum would become a product on shared wires, which a simulator can misread.
-    """
-    if isinstance(obs, Pow):
-        return isinstance(obs.base, qml.Projector) or not (obs.data or obs.base.arithmetic_depth)
-    return isinstance(obs, Adjoint) and not obs.data
+    if has_matrix_power(obs):
+        return _coefficients(with_matrix_powers(obs))
+    if isinstance(obs, Pow) and (not obs.data or isinstance(obs.base, qml.Projector)):
+        simple = qml.simplify(obs)  # it can be a product on shared wires, which must be opened
+        return {simple: 1.0} if isinstance(simple, Pow) else _coefficients(simple)
+    return {qml.simplify(obs) if isinstance(obs, Adjoint) and not obs.data else obs: 1.0}
 
 
 def _without_zeros(coefficients: dict[Operator, Tensor]) -> list[tuple[Operator, Tensor]]:
